@@ -1,0 +1,1 @@
+"""Speed and memory (speed/), and long simulations (studies/)."""

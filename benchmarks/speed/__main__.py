@@ -1,0 +1,20 @@
+"""python -m benchmarks.speed [suite ...]. Run nothing else meanwhile."""
+
+import importlib
+import subprocess
+import sys
+import warnings
+
+from .harness import machine
+
+SUITES = ["iboss"]
+
+if __name__ == "__main__":
+    warnings.simplefilter("ignore")
+    if len(sys.argv) == 2:
+        importlib.import_module(f"benchmarks.speed.{sys.argv[1]}").main()
+    else:
+        print(machine(), flush=True)
+        # A process each, so that one suite's JVM and caches cannot help or hinder the next.
+        codes = [subprocess.call([sys.executable, "-m", "benchmarks.speed", s]) for s in sys.argv[1:] or SUITES]
+        sys.exit(max(codes))

@@ -1,0 +1,1 @@
+"""Seeded simulations. The tests run the same functions at small sizes."""

@@ -1,0 +1,1 @@
+"""The spark-subdata command and job configuration."""

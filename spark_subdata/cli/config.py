@@ -1,0 +1,80 @@
+"""Settings from flags and a TOML file. Flags win."""
+
+import argparse
+import tomllib
+from collections.abc import Collection
+from pathlib import Path
+from typing import Any
+
+from ..errors import SubdataError, unknown_name
+from . import options
+
+Settings = dict[str, Any]
+
+
+class UsageError(SubdataError):
+    """The flags or the config file are wrong, whatever the data."""
+
+
+def add_flags(parser: argparse.ArgumentParser, names: Collection[str]) -> None:
+    parser.add_argument("--config", help="TOML file with any of these options, spelt with underscores")
+    for name in names:
+        option, flag = options.ALL[name], "--" + name.replace("_", "-")
+        if bool in option.types:
+            parser.add_argument(flag, action=argparse.BooleanOptionalAction, help=option.help)
+        elif list in option.types:
+            parser.add_argument(flag, nargs="+", action="extend", help=option.help)
+        else:
+            parser.add_argument(flag, action="append" if dict in option.types else "store", help=option.help)
+
+
+def settings_from(flags: argparse.Namespace, names: Collection[str]) -> Settings:
+    settings = _read_file(flags.config, names) if flags.config else {}
+    given = {name: _from_flag(name, value) for name in names if (value := getattr(flags, name)) is not None}
+    # A flag also overrides the key that it is an alternative to.
+    for pair in (("input", "table"), ("blocks", "by")):
+        if given.keys() & set(pair):
+            settings = {name: value for name, value in settings.items() if name not in pair}
+    if "option" in given:
+        given["option"] = settings.get("option", {}) | given["option"]
+    return settings | given
+
+
+def require(settings: Settings, name: str) -> Any:
+    if name not in settings:
+        raise UsageError(f"--{name.replace('_', '-')} is required, as a flag or as {name} in the config file.")
+    return settings[name]
+
+
+def _from_flag(name: str, value: Any) -> Any:
+    types = options.ALL[name].types
+    if dict in types:
+        if not all("=" in pair for pair in value):
+            raise UsageError(f"--{name} takes KEY=VALUE, not {value!r}.")
+        return dict(pair.split("=", 1) for pair in value)
+    if not isinstance(value, str):
+        return value
+    for convert in types:
+        try:
+            return convert(value)
+        except ValueError:
+            continue
+    raise UsageError(f"--{name.replace('_', '-')} takes a number, not {value!r}.")
+
+
+def _read_file(path: str, names: Collection[str]) -> Settings:
+    try:
+        content = Path(path).read_bytes()
+        settings = tomllib.loads(content.decode("utf-16" if content[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig"))
+    except (OSError, tomllib.TOMLDecodeError) as error:
+        raise UsageError(f"Cannot read the config file {path!r}: {error}") from None
+    except UnicodeError:
+        raise UsageError(f"The config file {path!r} is not UTF-8. Save it as UTF-8.") from None
+    for name, value in settings.items():
+        if name not in names:
+            raise UsageError(f"In {path!r}: {unknown_name('key', name, names)}")
+        types = options.ALL[name].types
+        if type(value) not in types:
+            expected = " or ".join(each.__name__ for each in types)
+            raise UsageError(f"In {path!r}: {name} must be {expected}, not {value!r}.")
+    return settings

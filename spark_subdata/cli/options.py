@@ -1,0 +1,46 @@
+"""Every command's options. One table serves the flags, the config files and the help."""
+
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True)
+class Option:
+    help: str
+    # The types a config file may give. A flag's text becomes the first of them that fits.
+    types: tuple[type, ...] = (str,)
+
+
+_NUMBER, _WHOLE, _SWITCH, _NAMES = (float, int), (int,), (bool,), (list, str)
+
+INPUT = {
+    "input": Option("path of the data"),
+    "table": Option("name of a catalog table, instead of --input"),
+    "format": Option("parquet, csv or any Spark format (default: from the path)"),
+    "option": Option("reader option as KEY=VALUE; repeat for more", (dict,)),
+    "where": Option("Spark SQL condition that rows must meet"),
+    "engine": Option("spark, local, or auto: Spark only where the input needs it"),
+    "master": Option("Spark master, when not run by spark-submit"),
+}
+OUTPUT = {"output": Option("where to write"), "overwrite": Option("replace an existing output", _SWITCH)}
+JOB = {
+    "table_format": Option("csv (default) or parquet, for the coefficient table"),
+    "data_only": Option("only write the flights to --output as Parquet", _SWITCH),
+}
+# Passed to the method under the same name.
+METHOD = {
+    "formula": Option("for example 'y ~ x1 + log(x2)'"),
+    "columns": Option("columns to select on", _NAMES),
+    "k": Option("rows to select", _WHOLE),
+    "method": Option("variant of the method"),
+    "select_on": Option("columns to select on, instead of the terms", _NAMES),
+    "key": Option("columns that identify a row", _NAMES),
+    "alpha": Option("share of leverage in shrinkage-leverage", _NUMBER),
+    "weighted": Option("weigh leverage samples by inverse probability", _SWITCH),
+    "weight_column": Option("name of the weight column that random methods add"),
+    "adjust_intercept": Option("take the intercept from the means of all rows", _SWITCH),
+    "blocks": Option("number of random blocks, or 'stored'", (int, str)),
+    "by": Option("column whose values make the blocks or groups"),
+    "seed": Option("seed of all randomness", _WHOLE),
+    "missing": Option("drop or raise"),
+}
+ALL = INPUT | OUTPUT | JOB | METHOD

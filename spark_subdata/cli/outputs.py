@@ -1,0 +1,69 @@
+"""What a job writes. An output appears whole or not at all."""
+
+from typing import Any
+
+import pandas as pd
+import pyarrow as pa
+import pyarrow.parquet as pq
+
+from ..errors import SubdataError
+from ..files import exists, recover, replacing, resolve, spark_path, write_bytes
+from ..results.result import Result
+from .config import Settings, UsageError
+
+
+class OutputExistsError(SubdataError):
+    pass
+
+
+def check_output(settings: Settings) -> None:
+    """Refuse before the work starts, not after it."""
+    if settings.get("table_format", "csv") not in ("csv", "parquet"):
+        raise UsageError(f"--table-format must be csv or parquet, not {settings['table_format']!r}.")
+    if not (path := settings.get("output")):
+        return
+    target = resolve(path)[1].rstrip("/") + "/"
+    for kept in (".", *(settings[name] for name in ("input", "model") if name in settings)):
+        if ("://" not in kept or "://" in path) and (resolve(kept)[1] + "/").startswith(target):
+            raise UsageError(f"Writing {path!r} would replace {kept!r}. Choose another --output.")
+    recover(path)
+    if exists(path) and not (settings.get("overwrite") or settings.get("update")):
+        raise OutputExistsError(f"{path!r} exists. Pass --overwrite to replace it.")
+
+
+def write_result(result: Result, settings: Settings) -> None:
+    table, suffix = result.table.reset_index(), settings.get("table_format", "csv")
+    with replacing(settings["output"]) as folder:
+        write_bytes(f"{folder}/coefficients.{suffix}", _csv(table) if suffix == "csv" else _parquet(table))
+
+
+def write_rows(rows: Any, path: str) -> None:
+    """A folder of Parquet, or one CSV file if the path ends in .csv."""
+    with replacing(path) as staging:
+        if path.lower().endswith(".csv"):
+            write_bytes(staging, _csv(rows if isinstance(rows, pd.DataFrame) else rows.toPandas()))
+        elif isinstance(rows, pd.DataFrame):
+            write_bytes(f"{staging}/part-0.parquet", _parquet(rows))
+        else:
+            rows.write.parquet(spark_path(staging))
+
+
+def _parquet(frame: pd.DataFrame) -> bytes:
+    stream = pa.BufferOutputStream()
+    # Spark cannot read nanoseconds.
+    table = pa.Table.from_pandas(frame, preserve_index=False)
+    pq.write_table(table, stream, coerce_timestamps="us", allow_truncated_timestamps=True)
+    return stream.getvalue().to_pybytes()
+
+
+def _csv(frame: pd.DataFrame) -> bytes:
+    def as_text(value: Any) -> Any:
+        # A spreadsheet would run such a cell as a formula.
+        is_formula = isinstance(value, str) and (value.lstrip()[:1] in tuple("=+-@") or value[:1] in ("\t", "\r"))
+        return "'" + value if is_formula else value
+
+    safe = frame.copy()
+    for i, dtype in enumerate(frame.dtypes):
+        if not pd.api.types.is_numeric_dtype(dtype):
+            safe.isetitem(i, frame.iloc[:, i].map(as_text))
+    return safe.rename(columns=as_text).to_csv(index=False).encode()

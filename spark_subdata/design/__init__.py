@@ -1,0 +1,1 @@
+"""Formula -> frozen encoding -> float64 matrix."""

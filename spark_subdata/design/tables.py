@@ -1,0 +1,72 @@
+"""pandas and Spark tables in Arrow's terms, without losing types."""
+
+import functools
+import inspect
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+
+from .columns import UNUSABLE
+
+
+def to_array(series: pd.Series) -> pa.Array:
+    if isinstance(series.dtype, pd.SparseDtype):
+        series = series.sparse.to_dense()
+    if isinstance(series.dtype, np.dtype) and series.dtype.kind in "fiub":
+        return pa.array(series.to_numpy())
+    if series.dtype == object and hasattr(next(iter(series.dropna()), None), "toArray"):
+        series = series.map(lambda vector: vector.toArray(), na_action="ignore")  # ML vectors
+    array = pa.array(series, from_pandas=True)
+    return array.combine_chunks() if isinstance(array, pa.ChunkedArray) else array
+
+
+def to_table(frame: pd.DataFrame) -> pa.Table:
+    """Every column as Arrow. One that has no Arrow type is marked, and fails only if it is used."""
+    arrays, fields = [], []
+    for name, series in frame.items():
+        try:
+            array, metadata = to_array(series), None
+        except (pa.ArrowException, OverflowError, TypeError):
+            reason = f"Column {str(name)!r} mixes types or has one that is not supported. Give it one plain type."
+            array, metadata = pa.nulls(len(frame)), {UNUSABLE: reason.encode()}
+        arrays.append(array)
+        fields.append(pa.field(str(name), array.type, metadata=metadata))
+    return pa.Table.from_arrays(arrays, schema=pa.schema(fields))
+
+
+def to_frame(table: pa.Table) -> pd.DataFrame:
+    """Integer and boolean columns with nulls become pandas' nullable types, never floats."""
+    table = table.replace_schema_metadata(None)
+    frame = table.to_pandas()
+    for i, array in enumerate(table.columns):
+        if array.null_count and (pa.types.is_integer(array.type) or pa.types.is_boolean(array.type)):
+            name = "boolean" if pa.types.is_boolean(array.type) else str(array.type)
+            dtype = pd.api.types.pandas_dtype(name.replace("uint", "UInt").replace("int", "Int"))
+            frame.isetitem(i, dtype.__from_arrow__(array))
+    return frame
+
+
+def is_spark_frame(data: object) -> bool:
+    # By shape, because classic and Connect frames share no class before Spark 4.
+    return type(data).__module__.startswith("pyspark.sql") and hasattr(type(data), "mapInArrow")
+
+
+@functools.cache
+def _takes_zone(function: Callable[..., Any]) -> bool:
+    return "timezone" in inspect.signature(function).parameters
+
+
+def arrow_field(spark_field: Any) -> pa.Field:
+    from pyspark.sql.pandas.types import to_arrow_type
+
+    data_type = spark_field.dataType
+    # Newer Spark asks for the zone that older Spark assumes.
+    zone: dict[str, Any] = {"timezone": "UTC"} if _takes_zone(to_arrow_type) else {}
+    try:
+        return pa.field(spark_field.name, to_arrow_type(data_type, **zone))
+    except Exception:  # The error's class differs between Spark versions.
+        reason = f"Column {spark_field.name!r} has type {data_type.simpleString()}, which Arrow lacks. Cast it."
+        return pa.field(spark_field.name, pa.null(), metadata={UNUSABLE: reason.encode()})

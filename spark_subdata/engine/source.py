@@ -1,0 +1,84 @@
+"""What every route to a table offers."""
+
+from __future__ import annotations
+
+import abc
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+
+from .runner import Runner, Stage, Task
+
+
+@dataclass(frozen=True)
+class Batch:
+    """Consecutive rows. ``first`` is the position of the first; ``stored`` is its file or partition."""
+
+    data: pa.RecordBatch
+    first: int
+    stored: int
+
+    @property
+    def positions(self) -> np.ndarray:
+        return np.arange(self.first, self.first + self.data.num_rows)
+
+    def split(self, rows: int) -> Iterator[Batch]:
+        for start in range(0, self.data.num_rows, rows):
+            data = self.data if self.data.num_rows <= rows else self.data.slice(start, rows)
+            yield Batch(data, self.first + start, self.stored)
+
+
+@dataclass(frozen=True)
+class Read:
+    """What a pass reads."""
+
+    columns: list[str]
+    batch_rows: int
+    # Keep each stored block within one task.
+    whole_blocks: bool = False
+    # Given a batch's first position and length, whether it is needed. A source may skip it if not.
+    wanted: Callable[[int, int], bool] | None = None
+
+
+class Source(abc.ABC):
+    """A table, and the place where code that reads it runs."""
+
+    schema: pa.Schema
+    runner: Runner
+
+    @abc.abstractmethod
+    def read(self, read: Read, task: Task) -> tuple[Stage, int | None]:
+        """Call ``task(partition, batches)`` on each partition. Also gives their number, if known."""
+
+    @abc.abstractmethod
+    def count(self) -> int:
+        """All rows, usable or not."""
+
+    @abc.abstractmethod
+    def vector_width(self, name: str) -> int | None:
+        """The length of the column's first vector, or None if all are null."""
+
+    @abc.abstractmethod
+    def deliver(self, rows: pa.Table, positions: np.ndarray, extra: dict[str, np.ndarray]) -> Any:
+        """Rows as the user gets them, with ``extra`` float columns appended."""
+
+    @abc.abstractmethod
+    def frame(self) -> Any:
+        """The whole table as a Spark DataFrame, or as pandas where there is no Spark."""
+
+    @property
+    def carried_columns(self) -> list[str]:
+        """The columns that ``deliver`` needs in order to return whole rows."""
+        return self.schema.names
+
+    def stored_label(self, stored: int) -> str:
+        return f"partition {stored}"
+
+
+def append_columns(rows: pa.Table, extra: dict[str, np.ndarray]) -> pa.Table:
+    for name, values in extra.items():
+        rows = rows.append_column(name, pa.array(values))
+    return rows

@@ -1,0 +1,65 @@
+"""Randomness as a function of a seed and a row's identity, so that a retried task repeats itself."""
+
+import enum
+
+import numpy as np
+
+from .jit import kernel, plain
+
+_GOLDEN = 0x9E3779B97F4A7C15
+
+
+class Stream(enum.IntEnum):
+    """Independent uses of one seed."""
+
+    TIES = 1
+    SAMPLE = 2
+    BLOCKS = 3
+    FOLDS = 4
+    DRAWS = 5
+    BOOTSTRAP = 6
+
+
+@kernel
+def _mix(value: np.uint64) -> np.uint64:
+    # The SplitMix64 finaliser is a bijection, so distinct rows never tie.
+    value = (value ^ (value >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
+    value = (value ^ (value >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
+    return value ^ (value >> np.uint64(31))
+
+
+@kernel
+def _mix_all(identities: np.ndarray, salt: np.uint64) -> np.ndarray:
+    hashes = np.empty(len(identities), np.uint64)
+    salt = _mix(salt)
+    for i in range(len(identities)):
+        hashes[i] = _mix(_mix(identities[i] * np.uint64(_GOLDEN) + salt) ^ salt)
+    return hashes
+
+
+def row_hash(identities: np.ndarray, seed: int, stream: Stream) -> np.ndarray:
+    """One uniform uint64 for each 64-bit identity."""
+    salt = np.uint64(((seed + 1) * _GOLDEN + int(stream) * 0xD1B54A32D192ED03) % 2**64)
+    return _mix_all(plain(identities).view(np.uint64), salt)
+
+
+def row_bucket(identities: np.ndarray, seed: int, stream: Stream, buckets: int) -> np.ndarray:
+    high = row_hash(identities, seed, stream) >> np.uint64(32)
+    return ((high * np.uint64(buckets)) >> np.uint64(32)).view(np.int64)
+
+
+def unit_interval(hashes: np.ndarray) -> np.ndarray:
+    """Hashes as uniform numbers strictly between 0 and 1."""
+    return ((hashes >> np.uint64(12)) + 0.5) * 2.0**-52
+
+
+@kernel
+def hash_bytes(data: np.ndarray, offsets: np.ndarray) -> np.ndarray:
+    """A 64-bit identity for each byte string ``data[offsets[i]:offsets[i + 1]]``."""
+    hashes = np.empty(len(offsets) - 1, np.uint64)
+    for i in range(len(hashes)):
+        state = _mix(np.uint64(offsets[i + 1] - offsets[i] + 1))
+        for at in range(offsets[i], offsets[i + 1]):
+            state = (state ^ (state >> np.uint64(32))) * np.uint64(_GOLDEN) + np.uint64(data[at])
+        hashes[i] = _mix(state)
+    return hashes

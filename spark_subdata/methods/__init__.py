@@ -1,0 +1,1 @@
+"""One module per method: its local step beside its combination rule."""

@@ -1,0 +1,45 @@
+"""Pieces that several methods share."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ..design.encoder import Chunk
+from ..design.terms import Design
+from ..errors import SubdataError, listing
+from ..kernels.moments import Moments, add_moments
+
+# Methods that form the p x p information matrix hold a few copies of it, 128 MB each at this size.
+MAX_DENSE_TERMS = 4_000
+
+
+class MomentSum:
+    """The moments of the terms and the response less its offset, or of the selection columns alone."""
+
+    def __init__(self, of_guide: bool = False) -> None:
+        self._of_guide = of_guide
+        self.moments: Moments | None = None
+
+    def add(self, chunk: Chunk) -> None:
+        rows = chunk.rows
+        more = Moments.of(chunk.guide) if self._of_guide else Moments.of(rows.x, rows.y, rows.weight)
+        self.moments = add_moments(self.moments, more)
+
+    def merge(self, other: MomentSum) -> None:
+        self.moments = add_moments(self.moments, other.moments)
+
+
+def check_moment_size(p: int) -> None:
+    if p > MAX_DENSE_TERMS:
+        raise SubdataError(
+            f"The model has {p:,} terms, above this method's limit of {MAX_DENSE_TERMS:,}. "
+            "Leave some out, or use sd.penalized or sd.debiased."
+        )
+
+
+def collinear_doubts(design: Design, kept: np.ndarray, where: str = "") -> list[str]:
+    """``kept`` has an entry for the intercept and then one per term."""
+    dropped = [name for name, is_kept in zip(design.names, kept[1:]) if not is_kept]
+    single = [part.label for part in design.parts if not part.names]
+    doubts = [f"Dropped {listing(dropped)}: constant or collinear with earlier terms{where}."] * bool(dropped)
+    return doubts + [f"Dropped {listing(single)}: constant, with a single level."] * bool(single)

@@ -1,0 +1,85 @@
+"""Coefficients with their covariance, and the inference that follows from them."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from ..design.terms import INTERCEPT, Design
+
+
+@dataclass
+class Estimates:
+    """The predictor ``coef[0] + (x - origin) @ coef[1:]``, with the covariance of ``coef``.
+
+    Held about an origin near the data, because about zero the variance of a prediction is a small
+    difference of huge numbers. NaN marks a term that could not be estimated. Only the ``covered``
+    entries of ``coef`` have rows in ``cov``.
+    """
+
+    origin: np.ndarray
+    coef: np.ndarray
+    covered: np.ndarray
+    cov: np.ndarray
+    df: float | None = None  # Of the t distribution; None means the normal.
+
+    @classmethod
+    def of(cls, origin: np.ndarray, coef: np.ndarray, cov: np.ndarray, kept: np.ndarray, df: float | None) -> Estimates:
+        """From a fit in which only ``kept`` columns were estimable, and ``cov`` has a row for each column."""
+        coef = np.where(kept, coef, np.nan)
+        return cls(origin, coef, np.flatnonzero(kept), cov[np.ix_(kept, kept)], df)
+
+    def plain_coef(self) -> np.ndarray:
+        """The intercept at zero, then the slopes."""
+        coef = self.coef.copy()
+        coef[0] -= np.nansum(self.origin * coef[1:])
+        return coef
+
+    def plain_cov(self) -> np.ndarray:
+        """The covariance of the ``covered`` entries of ``plain_coef``."""
+        cov = self.cov.copy()
+        if len(self.covered) and self.covered[0] == 0:
+            at_zero = np.concatenate([[1.0], -self.origin[self.covered[1:] - 1]])
+            cov[0, :] = cov[:, 0] = self.cov @ at_zero
+            cov[0, 0] = at_zero @ self.cov @ at_zero
+        return cov
+
+    def std_errors(self) -> np.ndarray:
+        errors = np.full(len(self.coef), np.nan)
+        errors[self.covered] = np.sqrt(np.maximum(np.diag(self.plain_cov()), 0))
+        return errors
+
+
+def term_index(design: Design) -> pd.Index:
+    """A name for every entry of ``Estimates.coef``."""
+    return pd.Index([INTERCEPT, *design.names], name="term")
+
+
+def critical_value(level: float, df: float | None) -> float:
+    tail = (1 - level) / 2
+    return -float(special.ndtri(tail) if df is None else special.stdtrit(df, tail))
+
+
+def two_sided_p(statistic: np.ndarray, df: float | None) -> np.ndarray:
+    # From the lower tail, which keeps its precision where 1 - cdf would round to zero.
+    return 2 * (special.ndtr(-np.abs(statistic)) if df is None else special.stdtr(df, -np.abs(statistic)))
+
+
+def inference_table(
+    index: pd.Index, estimate: np.ndarray, std_error: np.ndarray, df: float | None, level: float = 0.95
+) -> pd.DataFrame:
+    with np.errstate(divide="ignore", invalid="ignore"):
+        statistic = estimate / std_error
+    margin = critical_value(level, df) * std_error
+    columns = {
+        "estimate": estimate,
+        "std_error": std_error,
+        "statistic": statistic,
+        "p_value": two_sided_p(statistic, df),
+        "ci_low": estimate - margin,
+        "ci_high": estimate + margin,
+    }
+    return pd.DataFrame(columns, index=index)

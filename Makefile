@@ -34,4 +34,6 @@ test: java lint
 
 # ONLY picks suites, as in: make bench ONLY=iboss
 bench: java $(VENV)/installed
+	$(BIN)/python -m pip install --quiet --editable '.[bench]'
+	Rscript -e 'library(glmnet)' >/dev/null 2>&1 || scripts/apt-install r-cran-glmnet
 	$(BIN)/python -m benchmarks.speed $(ONLY)

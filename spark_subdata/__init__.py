@@ -2,9 +2,21 @@
 
 from .engine.parquet import parquet
 from .errors import SubdataError, SubdataWarning
+from .methods.glm import glm
 from .methods.iboss import iboss
+from .methods.penalized import penalized
 from .methods.select import select
 from .methods.simulate import simulate
 from .version import __version__
 
-__all__ = ["SubdataError", "SubdataWarning", "__version__", "iboss", "parquet", "select", "simulate"]
+__all__ = [
+    "SubdataError",
+    "SubdataWarning",
+    "__version__",
+    "glm",
+    "iboss",
+    "parquet",
+    "penalized",
+    "select",
+    "simulate",
+]

@@ -7,7 +7,7 @@ import warnings
 
 from .harness import machine
 
-SUITES = ["iboss"]
+SUITES = ["iboss", "glm", "paths"]
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore")

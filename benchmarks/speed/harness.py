@@ -66,9 +66,10 @@ def within(work: str, ours: Timing, peer: str, theirs: Timing, target: float | N
 
 
 def machine() -> str:
-    packages = ", ".join(f"{name} {version(name)}" for name in ("pyspark", "numpy", "numba", "pyarrow"))
+    packages = [f"{name} {version(name)}" for name in ("pyspark", "numpy", "numba", "pyarrow")]
+    software = ", ".join([f"Python {platform.python_version()}", *packages])
     memory = psutil.virtual_memory().total / 2**30
-    return f"{os.cpu_count()} cores ({platform.machine()}), {memory:.0f} GiB, Python {platform.python_version()}, {packages}"
+    return f"{os.cpu_count()} cores ({platform.machine()}), {memory:.0f} GiB, {software}"
 
 
 def start_spark() -> Any:
@@ -97,7 +98,7 @@ def read_only(spark: Any, path: str, columns: list[str]) -> None:
 
         for frame in frames:
             for file in files[frame["id"][0] :: 2]:
-                reader = pq.ParquetFile(file, buffer_size=1 << 18, pre_buffer=False)
+                reader = pq.ParquetFile(file, buffer_size=1 << 14, pre_buffer=False)
                 for _ in reader.iter_batches(16_384, columns=columns, use_threads=False):
                     pass
             yield frame

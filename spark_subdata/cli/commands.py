@@ -9,7 +9,9 @@ from dataclasses import dataclass
 from typing import Any
 
 from ..errors import SubdataWarning
+from ..methods.glm import glm
 from ..methods.iboss import iboss
+from ..methods.penalized import penalized
 from ..methods.select import select
 from . import options
 from .config import Settings, require
@@ -71,5 +73,7 @@ def _demo(settings: Settings) -> None:
 COMMANDS = {
     "select": Command("choose k informative rows", [*options.INPUT, *_parameters(select), *options.OUTPUT], _select),
     "iboss": _fit_command(iboss, "least squares on selected rows"),
+    "glm": _fit_command(glm, "a generalised linear model on all rows"),
+    "penalized": _fit_command(penalized, "lasso, elastic net, ridge, SCAD or MCP by split and conquer"),
     "demo": Command("run iboss on the NYC flights", ["engine", "data_only", *options.OUTPUT], _demo),
 }

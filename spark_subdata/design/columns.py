@@ -14,6 +14,7 @@ from ..kernels.hashing import Stream, hash_bytes, row_hash
 # Field metadata by which a reader says that a column must not be used, and why.
 UNUSABLE = b"spark_subdata.unusable"
 
+_FLOAT64 = pa.float64().id
 _VECTOR_FIELDS = ["type", "size", "indices", "values"]
 _TICKS_PER_SECOND = {"s": 1.0, "ms": 1e3, "us": 1e6, "ns": 1e9}
 
@@ -71,7 +72,7 @@ def kind_of(schema: pa.Schema, name: str) -> Kind:
 def numbers(array: pa.Array) -> np.ndarray:
     """Float64 with NaN for null. Dates count days, and timestamps seconds, from 1970."""
     arrow_type = array.type
-    if arrow_type == pa.float64():
+    if arrow_type.id == _FLOAT64:
         return array.to_numpy(zero_copy_only=False)
     if pa.types.is_date(arrow_type):
         return numbers(array.cast(pa.date32()).cast(pa.int32()))

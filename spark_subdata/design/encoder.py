@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections import Counter
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
 
@@ -11,10 +11,10 @@ import numpy as np
 import pyarrow as pa
 
 from ..errors import SubdataError
-from ..kernels.finite import inspect
+from ..kernels.column_stats import Reading, inspect, is_finite
 from .columns import category_checksum, is_present, level_codes, numbers, vectors
 from .formula import Variable
-from .terms import Design
+from .terms import Design, Term, fill, term_label
 
 INPUT_CHANGED = (
     "The input changed between two passes over it. Fit on a fixed snapshot: write it out or checkpoint it first."
@@ -53,15 +53,20 @@ class Inputs:
     def width(self) -> int:
         return sum(width or 1 for width in self.numeric.values()) + len(self.categorical)
 
-    def read(self, batch: pa.RecordBatch, tally: Tally) -> tuple[dict[str, np.ndarray], np.ndarray | None]:
-        """The numeric columns of the complete rows, and those rows' mask (None if all are complete)."""
+    def read(
+        self, batch: pa.RecordBatch, tally: Tally, look: Callable[[str, np.ndarray], Reading] | None = None
+    ) -> tuple[dict[str, np.ndarray], np.ndarray | None]:
+        """The numeric columns of the complete rows, and those rows' mask (None if all are complete).
+
+        ``look`` stands in for the inspection of each numeric column, to do more in the same read.
+        """
         values, present = {}, {}
         arrays = dict(zip(batch.schema.names, batch.columns))
         for i, (name, width) in enumerate(self.numeric.items()):
             values[name] = numbers(arrays[name]) if width is None else vectors(arrays[name], name, width)
-            unusable, checksum = inspect(values[name])
-            tally.checksum += checksum * (2 * i + 1)
-            if unusable:
+            reading = look(name, values[name]) if look else inspect(values[name])
+            tally.checksum += reading[0] * (2 * i + 1)
+            if not is_finite(reading):
                 if np.isinf(values[name]).any():
                     raise SubdataError(f"Column {name!r} holds an infinity. Filter those rows or set it to null.")
                 present[name] = ~np.isnan(values[name]).reshape(batch.num_rows, -1).any(axis=1)
@@ -125,9 +130,10 @@ class Chunk:
 
     rows: Rows
     guide: np.ndarray  # The columns that subdata is selected on: ``rows.x`` unless told otherwise.
-    stored: int
-    _batch: pa.RecordBatch
-    _complete: np.ndarray | None
+    stored: int = 0
+    readings: dict[int, Reading] | None = None  # Of those columns of ``rows.x`` that came with one.
+    _batch: pa.RecordBatch = None
+    _complete: np.ndarray | None = None
 
     @cached_property
     def batch(self) -> pa.RecordBatch:
@@ -165,22 +171,34 @@ class Encoder:
     label_range: LabelRange | None = None
 
     def encode(self, batch: pa.RecordBatch, position: np.ndarray, stored: int, tally: Tally) -> Chunk:
-        values, complete = self.inputs.read(batch, tally)
+        # Memory traffic is the cost here, so a term that is just a column is copied while it is inspected.
+        x, readings = np.empty((batch.num_rows, len(self.design.names)), order="F"), {}
+
+        def look(name: str, column: np.ndarray) -> Reading:
+            if (j := self.design.plain_columns.get(name)) is None:
+                return inspect(column)
+            readings[j] = inspect(column, x[:, j])
+            return readings[j]
+
+        values, complete = self.inputs.read(batch, tally, look)
         keep = slice(None) if complete is None else complete
         position, codes = position[keep], {}
         for name, levels in self._levels.items():
             codes[name] = level_codes(batch.column(name), name, levels)[keep]
             if (codes[name] < 0).any():
                 raise SubdataError(INPUT_CHANGED)
-        x = _checked_matrix(self.design, values, codes, len(position))
-        guide = x if self.guide is None else _checked_matrix(self.guide, values, codes, len(position))
+        if complete is None:
+            _fill_checked(x, self.design.derived_terms, values, codes)
+        else:
+            x, readings = _matrix(self.design, values, codes, len(position)), {}
+        guide = x if self.guide is None else _matrix(self.guide, values, codes, len(position))
         y, weight, offset = (evaluate(each, values) for each in (self.response, self.weight, self.offset))
         if self.response and self.label_range and y is not None:
             self.label_range.check(self.response.label, y)
         if self.weight and weight is not None and (weight < 0).any():
             raise SubdataError(f"The weights {self.weight.label!r} hold {weight.min():g}. Make them non-negative.")
         rows = Rows(x, position, np.zeros(len(x)) if y is None else y, weight, offset)
-        return Chunk(rows, guide, stored, batch, complete)
+        return Chunk(rows, guide, stored, readings, batch, complete)
 
     @cached_property
     def _levels(self) -> dict[str, tuple]:
@@ -196,18 +214,26 @@ def evaluate(variable: Variable | None, values: Mapping[str, np.ndarray]) -> np.
     return result
 
 
-def _checked_matrix(
-    design: Design, values: Mapping[str, np.ndarray], codes: Mapping[str, np.ndarray], n: int
-) -> np.ndarray:
-    x = design.matrix(values, codes, n)
-    for term, span in zip(design.terms, design.spans):
-        if len(term) > 1 or term[0].expression.kind != "column":
-            _require_finite(":".join(part.label for part in term), x[:, span])
+def _matrix(design: Design, values: Mapping[str, np.ndarray], codes: Mapping[str, np.ndarray], n: int) -> np.ndarray:
+    x = np.empty((n, len(design.names)), order="F")
+    _fill_checked(x, zip(design.terms, design.spans), values, codes)
     return x
 
 
+def _fill_checked(
+    x: np.ndarray,
+    terms: Iterable[tuple[Term, slice]],
+    values: Mapping[str, np.ndarray],
+    codes: Mapping[str, np.ndarray],
+) -> None:
+    for term, span in terms:
+        fill(x[:, span], term, values, codes)
+        if len(term) > 1 or term[0].expression.kind != "column":
+            _require_finite(term_label(term), x[:, span])
+
+
 def _require_finite(label: str, values: np.ndarray) -> None:
-    if inspect(values)[0]:
+    if not is_finite(inspect(values)):
         raise SubdataError(
             f"{label!r} is infinite or undefined for some rows, as the log of zero is. "
             "Filter those rows or change the expression."

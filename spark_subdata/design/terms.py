@@ -13,8 +13,9 @@ from typing import Any
 import numpy as np
 
 from ..errors import SubdataError, listing
+from ..kernels.transpose import copy_columns
 from .columns import Kind
-from .expressions import Expression
+from .expressions import Expression, column
 from .formula import Formula, Variable
 
 INTERCEPT = "Intercept"
@@ -50,11 +51,14 @@ class Part:
         return np.where(codes == self.omitted, -1, codes - (codes > self.omitted))
 
 
+Term = tuple[Part, ...]
+
+
 @dataclass(frozen=True)
 class Design:
     """The model matrix's columns, the intercept aside. In an interaction the first part varies fastest."""
 
-    terms: tuple[tuple[Part, ...], ...]
+    terms: tuple[Term, ...]
     intercept: bool
 
     @cached_property
@@ -75,22 +79,32 @@ class Design:
         ends = list(itertools.accumulate(_width(term) for term in self.terms))
         return [slice(start, end) for start, end in zip([0, *ends], ends)]
 
-    def matrix(self, values: Mapping[str, np.ndarray], codes: Mapping[str, np.ndarray], n: int) -> np.ndarray:
-        """The (n, p) matrix in column order, from numeric columns and categorical columns' codes."""
-        x = np.empty((n, len(self.names)), order="F")
-        with np.errstate(all="ignore"):
-            for term, span in zip(self.terms, self.spans):
-                _fill(x[:, span], term, values, codes)
-        return x
+    @cached_property
+    def plain_columns(self) -> dict[str, int]:
+        """The place of each term that is a numeric column as it stands."""
+        return {term[0].label: span.start for term, span in zip(self.terms, self.spans) if _is_plain(term)}
+
+    @cached_property
+    def derived_terms(self) -> list[tuple[Term, slice]]:
+        return [(term, span) for term, span in zip(self.terms, self.spans) if not _is_plain(term)]
 
 
-def _width(term: tuple[Part, ...]) -> int:
+def _is_plain(term: Term) -> bool:
+    part = term[0]
+    return len(term) == 1 and part.levels is None and part.width is None and part.expression == column(part.label)
+
+
+def term_label(term: Term) -> str:
+    return ":".join(part.label for part in term)
+
+
+def _width(term: Term) -> int:
     return math.prod(len(part.names) for part in term)
 
 
-def _fill(
-    out: np.ndarray, term: tuple[Part, ...], values: Mapping[str, np.ndarray], codes: Mapping[str, np.ndarray]
-) -> None:
+@np.errstate(all="ignore")
+def fill(out: np.ndarray, term: Term, values: Mapping[str, np.ndarray], codes: Mapping[str, np.ndarray]) -> None:
+    """Write a term's columns from the numeric columns' values and the categorical columns' codes."""
     n = len(out)
     if len(term) == 1 and term[0].levels is None:
         copy_columns(out, term[0].expression.evaluate(values).reshape(out.shape))
@@ -113,13 +127,6 @@ def _fill(
     out[np.flatnonzero(live)[:, None], target[live]] = entries[live]
 
 
-def copy_columns(out: np.ndarray, source: np.ndarray) -> None:
-    """Copy into column order. Row-ordered input goes in bands that stay in cache."""
-    step = max(len(out), 1) if source.flags.f_contiguous else max(64, 2**15 // source.shape[1])
-    for first in range(0, len(out), step):
-        out[first : first + step] = source[first : first + step]
-
-
 def freeze(formula: Formula, levels: Mapping[str, Levels], widths: Mapping[str, int]) -> Design:
     """Code the formula's terms at full rank, given each categorical's levels and each vector's width."""
     spanned: set[frozenset[Variable]] = {frozenset()} if formula.intercept else set()
@@ -130,7 +137,7 @@ def freeze(formula: Formula, levels: Mapping[str, Levels], widths: Mapping[str, 
     ]
     total = sum(map(_width, terms))
     if total > MAX_TERMS:
-        widest = ":".join(part.label for part in max(terms, key=_width))
+        widest = term_label(max(terms, key=_width))
         raise SubdataError(
             f"The formula has {total:,} terms, above the limit of {MAX_TERMS:,}. "
             f"Leave some out or merge levels, starting with {widest!r}."

@@ -16,8 +16,8 @@ import pyarrow as pa
 
 from ..design.columns import find_field
 from ..design.tables import arrow_field
-from ..design.terms import copy_columns
 from ..errors import SubdataError
+from ..kernels.transpose import copy_columns
 from .runner import Record, Stage, Task
 from .source import Batch, Read, Source, append_columns
 from .spark import RECORDS, SparkRunner, SparkStage, serialize, to_dataframe

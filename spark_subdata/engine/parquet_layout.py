@@ -133,10 +133,11 @@ def _read_footers(filesystem: fs.FileSystem, paths: list[str]) -> tuple[list[tup
 
 
 def open_file(filesystem: fs.FileSystem, path: str) -> pq.ParquetFile:
-    # A buffered read keeps memory flat however large a row group is. Spark's INT96 timestamps hold
-    # microseconds, and as nanoseconds they would overflow past the year 2262.
+    # Reading page by page keeps memory flat however large a row group is; over a network, few large
+    # requests matter more. Spark's INT96 timestamps would overflow as nanoseconds past the year 2262.
+    remote = filesystem.type_name != "local"
     return pq.ParquetFile(
-        path, filesystem=filesystem, buffer_size=1 << 18, pre_buffer=False, coerce_int96_timestamp_unit="us"
+        path, filesystem=filesystem, buffer_size=1 << 14, pre_buffer=remote, coerce_int96_timestamp_unit="us"
     )
 
 

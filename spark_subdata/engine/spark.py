@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import functools
+import gc
 import itertools
 import json
 import pickle
@@ -66,6 +67,14 @@ def serialize(origin: int, records: Iterable[Record]) -> Iterator[pd.DataFrame]:
                 pending, size = [], 0
     if pending:
         yield pd.DataFrame(pending, columns=columns)
+    _exempt_libraries_from_collection()
+
+
+@functools.cache
+def _exempt_libraries_from_collection() -> None:
+    """PySpark collects garbage after every task, and walking numba's objects would take 0.1 s each time."""
+    gc.collect()
+    gc.freeze()
 
 
 def _run_jobs(jobs: list[bytes], task: Task, frames: Iterable[pd.DataFrame]) -> Iterator[pd.DataFrame]:

@@ -1,12 +1,14 @@
-"""Running means and ranges of columns."""
+"""Everything that one read of a column can tell: its sum, its range, and a checksum."""
 
 from __future__ import annotations
 
 import numpy as np
 
-from .jit import kernel, plain, vector_kernel
+from .jit import kernel, vector_kernel
 
 _MAGNITUDE = 2**63 - 1
+_INFINITY = 0x7FF0000000000000
+_NOWHERE = np.empty(0)
 
 
 @kernel
@@ -15,23 +17,58 @@ def ordered(bits: int) -> int:
     return -(bits & _MAGNITUDE) if bits < 0 else bits
 
 
+@vector_kernel
+def _inspect(values: np.ndarray, copy: np.ndarray) -> tuple[int, float, int, int]:
+    # NaNs pass through here, which is safe: they are judged by their bits, and their sum is not used.
+    bits = values.view(np.int64)
+    checksum, total, low, high = 0, 0.0, _MAGNITUDE, -_MAGNITUDE
+    for i in range(len(values)):
+        key = ordered(bits[i])
+        checksum, total, low, high = checksum + (key ^ (key >> 29)), total + values[i], min(low, key), max(high, key)
+        if len(copy):
+            copy[i] = values[i]
+    return checksum, total, low, high
+
+
+# A checksum that adds over rows modulo 2**64, the sum, and the extremes as ordered bits.
+Reading = tuple[int, float, int, int]
+
+
+def inspect(values: np.ndarray, copy: np.ndarray = _NOWHERE) -> Reading:
+    """Read an array once, copying it on the way if given somewhere to put it."""
+    if values.flags.writeable or values.ndim > 1 or not values.flags.c_contiguous:
+        values = values.ravel(order="K").view()
+        values.flags.writeable = False  # One compiled signature, whoever owns the memory.
+    return _inspect(values, copy)
+
+
+def is_finite(reading: Reading) -> bool:
+    return reading[2] > -_INFINITY and reading[3] < _INFINITY
+
+
 def _from_ordered(keys: np.ndarray) -> np.ndarray:
     return np.sign(keys) * np.abs(keys).view(np.float64)
 
 
 class ColumnStats:
+    """Running means and ranges."""
+
     def __init__(self, p: int) -> None:
         self._count, self._sums = 0, np.zeros(p)
         self._low, self._high = np.full(p, _MAGNITUDE), np.full(p, -_MAGNITUDE)
 
-    def add(self, x: np.ndarray) -> None:
-        columns = plain(x.T)
-        _accumulate(columns, columns.view(np.int64), self._sums, self._low, self._high)
-        self._count += len(x)
+    def add(self, x: np.ndarray, known: dict[int, Reading] | None = None) -> None:
+        """``known`` has the readings of any columns that were inspected already."""
+        if readings := [known[j] if known and j in known else inspect(x[:, j]) for j in range(x.shape[1])]:
+            _, sums, low, high = map(np.array, zip(*readings))
+            self._include(len(x), sums, low, high)
 
     def merge(self, other: ColumnStats) -> None:
-        self._count, self._sums = self._count + other._count, self._sums + other._sums
-        self._low, self._high = np.minimum(self._low, other._low), np.maximum(self._high, other._high)
+        self._include(other._count, other._sums, other._low, other._high)
+
+    def _include(self, count: int, sums: np.ndarray, low: np.ndarray, high: np.ndarray) -> None:
+        self._count, self._sums = self._count + count, self._sums + sums
+        self._low, self._high = np.minimum(self._low, low), np.maximum(self._high, high)
 
     @property
     def mean(self) -> np.ndarray:
@@ -40,14 +77,3 @@ class ColumnStats:
     @property
     def range(self) -> np.ndarray:
         return _from_ordered(self._high) - _from_ordered(self._low)
-
-
-@vector_kernel
-def _accumulate(columns: np.ndarray, bits: np.ndarray, sums: np.ndarray, lows: np.ndarray, highs: np.ndarray) -> None:
-    for j in range(len(columns)):
-        values, keys = columns[j], bits[j]
-        total, low, high = 0.0, lows[j], highs[j]
-        for i in range(len(values)):
-            total += values[i]
-            low, high = min(low, ordered(keys[i])), max(high, ordered(keys[i]))
-        sums[j], lows[j], highs[j] = sums[j] + total, low, high

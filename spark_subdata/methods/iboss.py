@@ -21,7 +21,7 @@ from ..results.estimates import Estimates
 from ..results.subdata_fit import SubdataFit
 from .select import RANDOM_METHODS, Plan, Request, finish_selection, plan_selection, select_whole_rows, selection_bytes
 from .selectors import Chance, Picked, UniformSelector
-from .summaries import check_moment_size, collinear_doubts
+from .summaries import check_moment_size, collinear_doubts, run_facts
 
 # Low, so that a model that holds is rarely doubted. One that fails at the extremes fails by far.
 _LACK_OF_FIT_LEVEL = 0.002
@@ -41,8 +41,8 @@ class _SubdataScan:
     def add(self, chunk: Chunk) -> None:
         identity = self._chance.identity(chunk)
         self.selector.add(chunk, identity)
-        self.sample.add(chunk, identity)
-        self.x.add(chunk.rows.x)
+        self.sample.add(Chunk(chunk.rows, chunk.rows.x), identity)  # Encoded rows are enough.
+        self.x.add(chunk.rows.x, chunk.readings)
         self.y.add(chunk.rows.y[:, None])
 
     def merge(self, other: _SubdataScan) -> None:
@@ -113,17 +113,11 @@ def iboss(
             f"Lack of fit: the subdata and a uniform sample disagree (p = {lack_of_fit_p:.2g}). The linear model "
             "does not hold at the extremes, so these estimates and intervals mislead. Use sd.glm on all rows."
         )
-    announce(doubts)
     plotted = _most_varied(picked.rows.x)
     return SubdataFit(
         title="Least squares on subdata",
         formula=formula,
-        design=design,
         estimates=estimates,
-        n_rows=n,
-        n_dropped=dataset.tally.dropped,
-        passes=dataset.passes,
-        warnings=doubts,
         method=method,
         k=len(picked),
         sigma=float(np.sqrt(variance)),
@@ -135,6 +129,7 @@ def iboss(
         subdata_points=_points(picked.rows, plotted),
         sample_points=_points(sample, plotted),
         _fetch_subdata=functools.partial(_whole_rows, dataset, plan, picked, weights),
+        **run_facts(dataset, doubts),
     )
 
 

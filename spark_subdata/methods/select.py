@@ -173,7 +173,7 @@ def finish_selection(dataset: Dataset, plan: Plan, selector: Any) -> tuple[Picke
     if picked is None or len(picked) != min(plan.k, dataset.tally.rows):
         raise SubdataError(INPUT_CHANGED)
     picked = picked.take(np.argsort(picked.rows.position, kind="stable"))
-    doubts = dropped_doubts(dataset.tally) + plan.doubts * (len(picked) < dataset.tally.rows)
+    doubts = plan.doubts * (len(picked) < dataset.tally.rows)
     if len(np.unique(picked.identity)) < len(np.unique(picked.rows.position)):
         doubts.append(
             f"The key {', '.join(plan.request.chance.key)} repeats among the selected rows, so ties depend "
@@ -227,6 +227,6 @@ def select(
     dataset = Dataset(source, parse_columns(columns, source.schema, request.reserved), missing=missing, by=by)
     plan = plan_selection(dataset, request)
     picked, doubts = select_whole_rows(dataset, plan)
-    announce(doubts)
+    announce(dropped_doubts(dataset.tally) + doubts)
     weights = plan.weights(picked, dataset.tally.rows)
     return source.deliver(picked.table, picked.rows.position, {} if weights is None else {weight_column: weights})

@@ -31,7 +31,7 @@ class Picked:
     def of(cls, chunk: Chunk, identity: np.ndarray, indices: np.ndarray, score: np.ndarray | None = None) -> Picked:
         rows = chunk.rows.take(indices)
         guide = rows.x if chunk.guide is chunk.rows.x else chunk.guide[indices]
-        table = pa.Table.from_batches([chunk.batch.take(indices)])
+        table = None if chunk.batch is None else pa.Table.from_batches([chunk.batch.take(indices)])
         return cls(rows, guide, table, identity[indices], np.zeros(len(rows)) if score is None else score)
 
     def __len__(self) -> int:
@@ -40,7 +40,8 @@ class Picked:
     def take(self, indices: np.ndarray) -> Picked:
         rows = self.rows.take(indices)
         guide = rows.x if self.guide is self.rows.x else self.guide[indices]
-        return Picked(rows, guide, self.table.take(indices), self.identity[indices], self.score[indices])
+        table = None if self.table is None else self.table.take(indices)
+        return Picked(rows, guide, table, self.identity[indices], self.score[indices])
 
     @staticmethod
     def join(pieces: Sequence[Picked]) -> Picked:
@@ -49,7 +50,7 @@ class Picked:
         return Picked(
             rows,
             rows.x if shared else np.concatenate([piece.guide for piece in pieces]),
-            pa.concat_tables(piece.table for piece in pieces),
+            None if pieces[0].table is None else pa.concat_tables(piece.table for piece in pieces),
             np.concatenate([piece.identity for piece in pieces]),
             np.concatenate([piece.score for piece in pieces]),
         )

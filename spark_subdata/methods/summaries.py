@@ -2,11 +2,14 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 
 from ..design.encoder import Chunk
 from ..design.terms import Design
-from ..errors import SubdataError, listing
+from ..engine.dataset import Dataset, dropped_doubts
+from ..errors import SubdataError, announce, listing
 from ..kernels.moments import Moments, add_moments
 
 # Methods that form the p x p information matrix hold a few copies of it, 128 MB each at this size.
@@ -43,3 +46,26 @@ def collinear_doubts(design: Design, kept: np.ndarray, where: str = "") -> list[
     single = [part.label for part in design.parts if not part.names]
     doubts = [f"Dropped {listing(dropped)}: constant or collinear with earlier terms{where}."] * bool(dropped)
     return doubts + [f"Dropped {listing(single)}: constant, with a single level."] * bool(single)
+
+
+def first_few(doubts: list[str], limit: int = 3) -> list[str]:
+    """Doubts about single blocks, of which there may be thousands."""
+    return (
+        doubts
+        if len(doubts) <= limit
+        else [*doubts[:limit], f"The like holds for {len(doubts) - limit:,} more blocks."]
+    )
+
+
+def run_facts(dataset: Dataset, doubts: list[str]) -> dict[str, Any]:
+    """The fields that every fit takes from its dataset. This is also where the doubts are raised."""
+    doubts, offset = dropped_doubts(dataset.tally) + doubts, dataset.encoder.offset
+    announce(doubts)
+    return {
+        "design": dataset.design,
+        "offset": offset.expression if offset else None,
+        "n_rows": dataset.tally.rows,
+        "n_dropped": dataset.tally.dropped,
+        "passes": dataset.passes,
+        "warnings": doubts,
+    }

@@ -32,6 +32,22 @@ class Estimates:
         coef = np.where(kept, coef, np.nan)
         return cls(origin, coef, np.flatnonzero(kept), cov[np.ix_(kept, kept)], df)
 
+    @classmethod
+    def bare(cls, origin: np.ndarray, coef: np.ndarray) -> Estimates:
+        """With no standard errors."""
+        return cls(origin, coef, np.arange(0), np.zeros((0, 0)))
+
+    def without_errors(self, unknown: np.ndarray) -> Estimates:
+        """Leave the ``unknown`` coefficients without standard errors, and so too an intercept that leans on them."""
+        keep = ~unknown[self.covered] & ((self.covered > 0) | ~unknown.any())
+        return Estimates(self.origin, self.coef, self.covered[keep], self.cov[np.ix_(keep, keep)], self.df)
+
+    def widened(self, columns: np.ndarray, p: int, dropped: np.ndarray) -> Estimates:
+        """From a fit on ``columns`` to all p terms. The others are zero, or NaN where ``dropped``."""
+        places, origin, coef = np.append(0, columns + 1), np.zeros(p), np.append(0, np.where(dropped, np.nan, 0.0))
+        origin[columns], coef[places] = self.origin, self.coef
+        return Estimates(origin, coef, places[self.covered], self.cov, self.df)
+
     def plain_coef(self) -> np.ndarray:
         """The intercept at zero, then the slopes."""
         coef = self.coef.copy()

@@ -9,8 +9,10 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from ..design.terms import INTERCEPT, Design
+from ..design.expressions import Expression
+from ..design.terms import INTERCEPT, Design, term_label
 from ..errors import SubdataError, check_number, listing, unknown_name
+from ..kernels.families import Family
 from ..kernels.least_squares import Factor
 from .estimates import Estimates, inference_table, term_index, two_sided_p
 from .result import Result
@@ -31,6 +33,8 @@ class Fit(Result):
     formula: str
     design: Design
     estimates: Estimates
+    family: Family = Family.of("gaussian")  # noqa: RUF009  It is frozen.
+    offset: Expression | None = None
 
     def _table(self, level: float) -> pd.DataFrame:
         estimates = self.estimates
@@ -57,7 +61,8 @@ class Fit(Result):
     @property
     def selected(self) -> list[str]:
         """The terms in the model, without the intercept."""
-        return [term for term in self.coef.dropna().index if term != INTERCEPT]
+        coef = self.coef
+        return [term for term in coef.index[coef.notna() & (coef != 0)] if term != INTERCEPT]
 
     def conf_int(self, level: float = 0.95) -> pd.DataFrame:
         return self._table(check_number("level", level, 0, 1))[["ci_low", "ci_high"]]
@@ -84,14 +89,14 @@ class Fit(Result):
         return self.cov.loc[names, names].to_numpy()
 
     def _facts(self) -> dict[str, str]:
-        return {"Formula": self.formula} | super()._facts()
+        return {"Formula": self.formula, "Family": f"{self.family.name}, {self.family.link} link"} | super()._facts()
 
 
 def find_terms(design: Design, terms: str | Sequence[str]) -> list[str]:
     """Term names, with each categorical, vector or interaction replaced by all of its terms."""
     known = {name: [name] for name in term_index(design)[0 if design.intercept else 1 :]}
     for term, span in zip(design.terms, design.spans):
-        label = ":".join(part.label for part in term)
+        label = term_label(term)
         if design.names[span] != [label]:
             known.setdefault(label, []).extend(design.names[span])
     wanted = [terms] if isinstance(terms, str) else list(terms)
@@ -102,3 +107,8 @@ def find_terms(design: Design, terms: str | Sequence[str]) -> list[str]:
     if not found:
         raise SubdataError("No term was named. Give at least one.")
     return found
+
+
+def term_mask(design: Design, terms: str | Sequence[str]) -> np.ndarray:
+    """Which entries of ``Estimates.coef`` the terms name."""
+    return term_index(design).isin(find_terms(design, terms))

@@ -1,0 +1,44 @@
+"""sd.glm and a cross-validated logistic lasso against MLlib."""
+
+import spark_subdata as sd
+
+from .harness import assembled, faster, speed_header, start_spark, stored, timed
+from .iboss import COLUMNS
+
+
+def logistic_table() -> str:
+    coef = [0.3, -0.2] * 10
+    return stored("logistic", lambda: sd.simulate("normal", 5_000_000, family="binomial", coef=coef, intercept=-0.5))
+
+
+def main() -> None:
+    from pyspark.ml.classification import LogisticRegression
+    from pyspark.ml.regression import GeneralizedLinearRegression, LinearRegression
+
+    spark = start_spark()
+    speed_header("GLMs, 5,000,000 x 50")
+    for family, path, peer in (
+        ("gaussian", stored("lognormal", lambda: sd.simulate("lognormal", 5_000_000)), LinearRegression(solver="normal")),
+        ("binomial", logistic_table(), GeneralizedLinearRegression(family="binomial")),
+    ):
+        frame, peer = spark.read.parquet(path), peer.setLabelCol("y")
+        direct, through_jvm, mllib = timed(
+            lambda family=family, path=path: sd.glm(sd.parquet(path), "y ~ . - id", family=family),
+            lambda family=family, frame=frame: sd.glm(frame, "y ~ . - id", family=family),
+            lambda peer=peer, frame=frame: peer.fit(assembled(frame, COLUMNS)).summary.pValues,
+            repeats=2,
+        )
+        passes, name = sd.glm(sd.parquet(path), "y ~ . - id", family=family).passes, f"MLlib {type(peer).__name__}"
+        faster(f"sd.glm, {family}, sd.parquet (passes: {passes})", direct, name, mllib, 10)
+        faster("the same on a DataFrame", through_jvm, name, mllib, 3)
+
+    lasso = LogisticRegression(labelCol="y", elasticNetParam=1.0, regParam=0.001)
+    random, as_stored, mllib = timed(
+        lambda: sd.penalized(sd.parquet(path), "y ~ . - id", family="binomial"),
+        lambda: sd.penalized(sd.parquet(path), "y ~ . - id", family="binomial", blocks="stored"),
+        lambda: lasso.fit(assembled(frame, COLUMNS)),
+        repeats=2,
+    )
+    faster("10-fold logistic lasso and refit, sd.parquet", random, "MLlib at one lambda", mllib, 1)
+    faster('the same with blocks="stored"', as_stored, "MLlib at one lambda", mllib, 1)
+    spark.stop()

@@ -1,0 +1,223 @@
+"""The maximum-likelihood fit, over a whole dataset or one block's rows, and its covariance."""
+
+from __future__ import annotations
+
+import dataclasses
+import functools
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ..design.encoder import Chunk, LabelRange, Rows
+from ..design.formula import parse_formula, parse_numeric
+from ..design.terms import INTERCEPT
+from ..engine.blocking import check_block_arguments
+from ..engine.dataset import Dataset
+from ..engine.routes import as_source
+from ..errors import SubdataError, listing
+from ..kernels.families import Family
+from ..kernels.least_squares import Line, least_squares
+from ..kernels.moments import Moments
+from ..kernels.newton import Optimum, Sums, maximize, restricted, weighted, with_offset
+from ..kernels.warm_start import Totals, WarmStart
+from ..results.estimates import Estimates
+
+# Below this share of the total, a residual sum of squares taken from moments has lost its digits.
+_TRUSTED_RSS = 1e-9
+
+
+def bind_model(
+    data: Any,
+    formula: str,
+    family: Family,
+    weights: str | None,
+    offset: str | None,
+    blocks: int | str | None,
+    by: str | None,
+    missing: str,
+) -> Dataset:
+    check_block_arguments(blocks, by)
+    source = as_source(data)
+    weight = None if weights is None else parse_numeric(weights, source.schema, "weights")
+    shift = None if offset is None else parse_numeric(offset, source.schema, "offset")
+    reserved = [name for each in (weight, shift) if each for name in each.expression.columns]
+    model = parse_formula(formula, source.schema, [*reserved, by] if by else reserved)
+    if not (model.terms or model.intercept):
+        raise SubdataError(f"The formula {formula!r} has no terms. Add one, or keep the intercept.")
+    high = 1.0 if family.name == "binomial" else math.inf
+    allowed = None if family.name == "gaussian" else LabelRange(family.name, 0.0, high, family.power < 2)
+    return Dataset(source, model, missing=missing, weight=weight, offset=shift, by=by, label_range=allowed)
+
+
+def narrowed(rows: Rows, columns: np.ndarray | None) -> Rows:
+    return rows if columns is None else dataclasses.replace(rows, x=rows.x.T[columns].T)
+
+
+class _FirstPass(WarmStart):
+    def __init__(self, family: Family, p: int, intercept: bool, columns: np.ndarray | None) -> None:
+        super().__init__(family, p, intercept)
+        self._columns = columns
+
+    def add(self, chunk: Any) -> None:
+        super().add(narrowed(chunk.rows, self._columns))
+
+
+class _NewtonPass:
+    """The sums at one line, and the deviance, score and information of the model without slopes."""
+
+    def __init__(self, family: Family, line: Line, robust: bool, level: float | None, columns: np.ndarray | None):
+        self._family, self._line, self._robust, self._level, self._columns = family, line, robust, level, columns
+        self.sums: Sums | None = None
+        self.null = np.zeros(3)
+
+    def add(self, chunk: Chunk) -> None:
+        rows = narrowed(chunk.rows, self._columns)
+        self._include(Sums.of(self._family, self._line, rows, self._robust))
+        if self._level is not None:
+            found = self._family.derivatives(rows.y, with_offset(self._level, rows))
+            with np.errstate(all="ignore"):
+                self.null += [weighted(each, rows).sum() for each in (found.deviance, found.score, found.observed)]
+
+    def merge(self, other: _NewtonPass) -> None:
+        self._include(other.sums)
+        self.null += other.null
+
+    def _include(self, sums: Sums | None) -> None:
+        self.sums = self.sums + sums if self.sums and sums else self.sums or sums
+
+
+class _NullModel:
+    """The intercept-only fit. An offset makes it iterative, so it rides along with the main fit's passes."""
+
+    def __init__(self, level: float, intercept: bool) -> None:
+        self.level: float | None = level
+        self._intercept = intercept
+        self.deviance, self.bound = math.nan, math.inf
+
+    def update(self, deviance: float, score: float, information: float) -> None:
+        if self.level is None or not (math.isfinite(deviance) and information > 0):
+            self.level = None
+            return
+        step, self.bound = score / information * self._intercept, deviance
+        if step * score <= 1e-6 * deviance:
+            self.level, self.deviance = None, deviance - step * score
+        else:
+            self.level += step
+
+
+@dataclass
+class Likelihood:
+    optimum: Optimum
+    totals: Totals
+    null_deviance: float
+
+    @property
+    def residual_df(self) -> int:
+        return self.totals.rows - int(self.optimum.kept.sum())
+
+
+Scan = Callable[[Callable[[], Any]], Any]
+
+
+def _fit(
+    scan: Scan, family: Family, p: int, intercept: bool, robust: bool, columns: np.ndarray | None
+) -> Likelihood | None:
+    first: WarmStart = scan(functools.partial(_FirstPass, family, p, intercept, columns))
+    if first.moments is None:
+        return None
+
+    def one_pass(line: Line, level: float | None = None) -> Any:
+        return scan(functools.partial(_NewtonPass, family, line, robust, level, columns))
+
+    if family.is_linear:
+        fit = linear_fit(first.moments, first.totals, intercept)
+        if robust or fit.optimum.deviance < _TRUSTED_RSS * fit.null_deviance:
+            fit.optimum.sums = one_pass(fit.optimum.line).sums
+            fit.optimum.deviance = fit.optimum.sums.deviance
+        return fit
+    start = first.start()
+    null = _NullModel(start.null_line.coef[0], intercept)
+
+    def evaluate(line: Line) -> Sums:
+        found = one_pass(line, null.level)
+        null.update(*found.null)
+        return found.sums
+
+    optimum = maximize(evaluate, start, lambda: null.bound)
+    if optimum is None:
+        raise SubdataError(f"The {family.link} link finds no possible mean for these rows. Use another link.")
+    return Likelihood(optimum, first.totals, null.deviance)
+
+
+def linear_fit(moments: Moments, totals: Totals, intercept: bool) -> Likelihood:
+    fit = least_squares(moments, intercept)
+    information = moments.about(np.append(fit.line.origin, moments.origin[-1])).products[:-1, :-1]
+    sums = Sums(fit.rss, fit.rss, np.zeros(len(information)), information, None, None)
+    optimum = Optimum(fit.line, fit.factor.kept, sums, fit.rss, True, np.zeros(len(information), bool))
+    return Likelihood(
+        optimum, totals, least_squares(moments.subset(np.array([len(moments.origin) - 1])), intercept).rss
+    )
+
+
+def fit_dataset(dataset: Dataset, family: Family, robust: bool, columns: np.ndarray | None = None) -> Likelihood:
+    """The fit on all rows, of all terms or those in ``columns``."""
+    p = len(dataset.design.names) if columns is None else len(columns)
+    scan = functools.partial(dataset.scan, nbytes=24 * (p + 2) ** 2)
+    return require_weight(_fit(scan, family, p, dataset.design.intercept, robust, columns))
+
+
+def require_weight(found: Any) -> Any:
+    if not found:
+        raise SubdataError("There are no usable rows: every weight is zero. Check the weights column.")
+    return found
+
+
+def fit_rows(rows: Rows, family: Family, intercept: bool, robust: bool = False) -> Likelihood | None:
+    """The fit on rows in memory, or None if they have no weight."""
+
+    def scan(start: Callable[[], Any]) -> Any:
+        summary = start()
+        summary.add(Chunk(rows, rows.x))
+        return summary
+
+    return _fit(scan, family, rows.x.shape[1], intercept, robust, None)
+
+
+def scale_of(family: Family, pearson: float, residual_df: int) -> float:
+    if residual_df <= 0:
+        raise SubdataError("There are no more rows than coefficients. Use fewer terms, or sd.penalized.")
+    return pearson / residual_df if family.has_free_scale else 1.0
+
+
+def covariance(optimum: Optimum, scale: float) -> np.ndarray:
+    """The sandwich where the scores were gathered, else ``scale`` over the expected information."""
+    sums = optimum.sums
+    if sums.score_products is None:
+        return scale * restricted(sums.expected, optimum.kept).inverse()
+    bread = restricted(sums.curvature, optimum.kept).inverse()
+    return bread @ sums.score_products @ bread
+
+
+def estimates_of(fit: Likelihood, family: Family, cov: str = "model") -> Estimates:
+    optimum, df = fit.optimum, fit.residual_df
+    matrix = covariance(optimum, scale_of(family, optimum.sums.pearson, df))
+    matrix *= fit.totals.rows / df if cov == "hc1" else 1.0
+    line = optimum.line
+    estimates = Estimates.of(line.origin, line.coef, matrix, optimum.kept, df if family.has_free_scale else None)
+    # A coefficient on its way to infinity has no standard error worth showing.
+    return estimates.without_errors(optimum.diverging) if optimum.separated else estimates
+
+
+def convergence_doubts(optimum: Optimum, names: list[str], where: str = "") -> list[str]:
+    if optimum.converged:
+        return []
+    terms = listing([name for name, moving in zip([INTERCEPT, *names], optimum.diverging) if moving])
+    if optimum.separated:
+        return [
+            f"Separation{where}: the response is predicted perfectly along {terms}, so their estimates are not "
+            "finite and mean nothing. Merge or drop those terms, or use a penalty."
+        ]
+    return [f"The fit did not converge{where}: {terms} still moved. Do not rely on it; try another link."]

@@ -1,17 +1,25 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(abspath $(VENV))/bin
+OLD_VENV := .venv-spark35
 export PATH := $(BIN):$(PATH)
 export PYSPARK_PYTHON := $(BIN)/python
 export SPARK_LOCAL_IP ?= 127.0.0.1
 SUBMIT := $(BIN)/spark-submit --master 'local[*]' \
 	--driver-java-options -Dlog4j2.configurationFile=conf/log4j2.properties
+# The tests that the other kinds of Spark run.
+MARK ?= spark
 
-.PHONY: demo flights test lint bench java
+.PHONY: bench demo flights java jobs lint studies test test-cluster test-connect test-install test-spark35
 
 $(VENV)/installed: setup.cfg pyproject.toml
 	test -x $(BIN)/python || $(PYTHON) -m venv $(VENV)
 	$(BIN)/python -m pip install --quiet --editable '.[spark,demo,dev]'
+	touch $@
+
+$(OLD_VENV)/installed: setup.cfg tests/spark35-requirements.txt
+	test -x $(OLD_VENV)/bin/python || $(PYTHON) -m venv $(OLD_VENV)
+	$(OLD_VENV)/bin/python -m pip install --quiet --editable '.[demo]' -r tests/spark35-requirements.txt
 	touch $@
 
 java:
@@ -23,6 +31,11 @@ flights: $(VENV)/installed
 demo: java flights
 	$(SUBMIT) jobs/iboss.py --config conf/iboss.toml --overwrite
 
+jobs: java flights
+	$(SUBMIT) jobs/select_rows.py --config conf/select.toml --overwrite
+	for job in iboss glm predict penalized jackknife simulate debiased score_test; do \
+		$(SUBMIT) jobs/$$job.py --config conf/$$job.toml --overwrite || exit; done
+
 lint: $(VENV)/installed
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
@@ -31,9 +44,22 @@ lint: $(VENV)/installed
 
 test: java lint
 	$(BIN)/pytest
+	$(MAKE) test-connect test-cluster test-spark35 MARK=smoke
 
-# ONLY picks suites, as in: make bench ONLY=iboss
+test-connect test-cluster: java $(VENV)/installed
+	SUBDATA_TEST_SPARK=$(@:test-%=%) $(BIN)/pytest -m $(MARK)
+
+test-spark35: java $(OLD_VENV)/installed
+	PATH=$(abspath $(OLD_VENV))/bin:$$PATH $(OLD_VENV)/bin/pytest -m $(MARK)
+
+test-install:
+	PYTHON=$(PYTHON) scripts/check-install
+
+# ONLY picks suites or studies, as in: make bench ONLY=iboss
 bench: java $(VENV)/installed
 	$(BIN)/python -m pip install --quiet --editable '.[bench]'
 	Rscript -e 'library(glmnet)' >/dev/null 2>&1 || scripts/apt-install r-cran-glmnet
 	$(BIN)/python -m benchmarks.speed $(ONLY)
+
+studies: $(VENV)/installed
+	$(BIN)/python -m benchmarks.studies $(ONLY)

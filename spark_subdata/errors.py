@@ -12,6 +12,10 @@ class SubdataError(ValueError):
     """The input cannot be used. The message names the cause and the remedy."""
 
 
+class NoRowsError(SubdataError):
+    """No row is usable."""
+
+
 class SubdataWarning(UserWarning):
     """A doubt about a result. It is also kept in the result's ``warnings``."""
 
@@ -23,6 +27,11 @@ def announce(doubts: Iterable[str]) -> None:
         level, frame = level + 1, frame.f_back
     for doubt in doubts:
         warnings.warn(doubt, SubdataWarning, stacklevel=level)
+
+
+def first_line(error: object) -> str:
+    """Another library's error, short enough to quote."""
+    return (str(error).strip().splitlines() or [type(error).__name__])[0].rstrip(".")
 
 
 def listing(names: Sequence[object], limit: int = 8) -> str:

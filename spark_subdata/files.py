@@ -8,11 +8,13 @@ import sys
 import uuid
 from collections.abc import Iterator
 from pathlib import Path
+from typing import Any
 
 import pyarrow as pa
+import pyarrow.parquet as pq
 from pyarrow import fs
 
-from .errors import SubdataError
+from .errors import SubdataError, first_line
 
 PathLike = str | os.PathLike[str]
 
@@ -23,9 +25,10 @@ _ALIASES = {"s3a://": "s3://", "s3n://": "s3://", "dbfs:/Volumes/": "/Volumes/",
 def resolve(path: PathLike) -> tuple[fs.FileSystem, str]:
     text = os.fspath(path)
     for spelling, replacement in _ALIASES.items():
-        if text.startswith(spelling):
+        # Not every Databricks cluster mounts DBFS.
+        if text.startswith(spelling) and ("://" in replacement or os.path.isdir(replacement)):
             text = replacement + text.removeprefix(spelling)
-    if "://" not in text and not text.startswith("file:"):
+    if "://" not in text and not text.startswith(("file:", "dbfs:")):
         return fs.LocalFileSystem(), Path(os.path.abspath(os.path.expanduser(text))).as_posix()
     try:
         filesystem, inner = fs.FileSystem.from_uri(text)
@@ -114,3 +117,64 @@ def _remove(filesystem: fs.FileSystem, path: str) -> None:
             filesystem.delete_dir(path)
         else:
             filesystem.delete_file(path)
+
+
+def parquet_bytes(table: pa.Table) -> bytes:
+    stream = pa.BufferOutputStream()
+    pq.write_table(table, stream, coerce_timestamps="us", allow_truncated_timestamps=True)  # Spark has no nanoseconds.
+    return stream.getvalue().to_pybytes()
+
+
+def _spark_for(path: PathLike) -> Any:
+    """None where pyarrow can reach the path, and else the session to go through."""
+    try:
+        resolve(path)
+    except SubdataError:
+        if spark := sys.modules.get("pyspark.sql") and sys.modules["pyspark.sql"].SparkSession.getActiveSession():
+            return spark
+        raise
+    return None
+
+
+def write_text(path: PathLike, text: str) -> None:
+    """Replace a file. Where only Spark reaches, it is a folder of one part, as Spark writes text."""
+    if spark := _spark_for(path):
+        rows = spark.createDataFrame([(text,)], "value string")
+        rows.coalesce(1).write.mode("overwrite" if _is_spark_text(spark, path) else "error").text(os.fspath(path))
+        return
+    filesystem, inner = resolve(path)
+    if filesystem.get_file_info(inner).type == fs.FileType.Directory:
+        raise SubdataError(f"{os.fspath(path)!r} is a folder. Give the path of a file.")
+    with replacing(path) as staging:
+        write_bytes(staging, text.encode())
+
+
+def _is_spark_text(spark: Any, path: PathLike) -> bool:
+    """Spark's overwrite deletes a whole folder, so it is kept for one that holds a single text file."""
+    try:
+        files = spark.read.option("recursiveFileLookup", True).text(os.fspath(path)).inputFiles()
+    except Exception:
+        return False
+    return len(files) == 1 and files[0].endswith(".txt")
+
+
+def read_text(path: PathLike, in_folder: str = "") -> str:
+    """A file's text. For a folder, that of the file ``in_folder``, or of the one part that Spark wrote."""
+    spark = _spark_for(path)
+    try:
+        if spark:
+            return spark.read.text(os.fspath(path), wholetext=True).first()[0]
+        filesystem, inner = resolve(path)
+        if filesystem.get_file_info(inner).type == fs.FileType.Directory:
+            parts = [f.path for f in filesystem.get_file_info(fs.FileSelector(inner)) if f.path.endswith("-c000.txt")]
+            inner = parts[0] if parts else f"{inner}/{in_folder}"
+        with filesystem.open_input_stream(inner, compression=None) as stream:
+            content = stream.read()
+    except Exception as error:
+        raise SubdataError(f"Cannot read {os.fspath(path)!r} ({first_line(error)}). Check the path.") from None
+    return decode_text(content)
+
+
+def decode_text(content: bytes) -> str:
+    """UTF-8, or UTF-16 as Windows editors save it."""
+    return content.decode("utf-16" if content[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig", "replace")

@@ -1,7 +1,6 @@
 """Shared fixtures. All JVM tests use one SparkSession, of the kind that SUBDATA_TEST_SPARK names."""
 
 import itertools
-import os
 from pathlib import Path
 
 import numpy as np
@@ -33,7 +32,7 @@ def pytest_collection_modifyitems(items):
 
 @pytest.fixture(scope="session")
 def spark(tmp_path_factory):
-    session = start_session(os.environ.get("SUBDATA_TEST_SPARK", "classic"), tmp_path_factory.mktemp("spark"))
+    session = start_session(tmp_path_factory.mktemp("spark"))
     yield session
     session.stop()
 

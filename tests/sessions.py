@@ -1,19 +1,22 @@
 """The kinds of real Spark that the tests run on."""
 
 import os
+import shutil
 import sys
 from pathlib import Path
 
 ROOT = Path(__file__).parent.parent
+KIND = os.environ.get("SUBDATA_TEST_SPARK", "classic")
 
 
-def start_session(kind, folder, **settings):
+def start_session(folder):
+    import pyspark
     from pyspark.sql import SparkSession
 
     os.environ["PYSPARK_PYTHON"] = sys.executable
     os.environ.setdefault("SPARK_LOCAL_IP", "127.0.0.1")
-    builder = SparkSession.builder
-    defaults = {
+    (folder / "lake").mkdir()
+    settings = {
         "spark.ui.enabled": "false",
         "spark.ui.showConsoleProgress": "false",
         "spark.driver.memory": "2g",
@@ -21,9 +24,23 @@ def start_session(kind, folder, **settings):
         "spark.sql.ansi.enabled": "true",
         # Not UTC, so that a timestamp read in the wrong zone shows.
         "spark.sql.session.timeZone": "America/New_York",
+        # A file system that Spark reaches and pyarrow does not.
+        "spark.hadoop.fs.viewfs.mounttable.test.link./lake": (folder / "lake").as_uri(),
     }
-    for name, value in (defaults | settings).items():
+    if KIND == "cluster":
+        os.environ["SPARK_HOME"] = str(Path(pyspark.__file__).parent)
+        os.environ.setdefault("SPARK_SCALA_VERSION", "2.13" if pyspark.__version__ >= "4" else "2.12")
+        (script := folder / "one-gpu.sh").write_text("""#!/bin/sh\necho '{"name":"gpu","addresses":["0"]}'\n""")
+        script.chmod(0o755)
+        settings |= {
+            "spark.submit.pyFiles": shutil.make_archive(str(folder / "package"), "zip", ROOT, "spark_subdata"),
+            "spark.worker.resource.gpu.amount": "1",
+            "spark.worker.resource.gpu.discoveryScript": str(script),
+            "spark.executor.resource.gpu.amount": "1",
+        }
+    builder = SparkSession.builder
+    for name, value in settings.items():
         builder = builder.config(name, value)
-    if kind == "connect":
+    if KIND == "connect":
         return builder.remote("local[2]").getOrCreate()
-    return builder.master({"classic": "local[2]", "cluster": "local-cluster[1,2,1024]"}[kind]).getOrCreate()
+    return builder.master({"classic": "local[2]", "cluster": "local-cluster[1,2,1024]"}[KIND]).getOrCreate()

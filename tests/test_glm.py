@@ -264,10 +264,14 @@ def test_a_separated_block_is_named():
 
 @pytest.mark.parametrize(
     "options",
-    [{"family": "binomial"}, {"family": "poisson", "cov": "hc1"}, {"family": "binomial", "combine": "weighted", "blocks": 3},
-     {"family": "gaussian", "combine": "average", "blocks": 3, "cov": "hc0"}],
+    [
+        {"family": "binomial"},
+        {"family": "poisson", "cov": "hc1"},
+        {"family": "binomial", "combine": "weighted", "blocks": 3},
+        {"family": "gaussian", "combine": "average", "blocks": 3, "cov": "hc0"},
+    ],
     ids=str,
-)  # fmt: skip
+)
 def test_intervals_cover(options):
     assert 0.93 <= coverage(runs=400, n=2000, **options) <= 0.97
 

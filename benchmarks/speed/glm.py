@@ -18,7 +18,11 @@ def main() -> None:
     spark = start_spark()
     speed_header("GLMs, 5,000,000 x 50")
     for family, path, peer in (
-        ("gaussian", stored("lognormal", lambda: sd.simulate("lognormal", 5_000_000)), LinearRegression(solver="normal")),
+        (
+            "gaussian",
+            stored("lognormal", lambda: sd.simulate("lognormal", 5_000_000)),
+            LinearRegression(solver="normal"),
+        ),
         ("binomial", logistic_table(), GeneralizedLinearRegression(family="binomial")),
     ):
         frame, peer = spark.read.parquet(path), peer.setLabelCol("y")

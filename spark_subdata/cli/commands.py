@@ -8,16 +8,24 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
-from ..errors import SubdataWarning
+from ..errors import SubdataError, SubdataWarning
+from ..methods.debiased import debiased
 from ..methods.glm import glm
 from ..methods.iboss import iboss
+from ..methods.jackknife import jackknife
 from ..methods.penalized import penalized
+from ..methods.score_test import score_test
 from ..methods.select import select
+from ..methods.simulate import simulate
+from ..methods.update import SETTINGS_FILE, selection_settings, update_subdata
+from ..results.fit import Fit
+from ..results.storage import load
 from . import options
-from .config import Settings, require
+from .config import Settings, UsageError, require
 from .flights import CREDIT, load_flights
-from .inputs import has_spark, open_input
+from .inputs import has_spark, open_input, start_spark
 from .outputs import write_result, write_rows
+from .statistics import parse_statistic
 
 
 @dataclass(frozen=True)
@@ -40,6 +48,8 @@ def _arguments(method: Callable[..., Any], settings: Settings) -> Settings:
 
 def _fit(method: Callable[..., Any], settings: Settings) -> None:
     arguments = _arguments(method, settings)
+    if texts := arguments.get("statistics"):
+        arguments["statistics"] = [parse_statistic(text) for text in ([texts] if isinstance(texts, str) else texts)]
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", SubdataWarning)  # The summary has them.
         result = method(open_input(settings), **arguments)
@@ -55,8 +65,34 @@ def _fit_command(method: Callable[..., Any], description: str) -> Command:
 
 def _select(settings: Settings) -> None:
     arguments, output = _arguments(select, settings), require(settings, "output")
-    write_rows(select(open_input(settings), **arguments), output)
+    is_exact = arguments.get("method", "iboss") == "iboss"
+    if settings.get("update"):
+        if not is_exact or output.lower().endswith(".csv"):
+            raise UsageError("--update needs --method iboss and a Parquet folder as --output.")
+        entered = update_subdata(open_input(settings), **_arguments(update_subdata, settings | {"path": output}))
+        print(f"{entered:,} rows entered the subdata in {output}")
+        return
+    # With these beside them, the rows can be updated later.
+    defaults = {name: each.default for name, each in inspect.signature(select).parameters.items()}
+    kept = selection_settings(*((defaults | arguments)[name] for name in ("columns", "k", "key", "seed")))
+    write_rows(select(open_input(settings), **arguments), output, {SETTINGS_FILE: kept} if is_exact else None)
     print(f"Wrote the subdata to {output}")
+
+
+def _predict(settings: Settings) -> None:
+    model, output, data = require(settings, "model"), require(settings, "output"), open_input(settings)
+    if not isinstance(fit := load(model), Fit):
+        raise SubdataError(f"{model!r} holds no regression, so it cannot predict. Give a fitted model.")
+    write_rows(fit.predict(data, **_arguments(fit.predict, settings)), output)
+    print(f"Wrote the predictions to {output}")
+
+
+def _simulate(settings: Settings) -> None:
+    arguments, output = _arguments(simulate, settings), require(settings, "output")
+    on_spark = settings.get("engine") == "spark" or "master" in settings
+    spark = start_spark(settings.get("master")) if on_spark else None
+    write_rows(simulate(require(settings, "case"), spark=spark, **arguments), output)
+    print(f"Wrote {arguments['n']:,} rows to {output}")
 
 
 def _demo(settings: Settings) -> None:
@@ -71,9 +107,24 @@ def _demo(settings: Settings) -> None:
 
 
 COMMANDS = {
-    "select": Command("choose k informative rows", [*options.INPUT, *_parameters(select), *options.OUTPUT], _select),
+    "select": Command(
+        "choose k informative rows", [*options.INPUT, *_parameters(select), *options.OUTPUT, "update"], _select
+    ),
     "iboss": _fit_command(iboss, "least squares on selected rows"),
     "glm": _fit_command(glm, "a generalised linear model on all rows"),
     "penalized": _fit_command(penalized, "lasso, elastic net, ridge, SCAD or MCP by split and conquer"),
+    "debiased": _fit_command(debiased, "p-values and intervals for a sparse high-dimensional model"),
+    "score-test": _fit_command(score_test, "test one term of a sparse high-dimensional model"),
+    "jackknife": _fit_command(jackknife, "statistics with standard errors, from subsamples"),
+    "predict": Command(
+        "add a saved model's predictions to rows",
+        [*options.INPUT, "model", "interval", "level", "column", *options.OUTPUT],
+        _predict,
+    ),
+    "simulate": Command(
+        "write one of the papers' simulated tables",
+        ["case", "n", "p", "family", "intercept", "sigma", "seed", "engine", "master", *options.OUTPUT],
+        _simulate,
+    ),
     "demo": Command("run iboss on the NYC flights", ["engine", "data_only", *options.OUTPUT], _demo),
 }

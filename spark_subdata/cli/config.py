@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from ..errors import SubdataError, unknown_name
+from ..files import decode_text
 from . import options
 
 Settings = dict[str, Any]
@@ -64,12 +65,11 @@ def _from_flag(name: str, value: Any) -> Any:
 
 def _read_file(path: str, names: Collection[str]) -> Settings:
     try:
-        content = Path(path).read_bytes()
-        settings = tomllib.loads(content.decode("utf-16" if content[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig"))
+        settings = tomllib.loads(text := decode_text(Path(path).read_bytes()))
     except (OSError, tomllib.TOMLDecodeError) as error:
         raise UsageError(f"Cannot read the config file {path!r}: {error}") from None
-    except UnicodeError:
-        raise UsageError(f"The config file {path!r} is not UTF-8. Save it as UTF-8.") from None
+    if "\ufffd" in text:
+        raise UsageError(f"The config file {path!r} is not UTF-8. Save it as UTF-8.")
     for name, value in settings.items():
         if name not in names:
             raise UsageError(f"In {path!r}: {unknown_name('key', name, names)}")

@@ -8,15 +8,17 @@ import shutil
 import sys
 from typing import TYPE_CHECKING, Any
 
+from ..engine.csv import csv
 from ..engine.parquet import ParquetSource
 from ..engine.parquet_layout import logged_format
-from ..errors import SubdataError
+from ..errors import SubdataError, first_line
 from ..files import resolve, spark_path
 from .config import Settings, UsageError
 
 if TYPE_CHECKING:
     from pyspark.sql import SparkSession
 
+_CSV_OPTIONS = {"delimiter", "decimal", "encoding", "na", "text"}
 _SPARK_FORMATS = {"Delta": "delta", "Iceberg": "iceberg", "Hudi": "hudi", "streaming sink": "parquet"}
 
 
@@ -47,18 +49,20 @@ def open_input(settings: Settings) -> Any:
     if engine not in ("auto", "spark", "local"):
         raise UsageError(f"--engine must be auto, spark or local, not {engine!r}.")
     kind, direct = _format(path, settings.get("format")) if path else ("table", False)
-    direct = direct and not settings.get("option")
+    reader_options = settings.get("option", {})
+    # Options that only Spark knows send the file to Spark's own reader.
+    direct = direct and set(reader_options) <= (_CSV_OPTIONS if kind == "csv" else set())
     needs_spark = not direct or "where" in settings or "master" in settings
     if needs_spark and engine == "local":
         raise UsageError("--engine local reads only plain Parquet and CSV, without --where. Use --engine spark.")
     spark = start_spark(settings.get("master")) if needs_spark or engine == "spark" else None
     if direct and path:
-        source = ParquetSource(path, spark)
+        source = csv(path, spark=spark, **_csv_options(reader_options)) if kind == "csv" else ParquetSource(path, spark)
         if "where" not in settings:
             return source
     assert spark is not None
     try:
-        reader = spark.read.options(**settings.get("option", {}))
+        reader = spark.read.options(**reader_options)
         if direct:
             frame = source.frame()
         else:
@@ -66,9 +70,14 @@ def open_input(settings: Settings) -> Any:
         frame = frame.where(settings["where"]) if "where" in settings else frame
         frame.schema  # noqa: B018  Spark Connect checks a plan only when asked something.
     except Exception as error:
-        cause = str(getattr(error, "java_exception", error)).strip().splitlines()[0]
+        cause = first_line(getattr(error, "java_exception", error))
         raise SubdataError(f"Spark cannot read {path or settings['table']!r}: {cause}") from None
     return frame
+
+
+def _csv_options(given: dict[str, Any]) -> dict[str, Any]:
+    """A flag gives a list as one string with commas."""
+    return {n: v.split(",") if n in ("na", "text") and isinstance(v, str) else v for n, v in given.items()}
 
 
 def _for_spark(path: str) -> str:

@@ -12,7 +12,8 @@ from .commands import COMMANDS
 from .config import UsageError, add_flags, settings_from
 from .outputs import OutputExistsError, check_output
 
-_EXIT_CODES: dict[type, int] = {UsageError: 2, SubdataError: 3, OutputExistsError: 4}
+_EXIT_CODES: dict[type, int] = {UsageError: 2, OutputExistsError: 4}
+_BAD_INPUT = 3
 
 
 def main(arguments: Sequence[str] | None = None, *, engine: str | None = None) -> int:
@@ -39,7 +40,7 @@ def main(arguments: Sequence[str] | None = None, *, engine: str | None = None) -
             command.run(settings)
     except SubdataError as error:
         print(f"spark-subdata: error: {error}", file=sys.stderr)
-        return _EXIT_CODES[type(error)]
+        return _EXIT_CODES.get(type(error), _BAD_INPUT)
     return 0
 
 

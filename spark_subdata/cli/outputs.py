@@ -4,10 +4,9 @@ from typing import Any
 
 import pandas as pd
 import pyarrow as pa
-import pyarrow.parquet as pq
 
 from ..errors import SubdataError
-from ..files import exists, recover, replacing, resolve, spark_path, write_bytes
+from ..files import exists, parquet_bytes, recover, replacing, resolve, spark_path, write_bytes
 from ..results.result import Result
 from .config import Settings, UsageError
 
@@ -35,25 +34,26 @@ def write_result(result: Result, settings: Settings) -> None:
     table, suffix = result.table.reset_index(), settings.get("table_format", "csv")
     with replacing(settings["output"]) as folder:
         write_bytes(f"{folder}/coefficients.{suffix}", _csv(table) if suffix == "csv" else _parquet(table))
+        result.save(f"{folder}/model.json")
+        result.report(f"{folder}/report.html")
 
 
-def write_rows(rows: Any, path: str) -> None:
-    """A folder of Parquet, or one CSV file if the path ends in .csv."""
+def write_rows(rows: Any, path: str, beside: dict[str, bytes] | None = None) -> None:
+    """A folder of Parquet with any files to go ``beside`` it, or one CSV file if the path ends in .csv."""
     with replacing(path) as staging:
         if path.lower().endswith(".csv"):
             write_bytes(staging, _csv(rows if isinstance(rows, pd.DataFrame) else rows.toPandas()))
-        elif isinstance(rows, pd.DataFrame):
+            return
+        if isinstance(rows, pd.DataFrame):
             write_bytes(f"{staging}/part-0.parquet", _parquet(rows))
         else:
             rows.write.parquet(spark_path(staging))
+        for name, content in (beside or {}).items():
+            write_bytes(f"{staging}/{name}", content)
 
 
 def _parquet(frame: pd.DataFrame) -> bytes:
-    stream = pa.BufferOutputStream()
-    # Spark cannot read nanoseconds.
-    table = pa.Table.from_pandas(frame, preserve_index=False)
-    pq.write_table(table, stream, coerce_timestamps="us", allow_truncated_timestamps=True)
-    return stream.getvalue().to_pybytes()
+    return parquet_bytes(pa.Table.from_pandas(frame, preserve_index=False))
 
 
 def _csv(frame: pd.DataFrame) -> bytes:

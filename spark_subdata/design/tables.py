@@ -62,11 +62,12 @@ def _takes_zone(function: Callable[..., Any]) -> bool:
 def arrow_field(spark_field: Any) -> pa.Field:
     from pyspark.sql.pandas.types import to_arrow_type
 
-    data_type = spark_field.dataType
+    data_type, flaw = spark_field.dataType, spark_field.metadata.get(UNUSABLE.decode())
+    marks = {UNUSABLE: flaw.encode()} if flaw else None
     # Newer Spark asks for the zone that older Spark assumes.
     zone: dict[str, Any] = {"timezone": "UTC"} if _takes_zone(to_arrow_type) else {}
     try:
-        return pa.field(spark_field.name, to_arrow_type(data_type, **zone))
+        return pa.field(spark_field.name, to_arrow_type(data_type, **zone), metadata=marks)
     except Exception:  # The error's class differs between Spark versions.
         reason = f"Column {spark_field.name!r} has type {data_type.simpleString()}, which Arrow lacks. Cast it."
         return pa.field(spark_field.name, pa.null(), metadata={UNUSABLE: reason.encode()})

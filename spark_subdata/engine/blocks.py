@@ -5,6 +5,7 @@ Rows are regrouped as encoded chunks, never one by one: Spark shuffles a few lar
 
 from __future__ import annotations
 
+import dataclasses
 import functools
 import itertools
 import math
@@ -17,6 +18,7 @@ from ..errors import SubdataError
 from .blocking import BLOCK_BYTES, Blocking, fewest_blocks, groups, row_bytes
 from .dataset import Dataset, chunks
 from .merging import merged
+from .progress import one_pass
 from .runner import Record
 from .source import Batch
 
@@ -98,11 +100,10 @@ def _run(dataset: Dataset, job: _Job, keys: int | None, waves: int = 1) -> dict[
     results: dict[int, Any] = {}
     in_place = job.blocking.kind == "stored" and job.shares == 1
     for wave in range(waves):
-        job = _Job(job.encoder, job.blocking, job.start, job.finish, job.shares, (wave, waves))
-        stage, _ = dataset.source.read(
-            dataset.read(whole_blocks=in_place), job.fit_in_place if in_place else job.scatter
-        )
-        records = (stage if in_place else stage.regroup(job.gather, keys)).collect()
+        job = dataclasses.replace(job, wave=(wave, waves))
+        with one_pass(dataset.source.runner.spark):
+            stage, _ = dataset.source.read(dataset.read((), in_place), job.fit_in_place if in_place else job.scatter)
+            records = (stage if in_place else stage.regroup(job.gather, keys)).collect()
         dataset.record(merged(value for key, value in records if key == _TALLY) or Tally())
         results |= {key: value for key, value in records if key != _TALLY}
     return dict(sorted(results.items()))

@@ -19,7 +19,7 @@ from ..design.tables import arrow_field
 from ..errors import SubdataError
 from ..kernels.transpose import copy_columns
 from .runner import Record, Stage, Task
-from .source import Batch, Read, Source, append_columns
+from .source import SPARK_SCHEMA, Batch, Read, Source, append_columns
 from .spark import RECORDS, SparkRunner, SparkStage, serialize, to_dataframe
 
 if TYPE_CHECKING:
@@ -35,6 +35,8 @@ _RECORD_SCHEMA = pa.schema(
 
 
 class DataFrameSource(Source):
+    skips_batches = False
+
     def __init__(self, frame: DataFrame) -> None:
         if frame.isStreaming:
             raise SubdataError("A streaming DataFrame cannot be fitted. Call this inside foreachBatch.")
@@ -42,7 +44,7 @@ class DataFrameSource(Source):
         self._index = {field.name: i for i, field in enumerate(self._fields)}
         # Columns go by number from here on, so that no name is ever parsed as SQL.
         self._numbered = frame.toDF(*(f"c{i}" for i in range(len(self._fields))))
-        self.schema = pa.schema([arrow_field(field) for field in self._fields])
+        self.schema = pa.schema([arrow_field(field) for field in self._fields], {SPARK_SCHEMA: frame.schema.json()})
         self.runner = SparkRunner(frame.sparkSession)
 
     def read(self, read: Read, task: Task) -> tuple[Stage, int | None]:

@@ -11,7 +11,7 @@ from ..design.columns import Kind, kind_of
 from ..design.encoder import INPUT_CHANGED, Chunk, Encoder, Inputs, LabelRange, Tally
 from ..design.formula import Formula, Variable
 from ..design.terms import freeze
-from ..errors import SubdataError, check_choice, listing
+from ..errors import NoRowsError, SubdataError, check_choice, listing
 from .merging import fold
 from .source import Batch, Read, Source
 from .survey import Survey, survey
@@ -137,7 +137,7 @@ def find_inputs(source: Source, variables: Sequence[Variable], by: str | None, m
         elif name not in numeric:
             numeric[name] = source.vector_width(name)
             if not numeric[name]:
-                raise SubdataError(f"There are no usable rows: column {name!r} is null or empty. Leave it out.")
+                raise NoRowsError(f"There are no usable rows: column {name!r} is null or empty. Leave it out.")
     if by is not None:
         if kind_of(source.schema, by) is Kind.VECTOR:
             raise SubdataError(f"by={by!r} is a vector column. Group by a column of single values.")
@@ -147,9 +147,9 @@ def find_inputs(source: Source, variables: Sequence[Variable], by: str | None, m
 
 def require_rows(tally: Tally) -> None:
     if tally.rows == 0 and tally.dropped == 0:
-        raise SubdataError("There are no usable rows: the table is empty. Check its path and filters.")
+        raise NoRowsError("There are no usable rows: the table is empty. Check its path and filters.")
     if tally.rows == 0:
-        raise SubdataError(
+        raise NoRowsError(
             f"There are no usable rows: each lacks a value in {_worst(tally)}. Fill or leave out those columns."
         )
 

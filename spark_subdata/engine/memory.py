@@ -26,7 +26,7 @@ class MemorySource(Source):
     def read(self, read: Read, task: Task) -> tuple[Stage, int | None]:
         table, step = self._table.select(read.columns), read.batch_rows
         firsts = np.arange(0, table.num_rows, step)
-        threads = min(self.runner.cores or 1, table.nbytes // (8 * _VALUES_PER_THREAD), len(firsts))
+        threads = min(self.runner.cores or 1, table.get_total_buffer_size() // (8 * _VALUES_PER_THREAD), len(firsts))
         shares = np.array_split(firsts, 1 if read.whole_blocks else max(threads, 1))
 
         def batches(share: np.ndarray) -> Iterator[Batch]:
@@ -49,6 +49,9 @@ class MemorySource(Source):
         if self._pandas is not None:
             return self._pandas.iloc[positions].assign(**extra)
         return to_frame(append_columns(self._table.take(positions), extra))
+
+    def complete(self, rows: pa.Table, positions: np.ndarray) -> pa.Table:
+        return self._table.take(positions)
 
     def frame(self) -> Any:
         return to_frame(self._table) if self._pandas is None else self._pandas

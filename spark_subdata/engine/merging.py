@@ -6,12 +6,12 @@ import functools
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any, Protocol, Self, TypeVar
 
+from .progress import one_pass
 from .runner import Record
 from .source import Batch, Read, Source
 
 # What one task, or the driver, may receive to merge.
 MERGE_BYTES = 256 << 20
-_MAX_FAN_IN = 256
 # A DataFrame does not say how many partitions it has, so the merge is planned for this many.
 _ASSUMED_PARTITIONS = 4_096
 
@@ -35,13 +35,14 @@ def merged(summaries: Iterable[Summary]) -> Summary | None:
 
 def fold(source: Source, read: Read, summarize: Callable[[Iterator[Batch]], Summary], nbytes: int) -> Summary:
     """Summarise each partition and merge in order: on the executors first, if the driver would strain."""
-    fan_in = max(2, min(_MAX_FAN_IN, MERGE_BYTES // max(nbytes, 1)))
-    stage, partitions = source.read(read, functools.partial(_summarize, summarize, fan_in))
-    remaining = partitions or _ASSUMED_PARTITIONS * (partitions is None)
-    while remaining > fan_in:
-        stage = stage.regroup(functools.partial(_merge_group, fan_in), None)
-        remaining = -(-remaining // fan_in)
-    total = merged(summary for _, summary in stage.collect())
+    fan_in = max(2, MERGE_BYTES // max(nbytes, 4_096))
+    with one_pass(source.runner.spark):
+        stage, partitions = source.read(read, functools.partial(_summarize, summarize, fan_in))
+        remaining = _ASSUMED_PARTITIONS if partitions is None else partitions
+        while remaining > fan_in:
+            stage = stage.regroup(functools.partial(_merge_group, fan_in), None)
+            remaining = -(-remaining // fan_in)
+        total = merged(summary for _, summary in stage.collect())
     return summarize(iter(())) if total is None else total
 
 

@@ -21,7 +21,7 @@ from ..errors import SubdataError
 from ..files import PathLike, resolve, spark_path
 from .parquet_layout import open_file, read_layout, unreadable
 from .runner import LocalRunner, Record, Stage, Task
-from .source import Batch, Read, Source, append_columns
+from .source import SPARK_SCHEMA, Batch, Read, Source, append_columns
 from .spark import SparkRunner, active_session, rows_to_spark
 
 if TYPE_CHECKING:
@@ -30,7 +30,6 @@ if TYPE_CHECKING:
 # A Python task costs about 0.1 s to start, so each gets plenty to read.
 _MAX_TASK_VALUES = 128_000_000
 _MIN_TASK_VALUES = 500_000
-_SPARK_SCHEMA = b"org.apache.spark.sql.parquet.row.metadata"
 
 
 @dataclass(frozen=True)
@@ -101,15 +100,17 @@ class ParquetSource(Source):
         rows = append_columns(rows, extra)
         if self._spark is None:
             return to_frame(rows)
-        # Only Spark's own footer entry tells an ML vector from a struct, or an instant from a local time.
-        written = json.loads((self.schema.metadata or {}).get(_SPARK_SCHEMA, "{}")).get("fields", [])
+        written = json.loads((self.schema.metadata or {}).get(SPARK_SCHEMA, "{}")).get("fields", [])
         return rows_to_spark(self._spark, rows, written)
 
     def frame(self) -> Any:
         if self._spark is not None:
             return self._spark.read.option("basePath", spark_path(self._path)).parquet(spark_path(self._path))
+        return to_frame(self.to_table())
+
+    def to_table(self) -> pa.Table:
         names = self.schema.names
-        return to_frame(pa.Table.from_batches(self._read_here(names, 1 << 16), self._schema_of(names)))
+        return pa.Table.from_batches(self._read_here(names, 1 << 16), self._schema_of(names))
 
     def stored_label(self, stored: int) -> str:
         return self._files[stored].path.removeprefix(self._root + "/")

@@ -14,7 +14,7 @@ import pyarrow.parquet as pq
 from pyarrow import fs
 
 from ..design.columns import is_text
-from ..errors import SubdataError
+from ..errors import SubdataError, first_line
 from .runner import LocalRunner, Record, Runner
 
 # Folders whose log, not their listing, says which rows exist.
@@ -37,8 +37,7 @@ class Layout:
 
 
 def unreadable(path: str, error: Exception) -> SubdataError:
-    reason = str(error).strip().splitlines()[0].rstrip(".")
-    return SubdataError(f"{path!r} is not a whole Parquet file ({reason}). Rewrite or remove it.")
+    return SubdataError(f"{path!r} is not a whole Parquet file ({first_line(error)}). Rewrite or remove it.")
 
 
 def logged_format(filesystem: fs.FileSystem, root: str) -> str | None:

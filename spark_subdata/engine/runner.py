@@ -21,8 +21,8 @@ class Stage(Protocol):
     def collect(self) -> list[Record]:
         """All records, ordered by key and then by the task that made them."""
 
-    def regroup(self, task: Task, keys: int | None, gpu: bool = False) -> "Stage":
-        """Call ``task(key, values)`` for each key. Keys 0 to ``keys - 1`` get a task each."""
+    def regroup(self, task: Task, tasks: int | None, profile: Any = None) -> "Stage":
+        """Call ``task(key, values)`` for each key. Keys are dealt out to ``tasks`` tasks, with these resources."""
 
 
 class Runner(Protocol):
@@ -30,6 +30,7 @@ class Runner(Protocol):
     cores: int | None
     # Bytes that a regrouping may hold, or None where it spills to disk.
     capacity: int | None
+    spark: Any
 
     def dispatch(self, jobs: Sequence[Any], task: Task) -> Stage:
         """Call ``task(index, job)`` for each job."""
@@ -56,6 +57,7 @@ class LocalRunner:
         self.threads: int = len(affinity(0)) if affinity else os.cpu_count() or 1
         self.cores: int | None = self.threads
         self.capacity: int | None = 4 << 30
+        self.spark: Any = None
 
     def dispatch(self, jobs: Sequence[Any], task: Task) -> Stage:
         return self.run(list(enumerate(jobs)), task)
@@ -80,7 +82,7 @@ class LocalStage:
     def collect(self) -> list[Record]:
         return sorted(self._records, key=lambda record: record[0])
 
-    def regroup(self, task: Task, keys: int | None, gpu: bool = False) -> Stage:
+    def regroup(self, task: Task, tasks: int | None, profile: Any = None) -> Stage:
         groups = defaultdict(list)
         for key, value in self.collect():
             groups[key].append(value)

@@ -12,6 +12,9 @@ import pyarrow as pa
 
 from .runner import Runner, Stage, Task
 
+# Where Spark keeps its own schema in a Parquet footer. Only that tells an ML vector from a struct.
+SPARK_SCHEMA = b"org.apache.spark.sql.parquet.row.metadata"
+
 
 @dataclass(frozen=True)
 class Batch:
@@ -48,6 +51,7 @@ class Source(abc.ABC):
 
     schema: pa.Schema
     runner: Runner
+    skips_batches = True  # Those that a read does not want.
 
     @abc.abstractmethod
     def read(self, read: Read, task: Task) -> tuple[Stage, int | None]:
@@ -68,6 +72,10 @@ class Source(abc.ABC):
     @abc.abstractmethod
     def frame(self) -> Any:
         """The whole table as a Spark DataFrame, or as pandas where there is no Spark."""
+
+    def complete(self, rows: pa.Table, positions: np.ndarray) -> pa.Table:
+        """Rows that were read with ``carried_columns``, whole and in Arrow."""
+        return rows.replace_schema_metadata(self.schema.metadata)
 
     @property
     def carried_columns(self) -> list[str]:

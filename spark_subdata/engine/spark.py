@@ -17,6 +17,7 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
+from ..design.columns import UNUSABLE
 from ..design.tables import arrow_field
 from ..errors import SubdataError
 from .runner import Record, Stage, Task, blas_threads
@@ -96,7 +97,7 @@ def _lazily(task: Task, key: int, argument: Any) -> Iterator[Record]:
 
 class SparkRunner:
     def __init__(self, spark: SparkSession) -> None:
-        self.spark = spark
+        self.spark: Any = spark
         self.capacity: int | None = None
         self.cores: int | None = None
         with contextlib.suppress(Exception):  # Spark Connect has no sparkContext.
@@ -126,19 +127,19 @@ class SparkStage:
             raise SubdataError(pickle.loads(rows[0].payload))
         return [(row.key, pickle.loads(row.payload)) for row in rows]
 
-    def regroup(self, task: Task, keys: int | None, gpu: bool = False) -> Stage:
+    def regroup(self, task: Task, tasks: int | None, profile: Any = None) -> Stage:
         from pyspark.sql import functions as sql
 
-        if keys is None:
+        if tasks is None:
             placed = self._records.repartition("key")  # Spark sizes these partitions itself.
         else:
-            slots = ",".join(map(str, partition_slots(tasks := min(keys, _MAX_TASKS))))
+            slots = ",".join(map(str, partition_slots(tasks := min(tasks, _MAX_TASKS))))
             slot = sql.expr(f"array({slots})[CAST(pmod(key, {tasks}) AS INT)]")
             placed = self._records.repartition(tasks, slot)
         # Sorted and streamed: applyInPandas would hold each group three times over.
         ordered = placed.sortWithinPartitions("key", "origin", "serial")
         udf: Any = functools.partial(_run_groups, task)
-        return SparkStage(ordered.mapInPandas(udf, RECORDS))
+        return SparkStage(ordered.mapInPandas(udf, RECORDS, **({"profile": profile} if profile else {})))
 
 
 def partition_slots(count: int) -> list[int]:
@@ -193,11 +194,17 @@ def rows_to_spark(spark: SparkSession, rows: pa.Table, known: Sequence[dict[str,
 
     given = {entry["name"]: StructField.fromJson(entry) for entry in known if is_plain(entry)}
     fields = [
-        given.get(f.name) or StructField(f.name, from_arrow_type(widened(f.type), prefer_timestamp_ntz=True))
+        given.get(f.name)
+        or StructField(f.name, from_arrow_type(widened(f.type), prefer_timestamp_ntz=True), True, _marks(f))
         for f in rows.schema
     ]
     arrays = [column.cast(arrow_field(f).type, safe=False) for column, f in zip(rows.columns, fields)]
     return to_dataframe(spark, pa.table(arrays, rows.column_names), StructType(fields))
+
+
+def _marks(field: pa.Field) -> dict[str, str]:
+    """A column that a reader found unusable stays so as part of a DataFrame."""
+    return {key.decode(): value.decode() for key, value in (field.metadata or {}).items() if key == UNUSABLE}
 
 
 def _vector_json() -> dict[str, Any]:

@@ -10,6 +10,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from .collinearity import collinear_columns
 from .descent import gram_pull
 from .families import Family
 from .jit import kernel, plain
@@ -122,9 +123,7 @@ def _standardize(
 class RowLoss:
     """Any canonical family, from rows. It keeps a standardised copy, ordered by fold."""
 
-    def __init__(
-        self, rows: Sample, family: Family, intercept: bool, usable: np.ndarray | None, fold: np.ndarray | None
-    ) -> None:
+    def __init__(self, rows: Sample, family: Family, intercept: bool, fold: np.ndarray | None) -> None:
         n, p = rows.x.shape
         weight = prior_weights(rows)
         if fold is None or len(np.unique(fold[weight > 0])) < 2:
@@ -141,8 +140,10 @@ class RowLoss:
         self.columns = np.empty((p + 1, len(self.order)))
         self.columns[0] = 1.0
         squares = _standardize(plain(rows.x.T), self.order, origin, share, self.columns)
-        inverse = _inverse_spread(squares, np.zeros(p), intercept) * (1.0 if usable is None else usable)
+        inverse = _inverse_spread(squares, np.zeros(p), intercept)
         self.columns *= inverse[:, None]
+        self.constant, self.collinear = inverse[1:] == 0, collinear_columns(self.columns)
+        self.columns[list(self.collinear)] = inverse[list(self.collinear)] = 0.0
         self.scaling = Scaling(origin, inverse, level)
 
         self._bounds = np.concatenate([[0], np.flatnonzero(np.diff(fold[self.order])) + 1, [len(self.order)]])

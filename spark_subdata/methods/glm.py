@@ -12,6 +12,7 @@ from ..design.encoder import Rows
 from ..engine.blocking import Blocking, plan_blocks
 from ..engine.blocks import fit_blocks
 from ..engine.dataset import Dataset
+from ..engine.progress import reported
 from ..errors import SubdataError, check_choice, check_integer
 from ..kernels.families import Family
 from ..kernels.least_squares import Factor
@@ -33,6 +34,7 @@ from .likelihood import (
 from .summaries import check_moment_size, collinear_doubts, first_few, run_facts
 
 
+@reported
 def glm(
     data: Any,
     formula: str,

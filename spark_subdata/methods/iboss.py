@@ -12,7 +12,9 @@ from scipy import special
 from ..design.encoder import Chunk, Rows
 from ..design.formula import parse_columns, parse_formula
 from ..engine.dataset import Dataset
+from ..engine.progress import reported
 from ..engine.routes import as_source
+from ..engine.source import append_columns
 from ..errors import SubdataError, announce
 from ..kernels.column_stats import ColumnStats
 from ..kernels.least_squares import least_squares
@@ -26,7 +28,7 @@ from .summaries import check_moment_size, collinear_doubts, run_facts
 # Low, so that a model that holds is rarely doubted. One that fails at the extremes fails by far.
 _LACK_OF_FIT_LEVEL = 0.002
 _MIN_CHECK_ROWS = 1_000
-_PLOTTED_TERMS = 6
+_PLOTTED_TERMS = 5
 _PLOTTED_ROWS = 2_000
 
 
@@ -52,6 +54,7 @@ class _SubdataScan:
         self.y.merge(other.y)
 
 
+@reported
 def iboss(
     data: Any,
     formula: str,
@@ -128,7 +131,7 @@ def iboss(
         plotted_terms=[design.names[j] for j in plotted],
         subdata_points=_points(picked.rows, plotted),
         sample_points=_points(sample, plotted),
-        _fetch_subdata=functools.partial(_whole_rows, dataset, plan, picked, weights),
+        _fetch=functools.partial(_whole_rows, dataset, plan, picked, weights),
         **run_facts(dataset, doubts),
     )
 
@@ -201,7 +204,7 @@ def _points(rows: Rows, columns: list[int]) -> np.ndarray:
     return np.column_stack([rows.x[:, columns], rows.y])[:: -(-len(rows) // _PLOTTED_ROWS)]
 
 
-def _whole_rows(dataset: Dataset, plan: Plan, picked: Picked, weights: np.ndarray | None) -> Any:
+def _whole_rows(dataset: Dataset, plan: Plan, picked: Picked, weights: np.ndarray | None) -> tuple[Any, Any]:
     """The fit read only its own columns, so the others come from selecting once more."""
     source = dataset.source
     if not set(source.carried_columns) <= set(picked.table.column_names):
@@ -214,7 +217,8 @@ def _whole_rows(dataset: Dataset, plan: Plan, picked: Picked, weights: np.ndarra
     name = "weight"
     while name in source.schema.names:
         name += "_"
-    return source.deliver(table, picked.rows.position, {} if weights is None else {name: weights})
+    extra, positions = {} if weights is None else {name: weights}, picked.rows.position
+    return append_columns(source.complete(table, positions), extra), source.deliver(table, positions, extra)
 
 
 def _sorted_values(rows: Rows) -> np.ndarray:

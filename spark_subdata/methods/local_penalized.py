@@ -20,7 +20,6 @@ from ..kernels.tuning import is_saturated, lambda_grid, polish, trace_path, walk
 from ..kernels.warm_start import Totals, expansion
 from ..results.penalized_fit import PathSummary
 from .likelihood import fit_rows
-from .summaries import MAX_DENSE_TERMS
 
 # With this many events per term, the likelihood is as good as quadratic wherever lambda may be chosen.
 _EVENTS_PER_TERM = 200
@@ -105,27 +104,6 @@ def independent_columns(moments: Moments, intercept: bool) -> np.ndarray:
     return Factor(normal_equations(moments, intercept).products).kept
 
 
-def distinct_columns(x: np.ndarray, weight: np.ndarray | None, intercept: bool) -> np.ndarray:
-    """With few rows every column is collinear with others, so only multiples of an earlier one go."""
-    probes = np.random.default_rng(0).standard_normal((3, len(x))) * (1.0 if weight is None else weight > 0)
-    seen = np.empty((3, x.shape[1]))
-    origin = nearby_origin(x, None, weight) if intercept else np.zeros(x.shape[1])
-    for first in range(0, x.shape[1], 256):
-        seen[:, first : first + 256] = probes @ (x[:, first : first + 256] - origin[first : first + 256])
-    with np.errstate(all="ignore"):
-        directions = np.round(np.nan_to_num(seen[1:] / seen[0]), 7)
-    distinct = np.zeros(x.shape[1], bool)
-    distinct[np.unique(directions, axis=1, return_index=True)[1]] = True
-    return np.append(intercept, distinct)
-
-
-def usable_columns(rows: Rows, intercept: bool, max_terms: int = MAX_DENSE_TERMS) -> np.ndarray:
-    n, p = rows.x.shape
-    if n >= 2 * p and p <= max_terms:
-        return independent_columns(Moments.of(rows.x, None, rows.weight), intercept)
-    return distinct_columns(rows.x, rows.weight, intercept)
-
-
 def fit_moments(problem: Problem, keep_moments: bool, block: int, summary: FoldMoments) -> LocalFit | None:
     summary.flush()
     if summary.moments is None:
@@ -154,7 +132,7 @@ def _spread(moments: Moments) -> np.ndarray:
 
 
 def _uncorrelated_columns(moments: Moments, intercept: bool) -> np.ndarray:
-    """``distinct_columns``, from moments."""
+    """With few rows any column is a mix of others, so only a multiple of a single earlier one goes."""
     products = moments.about(moments.mean * intercept).products[1:, 1:]
     squares = np.where(_spread(moments) > COLLINEAR * np.diag(moments.products)[1:], np.diag(products), np.inf)
     with np.errstate(invalid="ignore"):
@@ -170,18 +148,17 @@ def fit_block(problem: Problem, block: int, rows: Rows) -> LocalFit | None:
     totals = Totals.of(family, rows)
     if not totals.rows:
         return None
-    usable = usable_columns(rows, problem.intercept)
-    constant, mean = np.ptp(rows.x, axis=0) == 0, nearby_origin(rows.x, None, rows.weight)
+    mean = nearby_origin(rows.x, None, rows.weight)
     if not family.is_linear and totals.mean(family) != totals.response / totals.weight:
         line = Line(mean, np.append(totals.level(family), np.zeros(p)))
-        return LocalFit(totals, line, np.nan, np.zeros(p + 1, bool), constant, mean, "its response is constant")
+        return LocalFit(totals, line, np.nan, np.zeros(p + 1, bool), np.ones(p, bool), mean, "its response is constant")
     expanded = _quadratic_expansion(problem, rows, totals) if isinstance(problem.lam, str) else None
-    loss = RowLoss(rows, family, problem.intercept, usable, None if expanded else problem.fold_of(rows))
+    loss = RowLoss(rows, family, problem.intercept, None if expanded else problem.fold_of(rows))
     level = totals.level(family) if problem.intercept and not family.is_linear else 0.0
     solver = tuner = PathSolver(loss, problem.penalty, problem.penalized, level)
     if expanded:
         tuner = PathSolver(GramLoss(*expanded, loss.scaling), problem.penalty, problem.penalized)
-    return _finish(problem, solver, tuner, totals, constant, mean)
+    return _finish(problem, solver, tuner, totals, loss.constant, mean)
 
 
 def _quadratic_expansion(problem: Problem, rows: Rows, totals: Totals) -> tuple[Moments, np.ndarray] | None:

@@ -15,6 +15,7 @@ from ..design.terms import INTERCEPT
 from ..engine.blocking import BLOCK_BYTES, Blocking, groups, plan_blocks
 from ..engine.blocks import fit_blocks, summarize_blocks
 from ..engine.dataset import Dataset
+from ..engine.progress import reported
 from ..errors import SubdataError, check_choice, check_integer, check_number, listing
 from ..kernels.descent import Penalty
 from ..kernels.families import Family
@@ -38,6 +39,7 @@ _DISAGREEMENT_LEVEL = 0.002
 _EXTRA_TERMS_COMPARED = 20
 
 
+@reported
 def penalized(
     data: Any,
     formula: str,

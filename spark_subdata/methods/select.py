@@ -15,6 +15,7 @@ from ..design.encoder import INPUT_CHANGED, Chunk
 from ..design.formula import parse_columns
 from ..engine.blocking import Blocking, check_block_arguments, plan_blocks
 from ..engine.dataset import Dataset, dropped_doubts
+from ..engine.progress import reported
 from ..engine.routes import as_source
 from ..engine.source import Source
 from ..errors import SubdataError, announce, check_choice, check_integer, check_number
@@ -188,6 +189,7 @@ def select_whole_rows(dataset: Dataset, plan: Plan) -> tuple[Picked, list[str]]:
     return finish_selection(dataset, plan, dataset.scan(start, selection_bytes(dataset, plan, carry), carry).selector)
 
 
+@reported
 def select(
     data: Any,
     columns: str | Sequence[str],

@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import dataclasses
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -11,10 +13,12 @@ from scipy import special
 
 from ..design.expressions import Expression
 from ..design.terms import INTERCEPT, Design, term_label
-from ..errors import SubdataError, check_number, listing, unknown_name
+from ..errors import SubdataError, check_choice, check_number, listing, unknown_name
 from ..kernels.families import Family
 from ..kernels.least_squares import Factor
-from .estimates import Estimates, inference_table, term_index, two_sided_p
+from . import plots
+from .estimates import Estimates, critical_value, inference_table, term_index, two_sided_p
+from .prediction import Predictor
 from .result import Result
 
 
@@ -84,6 +88,43 @@ class Fit(Result):
         if df is None:
             return WaldTest(statistic, float(special.chdtrc(rank, statistic)), rank, "chi2")
         return WaldTest(statistic / rank, float(special.fdtrc(rank, df, statistic / rank)), rank, "F")
+
+    def predict(
+        self, data: Any, *, interval: str | None = None, level: float = 0.95, column: str = "prediction"
+    ) -> Any:
+        """The same rows with the predicted mean in ``column``: null where an input is missing or a level unseen.
+
+        On Spark this adds only SQL expressions, so it needs no Python worker and runs on streams.
+
+        Args:
+            interval: "confidence" (for the mean) or, in a linear model, "prediction" (for a new row of weight 1).
+                The bounds go in ``column`` + "_low" and "_high".
+        """
+        predictor = self._predictor(column)
+        if interval is not None:
+            check_choice("interval", interval, ("confidence", "prediction"))
+            estimated = np.flatnonzero(np.nan_to_num(self.estimates.coef))
+            if not np.isin(estimated, self.estimates.covered).all():
+                raise SubdataError("This fit has no full covariance, so it gives no intervals. Use a refit.")
+            noise = self._noise() if interval == "prediction" else 0.0
+            if noise is None:
+                raise SubdataError("Prediction intervals need sd.iboss or a linear sd.glm. Pass interval='confidence'.")
+            critical = critical_value(check_number("level", level, 0, 1), self.estimates.df)
+            predictor = dataclasses.replace(predictor, critical=critical, noise=noise)
+        return predictor.apply(data)
+
+    def _predictor(self, column: str) -> Predictor:
+        return Predictor(self.design, self.estimates, self.family, self.offset, column)
+
+    def _noise(self) -> float | None:
+        """The variance of a row about its mean, where that is one number."""
+        return None
+
+    def _panels(self) -> list[plots.Panel]:
+        # The intercept is usually on another scale, and would squeeze the rest.
+        table = self.table
+        slopes = table[(table.index != INTERCEPT) & (table["estimate"].fillna(0) != 0)]
+        return [plots.intervals(slopes if len(slopes) else table)]
 
     def _joint_cov(self, names: list[str]) -> np.ndarray:
         return self.cov.loc[names, names].to_numpy()

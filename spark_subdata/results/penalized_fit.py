@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from ..kernels.tuning import Path
+from . import plots
 from .estimates import term_index
 from .fit import Fit
 
@@ -71,6 +72,16 @@ class PenalizedFit(Fit):
             return None
         errors = {} if self.rule == "bic" else {"score_error": path.score_errors}
         return pd.DataFrame({"lam": path.lams, "score": path.scores, **errors, "terms": path.sizes})
+
+    def _panels(self) -> list[plots.Panel]:
+        panels = super()._panels()
+        if len(self.lams) > 1:
+            panels.append(plots.votes(self.votes, self.selected, len(self.lams)))
+        if path := self.path_summary:
+            errors = None if self.rule == "bic" else path.score_errors
+            panels.append(plots.path(path.lams, path.coefficients, path.chosen))
+            panels.append(plots.tuning(path.lams, path.scores, errors, path.chosen))
+        return panels
 
     def _facts(self) -> dict[str, str]:
         low, high = np.nanmin(self.lams), np.nanmax(self.lams)

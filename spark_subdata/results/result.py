@@ -5,8 +5,12 @@ from __future__ import annotations
 import abc
 import textwrap
 from dataclasses import dataclass
+from typing import Any
 
 import pandas as pd
+
+from ..files import PathLike, write_text
+from . import html, plots
 
 _SUMMARY_ROWS = 60
 
@@ -42,10 +46,8 @@ class Result(abc.ABC):
         """The table as text, cut to its most significant rows, and the notes to go under it."""
         table, notes = self.table, self._notes()
         if max_rows is not None and len(table) > max_rows:
-            strength = table["statistic"].abs().fillna(table["estimate"].abs().clip(upper=1e-9)).fillna(-1)
-            top = strength.reset_index(drop=True).nlargest(max_rows).index.sort_values()
             notes = [f"Showing the {max_rows} most significant of {len(table):,} rows; .table has all.", *notes]
-            table = table.iloc[top]
+            table = plots.strongest(table, max_rows)
         return pd.DataFrame({name: _formatted(str(name), values) for name, values in table.items()}), notes
 
     def summary(self, *, max_rows: int | None = _SUMMARY_ROWS) -> str:
@@ -64,6 +66,37 @@ class Result(abc.ABC):
 
     def __repr__(self) -> str:
         return str(self.summary())
+
+    @abc.abstractmethod
+    def _panels(self) -> list[plots.Panel]: ...
+
+    def plot(self) -> Any:
+        """A matplotlib Figure of what suits the method."""
+        return plots.draw(self._panels())
+
+    def _repr_html_(self) -> str:
+        return html.fragment(self.title, self._facts(), *self._shown(_SUMMARY_ROWS), self.warnings)
+
+    def report(self, path: PathLike) -> None:
+        """Write one self-contained HTML page with the facts, the plot, the whole table and the warnings."""
+        body = html.fragment(self.title, self._facts(), *self._shown(None), self.warnings, plots.png(self.plot()))
+        write_text(path, html.page(self.title, body))
+
+    def _complete(self) -> Result:
+        """This result with nothing left to fetch."""
+        return self
+
+    def save(self, path: PathLike) -> None:
+        """Write versioned JSON that ``sd.load`` opens, replacing any file at ``path``."""
+        from .storage import to_json  # It imports every kind of result.
+
+        write_text(path, to_json(self))
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        # A fit may refer to its data, which no pickle should drag along.
+        from .storage import from_json, to_json
+
+        return from_json, (to_json(self),)
 
 
 def _formatted(name: str, values: pd.Series) -> pd.Series:

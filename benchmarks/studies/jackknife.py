@@ -1,0 +1,47 @@
+"""The jackknife paper's Tables 2 and 4."""
+
+from collections.abc import Callable
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+from scipy import stats
+
+import spark_subdata as sd
+from spark_subdata.cli.flights import load_flights
+
+CORRELATION = 2 / np.sqrt(5)
+
+
+def summarize(table_of: Callable[[int], pd.DataFrame], truth: np.ndarray, runs: int) -> pd.DataFrame:
+    """Bias, standard deviation and percent coverage, for the plain average and the debiased estimate."""
+    tables = [table_of(run) for run in range(runs)]
+    margin, found = np.array([t["ci_high"] - t["estimate"] for t in tables]), {}
+    for name, column in (("plain", "estimate_plain"), ("debiased", "estimate")):
+        error = np.array([table[column] for table in tables]) - truth
+        found |= {f"bias {name}": error.mean(axis=0), f"sd {name}": error.std(axis=0)}
+        found[f"coverage {name}"] = 100 * (np.abs(error) <= margin).mean(axis=0)
+    return pd.DataFrame(found, tables[0].index)
+
+
+def correlation(runs: int, rows: int, size: int, subsamples: int, fresh: bool) -> pd.Series:
+    """Against the population's value. ``fresh`` makes a new table each run, as is needed once nK nears N."""
+    fixed = None if fresh else pa.Table.from_pandas(sd.simulate("bivariate", rows)[["x1", "x2"]])
+
+    def table_of(run: int) -> pd.DataFrame:
+        data = sd.simulate("bivariate", rows, seed=run) if fresh else fixed
+        return sd.jackknife(data, sd.stats.corr("x1", "x2"), size=size, subsamples=subsamples, seed=run).table
+
+    return summarize(table_of, np.array([CORRELATION]), runs).iloc[0]
+
+
+def flights(runs: int, size: int, subsamples: int) -> pd.DataFrame:
+    """Signed logs of five columns, against the whole table's values as in the paper."""
+    frame = load_flights()[["air_time", "sched_dep_time", "distance", "dep_delay", "arr_delay"]].dropna()
+    logs, data = np.sign(frame) * np.log(frame.abs().where(frame != 0, 1)), pa.Table.from_pandas(frame)
+    kinds = (sd.stats.mean, sd.stats.std, sd.stats.kurtosis)
+    chosen = [kind(f"signed_log({name})") for kind in kinds for name in frame]
+    truth = np.concatenate([logs.mean(), logs.std(ddof=0), stats.kurtosis(logs, fisher=False)])
+    return summarize(
+        lambda run: sd.jackknife(data, chosen, size=size, subsamples=subsamples, seed=run).table, truth, runs
+    )

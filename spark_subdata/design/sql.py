@@ -1,0 +1,110 @@
+"""The model matrix as Spark SQL. Nothing that came from the user's data is ever spliced in as code."""
+
+from __future__ import annotations
+
+import itertools
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+from .expressions import OPERATIONS, Expression
+from .terms import Part, Term
+
+
+def identifier(name: str) -> str:
+    return "`" + name.replace("`", "``") + "`"
+
+
+def literal(value: Any) -> str:
+    if isinstance(value, str):
+        return f"CAST(X'{value.encode().hex()}' AS STRING)"  # Hex needs no escaping, whatever the settings.
+    if isinstance(value, int):
+        return f"({value}L)"
+    return f"({float(value)!r}D)" if math.isfinite(value) else f"CAST('{float(value)}' AS DOUBLE)"
+
+
+def array(values: Sequence[Any]) -> str:
+    return f"array({', '.join(map(literal, values))})"
+
+
+def number(column: str, spark_type: str) -> str:
+    """A column as the double that ``columns.numbers`` makes of it."""
+    if spark_type == "date":
+        column = f"unix_date({column})"
+    elif spark_type == "timestamp":
+        column = f"unix_micros({column}) / 1e6D"
+    elif spark_type == "timestamp_ntz":
+        column = f"timestampdiff(MICROSECOND, TIMESTAMP_NTZ '1970-01-01 00:00:00', {column}) / 1e6D"
+    elif spark_type.startswith("interval"):
+        column = f"CAST(CAST({column} AS INTERVAL DAY TO SECOND) AS DECIMAL(30, 6))"
+    return column if spark_type == "double" else f"CAST({column} AS DOUBLE)"
+
+
+def expression(tree: Expression, numbers: Mapping[str, str]) -> str:
+    if tree.kind == "column":
+        return numbers[tree.value]
+    if tree.kind == "number":
+        return literal(tree.value)
+    return OPERATIONS[tree.kind].sql.format(*(expression(argument, numbers) for argument in tree.arguments))
+
+
+def _part_columns(part: Part, numbers: Mapping[str, str], codes: Mapping[str, str]) -> list[str]:
+    if part.levels is not None:
+        code = codes[part.expression.value]
+        return [f"CAST({code} = {i} AS DOUBLE)" for i in range(len(part.levels)) if i != part.omitted]
+    if part.width is not None:
+        return [f"get({numbers[part.expression.value]}, {i})" for i in range(part.width)]
+    return [expression(part.expression, numbers)]
+
+
+def term_columns(term: Term, numbers: Mapping[str, str], codes: Mapping[str, str]) -> list[str]:
+    """One expression per column of the term. ``codes`` gives each categorical's level index, or null."""
+    factors = [_part_columns(part, numbers, codes) for part in reversed(term)]
+    return [" * ".join(combination) for combination in itertools.product(*factors)]
+
+
+def contributions(term: Term, coef: Sequence[float], numbers: Mapping[str, str], codes: Mapping[str, str]) -> list[str]:
+    """Summands of the term's share of the linear predictor. Wide terms get one, which keeps the plan small."""
+    part, name = term[0], term[0].expression.value
+    if len(term) == 1 and part.levels is not None:
+        effects = list(coef) if part.omitted is None else [*coef[: part.omitted], 0.0, *coef[part.omitted :]]
+        return [f"get({array(effects)}, {codes[name]})"]  # Under ANSI rules, brackets fail on a null index.
+    if len(term) == 1 and part.width is not None:
+        return [dot(numbers[name], array(coef))]
+    return [f"{column} * {literal(b)}" for column, b in zip(term_columns(term, numbers, codes), coef) if b]
+
+
+def dot(first: str, second: str) -> str:
+    return f"aggregate(zip_with({first}, {second}, (_a, _b) -> _a * _b), 0D, (_s, _t) -> _s + _t)"
+
+
+def total(summands: Sequence[str]) -> str:
+    """A balanced sum: a chain of a thousand additions overflows the analyser's stack."""
+    if len(summands) == 1:
+        return summands[0]
+    half = len(summands) // 2
+    return f"({total(summands[:half])} + {total(summands[half:])})"
+
+
+MEANS = {
+    "identity": "{0}",
+    "log": "exp({0})",
+    "inverse": "try_divide(1D, {0})",
+    "sqrt": "power({0}, 2)",
+    "logit": "1 / (1 + exp(- {0}))",
+    "cloglog": "- expm1(- exp({0}))",
+}
+
+
+def mean(link: str, eta: str) -> str:
+    return _normal_cdf(eta) if link == "probit" else MEANS[link].format(eta)
+
+
+def _normal_cdf(x: str) -> str:
+    """Spark has none. Near zero this sums the Taylor series, and in the tails Laplace's continued fraction."""
+    density = f"exp(- {x} * {x} / 2) / {literal(math.sqrt(2 * math.pi))}"
+    series = f"aggregate(sequence(40, 1), 1D, (_s, _k) -> 1 + _s * {x} * {x} / (2 * _k + 1))"
+    tail = f"{density} / aggregate(sequence(80, 1), abs({x}), (_s, _k) -> abs({x}) + _k / _s)"
+    return (
+        f"CASE WHEN abs({x}) < 2.5 THEN 0.5D + {density} * {x} * {series} WHEN {x} < 0 THEN {tail} ELSE 1 - {tail} END"
+    )

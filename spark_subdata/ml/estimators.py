@@ -1,0 +1,57 @@
+"""Estimators. Each passes its Params to the function of the same purpose."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any, ClassVar
+
+from pyspark.ml import Estimator
+from pyspark.sql import DataFrame
+
+from ..design.formula import quote
+from ..methods.debiased import debiased
+from ..methods.glm import glm
+from ..methods.iboss import iboss
+from ..methods.penalized import penalized
+from .models import DebiasedLassoModel, DistributedGLMModel, FittedModel, IBOSSRegressionModel, SplitAndConquerGLMModel
+from .params import DebiasedParams, GLMParams, IBOSSParams, Regression, SplitAndConquerParams
+from .persistence import Persistent
+
+
+class _Estimator(Regression, Estimator, Persistent):
+    _method: ClassVar[Callable[..., Any]]
+    _model: ClassVar[type[FittedModel]]
+
+    def _fit(self, dataset: DataFrame) -> FittedModel:
+        formula = f"{quote(self.getLabelCol())} ~ {quote(self.getFeaturesCol())}" + " - 1" * (
+            not self.getFitIntercept()
+        )
+        columns = {"weights": self._optional("weightCol"), "offset": self._optional("offsetCol")}
+        given = {name: column for name, column in columns.items() if column}
+        model = self._model(type(self)._method(dataset, formula, **given, **self._arguments()))
+        model._resetUid(self.uid)
+        return self._copyValues(model)
+
+
+class IBOSSRegression(_Estimator, IBOSSParams):
+    """``sd.iboss``: least squares on k selected rows. It takes no weights."""
+
+    _method, _model = iboss, IBOSSRegressionModel
+
+
+class DistributedGLM(_Estimator, GLMParams):
+    """``sd.glm``: a generalised linear model on all rows."""
+
+    _method, _model = glm, DistributedGLMModel
+
+
+class SplitAndConquerGLM(_Estimator, SplitAndConquerParams):
+    """``sd.penalized``: penalised fits of the blocks, a vote, and a refit."""
+
+    _method, _model = penalized, SplitAndConquerGLMModel
+
+
+class DebiasedLasso(_Estimator, DebiasedParams):
+    """``sd.debiased``: p-values for each feature of a sparse model."""
+
+    _method, _model = debiased, DebiasedLassoModel

@@ -1,0 +1,61 @@
+"""Fitted stages."""
+
+from __future__ import annotations
+
+import dataclasses
+from typing import Any
+
+import numpy as np
+from pyspark.ml import Model
+from pyspark.ml.linalg import DenseVector
+from pyspark.sql import DataFrame
+
+from ..results.fit import Fit
+from .params import DebiasedParams, GLMParams, IBOSSParams, Regression, SplitAndConquerParams
+from .persistence import Persistent
+
+
+class FittedModel(Regression, Model, Persistent):
+    """``summary`` is the fit itself, with its table, plot and report. The prediction is the mean response."""
+
+    hasSummary = True
+
+    def __init__(self, summary: Fit, **params: Any) -> None:
+        super().__init__(**params)
+        self.summary = summary
+
+    @property
+    def coefficients(self) -> DenseVector:
+        """A dropped feature has 0 here, and NaN in the summary."""
+        return DenseVector(np.nan_to_num(self.summary.estimates.plain_coef()[1:]))
+
+    @property
+    def intercept(self) -> float:
+        return float(np.nan_to_num(self.summary.estimates.plain_coef()[0]))
+
+    @property
+    def numFeatures(self) -> int:
+        return len(self.summary.design.names)
+
+    def _transform(self, dataset: DataFrame) -> DataFrame:
+        fit = self.summary
+        renamed = {fit.design.parts[0].expression.value: self.getFeaturesCol()}
+        if fit.offset:
+            renamed[fit.offset.value] = self._optional("offsetCol")
+        return dataclasses.replace(fit._predictor(self.getPredictionCol()), renamed=renamed).apply(dataset)
+
+
+class IBOSSRegressionModel(FittedModel, IBOSSParams):
+    pass
+
+
+class DistributedGLMModel(FittedModel, GLMParams):
+    pass
+
+
+class SplitAndConquerGLMModel(FittedModel, SplitAndConquerParams):
+    pass
+
+
+class DebiasedLassoModel(FittedModel, DebiasedParams):
+    pass

@@ -1,0 +1,105 @@
+"""The stages' Params. One that is not set takes the default of the function that it is passed to."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any, Self
+
+from pyspark.ml.param import Param, Params, TypeConverters
+from pyspark.ml.param.shared import HasFeaturesCol, HasFitIntercept, HasLabelCol, HasPredictionCol, HasWeightCol
+
+from ..errors import unknown_name
+
+_TEXT, _WHOLE, _NUMBER = TypeConverters.toString, TypeConverters.toInt, TypeConverters.toFloat
+# Params that the functions know by another name.
+_ARGUMENTS = {"keyCol": "key", "byCol": "by", "l1Ratio": "l1_ratio", "variancePower": "power", "numFolds": "folds"}
+
+
+def _param(name: str, doc: str, convert: Callable[[Any], Any]) -> Any:
+    return Param(Params._dummy(), name, doc, typeConverter=convert)
+
+
+def _text_or(convert: Callable[[Any], Any]) -> Callable[[Any], Any]:
+    return lambda value: value if isinstance(value, str) else convert(value)
+
+
+class Stage(HasFeaturesCol):
+    seed = _param("seed", "seed of all randomness", _WHOLE)
+    missing = _param("missing", "drop or raise, for rows with a null or NaN", _TEXT)
+    blocks = _param("blocks", "number of random blocks, or 'stored'", _text_or(_WHOLE))
+    byCol = _param("byCol", "column whose values make the blocks", _TEXT)
+
+    def __init__(self, **params: Any) -> None:
+        super().__init__()
+        self.setParams(**params)
+
+    def setParams(self, **params: Any) -> Self:
+        for name in params:
+            if not self.hasParam(name):
+                raise unknown_name("Param", name, [param.name for param in self.params])
+        return self._set(**params)
+
+    def setFeaturesCol(self, value: str) -> Self:
+        return self._set(featuresCol=value)
+
+    def _optional(self, name: str) -> Any:
+        return self.getOrDefault(name) if self.hasParam(name) and self.isDefined(name) else None
+
+    def _arguments(self) -> dict[str, Any]:
+        """The Params that were set, as keyword arguments. Those that make up the formula are left out."""
+        values = {_ARGUMENTS.get(param.name, param.name): value for param, value in self.extractParamMap().items()}
+        return {
+            n: v for n, v in values.items() if not n.endswith("Col") and n != "fitIntercept" and v not in (None, "")
+        }
+
+
+class Regression(Stage, HasLabelCol, HasPredictionCol, HasFitIntercept):
+    def setLabelCol(self, value: str) -> Self:
+        return self._set(labelCol=value)
+
+    def setPredictionCol(self, value: str) -> Self:
+        return self._set(predictionCol=value)
+
+
+class SelectionParams(Stage):
+    k = _param("k", "rows to select", _WHOLE)
+    method = _param("method", "iboss, iboss-dc, uniform, leverage or shrinkage-leverage", _TEXT)
+    keyCol = _param("keyCol", "column that identifies a row, to break ties", _TEXT)
+
+
+class IBOSSParams(SelectionParams, Regression):
+    pass
+
+
+class LikelihoodParams(Regression, HasWeightCol):
+    family = _param("family", "distribution of the label", _TEXT)
+    offsetCol = _param("offsetCol", "column added to the linear predictor", _TEXT)
+
+    def setWeightCol(self, value: str) -> Self:
+        return self._set(weightCol=value)
+
+
+class GLMParams(LikelihoodParams):
+    link = _param("link", "link function", _TEXT)
+    variancePower = _param("variancePower", "variance power of the tweedie family", _NUMBER)
+    dispersion = _param("dispersion", "dispersion of the negative_binomial family", _NUMBER)
+    cov = _param("cov", "model, hc0 or hc1", _TEXT)
+    combine = _param("combine", "exact, average or weighted", _TEXT)
+
+
+class SplitAndConquerParams(LikelihoodParams):
+    penalty = _param("penalty", "lasso, elasticnet, ridge, scad or mcp", _TEXT)
+    lam = _param("lam", "strength of the penalty, or cv, cv1se or bic", _text_or(_NUMBER))
+    gamma = _param("gamma", "concavity of scad or mcp", _NUMBER)
+    l1Ratio = _param("l1Ratio", "share of the lasso in the elastic net", _NUMBER)
+    numFolds = _param("numFolds", "cross-validation folds in each block", _WHOLE)
+    vote = _param("vote", "share of the blocks that a term must exceed", _NUMBER)
+    refit = _param("refit", "refit the selected terms without penalty", TypeConverters.toBoolean)
+
+
+class DebiasedParams(LikelihoodParams):
+    method = _param("method", "nodewise or min-variance", _TEXT)
+    pilot = _param("pilot", "refit, lasso, scad or mcp", _TEXT)
+    adjust = _param("adjust", "holm, bh or bootstrap", _TEXT)
+    bootstrap = _param("bootstrap", "draws of the multiplier bootstrap", _WHOLE)
+    lam = _param("lam", "the pilot's lambda", _NUMBER)

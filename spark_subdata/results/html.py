@@ -1,0 +1,47 @@
+"""Results as HTML. Every piece of text passes through ``escape``."""
+
+from __future__ import annotations
+
+import base64
+from html import escape
+
+import pandas as pd
+
+_STYLE = """<style>
+.spark-subdata {font: 14px/1.45 system-ui, sans-serif; max-width: 64em}
+.spark-subdata table {border-collapse: collapse; margin: .8em 0; font-variant-numeric: tabular-nums}
+.spark-subdata th, .spark-subdata td {padding: .2em .8em; text-align: right}
+.spark-subdata tbody th, .spark-subdata .facts td {text-align: left}
+.spark-subdata thead th {border-bottom: 1px solid #888}
+.spark-subdata .estimates tbody tr:nth-child(even) {background: #8881}
+.spark-subdata .warning {border-left: 4px solid #d55e00; background: #d55e0018; padding: .4em .8em}
+.spark-subdata img {max-width: 100%}
+</style>"""
+
+
+def fragment(
+    title: str, facts: dict[str, str], table: pd.DataFrame, notes: list[str], warnings: list[str], png: bytes = b""
+) -> str:
+    def cells(tag: str, texts: object) -> str:
+        return "".join(
+            f"<{tag}>{escape(str(text))}</{tag}>" for text in (texts if isinstance(texts, tuple) else [texts])
+        )
+
+    header = cells("th", ("",) * table.index.nlevels + tuple(table.columns))
+    body = "".join(f"<tr>{cells('th', row[0])}{cells('td', row[1:])}</tr>" for row in table.itertuples(name=None))
+    pieces = [
+        f"<h3>{escape(title)}</h3>",
+        *(f'<p class="warning"><b>Warning:</b> {escape(doubt)}</p>' for doubt in warnings),
+        '<table class="facts">',
+        *(f"<tr>{cells('th', name)}{cells('td', value)}</tr>" for name, value in facts.items()),
+        "</table>",
+        f'<img alt="Plot" src="data:image/png;base64,{base64.b64encode(png).decode()}">' if png else "",
+        f'<table class="estimates"><thead><tr>{header}</tr></thead><tbody>{body}</tbody></table>',
+        *(f"<p>{escape(note)}</p>" for note in notes),
+    ]
+    return f'{_STYLE}<div class="spark-subdata">' + "\n".join(pieces) + "</div>"
+
+
+def page(title: str, body: str) -> str:
+    head = f'<meta charset="utf-8"><meta name="viewport" content="width=device-width"><title>{escape(title)}</title>'
+    return f'<!DOCTYPE html>\n<html lang="en"><head>{head}</head><body style="margin: 2em">{body}</body></html>\n'

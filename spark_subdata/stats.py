@@ -1,0 +1,180 @@
+"""Statistics for ``sd.jackknife``. An input is a column or a row-wise expression, such as ``"signed_log(x)"``."""
+
+from __future__ import annotations
+
+import inspect
+import itertools
+from collections.abc import Callable, Sequence
+from typing import Any, NoReturn
+
+import numpy as np
+
+from .errors import SubdataError
+from .kernels.jackknife import Array, Statistic
+
+__all__ = [
+    "corr", "cov", "custom", "cv", "kurtosis", "mean", "median", "quantile", "ratio", "skewness", "slope", "slopes",
+    "std", "var",
+]  # fmt: skip
+
+_MAX_REGRESSORS = 30
+
+
+def _inputs(*inputs: object) -> tuple[str, ...]:
+    if not inputs or not all(isinstance(each, str) for each in inputs):
+        raise SubdataError(f"A statistic takes columns or expressions as strings, not {inputs!r}.")
+    return tuple(map(str, inputs))
+
+
+def _single(name: str, inputs: Sequence[str], moments: Callable, value: Callable, located: bool = False) -> Statistic:
+    checked = _inputs(*inputs)
+    label = f"{name}({', '.join(checked)})"
+    return Statistic((label,), checked, moments, lambda xp, means, shifts: [value(xp, means, shifts)], located)
+
+
+def _powers(highest: int) -> Callable[[list[Array]], list[Array]]:
+    return lambda inputs: list(itertools.accumulate([inputs[0]] * highest, lambda power, x: power * x))
+
+
+def _first_and_second(inputs: list[Array]) -> list[Array]:
+    return [*inputs, *(a * b for a, b in itertools.combinations_with_replacement(inputs, 2))]
+
+
+# Rounding leaves a trace where the true value is zero. These two remove it, so that a statistic
+# divided by it comes out as undefined and not as a large number.
+def _variance(xp: Any, first: Array, second: Array) -> Array:
+    variance = second - first * first
+    return xp.where(variance > 1e-8 * xp.abs(second), variance, 0.0)
+
+
+def _unshifted(xp: Any, mean: Array, shift: Array) -> Array:
+    return xp.where(xp.abs(mean + shift) > 1e-11 * xp.abs(shift), mean + shift, 0.0)
+
+
+def mean(x: str) -> Statistic:
+    return _single("mean", [x], _powers(1), lambda xp, m, shifts: m[0], located=True)
+
+
+def var(x: str) -> Statistic:
+    """The variance. Its plain estimate divides by n; the debiased one, in effect, by n - 1."""
+    return _single("var", [x], _powers(2), lambda xp, m, shifts: _variance(xp, *m))
+
+
+def std(x: str) -> Statistic:
+    return _single("std", [x], _powers(2), lambda xp, m, shifts: xp.sqrt(_variance(xp, *m)))
+
+
+def cv(x: str) -> Statistic:
+    """The coefficient of variation: the standard deviation over the mean."""
+    return _single("cv", [x], _powers(2), lambda xp, m, s: xp.sqrt(_variance(xp, *m)) / _unshifted(xp, m[0], s[0]))
+
+
+def skewness(x: str) -> Statistic:
+    def value(xp: Any, m: list[Array], shifts: list[Array]) -> Array:
+        variance = _variance(xp, m[0], m[1])
+        return (m[2] - m[0] * (3 * m[1] - 2 * m[0] * m[0])) / (variance * xp.sqrt(variance))
+
+    return _single("skewness", [x], _powers(3), value)
+
+
+def kurtosis(x: str) -> Statistic:
+    """Not the excess: it is 3 for a normal variable."""
+
+    def value(xp: Any, m: list[Array], shifts: list[Array]) -> Array:
+        variance = _variance(xp, m[0], m[1])
+        return (m[3] - m[0] * (4 * m[2] - m[0] * (6 * m[1] - 3 * m[0] * m[0]))) / (variance * variance)
+
+    return _single("kurtosis", [x], _powers(4), value)
+
+
+def cov(x: str, y: str) -> Statistic:
+    return _single("cov", [x, y], lambda v: [*v, v[0] * v[1]], lambda xp, m, shifts: m[2] - m[0] * m[1])
+
+
+def corr(x: str, y: str) -> Statistic:
+    def value(xp: Any, m: list[Array], shifts: list[Array]) -> Array:
+        return (m[3] - m[0] * m[1]) / xp.sqrt(_variance(xp, m[0], m[2]) * _variance(xp, m[1], m[4]))
+
+    return _single("corr", [x, y], _first_and_second, value)
+
+
+def ratio(numerator: str, denominator: str) -> Statistic:
+    """The ratio of two means."""
+    return _single("ratio", [numerator, denominator], list, lambda xp, m, s: (m[0] + s[0]) / _unshifted(xp, m[1], s[1]))
+
+
+def slopes(y: str, x: str | Sequence[str]) -> Statistic:
+    """The least-squares slopes of ``y`` on the columns ``x``, with an intercept. One row each."""
+    inputs = _inputs(*([x] if isinstance(x, str) else x), y)
+    if not 1 <= (p := len(inputs) - 1) <= _MAX_REGRESSORS:
+        raise SubdataError(f"slopes takes 1 to {_MAX_REGRESSORS} regressors. For more, use sd.glm.")
+
+    def value(xp: Any, means: list[Array], shifts: list[Array]) -> list[Array]:
+        # Elimination entry by entry: a singular subsample then gives NaN where a batched solver would raise.
+        second = dict(zip(itertools.combinations_with_replacement(range(p + 1), 2), means[p + 1 :]))
+        system = {(i, j): moment - means[i] * means[j] for (i, j), moment in second.items()}
+        for k in range(p):
+            system[k, k] = xp.where(system[k, k] > 1e-8 * xp.abs(second[k, k]), system[k, k], np.nan)
+            for i, j in itertools.combinations_with_replacement(range(k + 1, p + 1), 2):
+                system[i, j] = system[i, j] - system[k, i] * system[k, j] / system[k, k]
+        solution: dict[int, Array] = {}
+        for k in reversed(range(p)):
+            solution[k] = (system[k, p] - sum(system[k, j] * solution[j] for j in solution)) / system[k, k]
+        return [solution[k] for k in range(p)]
+
+    model = f"{y} ~ {' + '.join(inputs[:-1])}"
+    names = tuple(f"slope({model})" + f"[{name}]" * (p > 1) for name in inputs[:-1])
+    return Statistic(names, inputs, _first_and_second, value)
+
+
+def slope(y: str, x: str) -> Statistic:
+    return slopes(y, [x])
+
+
+def custom(moments: str | Sequence[str], g: Callable[..., Array], *, name: str = "custom") -> Statistic:
+    """Any smooth function of means.
+
+    Args:
+        moments: The columns or row-wise expressions to average.
+        g: Takes one array per moment (or, with a single parameter, the list of them) and works on them
+            elementwise. Give it a parameter ``xp`` to get NumPy or CuPy, whichever is in use.
+
+    Example:
+        ``custom(["log(x)"], lambda m, xp: xp.exp(m), name="geometric mean")``
+    """
+    inputs = _inputs(*([moments] if isinstance(moments, str) else moments))
+    try:
+        parameters = dict(inspect.signature(g).parameters)
+    except (TypeError, ValueError):
+        raise SubdataError(f"g must be a Python function of the means, not {g!r}.") from None
+    wants_namespace = parameters.pop("xp", None) is not None
+    takes_list = len(inputs) > 1 and [each.kind for each in parameters.values()] == [
+        inspect.Parameter.POSITIONAL_OR_KEYWORD
+    ]
+
+    def value(xp: Any, means: list[Array], shifts: list[Array]) -> list[Array]:
+        whole = [_unshifted(xp, each, shift) for each, shift in zip(means, shifts)]
+        try:
+            found = g(*([whole] if takes_list else whole), **({"xp": xp} if wants_namespace else {}))
+        except Exception as error:
+            raise SubdataError(
+                f"The function of {name!r} failed on arrays of means: {error!r}. Make it elementwise."
+            ) from None
+        if getattr(found, "shape", None) != means[0].shape:
+            raise SubdataError(f"The function of {name!r} must return one value per element of its arguments.")
+        return [found]
+
+    return Statistic((name,), inputs, list, value)
+
+
+def quantile(x: str, q: float = 0.5) -> NoReturn:
+    """Always refused."""
+    raise SubdataError(
+        "A quantile is not a smooth function of means, and the jackknife's standard error for it is wrong "
+        "however large the sample. Use Spark's percentile_approx for the value."
+    )
+
+
+def median(x: str) -> NoReturn:
+    """Always refused."""
+    quantile(x)

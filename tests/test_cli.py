@@ -131,6 +131,14 @@ def test_spreadsheet_formulas_stay_text_in_csv(run):
     assert (rows.columns[0][:2], rows["note"][0], rows["y"].min()) == ("'=", "'@SUM(A1)", FRAME["y"].min())
 
 
+def test_a_readers_warning_is_shown_and_an_ascii_locale_is_survived(run):
+    FRAME.rename(columns={"x1": "größe"}).to_csv("old.csv", index=False, encoding="cp1252")
+    script = "import sys; from spark_subdata.cli.main import main; sys.exit(main())"
+    command = [sys.executable, "-c", script, "glm", "--input", "old.csv", "--formula", "y ~ ."]
+    done = subprocess.run(command, env=os.environ | {"PYTHONIOENCODING": "ascii"}, capture_output=True, text=True)
+    assert done.returncode == 0 and "gr\\xf6\\xdfe" in done.stdout and "Windows-1252" in done.stderr
+
+
 def stored_ids(path):
     return sorted(pd.read_parquet(path)["id"])
 

@@ -118,6 +118,7 @@ def test_a_doubtful_column_is_an_error_once_used(tmp_path, cells, message):
     ("content", "message"),
     [
         (b"", "no header"), (b"1,2\n3,4\n", "starts with numbers"), (b"a,b\n1,2\n3\n4,5\n", "'3' does not have"),
+        ("a\nKöln\nKöln\n".encode() + b"K\xf6ln\n", "stray byte in line 4"),
         (b"PK\x03\x04rest", "Excel"), (gzip.compress(CLEAN.encode())[:50], "cannot be read"),
     ],
 )  # fmt: skip
@@ -131,3 +132,8 @@ def test_another_code_page_warns_and_can_be_named(tmp_path):
     with pytest.warns(sd.SubdataWarning, match="encoding="):
         sd.csv(path)
     assert sd.select(sd.csv(path, encoding="cp1251"), ["y"])["город"].tolist() == ["Киев"]
+
+
+def test_a_totals_row_warns(tmp_path):
+    with pytest.warns(sd.SubdataWarning, match="looks like totals"):
+        sd.csv(written(tmp_path, "city,y\nBern,1\nBonn,2\nTotal,3\n"))

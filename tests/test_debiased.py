@@ -51,8 +51,8 @@ def test_logistic_nodewise_equals_a_plain_computation():
     mean = special.expit(pilot[0] + x @ pilot[1:])
     weight = mean * (1 - mean)
     z = np.sqrt(weight)[:, None] * (x - np.average(x, axis=0, weights=weight))
-    directions = nodewise_theta(z / z.std(axis=0, mean=0), 0.1) @ (z / z.std(axis=0, mean=0)).T / 400
-    directions /= z.std(axis=0, mean=0)[:, None]
+    size = np.sqrt((z**2).mean(axis=0))
+    directions = nodewise_theta(z / size, 0.1) @ (z / size).T / 400 / size[:, None]
     expected = [pilot[1:] + directions @ ((y - mean) / np.sqrt(weight)), np.linalg.norm(directions, axis=1)]
     fit = sd.debiased(frame, "y ~ .", family="binomial", blocks=1, pilot="lasso", lam=0.04, lam_node=0.1)
     np.testing.assert_allclose(fit.table[NUMBERS][1:].T * spread, expected, atol=1e-4)

@@ -94,7 +94,7 @@ def test_a_model_logs_to_mlflow(spark, data, tmp_path, monkeypatch):
     monkeypatch.setenv("MLFLOW_DISABLE_TELEMETRY", "true")
     monkeypatch.setenv("MLFLOW_ALLOW_FILE_STORE", "true")
     monkeypatch.setenv("MLFLOW_DFS_TMP", str(tmp_path / "staging"))
-    import mlflow.spark
+    mlflow = pytest.importorskip("mlflow")
 
     mlflow.set_tracking_uri((tmp_path / "runs").as_uri())
     model = pipeline(DistributedGLM(labelCol="the label")).fit(data)

@@ -19,8 +19,7 @@ OUTPUTS = ["prediction", "prediction_low", "prediction_high"]
 
 
 def predictions(rows, columns=OUTPUTS):
-    rows = as_pandas(rows.to_pandas() if isinstance(rows, pa.Table) else rows)
-    return rows.sort_values("i")[columns].to_numpy(float)
+    return as_pandas(rows).sort_values("i")[columns].to_numpy(float)
 
 
 @pytest.mark.parametrize("interval", ["confidence", "prediction"])

@@ -7,7 +7,7 @@ import warnings
 
 from .harness import machine
 
-SUITES = ["iboss", "glm", "paths", "debiased", "jackknife"]
+SUITES = ["iboss", "glm", "lasso", "paths", "debiased", "jackknife"]
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore")

@@ -1,4 +1,4 @@
-"""sd.glm and a cross-validated logistic lasso against MLlib."""
+"""sd.glm against MLlib."""
 
 import spark_subdata as sd
 
@@ -12,7 +12,6 @@ def logistic_table() -> str:
 
 
 def main() -> None:
-    from pyspark.ml.classification import LogisticRegression
     from pyspark.ml.regression import GeneralizedLinearRegression, LinearRegression
 
     spark = start_spark()
@@ -35,14 +34,4 @@ def main() -> None:
         passes, name = sd.glm(sd.parquet(path), "y ~ . - id", family=family).passes, f"MLlib {type(peer).__name__}"
         faster(f"sd.glm, {family}, sd.parquet (passes: {passes})", direct, name, mllib, 10)
         faster("the same on a DataFrame", through_jvm, name, mllib, 3)
-
-    lasso = LogisticRegression(labelCol="y", elasticNetParam=1.0, regParam=0.001)
-    random, as_stored, mllib = timed(
-        lambda: sd.penalized(sd.parquet(path), "y ~ . - id", family="binomial"),
-        lambda: sd.penalized(sd.parquet(path), "y ~ . - id", family="binomial", blocks="stored"),
-        lambda: lasso.fit(assembled(frame, COLUMNS)),
-        repeats=2,
-    )
-    faster("10-fold logistic lasso and refit, sd.parquet", random, "MLlib at one lambda", mllib, 1)
-    faster('the same with blocks="stored"', as_stored, "MLlib at one lambda", mllib, 1)
     spark.stop()

@@ -50,9 +50,10 @@ def _fit(method: Callable[..., Any], settings: Settings) -> None:
     arguments = _arguments(method, settings)
     if texts := arguments.get("statistics"):
         arguments["statistics"] = [parse_statistic(text) for text in ([texts] if isinstance(texts, str) else texts)]
+    data = open_input(settings)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", SubdataWarning)  # The summary has them.
-        result = method(open_input(settings), **arguments)
+        result = method(data, **arguments)
     print(result.summary())
     if "output" in settings:
         write_result(result, settings)

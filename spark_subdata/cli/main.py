@@ -1,6 +1,7 @@
 """The entry point of the spark-subdata command and of the spark-submit jobs."""
 
 import argparse
+import io
 import sys
 import warnings
 from collections.abc import Sequence
@@ -32,6 +33,8 @@ def main(arguments: Sequence[str] | None = None, *, engine: str | None = None) -
         )
     flags = parser.parse_args(arguments)
     command = COMMANDS[flags.command]
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")  # An ASCII locale must not lose a finished fit.
     try:
         settings = ({"engine": engine} if engine else {}) | settings_from(flags, command.options)
         check_output(settings)

@@ -104,7 +104,7 @@ def vectors(array: pa.Array, name: str, width: int) -> np.ndarray:
         )
     if not present.all():
         matrix = np.full((len(array), width), np.nan)
-        matrix[present] = vectors(array.filter(present), name, width)
+        matrix[present] = vectors(array.filter(pa.array(present)), name, width)
         return matrix
     if not pa.types.is_struct(array.type):
         return numbers(array.flatten()).reshape(len(array), width)
@@ -113,8 +113,8 @@ def vectors(array: pa.Array, name: str, width: int) -> np.ndarray:
     if not sparse.any():
         return vectors(values, name, width)
     matrix = np.zeros((len(array), width))
-    matrix[~sparse] = vectors(values.filter(~sparse), name, width)
-    indices, values = indices.filter(sparse), values.filter(sparse)
+    matrix[~sparse] = vectors(values.filter(pa.array(~sparse)), name, width)
+    indices, values = indices.filter(pa.array(sparse)), values.filter(pa.array(sparse))
     rows = np.repeat(np.flatnonzero(sparse), pc.list_value_length(values).to_numpy())
     matrix[rows, indices.flatten().to_numpy()] = numbers(values.flatten())
     return matrix

@@ -137,7 +137,7 @@ class Chunk:
 
     @cached_property
     def batch(self) -> pa.RecordBatch:
-        return self._batch if self._complete is None else self._batch.filter(self._complete)
+        return self._batch if self._complete is None else self._batch.filter(pa.array(self._complete))
 
 
 @dataclass(frozen=True)

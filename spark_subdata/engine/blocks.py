@@ -134,6 +134,15 @@ def share_blocks(
     return {key // shares: [found[key + share] for share in range(shares)] for key in found if key % shares == 0}
 
 
+def affordable_shares(dataset: Dataset, blocking: Blocking) -> int:
+    """How many tasks each block can have before the cores, or a single machine's memory, run out."""
+    runner = dataset.source.runner
+    shares = (runner.cores or 1) // blocking.count if blocking.count else 1
+    if shares > 1 and runner.capacity is not None:
+        shares = min(shares, runner.capacity // (3 * dataset.row_count() * row_bytes(dataset) + 1))
+    return max(shares, 1)
+
+
 def _whole(function: Callable[[int, Any], Any], block: int, content: Any, share: int) -> Any:
     return function(block, content)
 

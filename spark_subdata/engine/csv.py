@@ -5,6 +5,7 @@ from __future__ import annotations
 import codecs
 import dataclasses
 import functools
+import re
 import unicodedata
 from collections.abc import Iterable, Iterator, Sequence
 from typing import TYPE_CHECKING, Any
@@ -16,7 +17,7 @@ import pyarrow.csv
 from pyarrow import fs
 
 from ..design.columns import UNUSABLE
-from ..errors import SubdataError, check_choice, unknown_name
+from ..errors import SubdataError, announce, check_choice, unknown_name
 from ..files import PathLike, resolve, spark_path
 from .csv_dialect import Dialect, decode, detect_dialect, detect_encoding
 from .csv_types import NA_MARKERS, Typing, detect_decimal
@@ -34,6 +35,7 @@ LARGE_BYTES = 128 << 20
 _SAMPLE_BYTES = 8 << 20
 _GZIP = b"\x1f\x8b"
 _MALFORMED = "_malformed"
+_TOTALS = re.compile(r"(grand )?(totals?|sum):?", re.IGNORECASE)
 
 
 def csv(
@@ -128,7 +130,10 @@ def _parse(
     )
     if ragged and whole:  # A sample may end inside a quoted cell.
         raise _ragged(ragged[0].text, len(names))
-    return table.filter(functools.reduce(pc.or_, map(_is_filled, table.columns))), dialect, encoding
+    table = table.filter(functools.reduce(pc.or_, map(_is_filled, table.columns)))
+    if whole and len(table) and _TOTALS.fullmatch(table[0][-1].as_py().strip()):
+        announce([f"The last row of {path!r} looks like totals, and is read as data. If it is not, remove it."])
+    return table, dialect, encoding
 
 
 def _is_filled(cells: Any) -> Any:

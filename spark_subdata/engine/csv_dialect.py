@@ -46,7 +46,11 @@ def detect_encoding(content: bytes, given: str | None, whole: bool, path: str) -
         return "utf-16-le" if start[1::2].count(0) > start[::2].count(0) else "utf-16-be"
     try:
         codecs.getincrementaldecoder("utf-8")().decode(content, whole)
-    except UnicodeDecodeError:
+    except UnicodeDecodeError as error:
+        text = content.decode("utf-8", "replace")
+        if len(re.findall("[^\x00-\x7f\ufffd]", text)) > text.count("\ufffd"):
+            line = content.count(b"\n", 0, error.start) + 1
+            raise SubdataError(f"{path!r} is UTF-8 but for a stray byte in line {line}. Mend it.") from None
         announce([f"{path!r} is not UTF-8, so it was read as Windows-1252. If its text looks wrong, pass encoding=."])
         return "cp1252"
     return "utf-8"

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import unicodedata
 from dataclasses import dataclass
 
 import pyarrow as pa
@@ -67,8 +68,9 @@ class Typing:
                     return values.filter(_matches(values, _ISO_DATE)).cast(candidate).type
             return pa.timestamp("us")
         if _share(values, _OTHER_DATE) > 0.5 and _share(values, _number_pattern(self.decimal or ".")) < 1:
-            raise _refusal(
-                name, values[0].as_py(), "a date whose day and month could be either way round", "as 2024-01-31"
+            raise SubdataError(
+                f"Column {name!r} holds {values[0].as_py()!r}, a date that is not in ISO form. "
+                "Write it as 2024-01-31, or list the column in text=."
             )
         if _share(values, _NUMBER_LIKE) >= 0.5:
             return pa.int64() if _share(self._cleaned(text), r"^[-+]?\d{1,19}$") == 1 else pa.float64()
@@ -77,7 +79,7 @@ class Typing:
     def convert(self, name: str, text: pa.Array, target: pa.DataType) -> pa.Array:
         values = self._cleaned(text)
         if target == pa.string():
-            return pc.utf8_normalize(values, "NFC").cast(target)
+            return _composed(values)
         values = _without(values, _NUMERIC_NA)
         if target == pa.bool_():
             return _checked(name, values, "(?i)^(true|false)$", "true or false").cast(target)
@@ -101,6 +103,15 @@ class Typing:
         return pc.replace_substring(pc.replace_substring(values, ",", "."), "\u2212", "-")
 
 
+def _composed(values: pa.Array) -> pa.Array:
+    """One spelling of each accented letter. Older pyarrow's own normalisation only decomposes."""
+    if pc.all(pc.string_is_ascii(values)).as_py() is not False:
+        return values.cast(pa.string())
+    encoded = values.dictionary_encode()
+    distinct = [unicodedata.normalize("NFC", text) for text in encoded.dictionary.to_pylist()]
+    return pa.array(distinct, pa.string()).take(encoded.indices)
+
+
 def _checked(name: str, values: pa.Array, pattern: str, expected: str) -> pa.Array:
     if len(strays := values.filter(pc.invert(_matches(values, pattern)))):
         raise SubdataError(
@@ -108,7 +119,3 @@ def _checked(name: str, values: pa.Array, pattern: str, expected: str) -> pa.Arr
             "Mend it, list it in na=, or list the column in text=."
         )
     return values
-
-
-def _refusal(name: str, value: str, what: str, form: str) -> SubdataError:
-    return SubdataError(f"Column {name!r} holds {value!r}, {what}. Write it {form}, or list the column in text=.")

@@ -7,6 +7,8 @@ from collections import Counter
 from collections.abc import Iterator
 from typing import Any
 
+import pyarrow as pa
+
 from ..design.columns import level_counts
 from ..design.encoder import Inputs, Tally
 from ..design.terms import Levels
@@ -64,5 +66,5 @@ def _survey_partition(inputs: Inputs, batches: Iterator[Batch]) -> Survey:
         found.stored[batch.stored] += found.tally.rows - before
         for name in inputs.categorical:
             array = batch.data.column(name)
-            found.note(name, level_counts(array if complete is None else array.filter(complete)))
+            found.note(name, level_counts(array if complete is None else array.filter(pa.array(complete))))
     return found

@@ -12,7 +12,7 @@ import numpy as np
 
 from ..design.encoder import Rows
 from ..engine.blocking import plan_blocks
-from ..engine.blocks import share_blocks
+from ..engine.blocks import affordable_shares, share_blocks
 from ..engine.dataset import Dataset
 from ..engine.progress import reported
 from ..errors import SubdataError, check_choice, check_integer, check_number
@@ -215,7 +215,7 @@ def debiased(
             f"The bootstrap draws would exceed {_MAX_DRAW_BYTES >> 20} MB. Lower bootstrap=, or name fewer terms=."
         )
     joint = terms is not None and len(nodes) <= _MAX_JOINT_TERMS
-    spare = (dataset.source.runner.cores or 1) // blocking.count if blocking.count and not joint else 1
+    spare = 1 if joint else affordable_shares(dataset, blocking)
     shares = max(1, min(spare, len(nodes) // _MIN_TERMS_PER_TASK))
     task = Debiasing(settings, design.intercept, nodes, method, peak, bootstrap, seed, shares, joint)
 

@@ -82,7 +82,7 @@ def update_subdata(
         )
 
     old = _stored_rows(path, rows.schema) if stored else rows[:0]
-    unseen = rows.filter(~np.isin(keys(rows), keys(old)))
+    unseen = rows.filter(pa.array(~np.isin(keys(rows), keys(old))))
     merged, _ = _iboss_rows(MemorySource(pa.concat_tables([old, unseen])), columns, request, missing)
     if entered := int((~np.isin(keys(merged), keys(old))).sum()):
         with replacing(path) as folder:

@@ -15,7 +15,7 @@ import pyarrow as pa
 from ..design import sql
 from ..design.columns import Kind, find_field, is_present, is_text, kind_of, level_codes, numbers, vectors
 from ..design.expressions import Expression
-from ..design.tables import arrow_field, is_spark_frame, to_table
+from ..design.tables import arrow_field, is_spark_frame, to_frame, to_table
 from ..design.terms import Design, Part, Term, fill
 from ..errors import SubdataError, announce, listing
 from ..kernels.families import Family
@@ -80,13 +80,9 @@ class Predictor:
             data = data.frame()
         if is_spark_frame(data):
             return self._on_spark(data)
-        found = self._in_memory(to_table(data) if isinstance(data, pd.DataFrame) else data)
         if isinstance(data, pd.DataFrame):
-            return data.assign(**found)
-        data = data.select([i for i, name in enumerate(data.column_names) if name not in found])
-        for name, values in found.items():
-            data = data.append_column(name, pa.array(values, from_pandas=True))
-        return data
+            return data.assign(**self._in_memory(to_table(data)))
+        return to_frame(data).assign(**self._in_memory(data))
 
     def _in_memory(self, table: pa.Table) -> dict[str, np.ndarray]:
         self._check(table.schema)

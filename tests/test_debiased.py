@@ -238,6 +238,10 @@ def test_size_and_coverage_next_to_the_signals(setting):
     assert 2.5 <= found["wald"] <= 8 and 2.5 <= found["score"] <= 8 and found["coverage"] >= 92
 
 
+def test_noise_terms_in_small_blocks_do_not_bias_the_signals():
+    assert study.rejections(study.Setting("sparse", 4000, 300, 1), [32], range(40), reuse=10)["coverage"].iloc[0] >= 92
+
+
 def test_the_papers_pilot_fails_there():
     assert (
         study.rejections(study.Setting("correlated", 1500, 100, 97), [10], range(30), pilot="lasso")["wald"].iloc[0]

@@ -1,5 +1,6 @@
 """python -m benchmarks.studies [study ...]: the long simulations, printed as tables."""
 
+import os
 import sys
 import warnings
 
@@ -59,6 +60,7 @@ STUDIES = [iboss_coverage, selection, size, paper_size, paper_power, thresholdin
 if __name__ == "__main__":
     warnings.simplefilter("ignore", category=UserWarning)
     threadpoolctl.threadpool_limits(1)
+    os.environ["SPARK_SUBDATA_PROGRESS"] = "0"
     by_name = {study.__name__: study for study in STUDIES}
     for name in sys.argv[1:] or by_name:
         print(f"\n{name}\n{by_name[name]().to_string(float_format='{:.4g}'.format)}", flush=True)

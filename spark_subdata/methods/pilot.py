@@ -18,7 +18,7 @@ from ..kernels.losses import RowLoss
 from ..kernels.path import PathSolver
 from ..kernels.tuning import walk_to
 from ..kernels.warm_start import Totals
-from .likelihood import fit_rows
+from .likelihood import Likelihood, covariance, fit_rows, scale_of
 from .penalized import SPARSE_FAMILIES, make_penalty
 from .summaries import first_few
 
@@ -133,7 +133,12 @@ class Pilot:
         score = loss.family.derivatives(loss.y, loss.predictor(beta[None])[0]).score * loss.weight / loss.weight.mean()
         return math.sqrt(score @ score / max(self.n - np.count_nonzero(beta), 1))
 
-    def _refit(self, support: np.ndarray) -> np.ndarray | None:
+    def _refit(self, support: np.ndarray, prune: bool = True) -> np.ndarray | None:
+        """The unpenalised fit on the support, less the terms that it finds no need for.
+
+        The lasso lets in noise terms that happen to lean on what it has shrunk away. Refitting them would
+        pull every true term towards zero, by the same small amount in each block.
+        """
         loss = self.loss
         if len(support) > self.n / 2:
             return None
@@ -141,6 +146,8 @@ class Pilot:
         fit = fit_rows(rows, loss.family, self._intercept)
         if fit is None or not fit.optimum.converged:
             return None
+        if prune and len(needed := _needed(fit, loss.family, self.n * self.universal**2)) < len(support):
+            return self._refit(support[needed], prune=False)
         beta = np.zeros(loss.size)
         beta[np.append(0, support)] = fit.optimum.line.about(np.zeros(len(support))).coef
         return beta
@@ -156,6 +163,20 @@ class Pilot:
         directions -= (directions @ chosen.T) @ dual
         for i, part in restored:
             directions[i] += part
+
+
+def _needed(fit: Likelihood, family: Family, bound: float) -> np.ndarray:
+    """The slopes left after dropping the weakest, one at a time, while its squared statistic is below ``bound``."""
+    optimum = fit.optimum
+    cov = covariance(optimum, scale_of(family, optimum.sums.pearson, fit.residual_df))[1:, 1:]
+    coef, left = optimum.line.coef[1:].copy(), optimum.kept[1:].copy()
+    while left.any():
+        squares = np.where(left, coef**2 / np.maximum(np.diag(cov), 1e-100), np.inf)
+        if squares[weakest := np.argmin(squares)] >= bound:
+            break
+        share = cov[weakest] / max(cov[weakest, weakest], 1e-100)
+        coef, cov, left[weakest] = coef - share * coef[weakest], cov - np.outer(share, cov[weakest]), False
+    return np.flatnonzero(left)
 
 
 def start_pilot(settings: PilotSettings, rows: Rows, intercept: bool) -> Pilot | None:

@@ -224,6 +224,21 @@ def test_disagreement_is_noticed_and_rarely_imagined(family):
         sd.penalized(frame, "y ~ .", family=family, by="day", lam=0.04)
 
 
+@pytest.mark.parametrize("family", MEANS)
+def test_a_term_that_loses_the_vote_but_matters_is_named(family):
+    frame = sparse_frame(3000, 8, family)
+    largest = np.abs(sd.glm(frame, "y ~ .", family=family).table["statistic"])["x6"]
+    assert largest > 8
+    # A lambda and a vote at which only some blocks find the weakest term.
+    fits = [
+        sd.penalized(frame, "y ~ .", family=family, lam=lam, blocks=8, vote=0.9) for lam in np.geomspace(0.03, 0.5, 12)
+    ]
+    fit = next(fit for fit in fits if 0 < fit.votes["x6"] < 8)
+    assert "x6" not in fit.selected and "The vote left out" in fit.warnings[0] and "'x6'" in fit.warnings[0]
+    peer = sd.glm(frame, "y ~ 1 + " + " + ".join(fit.selected or ["1"]), family=family).table
+    np.testing.assert_allclose(fit.table.loc[peer.index, peer.columns[:2]], peer.iloc[:, :2], rtol=1e-5)
+
+
 def test_failures_are_reported(monkeypatch):
     frame = sparse_frame(900, 6, "binomial").assign(day=np.arange(900) // 300)
     with pytest.raises(sd.SubdataError, match="constant within every block"):

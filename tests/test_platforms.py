@@ -9,6 +9,7 @@ import spark_subdata as sd
 from spark_subdata.engine.spark import SparkRunner, partition_slots
 from tests.conftest import write_parts
 from tests.sessions import KIND
+from tests.test_jackknife import has_gpu
 from tests.test_penalized import sparse_frame
 
 pytestmark = pytest.mark.smoke
@@ -50,6 +51,7 @@ def test_select_and_predict(spark, data, frame):
 def test_jackknife(spark, data, frame):
     result = sd.jackknife(data, sd.stats.custom("y", lambda mean: 2 * mean))
     assert result.coef.iloc[0] == pytest.approx(2 * frame["y"].mean(), abs=0.1)
+    assert result.device == ("gpu" if has_gpu() else "cpu")
     assert result.gpu_addresses == (["0"] if KIND == "cluster" else [])
 
 
@@ -74,6 +76,7 @@ def test_the_workers_run_the_zip(spark):
 
 
 @on_cluster
+@pytest.mark.skipif(has_gpu(), reason="reads the address from the error")
 def test_gpu_tasks_get_their_address_only_when_asked(spark, data):
     assert sd.jackknife(data, sd.stats.mean("y"), device="cpu").gpu_addresses == []
     with pytest.raises(sd.SubdataError, match="the assigned GPU 0 cannot be used"):

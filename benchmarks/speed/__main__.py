@@ -1,6 +1,7 @@
 """python -m benchmarks.speed [suite ...]. Run nothing else meanwhile."""
 
 import importlib
+import os
 import subprocess
 import sys
 import warnings
@@ -11,6 +12,7 @@ SUITES = ["iboss", "glm", "lasso", "paths", "debiased", "jackknife"]
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
+    os.environ["SPARK_SUBDATA_PROGRESS"] = "0"
     if len(sys.argv) == 2:
         importlib.import_module(f"benchmarks.speed.{sys.argv[1]}").main()
     else:

@@ -19,7 +19,7 @@ def on_one_thread(frame: object, blocks: int) -> object:
 
 def main() -> None:
     from hidimstat import DesparsifiedLasso
-    from sklearn.linear_model import Lasso
+    from sklearn.linear_model import Lasso, LassoCV
 
     speed_header("Debiasing every term, one thread")
     with threadpoolctl.threadpool_limits(1):
@@ -27,7 +27,8 @@ def main() -> None:
         x, y, lam = frame.iloc[:, 1:-1].to_numpy(), frame["y"].to_numpy(), np.sqrt(2 * np.log(1000) / 1000)
 
         def peer() -> object:
-            model = DesparsifiedLasso(Lasso(lam), model_x=Lasso(lam), preconfigure_model_x_path=False)
+            # It takes only a LassoCV as its pilot, here with the one lambda.
+            model = DesparsifiedLasso(LassoCV(alphas=[lam], cv=2), model_x=Lasso(lam), preconfigure_model_x_path=False)
             return model.fit_importance(x, y)
 
         ours, theirs = timed(lambda: on_one_thread(frame, 1), peer)

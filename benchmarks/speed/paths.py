@@ -1,6 +1,7 @@
 """10-fold paths on one thread, on the same 100 lambdas and folds as the peers, with no early stop."""
 
 import functools
+import multiprocessing
 import statistics
 import subprocess
 import tempfile
@@ -16,7 +17,10 @@ from spark_subdata.kernels.families import Family
 from spark_subdata.kernels.hashing import Stream, row_bucket
 from spark_subdata.kernels.tuning import trace_path
 
-from .harness import Timing, faster, seconds, speed_header, timed, within
+from .harness import Timing, faster, row, seconds, speed_header, timed, within
+
+# Some peers would take many minutes. Each runs once, for at most this long.
+PEER_SECONDS = 30
 
 
 def ours(frame: object, family: str, penalty: str, whole_grid: bool = True) -> object:
@@ -80,6 +84,17 @@ def python_peers(x: np.ndarray, y: np.ndarray, splits: list, lams: np.ndarray, f
     return peers
 
 
+def seconds_up_to(work: object, limit: float) -> float | None:
+    process = multiprocessing.get_context("fork").Process(target=work)
+    elapsed = seconds(lambda: (process.start(), process.join(limit)))
+    if process.is_alive():
+        process.kill()
+        return None
+    if process.exitcode:
+        raise RuntimeError("a peer failed")
+    return elapsed
+
+
 def main() -> None:
     speed_header("10-fold paths, one thread, AR(0.6) covariates")
     accuracy = []
@@ -96,9 +111,15 @@ def main() -> None:
             faster("the same, stopping past the minimum (the default)", usual, "cv.glmnet", theirs)
             within("SCAD", scad, "our lasso", lasso, 2 if family == "gaussian" else None)
             splits = [(np.flatnonzero(fold != f), np.flatnonzero(fold == f)) for f in range(10)]
+            small = [(np.arange(200), np.arange(200, 300))] * 2
+            for peer in python_peers(x[:300, :5], y[:300], small, path.lams[:2], family).values():
+                peer()  # So that no compilation is timed.
             for name, peer in python_peers(x, y, splits, path.lams, family).items():
-                once = seconds(peer)  # They take minutes, so each runs once.
-                faster(work, lasso, name, Timing(once, once), 1)
+                if (once := seconds_up_to(peer, PEER_SECONDS)) is None:
+                    ratio = f"over {PEER_SECONDS / lasso.median:.0f}x faster"
+                    row(work, lasso, name, f"stopped at {PEER_SECONDS}", ratio, "1x faster: met")
+                else:
+                    faster(work, lasso, name, Timing(once, once), 1)
         betas = path.betas + np.eye(p + 1)[0] * (y.mean() if family == "gaussian" else 0)
         accuracy.append(
             f"{family}: worst optimality violation {worst_violation(x, y, betas, path.lams, family):.1e} "

@@ -17,6 +17,6 @@ def selection(runs: int, design: str, family: str, n: int, p: int, blocks: int, 
             chosen, true = slopes["estimate"].to_numpy() != 0, slopes.iloc[:30]
             covered = (true["ci_low"] <= 0.5) & (true["ci_high"] >= 0.5)  # A missed term counts as not covered.
             rates = 100 * np.array([chosen[:30].mean(), 1 - chosen[30:].mean(), covered.mean()])
-            found.append((penalty, chosen.sum(), *rates, len(fit.warnings) > 0))
-    columns = ["penalty", "selected", "sensitivity", "specificity", "coverage", "warned"]
+            found.append((penalty, chosen.sum(), *rates, len(fit.warnings) > 0, np.nan if fit.warnings else rates[2]))
+    columns = ["penalty", "selected", "sensitivity", "specificity", "coverage", "warned", "coverage if not warned"]
     return pd.DataFrame(found, columns=columns).groupby("penalty", sort=False).mean()

@@ -42,6 +42,10 @@ class Factor:
         return 2 * float(np.log(np.diag(self.lower)).sum()) if self.kept.all() else -np.inf
 
 
+def restricted(matrix: np.ndarray, kept: np.ndarray) -> Factor:
+    return Factor(matrix if kept.all() else matrix * np.outer(kept, kept))
+
+
 def _factor_column_by_column(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     size = len(matrix)
     kept, lower, rank = np.zeros(size, bool), np.zeros((size, size)), 0
@@ -82,11 +86,11 @@ def normal_equations(moments: Moments, intercept: bool) -> Moments:
     return Moments(np.zeros_like(moments.origin), products)
 
 
-def least_squares(moments: Moments, intercept: bool) -> LeastSquares:
-    """Regress the last column of ``moments`` on the others."""
+def least_squares(moments: Moments, intercept: bool, held: int = 0) -> LeastSquares:
+    """Regress the last column of ``moments`` on the others, of which the last ``held`` stay at zero."""
     equations = normal_equations(moments, intercept)
     products = equations.products
-    factor = Factor(products[:-1, :-1])
+    factor = restricted(products[:-1, :-1], np.arange(len(products) - 1) < len(products) - 1 - held)
     coef = factor.solve(products[:-1, -1])
     rss = max(float(products[-1, -1] - coef @ products[:-1, -1]), 0.0)
     coef[0] += equations.origin[-1]

@@ -10,7 +10,7 @@ import numpy as np
 
 from .families import Family
 from .jit import kernel, plain
-from .least_squares import Factor, Line
+from .least_squares import Factor, Line, restricted
 from .moments import cross_products
 
 MAX_STEPS = 50
@@ -122,10 +122,6 @@ class Optimum:
     converged: bool
     diverging: np.ndarray  # The coefficients that are heading for infinity, or else still moving.
     separated: bool = False
-
-
-def restricted(matrix: np.ndarray, kept: np.ndarray) -> Factor:
-    return Factor(matrix * np.outer(kept, kept))
 
 
 def _newton_factor(sums: Sums, kept: np.ndarray) -> Factor:

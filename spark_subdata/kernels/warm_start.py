@@ -12,9 +12,9 @@ import numpy as np
 
 from .column_stats import ColumnStats
 from .families import Derivatives, Family
-from .least_squares import Line, least_squares, normal_equations
+from .least_squares import Line, least_squares, normal_equations, restricted
 from .moments import Moments, add_moments
-from .newton import Sample, Start, predict, prior_weights, restricted, weighted, with_offset
+from .newton import Sample, Start, predict, prior_weights, weighted, with_offset
 
 _ROWS_PER_TERM = 10
 _MAX_EXPANSIONS = 6
@@ -136,9 +136,9 @@ class WarmStart:
             return 1.0
         return abs(float(self._family.predictor(self.totals.mean(self._family)))) or 1.0
 
-    def start(self) -> Start:
+    def start(self, held: int = 0) -> Start:
         assert self.moments is not None, "no row has weight"
-        family, totals, fit = self._family, self.totals, least_squares(self.moments, self._intercept)
+        family, totals, fit = self._family, self.totals, least_squares(self.moments, self._intercept, held)
         null_line = Line(fit.line.origin, np.zeros(len(fit.line.coef)))
         null_line.coef[0] = totals.level(family) if self._intercept else 0.0
         spread = np.sqrt(np.diag(self.moments.products)[:-1] / self.moments.weight)

@@ -15,9 +15,8 @@ from ..engine.dataset import Dataset
 from ..engine.progress import reported
 from ..errors import SubdataError, check_choice, check_integer
 from ..kernels.families import Family
-from ..kernels.least_squares import Factor
+from ..kernels.least_squares import Factor, restricted
 from ..kernels.moments import Moments
-from ..kernels.newton import restricted
 from ..results.estimates import Estimates
 from ..results.glm_fit import GlmFit
 from .likelihood import (

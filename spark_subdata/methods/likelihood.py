@@ -19,9 +19,9 @@ from ..engine.dataset import Dataset
 from ..engine.routes import as_source
 from ..errors import SubdataError, listing
 from ..kernels.families import Family
-from ..kernels.least_squares import Line, least_squares
+from ..kernels.least_squares import Line, least_squares, normal_equations, restricted
 from ..kernels.moments import Moments
-from ..kernels.newton import Optimum, Sums, maximize, restricted, weighted, with_offset
+from ..kernels.newton import Optimum, Sums, maximize, weighted, with_offset
 from ..kernels.warm_start import Totals, WarmStart
 from ..results.estimates import Estimates
 
@@ -123,7 +123,7 @@ Scan = Callable[[Callable[[], Any]], Any]
 
 
 def _fit(
-    scan: Scan, family: Family, p: int, intercept: bool, robust: bool, columns: np.ndarray | None
+    scan: Scan, family: Family, p: int, intercept: bool, robust: bool, columns: np.ndarray | None, held: int = 0
 ) -> Likelihood | None:
     first: WarmStart = scan(functools.partial(_FirstPass, family, p, intercept, columns))
     if first.moments is None:
@@ -133,12 +133,12 @@ def _fit(
         return scan(functools.partial(_NewtonPass, family, line, robust, level, columns))
 
     if family.is_linear:
-        fit = linear_fit(first.moments, first.totals, intercept)
+        fit = linear_fit(first.moments, first.totals, intercept, held)
         if robust or fit.optimum.deviance < _TRUSTED_RSS * fit.null_deviance:
             fit.optimum.sums = one_pass(fit.optimum.line).sums
             fit.optimum.deviance = fit.optimum.sums.deviance
         return fit
-    start = first.start()
+    start = first.start(held)
     null = _NullModel(start.null_line.coef[0], intercept)
 
     def evaluate(line: Line) -> Sums:
@@ -152,21 +152,25 @@ def _fit(
     return Likelihood(optimum, first.totals, null.deviance)
 
 
-def linear_fit(moments: Moments, totals: Totals, intercept: bool) -> Likelihood:
-    fit = least_squares(moments, intercept)
-    information = moments.about(np.append(fit.line.origin, moments.origin[-1])).products[:-1, :-1]
-    sums = Sums(fit.rss, fit.rss, np.zeros(len(information)), information, None, None)
+def linear_fit(moments: Moments, totals: Totals, intercept: bool, held: int = 0) -> Likelihood:
+    fit = least_squares(moments, intercept, held)
+    products = normal_equations(moments, intercept).products
+    information, coef = products[:-1, :-1], fit.line.coef.copy()
+    coef[0] -= moments.origin[-1] * intercept
+    sums = Sums(fit.rss, fit.rss, products[:-1, -1] - information @ coef, information, None, None)
     optimum = Optimum(fit.line, fit.factor.kept, sums, fit.rss, True, np.zeros(len(information), bool))
     return Likelihood(
         optimum, totals, least_squares(moments.subset(np.array([len(moments.origin) - 1])), intercept).rss
     )
 
 
-def fit_dataset(dataset: Dataset, family: Family, robust: bool, columns: np.ndarray | None = None) -> Likelihood:
-    """The fit on all rows, of all terms or those in ``columns``."""
+def fit_dataset(
+    dataset: Dataset, family: Family, robust: bool, columns: np.ndarray | None = None, held: int = 0
+) -> Likelihood:
+    """The fit on all rows, of all terms or those in ``columns``. The last ``held`` stay at zero."""
     p = len(dataset.design.names) if columns is None else len(columns)
     scan = functools.partial(dataset.scan, nbytes=24 * (p + 2) ** 2)
-    return require_weight(_fit(scan, family, p, dataset.design.intercept, robust, columns))
+    return require_weight(_fit(scan, family, p, dataset.design.intercept, robust, columns, held))
 
 
 def require_weight(found: Any) -> Any:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 import functools
 import math
 from collections.abc import Sequence
@@ -11,7 +12,6 @@ import numpy as np
 from scipy import special
 
 from ..design.encoder import INPUT_CHANGED, Chunk
-from ..design.terms import INTERCEPT
 from ..engine.blocking import BLOCK_BYTES, Blocking, groups, plan_blocks
 from ..engine.blocks import fit_blocks, summarize_blocks
 from ..engine.dataset import Dataset
@@ -19,9 +19,9 @@ from ..engine.progress import reported
 from ..errors import SubdataError, check_choice, check_integer, check_number, listing
 from ..kernels.descent import Penalty
 from ..kernels.families import Family
-from ..kernels.least_squares import Line, least_squares, normal_equations
+from ..kernels.least_squares import Line, normal_equations, restricted
 from ..kernels.moments import Moments, add_moments
-from ..kernels.newton import predict, restricted, with_offset
+from ..kernels.newton import predict, with_offset
 from ..kernels.tuning import RULES
 from ..kernels.warm_start import Totals, expansion
 from ..results.estimates import Estimates
@@ -30,13 +30,13 @@ from ..results.penalized_fit import PenalizedFit
 from .likelihood import bind_model, convergence_doubts, estimates_of, fit_dataset, linear_fit, require_weight
 from .local_penalized import FoldMoments, LocalFit, Problem, fit_block, fit_moments
 from .summaries import MAX_DENSE_TERMS, collinear_doubts, first_few, run_facts
+from .vote_checks import disagreement_doubts, omission_doubts
 
 SPARSE_FAMILIES = ("gaussian", "binomial", "poisson")
 _DEFAULT_GAMMA = {"scad": 3.7, "mcp": 3.0}
 # Up to this many bytes of Gram matrices per task, no row needs to move.
 _GRAM_BYTES = 128 << 20
-_DISAGREEMENT_LEVEL = 0.002
-_EXTRA_TERMS_COMPARED = 20
+_RUNNERS_UP = 20
 
 
 @reported
@@ -234,26 +234,30 @@ def _estimate(
         [fit] = fits.values()
         coef = np.append(fit.line.coef[0] if intercept else np.nan, fit.line.coef[1:][columns])
         return Estimates.bare(fit.line.origin[columns], coef), []
-    doubts, local = [], {}
+    runners_up = [j for j in np.argsort(-votes, kind="stable") if votes[j] and j not in columns][:_RUNNERS_UP]
+    compared, chosen = np.append(columns, runners_up).astype(np.int64), len(columns)
+    doubts, local, compared_names = [], {}, [names[j] for j in compared]
     # Random blocks differ only by chance, so there is nothing to test.
     compare = blocking.kind != "random" and len(fits) > 1
     if compare or not refit or all(fit.moments for fit in fits.values()):
-        runners_up = [j for j in np.argsort(-votes, kind="stable") if votes[j] and j not in columns]
-        compared = np.append(columns, runners_up[: _EXTRA_TERMS_COMPARED * compare]).astype(np.int64)
         local = _block_moments(dataset, blocking, family, fits, compared)
-        if compare:
-            doubts = _disagreement(local, fits, intercept, [names[j] for j in compared], len(names))
-        local = {block: m.subset(np.append(np.arange(len(columns)), len(compared))) for block, m in local.items()}
+    if compare:
+        sizes = {block: fit.totals.rows for block, fit in fits.items()}
+        doubts = disagreement_doubts(local, sizes, intercept, compared_names, len(names))
     if not refit:
         return _weighted_combination(local, fits, columns, intercept), doubts
     if local and family.is_linear:
         first, *others = local.values()
-        full = linear_fit(sum(others, first), sum((fit.totals for fit in fits.values()), Totals()), intercept)
+        totals = sum((fit.totals for fit in fits.values()), Totals())
+        full = linear_fit(sum(others, first), totals, intercept, len(runners_up))
     else:
-        full = fit_dataset(dataset, family, False, columns)
+        full = fit_dataset(dataset, family, False, compared, len(runners_up))
     if full.residual_df <= 0:
-        raise SubdataError(f"{len(columns):,} terms were selected, too many to refit. Raise lam, or pass refit=False.")
-    return estimates_of(full, family), doubts + convergence_doubts(full.optimum, [names[j] for j in columns])
+        raise SubdataError(f"{chosen:,} terms were selected, too many to refit. Raise lam, or pass refit=False.")
+    doubts += convergence_doubts(full.optimum, compared_names)
+    doubts += omission_doubts(full, family, compared_names[chosen:], len(names))
+    found = estimates_of(full, family)
+    return dataclasses.replace(found, origin=found.origin[:chosen], coef=found.coef[: chosen + 1]), doubts
 
 
 def _weighted_combination(
@@ -269,37 +273,3 @@ def _weighted_combination(
         target += moments.subset(np.arange(len(columns))).about(pooled.origin).products @ coef
     factor = restricted(pooled.products, np.ones(len(target), bool))
     return Estimates.bare(pooled.origin, np.where(factor.kept, factor.solve(target), np.nan))
-
-
-def _disagreement(
-    local: dict[int, Moments], fits: dict[int, LocalFit], intercept: bool, names: list[str], p: int
-) -> list[str]:
-    """Cochran's Q for each term, on the blocks' unpenalised one-step estimates, corrected for all p terms."""
-    first, *others = local.values()
-    centre = sum(others, first).mean[:-1] * intercept
-    estimates, precisions = [], []
-    for block, moments in local.items():
-        moments = moments.about(np.append(centre, moments.origin[-1]))
-        fit = least_squares(moments, intercept)
-        if (df := fits[block].totals.rows - fit.factor.rank) < 30 or fit.rss <= 0:
-            continue
-        # A coefficient that absorbs a column collinear in this block means something else here.
-        products = normal_equations(moments, intercept).products[:-1, :-1]
-        lacking, size = ~fit.factor.kept, np.sqrt(np.diag(products))
-        absorbs = (np.abs(fit.factor.solve(products[:, lacking])) * size[:, None] > 1e-6 * size[lacking]).any(axis=1)
-        variance = np.where(lacking | absorbs, np.inf, np.diag(fit.factor.inverse()) * fit.rss / (df - 2))
-        estimates.append(fit.line.coef)
-        precisions.append(1 / variance)
-    if len(estimates) < 2:
-        return []
-    coef, precision = np.array(estimates), np.array(precisions)
-    mean = (precision * coef).sum(axis=0) / np.maximum(precision.sum(axis=0), 1e-300)
-    q, df = (precision * (coef - mean) ** 2).sum(axis=0), (precision > 0).sum(axis=0) - 1
-    p_values = np.where(df > 0, special.chdtrc(np.maximum(df, 1), q), 1.0) * (p + 1)
-    differing = [[INTERCEPT, *names][j] for j in np.argsort(p_values) if p_values[j] < _DISAGREEMENT_LEVEL]
-    if not differing:
-        return []
-    return [
-        f"The blocks disagree on {listing(differing)} more than chance allows (p = {p_values.min():.2g}), so one "
-        "model does not describe them all. Add terms for the difference, or fit them separately."
-    ]

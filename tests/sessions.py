@@ -34,6 +34,7 @@ def start_session(folder):
         script.chmod(0o755)
         settings |= {
             "spark.submit.pyFiles": shutil.make_archive(str(folder / "package"), "zip", ROOT, "spark_subdata"),
+            "spark.deploy.maxExecutorRetries": "-1",  # The fault tests kill many.
             "spark.worker.resource.gpu.amount": "1",
             "spark.worker.resource.gpu.discoveryScript": str(script),
             "spark.executor.resource.gpu.amount": "1",

@@ -206,7 +206,9 @@ def test_batches_are_bounded(drawn, monkeypatch):
 def test_the_plain_average_misses_and_the_debiased_estimate_covers():
     found = study.correlation(400, 20_000, 50, 600, fresh=True)  # nK is above N.
     assert found["bias plain"] == pytest.approx(-1.9e-3, abs=3e-4) and found["coverage plain"] < 88
-    assert abs(found["bias debiased"]) < 3e-4 and 93 <= found["coverage debiased"] <= 97.5
+    assert abs(found["bias debiased"]) < 3e-4 and found["coverage debiased"] >= 93
+    # 400 runs pin coverage only to 2 points, so the width shows whether the intervals are too wide.
+    assert 0.95 < found["standard error"] / found["sd debiased"] < 1.2
 
 
 @pytest.mark.parametrize(

@@ -1,9 +1,12 @@
 import numpy as np
 import pytest
 
+from spark_subdata.kernels.bootstrap import Draws
+from spark_subdata.kernels.coded import Coded
 from spark_subdata.kernels.column_stats import ColumnStats
-from spark_subdata.kernels.least_squares import least_squares
+from spark_subdata.kernels.least_squares import Line, least_squares
 from spark_subdata.kernels.moments import Moments, cross_products
+from spark_subdata.kernels.newton import predict
 
 
 def random_split(rng, n):
@@ -41,3 +44,34 @@ def test_merged_column_stats():
             (part := ColumnStats(3)).add(x[rows])
             total.merge(part)
         np.testing.assert_allclose([total.mean, total.range], [x.mean(axis=0), np.ptp(x, axis=0)])
+
+
+def test_a_coded_matrix_acts_as_the_dense_one():
+    rng = np.random.default_rng(3)
+    for _ in range(50):
+        n, dense_at = rng.integers(5, 200), np.array([0, 6, 12])[: rng.integers(0, 4)]
+        hot, x = np.array([rng.choice([-1, 1, 2, 5], n), rng.choice([-1, 7, 8, 11], n)]), np.zeros((n, 14))
+        x[np.arange(n), hot], x[:, dense_at] = 1.0, rng.standard_normal((n, len(dense_at))) + 5
+        pieces = [Coded(x[:, dense_at], dense_at, hot, 13).rows(rows) for rows in random_split(rng, n)]
+        columns = rng.permutation(13)[: rng.integers(1, 14)]
+        coded, x = Coded.join(pieces).columns(columns), x[:, columns]
+        y, weight, origin = rng.standard_normal(n), rng.standard_normal(n), rng.standard_normal(len(columns) + 1)
+        for arguments in ((y, weight, origin), (None, None, origin[:-1])):
+            np.testing.assert_allclose(cross_products(coded, *arguments), cross_products(x, *arguments), atol=1e-9)
+        line, stats = Line(origin[:-1], rng.standard_normal(len(origin))), ColumnStats(len(columns))
+        np.testing.assert_allclose(predict(line, coded), predict(line, x), atol=1e-12)
+        stats.add(coded)
+        np.testing.assert_allclose([stats.mean, stats.range], [x.mean(axis=0), np.ptp(x, axis=0)])
+
+
+def test_merged_bootstrap_draws_are_the_studentised_sum():
+    rng = np.random.default_rng(4)
+    for _ in range(50):
+        values = rng.standard_normal((6, 4, 9), np.float32)
+        spreads = rng.random((6, 4)) * (rng.random((6, 4)) < 0.7) * [1e-40, 1, 1e40, 0]
+        parts = [Draws(v.copy(), s) for v, s in zip(values, spreads)]
+        while len(parts) > 1:
+            other = parts.pop(rng.integers(len(parts)))
+            parts[rng.integers(len(parts))].merge(other)
+        shares = spreads / np.maximum(np.linalg.norm(spreads, axis=0), 1e-300)
+        np.testing.assert_allclose(parts[0].values, np.einsum("kj,kjb->jb", shares, values), atol=1e-5)

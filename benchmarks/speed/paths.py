@@ -20,7 +20,7 @@ from spark_subdata.kernels.tuning import trace_path
 from .harness import Timing, faster, row, seconds, speed_header, timed, within
 
 # Some peers would take many minutes. Each runs once, for at most this long.
-PEER_SECONDS = 30
+PEER_SECONDS = 15
 
 
 def ours(frame: object, family: str, penalty: str, whole_grid: bool = True) -> object:

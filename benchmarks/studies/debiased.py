@@ -58,7 +58,7 @@ def statistics(setting: Setting, parts: list[Rows], y: np.ndarray, pilot: str = 
     estimates, scores = [], []
     for block, rows in enumerate(parts):
         fitted = start_pilot(settings, Rows(rows.x, rows.position, y[rows.position]), True)
-        estimates.append(debias_pilot(task, fitted, block))
+        estimates.append(debias_pilot(task, fitted, block)[0])
         scores.append(score_pilot(fitted, setting.tested, 0.0))
     combined = combine(task, estimates)
     wald = (combined.estimate - [0, *[setting.signal] * 3]) / combined.std_error

@@ -21,6 +21,7 @@ def summarize(table_of: Callable[[int], pd.DataFrame], truth: np.ndarray, runs: 
         error = np.array([table[column] for table in tables]) - truth
         found |= {f"bias {name}": error.mean(axis=0), f"sd {name}": error.std(axis=0)}
         found[f"coverage {name}"] = 100 * (np.abs(error) <= margin).mean(axis=0)
+    found["standard error"] = np.mean([table["std_error"] for table in tables], axis=0)
     return pd.DataFrame(found, tables[0].index)
 
 

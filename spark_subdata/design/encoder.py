@@ -4,17 +4,19 @@ from __future__ import annotations
 
 from collections import Counter
 from collections.abc import Callable, Iterable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
 
 from ..errors import SubdataError
+from ..kernels.coded import Coded
 from ..kernels.column_stats import Reading, inspect, is_finite
 from .columns import category_checksum, is_present, level_codes, numbers, vectors
 from .formula import Variable
-from .terms import Design, Term, fill, term_label
+from .terms import Coding, Design, Term, fill, split_coded, term_label
 
 INPUT_CHANGED = (
     "The input changed between two passes over it. Fit on a fixed snapshot: write it out or checkpoint it first."
@@ -89,9 +91,9 @@ class Inputs:
 
 @dataclass
 class Rows:
-    """Usable rows. ``x`` is in column order and has no intercept column."""
+    """Usable rows. ``x`` is in column order and has no intercept column. It is ``Coded`` only on request."""
 
-    x: np.ndarray
+    x: Any
     position: np.ndarray
     y: np.ndarray
     weight: np.ndarray | None = None
@@ -100,9 +102,24 @@ class Rows:
     def __len__(self) -> int:
         return len(self.position)
 
+    @property
+    def nbytes(self) -> int:
+        return self.x.nbytes + 16 * len(self)
+
+    def checksum(self) -> int:
+        """Adds over rows. It reads only the response and one column, enough to show a row lost or repeated."""
+        dense = self.x.dense if isinstance(self.x, Coded) else self.x
+        return len(self) + 3 * inspect(self.y)[0] + 5 * inspect(dense[:, :1])[0]
+
     def take(self, indices: np.ndarray) -> Rows:
         weight, offset = (None if each is None else each[indices] for each in (self.weight, self.offset))
-        return Rows(self.x.T.take(indices, axis=1).T, self.position[indices], self.y[indices], weight, offset)
+        x = self.x.rows(indices) if isinstance(self.x, Coded) else self.x.T.take(indices, axis=1).T
+        return Rows(x, self.position[indices], self.y[indices], weight, offset)
+
+    def narrowed(self, columns: np.ndarray | None) -> Rows:
+        if columns is None:
+            return self
+        return replace(self, x=self.x.columns(columns) if isinstance(self.x, Coded) else self.x.T[columns].T)
 
     @staticmethod
     def join(pieces: list[Rows]) -> Rows:
@@ -111,6 +128,8 @@ class Rows:
             return pieces.pop()
         position, y = np.concatenate([p.position for p in pieces]), np.concatenate([p.y for p in pieces])
         weight, offset = _stack(p.weight for p in pieces), _stack(p.offset for p in pieces)
+        if isinstance(pieces[0].x, Coded):
+            return Rows(Coded.join([pieces.pop(0).x for _ in range(len(pieces))]), position, y, weight, offset)
         x, end = np.empty((len(y), pieces[0].x.shape[1]), order="F"), len(y)
         while pieces:
             piece = pieces.pop()
@@ -169,6 +188,13 @@ class Encoder:
     offset: Variable | None = None
     guide: Design | None = None
     label_range: LabelRange | None = None
+    coding: Coding | None = None
+
+    @cached_property
+    def coded(self) -> Encoder:
+        """An encoder of the same rows that leaves wide categoricals as codes."""
+        dense, coding = split_coded(self.design)
+        return self if coding is None else replace(self, design=dense, coding=coding)
 
     def encode(self, batch: pa.RecordBatch, position: np.ndarray, stored: int, tally: Tally) -> Chunk:
         # Memory traffic is the cost here, so a term that is just a column is copied while it is inspected.
@@ -198,11 +224,14 @@ class Encoder:
         if self.weight and weight is not None and (weight < 0).any():
             raise SubdataError(f"The weights {self.weight.label!r} hold {weight.min():g}. Make them non-negative.")
         rows = Rows(x, position, np.zeros(len(x)) if y is None else y, weight, offset)
+        if self.coding:
+            rows.x, readings = self.coding.attach(x, codes), {}
         return Chunk(rows, guide, stored, readings, batch, complete)
 
     @cached_property
     def _levels(self) -> dict[str, tuple]:
         parts = self.design.parts + (self.guide.parts if self.guide else [])
+        parts += [part for term, _ in (self.coding.terms if self.coding else ()) for part in term]
         return {part.expression.value: part.levels for part in parts if part.levels is not None}
 
 

@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 
 from ..errors import SubdataError, listing
+from ..kernels.coded import Coded
 from ..kernels.transpose import copy_columns
 from .columns import Kind
 from .expressions import Expression, column
@@ -20,6 +21,7 @@ from .formula import Formula, Variable
 
 INTERCEPT = "Intercept"
 MAX_TERMS = 20_000
+_MIN_CODED_WIDTH = 12
 
 # A categorical column's levels in sorted order, each with its label.
 Levels = list[tuple[Any, str]]
@@ -87,6 +89,36 @@ class Design:
     @cached_property
     def derived_terms(self) -> list[tuple[Term, slice]]:
         return [(term, span) for term, span in zip(self.terms, self.spans) if not _is_plain(term)]
+
+
+@dataclass(frozen=True)
+class Coding:
+    """The terms of a design that are held as codes, each with its first column, and where the other columns go."""
+
+    terms: tuple[tuple[Term, int], ...]
+    dense_at: np.ndarray
+    width: int
+
+    def attach(self, dense: np.ndarray, codes: Mapping[str, np.ndarray]) -> Coded:
+        hot = np.empty((len(self.terms), len(dense)), np.int64)
+        for row, (term, first) in zip(hot, self.terms):
+            indices = [part.indicator_columns(codes[part.expression.value]) for part in term]
+            within = np.ravel_multi_index(indices, [len(part.names) for part in term], mode="clip", order="F")
+            row[:] = np.where(np.min(indices, axis=0) < 0, -1, first + within)
+        return Coded(dense, self.dense_at, hot, self.width)
+
+
+def split_coded(design: Design) -> tuple[Design, Coding | None]:
+    """The design without its wide categoricals, and their coding if it has any."""
+    dense, coded, is_dense = [], [], np.ones(len(design.names), bool)
+    for term, span in zip(design.terms, design.spans):
+        if _width(term) >= _MIN_CODED_WIDTH and all(part.levels is not None for part in term):
+            coded.append((term, span.start))
+            is_dense[span] = False
+        else:
+            dense.append(term)
+    coding = Coding(tuple(coded), np.flatnonzero(is_dense), len(is_dense)) if coded else None
+    return Design(tuple(dense), design.intercept), coding
 
 
 def _is_plain(term: Term) -> bool:

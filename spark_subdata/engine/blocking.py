@@ -62,6 +62,11 @@ def groups(assigned: np.ndarray) -> Iterator[tuple[int, np.ndarray | None]]:
         yield int(assigned[indices[0]]), indices
 
 
+def too_large(what: str, blocks: int | None = None) -> SubdataError:
+    remedy = f"blocks={blocks} or more" if blocks else "a number as blocks=, to split the rows at random"
+    return SubdataError(f"{what} is above the limit of {BLOCK_BYTES >> 20} MB for a block. Pass {remedy}.")
+
+
 def row_bytes(dataset: Dataset) -> int:
     return 8 * (len(dataset.design.names) + 2)
 

@@ -1,137 +1,70 @@
-"""Handing each block, or a summary of it, to a function.
+"""Handing each block, or a summary of it, to a method's local step.
 
-Rows are regrouped as encoded chunks, never one by one: Spark shuffles a few large values far faster.
+The step returns a pair. The first is the block's own result, which reaches the driver as it is. The second is
+None or a summary that merges with those of the other blocks on the way, so it may be bulky.
 """
 
 from __future__ import annotations
 
 import dataclasses
 import functools
-import itertools
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
-from ..design.encoder import Encoder, Rows, Tally
+from ..design.encoder import INPUT_CHANGED, Rows, Tally
 from ..errors import SubdataError
-from .blocking import BLOCK_BYTES, Blocking, fewest_blocks, groups, row_bytes
-from .dataset import Dataset, chunks
-from .merging import merged
+from .blocking import BLOCK_BYTES, Blocking, fewest_blocks, row_bytes, too_large
+from .dataset import Dataset
+from .merging import MergeTree, merged
 from .progress import one_pass
-from .runner import Record
-from .source import Batch
+from .scatter import SENT, TALLY, BlockTasks, Collected, Outcome
 
-_TALLY = -1
-_PIECE_BYTES = 1 << 20
-_PENDING_BYTES = 64 << 20
-
-
-def _too_large(what: str, blocks: int | None = None) -> SubdataError:
-    remedy = f"blocks={blocks} or more" if blocks else "a number as blocks=, to split the rows at random"
-    return SubdataError(f"{what} is above the limit of {BLOCK_BYTES >> 20} MB for a block. Pass {remedy}.")
-
-
-class _Collected:
-    """One block's rows."""
-
-    def __init__(self) -> None:
-        self.pieces: list[Rows] = []
-        self.nbytes = 0
-
-    def add(self, rows: Rows) -> None:
-        self.pieces.append(rows)
-        self.nbytes += rows.x.nbytes + 16 * len(rows)
-        if self.nbytes > 1.02 * BLOCK_BYTES:
-            raise _too_large("A stored file or partition")
-
-    def merge(self, other: _Collected) -> None:
-        for rows in other.pieces:
-            self.add(rows)
+# Below Spark's default spark.driver.maxResultSize, with room for the pooled summaries.
+MAX_RESULT_BYTES = 700 << 20
 
 
 @dataclass(frozen=True)
-class _Job:
-    encoder: Encoder
-    blocking: Blocking
-    start: Callable[[], Any]
-    finish: Callable[[int, Any, int], Any]
-    shares: int = 1  # Tasks that each get the whole block.
-    wave: tuple[int, int] = (0, 1)  # Only blocks that leave this remainder on this division.
+class Step:
+    """A local step, with the rough sizes of the two things that it returns."""
 
-    def fit_in_place(self, partition: int, batches: Iterator[Batch]) -> Iterator[Record]:
-        tally = Tally()
-        for block, run in itertools.groupby(chunks(self.encoder, batches, tally), lambda chunk: chunk.stored):
-            summary = self.start()
-            for chunk in run:
-                summary.add(chunk.rows)
-            yield block, self.finish(block, summary, 0)
-        yield _TALLY, tally
-
-    def scatter(self, partition: int, batches: Iterator[Batch]) -> Iterator[Record]:
-        tally, pending = Tally(), {}
-        for chunk in chunks(self.encoder, batches, tally):
-            for block, indices in groups(self.blocking.assign(chunk)):
-                if block % self.wave[1] == self.wave[0]:
-                    if block not in pending:
-                        pending[block] = self.start()
-                    pending[block].add(chunk.rows if indices is None else chunk.rows.take(indices))
-            if self.start is _Collected:  # Rows move on as they come; summaries wait for the end.
-                least = 0 if sum(rows.nbytes for rows in pending.values()) > _PENDING_BYTES else _PIECE_BYTES
-                for block in [block for block, rows in pending.items() if rows.nbytes >= least]:
-                    pending[block].pieces = [Rows.join(pending[block].pieces)]
-                    yield from self._emit(block, pending.pop(block))
-        for block in list(pending):
-            yield from self._emit(block, pending.pop(block))
-        yield _TALLY, tally
-
-    def _emit(self, block: int, summary: Any) -> Iterator[Record]:
-        for share in range(self.shares):
-            yield block * self.shares + share, summary
-
-    def gather(self, key: int, summaries: Iterator[Any]) -> Iterator[Record]:
-        block, share = divmod(key, self.shares)
-        # Into a fresh summary, because threads that share a block share its pieces too.
-        total = merged(itertools.chain([self.start()], summaries))
-        yield key, self.finish(block, total, share)
-
-
-def _run(dataset: Dataset, job: _Job, keys: int | None, waves: int = 1) -> dict[int, Any]:
-    results: dict[int, Any] = {}
-    in_place = job.blocking.kind == "stored" and job.shares == 1
-    for wave in range(waves):
-        job = dataclasses.replace(job, wave=(wave, waves))
-        with one_pass(dataset.source.runner.spark):
-            stage, _ = dataset.source.read(dataset.read((), in_place), job.fit_in_place if in_place else job.scatter)
-            records = (stage if in_place else stage.regroup(job.gather, keys)).collect()
-        dataset.record(merged(value for key, value in records if key == _TALLY) or Tally())
-        results |= {key: value for key, value in records if key != _TALLY}
-    return dict(sorted(results.items()))
+    run: Callable[..., tuple[Any, Any]]
+    result_bytes: int
+    pooled_bytes: int = 0
 
 
 def summarize_blocks(
-    dataset: Dataset, blocking: Blocking, start: Callable[[], Any], finish: Callable[[int, Any], Any]
-) -> dict[int, Any]:
-    """``finish(block, summary)`` for each block, where a summary takes ``add(rows)`` and merges. No row moves."""
-    return _run(dataset, _Job(dataset.encoder, blocking, start, functools.partial(_whole, finish)), blocking.count)
+    dataset: Dataset, blocking: Blocking, start: Callable[[], Any], nbytes: int, step: Step
+) -> tuple[dict[int, Any], Any]:
+    """``step.run(block, summary)`` for each block, where a summary takes ``add(rows)`` and merges. No row moves."""
+    _check_results(blocking, step)
+    to_blocks = MergeTree.of(dataset.source.partitions(dataset.read(coded=True)), nbytes, blocking.count or 1)
+    finish, to_driver = functools.partial(_unshared, step.run), MergeTree.of(blocking.count, step.pooled_bytes)
+    outcome = _run(dataset, BlockTasks(dataset.encoder.coded, blocking, start, finish, to_blocks, to_driver))
+    return outcome.results, outcome.pooled
 
 
-def fit_blocks(dataset: Dataset, blocking: Blocking, fit: Callable[[int, Rows], Any]) -> dict[int, Any]:
-    """``fit(block, rows)`` for each block that has rows."""
-    found = share_blocks(dataset, blocking, functools.partial(_whole, fit), 1)
-    return {block: result for block, (result,) in found.items()}
+def fit_blocks(dataset: Dataset, blocking: Blocking, step: Step) -> tuple[dict[int, Any], Any]:
+    """``step.run(block, rows)`` for each block that has rows."""
+    step = dataclasses.replace(step, run=functools.partial(_unshared, step.run))
+    found, pooled = share_blocks(dataset, blocking, step, 1)
+    return {block: result for block, (result,) in found.items()}, pooled
 
 
-def share_blocks(
-    dataset: Dataset, blocking: Blocking, fit: Callable[[int, Rows, int], Any], shares: int
-) -> dict[int, list[Any]]:
-    """``fit(block, rows, share)`` for each block and share, each in a task of its own."""
+def share_blocks(dataset: Dataset, blocking: Blocking, step: Step, shares: int) -> tuple[dict[int, list[Any]], Any]:
+    """``step.run(block, rows, share)`` for each block and share, each in a task of its own."""
     total = _check_sizes(dataset, blocking)
+    _check_results(blocking, step)
     capacity = dataset.source.runner.capacity
     waves = 1 if capacity is None else min(math.ceil(total / capacity) or 1, blocking.count or 1)
-    job = _Job(dataset.encoder, blocking, _Collected, functools.partial(_with_rows, fit), shares)
-    found = _run(dataset, job, blocking.count and blocking.count * shares, waves)
-    return {key // shares: [found[key + share] for share in range(shares)] for key in found if key % shares == 0}
+    finish = functools.partial(_with_rows, step.run)
+    to_driver = MergeTree.of(blocking.count and blocking.count * shares, step.pooled_bytes)
+    tasks = BlockTasks(dataset.encoder, blocking, Collected, finish, MergeTree(), to_driver, shares)
+    outcome = _run(dataset, tasks, waves)
+    found = outcome.results
+    by_block = {key // shares: [found[key + share] for share in range(shares)] for key in found if key % shares == 0}
+    return by_block, outcome.pooled
 
 
 def affordable_shares(dataset: Dataset, blocking: Blocking) -> int:
@@ -143,12 +76,42 @@ def affordable_shares(dataset: Dataset, blocking: Blocking) -> int:
     return max(shares, 1)
 
 
-def _whole(function: Callable[[int, Any], Any], block: int, content: Any, share: int) -> Any:
-    return function(block, content)
+def _run(dataset: Dataset, tasks: BlockTasks, waves: int = 1) -> Outcome:
+    source, count, total = dataset.source, tasks.blocking.count, Outcome({})
+    read = dataset.read(whole_blocks=count is None, coded=tasks.start is not Collected)
+    for wave in range(waves):
+        tasks = dataclasses.replace(tasks, wave=(wave, waves))
+        with one_pass(source.runner.spark):
+            if count is None:  # Stored blocks are fitted where they are read.
+                stage = source.read(read, tasks.fit_in_place)
+            else:
+                stage = tasks.to_blocks.climb(source.read(read, tasks.scatter))
+                stage = stage.regroup(tasks.gather, count * tasks.shares)
+            records = tasks.to_driver.climb(stage).collect()
+        dataset.record(merged(value for key, value in records if key == TALLY) or Tally())
+        outcome = merged(value for key, value in records if key >= 0) or Outcome({})
+        # A lost partition is read again, perhaps in another order, after some blocks have taken their rows from it.
+        if (outcome.received - sum(value for key, value in records if key == SENT)) % 2**64:
+            raise SubdataError(INPUT_CHANGED)
+        total.merge(outcome)
+    total.results = dict(sorted(total.results.items()))
+    return total
 
 
-def _with_rows(fit: Callable[[int, Rows, int], Any], block: int, collected: _Collected, share: int) -> Any:
-    return fit(block, Rows.join(collected.pieces), share)
+def _unshared(run: Callable[[int, Any], Any], block: int, content: Any, share: int) -> Any:
+    return run(block, content)
+
+
+def _with_rows(run: Callable[[int, Rows, int], Any], block: int, collected: Collected, share: int) -> Any:
+    return run(block, Rows.join(collected.pieces), share)
+
+
+def _check_results(blocking: Blocking, step: Step) -> None:
+    if (nbytes := (blocking.count or 1) * step.result_bytes) > MAX_RESULT_BYTES:
+        raise SubdataError(
+            f"{blocking.count:,} blocks would send {nbytes >> 20:,} MB to the driver, above the limit of "
+            f"{MAX_RESULT_BYTES >> 20} MB. Use fewer blocks, terms or rows."
+        )
 
 
 def _check_sizes(dataset: Dataset, blocking: Blocking) -> int:
@@ -159,7 +122,7 @@ def _check_sizes(dataset: Dataset, blocking: Blocking) -> int:
     if blocking.kind == "by":
         [((_, label), rows)] = dataset.survey().counts[blocking.column].most_common(1)
         if rows * row_bytes(dataset) > BLOCK_BYTES:
-            raise _too_large(f"The block {blocking.column}={label}, with {rows:,} rows,")
+            raise too_large(f"The block {blocking.column}={label}, with {rows:,} rows,")
     elif total > BLOCK_BYTES * (blocking.count or 1):
-        raise _too_large(f"A block of {total / (blocking.count or 1) / 2**20:,.0f} MB", fewest_blocks(dataset))
+        raise too_large(f"A block of {total / (blocking.count or 1) / 2**20:,.0f} MB", fewest_blocks(dataset))
     return total

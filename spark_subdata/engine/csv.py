@@ -218,7 +218,7 @@ class _LargeCsv(DataFrameSource):
         schema = pa.schema([self.schema.field(name) for name in columns])
         return functools.partial(_convert, self._typing, schema, len(self.schema))
 
-    def read(self, read: Read, task: Task) -> tuple[Stage, int | None]:
+    def read(self, read: Read, task: Task) -> Stage:
         cells = [self._text.schema.names[self.schema.get_field_index(name)] for name in read.columns]
         typed = functools.partial(_convert_batches, self._converter(read.columns), task)
         return self._text.read(dataclasses.replace(read, columns=[*cells, _MALFORMED]), typed)

@@ -47,7 +47,7 @@ class DataFrameSource(Source):
         self.schema = pa.schema([arrow_field(field) for field in self._fields], {SPARK_SCHEMA: frame.schema.json()})
         self.runner = SparkRunner(frame.sparkSession)
 
-    def read(self, read: Read, task: Task) -> tuple[Stage, int | None]:
+    def read(self, read: Read, task: Task) -> Stage:
         by_type = defaultdict(list)
         for name in read.columns:
             field = self._fields[self._index[find_field(self.schema, name).name]]
@@ -59,7 +59,10 @@ class DataFrameSource(Source):
         references = [",".join(f"c{self._index[name]}" for name in group) for group in groups]
         projection = [f"array({each}) AS g{i}" if "," in each else each for i, each in enumerate(references)]
         udf: Any = functools.partial(_read_partition, groups, read, task)
-        return SparkStage(self._numbered.selectExpr(*projection).mapInArrow(udf, RECORDS)), None
+        return SparkStage(self._numbered.selectExpr(*projection).mapInArrow(udf, RECORDS))
+
+    def partitions(self, read: Read) -> int | None:
+        return None
 
     def count(self) -> int:
         return self._frame.count()

@@ -97,14 +97,20 @@ class Dataset:
             self.record(self._survey.tally)
         return self._survey
 
-    def read(self, carry: Sequence[str] = (), whole_blocks: bool = False) -> Read:
+    def read(self, carry: Sequence[str] = (), whole_blocks: bool = False, coded: bool = False) -> Read:
         # Batches are sized by the model alone, so that carrying more columns changes no result.
-        rows = batch_rows(max(len(self.design.names), self.inputs.width))
+        rows = batch_rows(max(len((self.encoder.coded if coded else self.encoder).design.names), self.inputs.width))
         return Read(list(dict.fromkeys([*carry, *self.inputs.names])), rows, whole_blocks)
 
-    def scan(self, start: Callable[[], AnyFold], nbytes: int, carry: Sequence[str] = ()) -> AnyFold:
-        """One pass. ``nbytes`` is a summary's rough size; ``carry`` adds columns to each chunk's batch."""
-        result = fold(self.source, self.read(carry), functools.partial(_fold_chunks, self.encoder, start), nbytes)
+    def scan(
+        self, start: Callable[[], AnyFold], nbytes: int, carry: Sequence[str] = (), coded: bool = False
+    ) -> AnyFold:
+        """One pass. ``nbytes`` is a summary's rough size; ``carry`` adds columns to each chunk's batch.
+
+        ``coded`` says that the summary can take its rows as a ``Coded`` matrix.
+        """
+        summarize = functools.partial(_fold_chunks, self.encoder.coded if coded else self.encoder, start)
+        result = fold(self.source, self.read(carry, coded=coded), summarize, nbytes)
         self.record(result.tally)
         return result.summary
 

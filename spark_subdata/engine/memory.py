@@ -23,11 +23,14 @@ class MemorySource(Source):
         self.schema = self._table.schema
         self.runner = LocalRunner()
 
-    def read(self, read: Read, task: Task) -> tuple[Stage, int | None]:
+    def partitions(self, read: Read) -> int:
+        values = self._table.select(read.columns).get_total_buffer_size() // 8
+        threads = min(self.runner.cores or 1, values // _VALUES_PER_THREAD, self._table.num_rows // read.batch_rows)
+        return 1 if read.whole_blocks else max(threads, 1)
+
+    def read(self, read: Read, task: Task) -> Stage:
         table, step = self._table.select(read.columns), read.batch_rows
-        firsts = np.arange(0, table.num_rows, step)
-        threads = min(self.runner.cores or 1, table.get_total_buffer_size() // (8 * _VALUES_PER_THREAD), len(firsts))
-        shares = np.array_split(firsts, 1 if read.whole_blocks else max(threads, 1))
+        shares = np.array_split(np.arange(0, table.num_rows, step), self.partitions(read))
 
         def batches(share: np.ndarray) -> Iterator[Batch]:
             for first in share.tolist():
@@ -37,7 +40,7 @@ class MemorySource(Source):
         def run(partition: int, share: np.ndarray) -> Iterator[Record]:
             yield from task(partition, batches(share))
 
-        return self.runner.dispatch(shares, run), len(shares)
+        return self.runner.dispatch(shares, run)
 
     def count(self) -> int:
         return self._table.num_rows

@@ -61,13 +61,16 @@ class ParquetSource(Source):
     def __repr__(self) -> str:
         return f"parquet({self._root!r}): {self._rows:,} rows, {len(self.schema)} columns, {len(self._files)} files"
 
-    def read(self, read: Read, task: Task) -> tuple[Stage, int | None]:
-        shares = self._shares([group for group in self._groups if _is_wanted(group, read)], read)
+    def read(self, read: Read, task: Task) -> Stage:
         run = functools.partial(_read_share, self._filesystem, self._schema_of(read.columns), read.batch_rows, task)
-        return self.runner.dispatch(shares, run), len(shares)
+        return self.runner.dispatch(self._shares(read), run)
 
-    def _shares(self, groups: list[_RowGroup], read: Read) -> list[list[_RowGroup]]:
+    def partitions(self, read: Read) -> int:
+        return len(self._shares(read))
+
+    def _shares(self, read: Read) -> list[list[_RowGroup]]:
         """Consecutive row groups for each task: even shares, and a whole number of rounds of cores."""
+        groups = [group for group in self._groups if _is_wanted(group, read)]
         rows, cores = sum(group.rows for group in groups), self.runner.cores
         values = rows * len(read.columns)
         if cores is None:

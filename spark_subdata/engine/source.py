@@ -54,8 +54,12 @@ class Source(abc.ABC):
     skips_batches = True  # Those that a read does not want.
 
     @abc.abstractmethod
-    def read(self, read: Read, task: Task) -> tuple[Stage, int | None]:
-        """Call ``task(partition, batches)`` on each partition. Also gives their number, if known."""
+    def read(self, read: Read, task: Task) -> Stage:
+        """Call ``task(partition, batches)`` on each partition."""
+
+    @abc.abstractmethod
+    def partitions(self, read: Read) -> int | None:
+        """How many ``read`` has, where that can be known."""
 
     @abc.abstractmethod
     def count(self) -> int:

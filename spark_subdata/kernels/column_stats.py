@@ -4,10 +4,12 @@ from __future__ import annotations
 
 import numpy as np
 
+from .coded import Coded, Matrix
 from .jit import kernel, vector_kernel
 
 _MAGNITUDE = 2**63 - 1
 _INFINITY = 0x7FF0000000000000
+_ONE = 0x3FF0000000000000
 _NOWHERE = np.empty(0)
 
 
@@ -57,9 +59,15 @@ class ColumnStats:
         self._count, self._sums = 0, np.zeros(p)
         self._low, self._high = np.full(p, _MAGNITUDE), np.full(p, -_MAGNITUDE)
 
-    def add(self, x: np.ndarray, known: dict[int, Reading] | None = None) -> None:
+    def add(self, x: Matrix, known: dict[int, Reading] | None = None) -> None:
         """``known`` has the readings of any columns that were inspected already."""
-        if readings := [known[j] if known and j in known else inspect(x[:, j]) for j in range(x.shape[1])]:
+        if isinstance(x, Coded):
+            (dense := ColumnStats(len(x.dense_at))).add(x.dense)
+            counts = x.counts()
+            sums, low, high = counts.astype(float), _ONE * (counts == len(x)), _ONE * (counts > 0)
+            sums[x.dense_at], low[x.dense_at], high[x.dense_at] = dense._sums, dense._low, dense._high
+            self._include(len(x), sums, low, high)
+        elif readings := [known[j] if known and j in known else inspect(x[:, j]) for j in range(x.shape[1])]:
             _, sums, low, high = map(np.array, zip(*readings))
             self._include(len(x), sums, low, high)
 

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from .coded import Coded, Matrix
 from .jit import kernel, plain
 
 _BUFFER_BYTES = 1 << 20
@@ -23,7 +24,7 @@ class Moments:
     products: np.ndarray
 
     @classmethod
-    def of(cls, x: np.ndarray, y: np.ndarray | None = None, weight: np.ndarray | None = None) -> Moments:
+    def of(cls, x: Matrix, y: np.ndarray | None = None, weight: np.ndarray | None = None) -> Moments:
         """The moments of the columns of ``x``, followed by ``y``."""
         origin = nearby_origin(x, y, weight)
         return cls(origin, cross_products(x, y, weight, origin))
@@ -61,8 +62,12 @@ def add_moments(total: Moments | None, more: Moments | None) -> Moments | None:
     return total + more
 
 
-def nearby_origin(x: np.ndarray, y: np.ndarray | None, weight: np.ndarray | None) -> np.ndarray:
-    """The weighted column means. They need only be near the data, not exact."""
+def nearby_origin(x: Matrix, y: np.ndarray | None, weight: np.ndarray | None) -> np.ndarray:
+    """The weighted column means. They need only be near the data, so zero will do for a coded column."""
+    if isinstance(x, Coded):
+        origin = np.zeros(x.width + (y is not None))
+        origin[_dense_places(x, y)] = nearby_origin(x.dense, y, weight)
+        return origin
     total = 0.0 if weight is None else weight.sum()
     share = weight / total if weight is not None and total > 0 else np.full(len(x), 1 / max(len(x), 1))
     return share @ x if y is None else np.append(share @ x, share @ y)
@@ -78,8 +83,10 @@ def _scale_deviations(columns: np.ndarray, origin: np.ndarray, first: int, out: 
             target[i] = (source[i] - centre) * scale[i]
 
 
-def cross_products(x: np.ndarray, y: np.ndarray | None, weight: np.ndarray | None, origin: np.ndarray) -> np.ndarray:
+def cross_products(x: Matrix, y: np.ndarray | None, weight: np.ndarray | None, origin: np.ndarray) -> np.ndarray:
     """The ``products`` of ``Moments``. Weights may be negative."""
+    if isinstance(x, Coded):
+        return _coded_moments(x, y, weight, origin).about(origin).products
     if weight is not None and len(weight) and weight.min() < 0:
         positive, negative = np.maximum(weight, 0), np.maximum(-weight, 0)
         return cross_products(x, y, positive, origin) - cross_products(x, y, negative, origin)
@@ -96,3 +103,20 @@ def cross_products(x: np.ndarray, y: np.ndarray | None, weight: np.ndarray | Non
             scaled[-1] = (y[rows] - origin[p]) * scaled[0]
         products += scaled @ scaled.T
     return products
+
+
+def _dense_places(x: Coded, y: np.ndarray | None) -> np.ndarray:
+    return x.dense_at if y is None else np.append(x.dense_at, x.width)
+
+
+def _coded_moments(x: Coded, y: np.ndarray | None, weight: np.ndarray | None, origin: np.ndarray) -> Moments:
+    """About ``origin``, but for the coded columns, which are about zero."""
+    places, own_origin = _dense_places(x, y), np.zeros(len(origin))
+    own_origin[places] = origin[places]
+    others = np.vstack([np.ones(len(x)), x.dense.T] + ([] if y is None else [y]))
+    others[1:] -= origin[places, None]
+    across, among = x.coded_products(others, np.ones(len(x)) if weight is None else weight)
+    products, at, terms = np.zeros((len(origin) + 1,) * 2), np.append(0, places + 1), slice(1, x.width + 1)
+    products[terms, terms], products[at, terms], products[terms, at] = among, across, across.T
+    products[np.ix_(at, at)] = cross_products(x.dense, y, weight, origin[places])
+    return Moments(own_origin, products)

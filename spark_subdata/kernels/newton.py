@@ -4,10 +4,11 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Protocol
+from typing import Any, Protocol
 
 import numpy as np
 
+from .coded import Coded, Matrix
 from .families import Family
 from .jit import kernel, plain
 from .least_squares import Factor, Line, restricted
@@ -21,7 +22,7 @@ _COLLAPSE = 300.0
 
 
 class Sample(Protocol):
-    x: np.ndarray
+    x: Any
     y: np.ndarray
     weight: np.ndarray | None
     offset: np.ndarray | None
@@ -38,7 +39,12 @@ def _predict(columns: np.ndarray, origin: np.ndarray, coef: np.ndarray) -> np.nd
     return eta
 
 
-def predict(line: Line, x: np.ndarray) -> np.ndarray:
+def predict(line: Line, x: Matrix) -> np.ndarray:
+    if isinstance(x, Coded):
+        origin = np.zeros(x.width)
+        origin[x.dense_at] = line.origin[x.dense_at]
+        coef = line.about(origin).coef
+        return predict(Line(origin[x.dense_at], coef[np.append(0, x.dense_at + 1)]), x.dense) + x.coded_sum(coef[1:])
     return _predict(plain(x.T), plain(line.origin), plain(line.coef))
 
 

@@ -12,12 +12,12 @@ import numpy as np
 
 from ..design.encoder import Rows
 from ..engine.blocking import plan_blocks
-from ..engine.blocks import affordable_shares, share_blocks
+from ..engine.blocks import Step, affordable_shares, share_blocks
 from ..engine.dataset import Dataset
 from ..engine.progress import reported
 from ..errors import SubdataError, check_choice, check_integer, check_number
+from ..kernels.bootstrap import Draws, Multipliers
 from ..kernels.families import Family
-from ..kernels.hashing import Stream
 from ..kernels.sparse_inverse import Gram, min_variance_directions, nodewise_residuals
 from ..results.debiased_fit import ADJUSTMENTS, DebiasedFit
 from ..results.estimates import Estimates
@@ -30,9 +30,9 @@ _TERMS_PER_ROUND = 512
 _DIRECTION_BYTES = 64 << 20
 _MIN_TERMS_PER_TASK = 100
 _MAX_JOINT_TERMS = 200
-# Past this many rows, neighbouring rows share a bootstrap multiplier.
-_MAX_MULTIPLIERS = 4_096
-_MAX_DRAW_BYTES = 768 << 20
+_MAX_DRAW_BYTES = 256 << 20
+# In the bootstrap, a term that absorbs a collinear column in a block counts there only if it does so in all.
+_ABSORBING_WEIGHT = 1e-6
 
 
 @dataclass(frozen=True)
@@ -55,8 +55,6 @@ class LocalEstimates:
     report: PilotReport
     estimate: np.ndarray
     variance: np.ndarray
-    draws: np.ndarray
-    draw_variance: np.ndarray
     cov: np.ndarray | None
     strained: int  # Terms whose nodewise lasso did not converge, or whose constraints were loosened.
     origin: np.ndarray
@@ -82,14 +80,12 @@ def _directions(task: Debiasing, pilot: Pilot, gram: Gram, nodes: np.ndarray) ->
     return directions, strained
 
 
-def debias_pilot(task: Debiasing, pilot: Pilot, block: int, share: int = 0) -> LocalEstimates:
-    nodes = np.array_split(task.nodes, task.shares)[share]
-    size, gram, strained = len(nodes), Gram(pilot.columns, len(nodes)), 0
-    estimate, variance, draw_variance = pilot.coef[nodes], np.zeros(size), np.zeros(size)
-    groups = np.linspace(0, pilot.n, min(pilot.n, _MAX_MULTIPLIERS), endpoint=False).astype(np.int64)
-    rng = np.random.default_rng([task.seed, Stream.BOOTSTRAP, block])
-    multipliers = rng.standard_normal((len(groups), task.draws), np.float32)
-    draws, everything = np.zeros((size, task.draws), np.float32), np.zeros((size * task.joint, pilot.n))
+def debias_pilot(task: Debiasing, pilot: Pilot, block: int, share: int = 0) -> tuple[LocalEstimates, Draws]:
+    places = np.array_split(np.arange(len(task.nodes)), task.shares)[share]
+    nodes, size = task.nodes[places], len(places)
+    gram, multipliers = Gram(pilot.columns, size), Multipliers(pilot.n, task.draws, task.seed, block)
+    estimate, variance, strained = pilot.coef[nodes], np.full(size, np.inf), 0
+    draws, everything = Draws.none(len(task.nodes), task.draws), np.zeros((size * task.joint, pilot.n))
     usable = np.flatnonzero(pilot.usable[nodes])
     step = max(1, min(_TERMS_PER_ROUND, _DIRECTION_BYTES // (8 * pilot.n)))
     for first in range(0, len(usable), step):
@@ -97,41 +93,31 @@ def debias_pilot(task: Debiasing, pilot: Pilot, block: int, share: int = 0) -> L
         directions, more = _directions(task, pilot, gram, nodes[at])
         strained += more
         estimate[at] += directions @ pilot.residual
-        variance[at] = np.einsum("ij,ij->i", directions, directions)
+        squares = np.einsum("ij,ij->i", directions, directions)
+        variance[at] = np.where(squares > 0, squares, np.inf)
         if task.joint:
             everything[at] = directions
         directions *= pilot.residual
-        influence = directions if len(groups) == pilot.n else np.add.reduceat(directions, groups, axis=1)
-        draw_variance[at] = np.einsum("ij,ij->i", influence, influence)
-        # Single precision is ample once each row has unit length.
-        influence /= np.maximum(np.sqrt(draw_variance[at]), 1e-300)[:, None]
-        draws[at] = influence.astype(np.float32) @ multipliers
-    variance[variance == 0] = np.inf
+        draws.values[places[at]], draws.spread[places[at]] = multipliers.draw(directions)
+    absorbing = np.isin(nodes, [term for terms in pilot.report.collinear.values() for term in terms])
+    draws.spread[places] *= np.where(absorbing, _ABSORBING_WEIGHT, 1.0) / variance  # The weights of ``combine``.
     cov = everything @ everything.T if task.joint else None
-    return LocalEstimates(
-        pilot.report,
-        estimate,
-        variance,
-        draws,
-        draw_variance,
-        cov,
-        strained,
-        pilot.origin,
-        pilot.level,
-        pilot.information,
+    local = LocalEstimates(
+        pilot.report, estimate, variance, cov, strained, pilot.origin, pilot.level, pilot.information
     )
+    return local, draws
 
 
-def _debias_block(task: Debiasing, block: int, rows: Rows, share: int) -> LocalEstimates | None:
+def _debias_block(task: Debiasing, block: int, rows: Rows, share: int) -> tuple[LocalEstimates | None, Draws | None]:
     pilot = start_pilot(task.pilot, rows, task.intercept)
-    return None if pilot is None else debias_pilot(task, pilot, block, share)
+    return (None, None) if pilot is None else debias_pilot(task, pilot, block, share)
 
 
 def _rejoined(shares: list[Any]) -> LocalEstimates | None:
     first = shares[0]
     if first is not None and len(shares) > 1:
-        for name in ("estimate", "variance", "draws", "draw_variance"):
-            setattr(first, name, np.concatenate([getattr(share, name) for share in shares]))
+        first.estimate = np.concatenate([share.estimate for share in shares])
+        first.variance = np.concatenate([share.variance for share in shares])
         first.strained = sum(share.strained for share in shares)
     return first
 
@@ -141,7 +127,6 @@ class Combined:
     estimate: np.ndarray
     std_error: np.ndarray
     cov: np.ndarray | None
-    max_statistics: np.ndarray
 
 
 def combine(task: Debiasing, local: list[LocalEstimates]) -> Combined:
@@ -155,13 +140,7 @@ def combine(task: Debiasing, local: list[LocalEstimates]) -> Combined:
     weights = precision / total
     estimate = (weights * np.array([each.estimate for each in local])).sum(axis=0)
     cov = scale * sum(np.outer(w, w) * each.cov for w, each in zip(weights, local)) if task.joint else None
-    # The bootstrap's maximum (4.1), of studentised terms so that no column's unit matters.
-    spreads = np.nan_to_num(weights * np.sqrt([each.draw_variance for each in local]))
-    spreads /= np.maximum(np.sqrt((spreads**2).sum(axis=0)), 1e-300)
-    draws = np.zeros_like(local[0].draws)
-    for spread, each in zip(spreads.astype(np.float32), local):
-        draws += spread[:, None] * each.draws
-    return Combined(estimate, np.sqrt(scale / total), cov, np.abs(draws).max(axis=0).astype(float))
+    return Combined(estimate, np.sqrt(scale / total), cov)
 
 
 @reported
@@ -209,17 +188,19 @@ def debiased(
     nodes = np.arange(1, p + 1) if terms is None else np.flatnonzero(term_mask(design, terms))
     if not len(nodes) or nodes[0] == 0:
         raise SubdataError("Only slopes can be debiased. Name at least one, and not the intercept.")
-    blocking = plan_blocks(dataset, blocks, by, seed)
-    if (blocking.count or 1) * len(nodes) * bootstrap * 4 > _MAX_DRAW_BYTES:
+    if (draw_bytes := 4 * len(nodes) * bootstrap) > _MAX_DRAW_BYTES:
         raise SubdataError(
             f"The bootstrap draws would exceed {_MAX_DRAW_BYTES >> 20} MB. Lower bootstrap=, or name fewer terms=."
         )
+    blocking = plan_blocks(dataset, blocks, by, seed)
     joint = terms is not None and len(nodes) <= _MAX_JOINT_TERMS
     spare = 1 if joint else affordable_shares(dataset, blocking)
     shares = max(1, min(spare, len(nodes) // _MIN_TERMS_PER_TASK))
     task = Debiasing(settings, design.intercept, nodes, method, peak, bootstrap, seed, shares, joint)
 
-    found = share_blocks(dataset, blocking, functools.partial(_debias_block, task), shares)
+    result_bytes = 16 * (p + len(nodes)) + 8 * joint * len(nodes) ** 2 + 1_000
+    step = Step(functools.partial(_debias_block, task), result_bytes, draw_bytes)
+    found, draws = share_blocks(dataset, blocking, step, shares)
     heard, doubts = spoken(dataset, blocking, {block: _rejoined(parts) for block, parts in found.items()})
     local = list(heard.values())
     combined = combine(task, local)
@@ -246,7 +227,7 @@ def debiased(
         nodes=nodes,
         std_errors=std_errors,
         joint_cov=combined.cov,
-        max_statistics=combined.max_statistics,
+        max_statistics=draws.maxima(),
         _refit=functools.partial(_refit, dataset, settings.family, formula),
         **run_facts(dataset, doubts),
     )

@@ -10,7 +10,7 @@ import numpy as np
 
 from ..design.encoder import Rows
 from ..engine.blocking import Blocking, plan_blocks
-from ..engine.blocks import fit_blocks
+from ..engine.blocks import Step, fit_blocks
 from ..engine.dataset import Dataset
 from ..engine.progress import reported
 from ..errors import SubdataError, check_choice, check_integer
@@ -104,8 +104,8 @@ def glm(
     )
 
 
-def _local_fit(family: Family, intercept: bool, robust: bool, block: int, rows: Rows) -> Likelihood | None:
-    return fit_rows(rows, family, intercept, robust)
+def _local_fit(family: Family, intercept: bool, robust: bool, block: int, rows: Rows) -> tuple[Likelihood | None, None]:
+    return fit_rows(rows, family, intercept, robust), None
 
 
 def _combine_blocks(
@@ -113,7 +113,9 @@ def _combine_blocks(
 ) -> tuple[Estimates, list[str], dict[str, Any]]:
     """The estimate (sum of W_k)^-1 (sum of W_k b_k), where W_k is a block's information or its size."""
     design, robust = dataset.design, cov != "model"
-    found = fit_blocks(dataset, blocking, functools.partial(_local_fit, family, design.intercept, robust))
+    nbytes = 8 * (1 + robust + (not family.is_canonical)) * (len(design.names) + 2) ** 2
+    step = Step(functools.partial(_local_fit, family, design.intercept, robust), nbytes)
+    found, _ = fit_blocks(dataset, blocking, step)
     fits: dict[int, Likelihood] = require_weight({block: fit for block, fit in found.items() if fit})
     residual_df = sum(fit.residual_df for fit in fits.values())
     if residual_df <= 0:

@@ -151,7 +151,7 @@ class _Subsampler:
             len(shapes), max(self._source.runner.cores or 8, math.ceil(sum(needed) * self._row_bytes / _BATCH_BYTES))
         )
         with one_pass(self._source.runner.spark):
-            stage, _ = self._source.read(Read(self._inputs.names, rows, wanted=lottery.is_wanted), lottery.draw)
+            stage = self._source.read(Read(self._inputs.names, rows, wanted=lottery.is_wanted), lottery.draw)
             records = stage.regroup(task, tasks, self._gpu.profile).collect()
         self._record(merged(value for key, value in records if key == TALLY) or Tally())
         return [value for key, value in records if key != TALLY]

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import dataclasses
 import functools
 import math
 from collections.abc import Callable
@@ -52,17 +51,13 @@ def bind_model(
     return Dataset(source, model, missing=missing, weight=weight, offset=shift, by=by, label_range=allowed)
 
 
-def narrowed(rows: Rows, columns: np.ndarray | None) -> Rows:
-    return rows if columns is None else dataclasses.replace(rows, x=rows.x.T[columns].T)
-
-
 class _FirstPass(WarmStart):
     def __init__(self, family: Family, p: int, intercept: bool, columns: np.ndarray | None) -> None:
         super().__init__(family, p, intercept)
         self._columns = columns
 
     def add(self, chunk: Any) -> None:
-        super().add(narrowed(chunk.rows, self._columns))
+        super().add(chunk.rows.narrowed(self._columns))
 
 
 class _NewtonPass:
@@ -74,7 +69,7 @@ class _NewtonPass:
         self.null = np.zeros(3)
 
     def add(self, chunk: Chunk) -> None:
-        rows = narrowed(chunk.rows, self._columns)
+        rows = chunk.rows.narrowed(self._columns)
         self._include(Sums.of(self._family, self._line, rows, self._robust))
         if self._level is not None:
             found = self._family.derivatives(rows.y, with_offset(self._level, rows))
@@ -169,7 +164,7 @@ def fit_dataset(
 ) -> Likelihood:
     """The fit on all rows, of all terms or those in ``columns``. The last ``held`` stay at zero."""
     p = len(dataset.design.names) if columns is None else len(columns)
-    scan = functools.partial(dataset.scan, nbytes=24 * (p + 2) ** 2)
+    scan = functools.partial(dataset.scan, nbytes=24 * (p + 2) ** 2, coded=True)
     return require_weight(_fit(scan, family, p, dataset.design.intercept, robust, columns, held))
 
 

@@ -54,8 +54,22 @@ class LocalFit:
     constant: np.ndarray
     mean: np.ndarray
     trouble: str | None = None
-    path: PathSummary | None = None
     moments: Moments | None = None
+
+
+@dataclass
+class LargestPath:
+    """The path of the largest block so far, which is the one that the result shows."""
+
+    rows: int
+    path: PathSummary | None
+
+    def merge(self, other: LargestPath) -> None:
+        if other.rows > self.rows:
+            self.rows, self.path = other.rows, other.path
+
+
+Local = tuple[LocalFit | None, LargestPath | None]
 
 
 class FoldMoments:
@@ -64,18 +78,8 @@ class FoldMoments:
     def __init__(self, problem: Problem) -> None:
         self._problem, self.totals = problem, Totals()
         self.moments: Moments | None = None
-        self._pending: list[Rows] = []
 
     def add(self, rows: Rows) -> None:
-        # A product of few rows costs as much in memory traffic as one of many.
-        self._pending.append(rows)
-        if sum(map(len, self._pending)) >= 256 * self._problem.folds:
-            self.flush()
-
-    def flush(self) -> None:
-        if not self._pending:
-            return
-        rows = Rows.join(self._pending)
         self.totals += Totals.of(self._problem.family, rows)
         if not prior_weights(rows).any():
             return
@@ -89,7 +93,6 @@ class FoldMoments:
             self.moments.products[fold] += cross_products(part.x, part.y, part.weight, self.moments.origin)
 
     def merge(self, other: FoldMoments) -> None:
-        other.flush()
         self.totals += other.totals
         if self.moments is None or other.moments is None:
             self.moments = self.moments or other.moments
@@ -104,10 +107,9 @@ def independent_columns(moments: Moments, intercept: bool) -> np.ndarray:
     return Factor(normal_equations(moments, intercept).products).kept
 
 
-def fit_moments(problem: Problem, keep_moments: bool, block: int, summary: FoldMoments) -> LocalFit | None:
-    summary.flush()
+def fit_moments(problem: Problem, keep_moments: bool, block: int, summary: FoldMoments) -> Local:
     if summary.moments is None:
-        return None
+        return None, None
     total = Moments(summary.moments.origin, summary.moments.products.sum(axis=0))
     p = len(total.origin) - 1
     covariates = total.subset(np.arange(p))
@@ -122,9 +124,9 @@ def fit_moments(problem: Problem, keep_moments: bool, block: int, summary: FoldM
     )
     summary.moments = None
     constant = _spread(covariates) <= COLLINEAR * np.diag(covariates.products)[1:]
-    fit = _finish(problem, solver, solver, summary.totals, constant, covariates.mean)
+    fit, path = _finish(problem, solver, solver, summary.totals, constant, covariates.mean)
     fit.moments = total if keep_moments else None
-    return fit
+    return fit, path
 
 
 def _spread(moments: Moments) -> np.ndarray:
@@ -140,18 +142,19 @@ def _uncorrelated_columns(moments: Moments, intercept: bool) -> np.ndarray:
     return np.append(intercept, ~repeats)
 
 
-def fit_block(problem: Problem, block: int, rows: Rows) -> LocalFit | None:
+def fit_block(problem: Problem, block: int, rows: Rows) -> Local:
     family, (n, p) = problem.family, rows.x.shape
     if family.is_linear and n >= p and problem.gram_bytes <= _GRAM_BYTES:
         (summary := FoldMoments(problem)).add(rows)
         return fit_moments(problem, False, block, summary)
     totals = Totals.of(family, rows)
     if not totals.rows:
-        return None
+        return None, None
     mean = nearby_origin(rows.x, None, rows.weight)
     if not family.is_linear and totals.mean(family) != totals.response / totals.weight:
         line = Line(mean, np.append(totals.level(family), np.zeros(p)))
-        return LocalFit(totals, line, np.nan, np.zeros(p + 1, bool), np.ones(p, bool), mean, "its response is constant")
+        voters, constant = np.zeros(p + 1, bool), np.ones(p, bool)
+        return LocalFit(totals, line, np.nan, voters, constant, mean, "its response is constant"), None
     expanded = _quadratic_expansion(problem, rows, totals) if isinstance(problem.lam, str) else None
     loss = RowLoss(rows, family, problem.intercept, None if expanded else problem.fold_of(rows))
     level = totals.level(family) if problem.intercept and not family.is_linear else 0.0
@@ -188,7 +191,7 @@ def _quadratic_expansion(problem: Problem, rows: Rows, totals: Totals) -> tuple[
 
 def _finish(
     problem: Problem, solver: PathSolver, tuner: PathSolver, totals: Totals, constant: np.ndarray, mean: np.ndarray
-) -> LocalFit:
+) -> tuple[LocalFit, LargestPath]:
     """Choose lambda with ``tuner``, then solve finely with ``solver``."""
     scaling, path, trouble = solver.loss.scaling, None, None
     if isinstance(problem.lam, str):
@@ -204,5 +207,5 @@ def _finish(
         trouble = f"its fit did not converge at lam={lam:.3g}"
     elif is_saturated(solver) and not problem.family.is_linear:
         trouble = "its response is predicted perfectly (separation)"
-    summary = PathSummary.of(path, lam) if path else None
-    return LocalFit(totals, scaling.line(solver.beta[0]), lam, scaling.inverse > 0, constant, mean, trouble, summary)
+    fit = LocalFit(totals, scaling.line(solver.beta[0]), lam, scaling.inverse > 0, constant, mean, trouble)
+    return fit, LargestPath(totals.rows, PathSummary.of(path, lam) if path else None)

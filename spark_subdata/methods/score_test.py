@@ -11,7 +11,7 @@ import numpy as np
 
 from ..design.encoder import Rows
 from ..engine.blocking import plan_blocks
-from ..engine.blocks import fit_blocks
+from ..engine.blocks import Step, fit_blocks
 from ..engine.progress import reported
 from ..errors import SubdataError, check_integer, check_number
 from ..kernels.sparse_inverse import dantzig
@@ -50,7 +50,7 @@ def score_pilot(pilot: Pilot, node: int, value: float) -> LocalScore:
 
 def _score_block(settings: PilotSettings, intercept: bool, node: int, value: float, block: int, rows: Rows) -> Any:
     pilot = start_pilot(settings, rows, intercept)
-    return None if pilot is None else score_pilot(pilot, node, value)
+    return pilot and score_pilot(pilot, node, value), None
 
 
 def combine_scores(settings: PilotSettings, local: list[LocalScore], node: int) -> float:
@@ -100,7 +100,7 @@ def score_test(
         raise SubdataError(f"term={term!r} must name one slope. Test several together with sd.debiased.")
     blocking = plan_blocks(dataset, blocks, by, check_integer("seed", seed, 0))
     local_step = functools.partial(_score_block, settings, dataset.design.intercept, int(nodes[0]), value)
-    found = fit_blocks(dataset, blocking, local_step)
+    found, _ = fit_blocks(dataset, blocking, Step(local_step, 24 * len(dataset.design.names) + 1_000))
     heard, doubts = spoken(dataset, blocking, found)
     statistic = combine_scores(settings, list(heard.values()), int(nodes[0]))
     if math.isnan(statistic):

@@ -1,0 +1,103 @@
+"""Tasks that die, and inputs that change under a fit."""
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import spark_subdata as sd
+from spark_subdata.engine.dataset import Dataset
+from spark_subdata.engine.parquet import ParquetSource
+from tests.conftest import write_parts
+from tests.test_penalized import sparse_frame
+from tests.test_platforms import on_cluster
+
+CHANGED = "The input changed between two passes"
+CALLS = {
+    "select": lambda data: sd.select(data, ["x1", "x2"], k=50, method="leverage").toPandas(),
+    "iboss": lambda data: sd.iboss(data, "y ~ .", k=200).table,
+    "glm": lambda data: sd.glm(data, "I(y > 0) ~ x1 + x3", family="binomial").table,
+    "penalized": lambda data: sd.penalized(data, "y ~ .", penalty="scad", blocks=4).table,
+    "debiased": lambda data: sd.debiased(data, "y ~ .", blocks=4, adjust="bootstrap").table,
+    "score_test": lambda data: pd.DataFrame([sd.score_test(data, "y ~ .", term="x2", blocks=4).statistic]),
+    "jackknife": lambda data: sd.jackknife(data, sd.stats.std("y"), device="cpu").table,
+}
+IN_CI = [("fail_task", "dataframe", name) for name in CALLS]
+IN_CI += [("kill_worker", "parquet", "iboss"), ("kill_executor", "dataframe", "debiased")]
+CASES = [
+    pytest.param(fault, route, name, marks=[pytest.mark.smoke] * ((fault, route, name) in IN_CI))
+    for fault, route in [("fail_task", "dataframe"), ("kill_worker", "parquet"), ("kill_executor", "dataframe")]
+    for name in CALLS
+]
+
+
+@on_cluster
+@pytest.mark.parametrize(("fault", "route", "name"), CASES)
+def test_a_fault_in_every_stage_changes_no_result(spark, tmp_path, monkeypatch, fault, route, name):
+    from tests import faults
+
+    monkeypatch.setattr("spark_subdata.engine.parquet._MIN_TASK_VALUES", 1)
+    path = str(write_parts(sparse_frame(1200, 6), tmp_path / "t", 2))
+    data = sd.parquet(path) if route == "parquet" else spark.read.parquet(path)
+    undisturbed = CALLS[name](data)
+    strikes = faults.sabotage(monkeypatch, tmp_path, getattr(faults, fault), least_key=int(name != "jackknife"))
+    pd.testing.assert_frame_equal(CALLS[name](data), undisturbed, check_exact=True)
+    assert strikes() >= (1 if name == "iboss" else 2)
+
+
+@on_cluster
+def test_a_lost_partition_that_comes_back_in_another_order_is_caught(spark, tmp_path, monkeypatch):
+    from tests import faults
+
+    def reversed_after_the_strike(frames):
+        for frame in frames:
+            yield frame[::-1] if list(tmp_path.glob("struck-*")) else frame
+
+    reversed_after_the_strike.__module__ = "__main__"  # So that it travels by value.
+    rows = spark.read.parquet(str(write_parts(sparse_frame(1200, 6), tmp_path / "t", 2)))
+    faults.sabotage(monkeypatch, tmp_path, faults.kill_executor, ["regroup"], least_key=5)
+    with pytest.raises(sd.SubdataError, match=CHANGED):
+        sd.debiased(rows.mapInPandas(reversed_after_the_strike, rows.schema), "y ~ .", blocks=6)
+
+
+def after_the_first_pass(monkeypatch, change):
+    record = Dataset.record
+
+    def recorded(self, tally):
+        record(self, tally)
+        if self.passes == 1:
+            change()
+
+    monkeypatch.setattr(Dataset, "record", recorded)
+
+
+@pytest.mark.parametrize(
+    "change",
+    [
+        lambda f: f.assign(x1=f["x1"].where(f.index != 7, 0.25)),
+        lambda f: f.assign(x1=f["x1"].where(f.index != 7)),
+        lambda f: f.assign(g=f["g"].where(f.index != 7, "a")),
+        lambda f: f.assign(g=f["g"].where(f.index != 7, "new")),
+        lambda f: f[1:],
+    ],
+    ids=["a value", "a null", "a level", "a new level", "a row less"],
+)
+@pytest.mark.parametrize("method", [sd.glm, sd.iboss, sd.penalized, sd.debiased])
+def test_a_file_rewritten_between_passes_is_caught(tmp_path, monkeypatch, method, change):
+    frame = sparse_frame(300, 4).assign(g=np.tile(["a", "b"], 150))
+    frame.to_parquet(file := tmp_path / "t.parquet", index=False)
+    after_the_first_pass(monkeypatch, lambda: change(frame).to_parquet(file, index=False))
+    with pytest.raises(sd.SubdataError, match=CHANGED):
+        method(ParquetSource(file, None), "y ~ .")
+
+
+def test_a_file_added_between_passes_is_left_out_of_all(tmp_path, monkeypatch):
+    frame = sparse_frame(300, 4).assign(g=np.tile(["a", "b"], 150))
+    expected, folder = sd.glm(frame, "y ~ .").table, write_parts(frame, tmp_path / "t")
+    after_the_first_pass(monkeypatch, lambda: frame[:50].to_parquet(folder / "late.parquet"))
+    np.testing.assert_allclose(sd.glm(ParquetSource(folder, None), "y ~ .").table, expected, atol=1e-12)
+
+
+def test_a_dataframe_that_differs_each_time_is_caught(spark):
+    rows = spark.range(0, 500, 1, 2).selectExpr("id % 2 AS y", "id + pmod(unix_micros(now()), 1000000) / 1e6 AS x")
+    with pytest.raises(sd.SubdataError, match=CHANGED):
+        sd.glm(rows, "y ~ x", family="binomial")

@@ -10,7 +10,7 @@ SUBMIT := $(BIN)/spark-submit --master 'local[*]' \
 # The tests that the other kinds of Spark run.
 MARK ?= spark
 
-.PHONY: bench demo flights java jobs lint studies test test-cluster test-connect test-install test-spark35
+.PHONY: bench demo flights java jobs lint reproduce test test-cluster test-connect test-install test-spark35
 
 $(VENV)/installed: setup.cfg pyproject.toml
 	test -x $(BIN)/python || $(PYTHON) -m venv $(VENV)
@@ -61,5 +61,5 @@ bench: java $(VENV)/installed
 	Rscript -e 'library(glmnet)' >/dev/null 2>&1 || scripts/apt-install r-cran-glmnet
 	$(BIN)/python -m benchmarks.speed $(ONLY)
 
-studies: $(VENV)/installed
+reproduce: $(VENV)/installed
 	$(BIN)/python -m benchmarks.studies $(ONLY)

@@ -21,8 +21,7 @@ CALLS = {
     "score_test": lambda data: pd.DataFrame([sd.score_test(data, "y ~ .", term="x2", blocks=4).statistic]),
     "jackknife": lambda data: sd.jackknife(data, sd.stats.std("y"), device="cpu").table,
 }
-IN_CI = [("fail_task", "dataframe", name) for name in CALLS]
-IN_CI += [("kill_worker", "parquet", "iboss"), ("kill_executor", "dataframe", "debiased")]
+IN_CI = [("kill_worker", "parquet", name) for name in CALLS] + [("kill_executor", "dataframe", "iboss")]
 CASES = [
     pytest.param(fault, route, name, marks=[pytest.mark.smoke] * ((fault, route, name) in IN_CI))
     for fault, route in [("fail_task", "dataframe"), ("kill_worker", "parquet"), ("kill_executor", "dataframe")]
@@ -45,18 +44,32 @@ def test_a_fault_in_every_stage_changes_no_result(spark, tmp_path, monkeypatch, 
 
 
 @on_cluster
-def test_a_lost_partition_that_comes_back_in_another_order_is_caught(spark, tmp_path, monkeypatch):
+@pytest.mark.parametrize("name", ["penalized", "debiased"])
+def test_an_executor_lost_after_some_blocks_are_done_changes_no_result(spark, tmp_path, monkeypatch, name):
+    from tests import faults
+
+    rows = spark.read.parquet(str(write_parts(sparse_frame(1200, 6), tmp_path / "t", 2)))
+    undisturbed = CALLS[name](rows)
+    strikes = faults.sabotage(monkeypatch, tmp_path, faults.kill_executor, ["regroup"], least_key=3)
+    pd.testing.assert_frame_equal(CALLS[name](rows), undisturbed, check_exact=True)
+    assert strikes() == 1
+
+
+@on_cluster
+@pytest.mark.parametrize("spark_checks_too", ["true", "false"])
+def test_a_lost_partition_that_comes_back_in_another_order_is_caught(spark, tmp_path, monkeypatch, spark_checks_too):
     from tests import faults
 
     def reversed_after_the_strike(frames):
         for frame in frames:
             yield frame[::-1] if list(tmp_path.glob("struck-*")) else frame
 
-    reversed_after_the_strike.__module__ = "__main__"  # So that it travels by value.
-    rows = spark.read.parquet(str(write_parts(sparse_frame(1200, 6), tmp_path / "t", 2)))
-    faults.sabotage(monkeypatch, tmp_path, faults.kill_executor, ["regroup"], least_key=5)
+    session = spark.newSession()
+    session.conf.set("spark.sql.shuffle.orderIndependentChecksum.enableFullRetryOnMismatch", spark_checks_too)
+    rows = session.read.parquet(str(write_parts(sparse_frame(1200, 6), tmp_path / "t", 2)))
+    faults.sabotage(monkeypatch, tmp_path, faults.kill_executor, ["regroup"], least_key=3)
     with pytest.raises(sd.SubdataError, match=CHANGED):
-        sd.debiased(rows.mapInPandas(reversed_after_the_strike, rows.schema), "y ~ .", blocks=6)
+        CALLS["debiased"](rows.mapInPandas(reversed_after_the_strike, rows.schema))
 
 
 def after_the_first_pass(monkeypatch, change):
@@ -83,7 +96,7 @@ def after_the_first_pass(monkeypatch, change):
 )
 @pytest.mark.parametrize("method", [sd.glm, sd.iboss, sd.penalized, sd.debiased])
 def test_a_file_rewritten_between_passes_is_caught(tmp_path, monkeypatch, method, change):
-    frame = sparse_frame(300, 4).assign(g=np.tile(["a", "b"], 150))
+    frame = sparse_frame(300, 6).assign(g=np.tile(["a", "b"], 150))
     frame.to_parquet(file := tmp_path / "t.parquet", index=False)
     after_the_first_pass(monkeypatch, lambda: change(frame).to_parquet(file, index=False))
     with pytest.raises(sd.SubdataError, match=CHANGED):
@@ -91,7 +104,7 @@ def test_a_file_rewritten_between_passes_is_caught(tmp_path, monkeypatch, method
 
 
 def test_a_file_added_between_passes_is_left_out_of_all(tmp_path, monkeypatch):
-    frame = sparse_frame(300, 4).assign(g=np.tile(["a", "b"], 150))
+    frame = sparse_frame(300, 6).assign(g=np.tile(["a", "b"], 150))
     expected, folder = sd.glm(frame, "y ~ .").table, write_parts(frame, tmp_path / "t")
     after_the_first_pass(monkeypatch, lambda: frame[:50].to_parquet(folder / "late.parquet"))
     np.testing.assert_allclose(sd.glm(ParquetSource(folder, None), "y ~ .").table, expected, atol=1e-12)

@@ -55,7 +55,7 @@ def test_merging_on_the_executors_changes_no_result(route, monkeypatch):
 
 
 def test_the_size_of_the_buffer_changes_no_result(monkeypatch):
-    frame = sparse_frame(40_000, 4).assign(day=lambda f: np.minimum(f.index % 100, 30))  # One day has most rows.
+    frame = sparse_frame(40_000, 6).assign(day=lambda f: np.minimum(f.index % 100, 30))  # One day has most rows.
 
     def results():
         local = sd.glm(frame, "y ~ .", by="day", combine="average")

@@ -1,5 +1,6 @@
 """The jackknife paper's Tables 2 and 4."""
 
+import functools
 from collections.abc import Callable
 
 import numpy as np
@@ -25,9 +26,14 @@ def summarize(table_of: Callable[[int], pd.DataFrame], truth: np.ndarray, runs: 
     return pd.DataFrame(found, tables[0].index)
 
 
+@functools.lru_cache(1)
+def _fixed_table(rows: int) -> pa.Table:
+    return pa.Table.from_pandas(sd.simulate("bivariate", rows)[["x1", "x2"]])
+
+
 def correlation(runs: int, rows: int, size: int, subsamples: int, fresh: bool) -> pd.Series:
     """Against the population's value. ``fresh`` makes a new table each run, as is needed once nK nears N."""
-    fixed = None if fresh else pa.Table.from_pandas(sd.simulate("bivariate", rows)[["x1", "x2"]])
+    fixed = None if fresh else _fixed_table(rows)
 
     def table_of(run: int) -> pd.DataFrame:
         data = sd.simulate("bivariate", rows, seed=run) if fresh else fixed

@@ -20,3 +20,16 @@ def selection(runs: int, design: str, family: str, n: int, p: int, blocks: int, 
             found.append((penalty, chosen.sum(), *rates, len(fit.warnings) > 0, np.nan if fit.warnings else rates[2]))
     columns = ["penalty", "selected", "sensitivity", "specificity", "coverage", "warned", "coverage if not warned"]
     return pd.DataFrame(found, columns=columns).groupby("penalty", sort=False).mean()
+
+
+def lasso_votes(runs: int, blocks: list[int]) -> pd.DataFrame:
+    """Table 1, by K: what more than half of the blocks chose, and what at least half did."""
+    found = []
+    for run in range(runs):
+        frame = sd.simulate("independent", 10_000, seed=run)
+        for count in blocks:
+            votes = sd.penalized(frame, "y ~ . - id", blocks=count, seed=run).vote_counts
+            for rule, chosen in (("more than half", 2 * votes > count), ("at least half", 2 * votes >= count)):
+                found.append((rule, count, chosen.sum(), 100 * chosen[:30].mean(), 100 - 100 * chosen[30:].mean()))
+    columns = ["vote", "K", "selected", "sensitivity", "specificity"]
+    return pd.DataFrame(found, columns=columns).groupby(["vote", "K"]).mean()

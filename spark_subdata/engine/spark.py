@@ -18,6 +18,7 @@ import pandas as pd
 import pyarrow as pa
 
 from ..design.columns import UNUSABLE
+from ..design.encoder import INPUT_CHANGED
 from ..design.tables import arrow_field
 from ..errors import SubdataError
 from .runner import Record, Stage, Task, blas_threads
@@ -122,6 +123,8 @@ class SparkStage:
                     f"Spark's Python workers cannot import {missing[1]!r}. Install it on the cluster, "
                     "or point PYSPARK_PYTHON at an environment that has it."
                 ) from None
+            if "shuffle map stage with indeterminate output" in str(error):
+                raise SubdataError(INPUT_CHANGED) from None
             raise
         if rows and rows[0].key == _FAILED:
             raise SubdataError(pickle.loads(rows[0].payload))

@@ -8,6 +8,7 @@ import statsmodels.formula.api as smf
 
 import spark_subdata as sd
 from spark_subdata.engine import merging
+from spark_subdata.engine.dataframe import DataFrameSource
 from spark_subdata.engine.parquet import ParquetSource
 from spark_subdata.engine.runner import LocalRunner
 from tests.conftest import linear_frame, write_parts
@@ -49,7 +50,7 @@ def test_merging_on_the_executors_changes_no_result(route, monkeypatch):
 
     plain = results()
     monkeypatch.setattr(merging, "MERGE_BYTES", 1)
-    monkeypatch.setattr(merging, "_ASSUMED_SENDERS", 3)  # Fewer than there are.
+    monkeypatch.setattr(DataFrameSource, "stored_blocks", lambda self: 3)
     for found, expected in zip(results(), plain):
         np.testing.assert_allclose(found, expected, rtol=1e-5, atol=1e-9)
 
@@ -65,6 +66,16 @@ def test_the_size_of_the_buffer_changes_no_result(monkeypatch):
     monkeypatch.setattr("spark_subdata.engine.scatter._BUFFER_BYTES", 1)
     for found, expected in zip(results(), plain):
         np.testing.assert_allclose(found, expected, rtol=1e-6, atol=1e-12)
+
+
+def test_testing_only_some_blocks_for_disagreement_changes_no_estimate(monkeypatch):
+    frame = sparse_frame(6000, 6).assign(day=lambda f: f.index // 500, y=lambda f: f["y"] + f["x1"] * (f["day"] > 5))
+    expected = sd.penalized(frame, "y ~ .", by="day")
+    monkeypatch.setattr("spark_subdata.methods.penalized._GRAM_BYTES", 0)
+    monkeypatch.setattr("spark_subdata.methods.selected._COMPARED_BYTES", 2_000)
+    fit = sd.penalized(frame, "y ~ .", by="day")
+    np.testing.assert_allclose(fit.table, expected.table, rtol=1e-6)
+    assert "disagree on 'x1'" in fit.warnings[0] and fit.passes == expected.passes + 2
 
 
 @pytest.mark.parametrize("formula", ["y ~ x1 + g", "y ~ 0 + g + x1", "y ~ g * h", "y ~ g:h + x1:g", "y ~ g"])

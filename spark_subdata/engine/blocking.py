@@ -41,6 +41,9 @@ class Blocking:
             raise SubdataError(INPUT_CHANGED)
         return codes
 
+    def planned(self, dataset: Dataset) -> int:
+        return self.count or dataset.source.stored_blocks()
+
     def describe(self, found: int) -> str:
         how = {"random": "at random", "stored": "as stored", "by": f"by {self.column}"}[self.kind]
         return f"{found:,}" + (f", {how}" if found > 1 else "") + (" (chosen automatically)" * self.automatic)

@@ -40,7 +40,10 @@ def summarize_blocks(
     """``step.run(block, summary)`` for each block, where a summary takes ``add(rows)`` and merges. No row moves."""
     _check_results(blocking, step)
     to_blocks = MergeTree.of(dataset.source.partitions(dataset.read(coded=True)), nbytes, blocking.count or 1)
-    finish, to_driver = functools.partial(_unshared, step.run), MergeTree.of(blocking.count, step.pooled_bytes)
+    finish, to_driver = (
+        functools.partial(_unshared, step.run),
+        MergeTree.of(blocking.planned(dataset), step.pooled_bytes),
+    )
     outcome = _run(dataset, BlockTasks(dataset.encoder.coded, blocking, start, finish, to_blocks, to_driver))
     return outcome.results, outcome.pooled
 
@@ -59,7 +62,7 @@ def share_blocks(dataset: Dataset, blocking: Blocking, step: Step, shares: int) 
     capacity = dataset.source.runner.capacity
     waves = 1 if capacity is None else min(math.ceil(total / capacity) or 1, blocking.count or 1)
     finish = functools.partial(_with_rows, step.run)
-    to_driver = MergeTree.of(blocking.count and blocking.count * shares, step.pooled_bytes)
+    to_driver = MergeTree.of(blocking.planned(dataset) * shares, step.pooled_bytes)
     tasks = BlockTasks(dataset.encoder, blocking, Collected, finish, MergeTree(), to_driver, shares)
     outcome = _run(dataset, tasks, waves)
     found = outcome.results

@@ -29,6 +29,8 @@ _PACKABLE = ("double", "float", "bigint", "int", "smallint", "tinyint")
 _MIN_PACKED = 3
 # A position is the partition's number, then the row's within it.
 _ROW_BITS = 33
+# A DataFrame does not say how many partitions it has without being run, so merges are planned for many.
+_LEAST_PLANNED, _PLANNED_PER_CORE = 4_096, 32
 _RECORD_SCHEMA = pa.schema(
     [("key", pa.int64()), ("origin", pa.int64()), ("serial", pa.int64()), ("payload", pa.binary())]
 )
@@ -61,8 +63,11 @@ class DataFrameSource(Source):
         udf: Any = functools.partial(_read_partition, groups, read, task)
         return SparkStage(self._numbered.selectExpr(*projection).mapInArrow(udf, RECORDS))
 
-    def partitions(self, read: Read) -> int | None:
-        return None
+    def partitions(self, read: Read) -> int:
+        return self.stored_blocks()
+
+    def stored_blocks(self) -> int:
+        return max(_LEAST_PLANNED, _PLANNED_PER_CORE * (self.runner.cores or 1_024))
 
     def count(self) -> int:
         return self._frame.count()

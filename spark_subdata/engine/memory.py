@@ -28,6 +28,9 @@ class MemorySource(Source):
         threads = min(self.runner.cores or 1, values // _VALUES_PER_THREAD, self._table.num_rows // read.batch_rows)
         return 1 if read.whole_blocks else max(threads, 1)
 
+    def stored_blocks(self) -> int:
+        return 1
+
     def read(self, read: Read, task: Task) -> Stage:
         table, step = self._table.select(read.columns), read.batch_rows
         shares = np.array_split(np.arange(0, table.num_rows, step), self.partitions(read))

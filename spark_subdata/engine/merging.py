@@ -14,8 +14,6 @@ from .source import Batch, Read, Source
 
 # What one task, or the driver, may receive to merge.
 MERGE_BYTES = 256 << 20
-# A DataFrame does not say how many partitions it has, so the merge is planned for this many.
-_ASSUMED_SENDERS = 4_096
 
 
 class Mergeable(Protocol):
@@ -44,9 +42,9 @@ class MergeTree:
     targets: int = 1
 
     @classmethod
-    def of(cls, senders: int | None, nbytes: int, targets: int = 1) -> MergeTree:
+    def of(cls, senders: int, nbytes: int, targets: int = 1) -> MergeTree:
         fan_in, rounds = max(2, MERGE_BYTES // max(nbytes, 4_096)), 0
-        while fan_in ** (rounds + 1) < (_ASSUMED_SENDERS if senders is None else senders):
+        while fan_in ** (rounds + 1) < senders:
             rounds += 1
         return cls(fan_in, rounds, targets)
 

@@ -68,6 +68,9 @@ class ParquetSource(Source):
     def partitions(self, read: Read) -> int:
         return len(self._shares(read))
 
+    def stored_blocks(self) -> int:
+        return len(self._files)
+
     def _shares(self, read: Read) -> list[list[_RowGroup]]:
         """Consecutive row groups for each task: even shares, and a whole number of rounds of cores."""
         groups = [group for group in self._groups if _is_wanted(group, read)]

@@ -58,8 +58,12 @@ class Source(abc.ABC):
         """Call ``task(partition, batches)`` on each partition."""
 
     @abc.abstractmethod
-    def partitions(self, read: Read) -> int | None:
-        """How many ``read`` has, where that can be known."""
+    def partitions(self, read: Read) -> int:
+        """How many ``read`` has, or else how many to plan for."""
+
+    @abc.abstractmethod
+    def stored_blocks(self) -> int:
+        """How many there are, or else how many to plan for."""
 
     @abc.abstractmethod
     def count(self) -> int:

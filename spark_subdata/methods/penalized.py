@@ -143,7 +143,7 @@ def _fit_locally(
     at_once, sizes = blocking.count or 1, (26 * len(problem.penalized) + 1_000, _PATH_BYTES)
     if gram_fits and (at_once == 1 or at_once * problem.gram_bytes <= _GRAM_BYTES):
         # The blocks' moments spare the refit its pass, if the driver can hold them.
-        keep = (blocking.count or 1_000) * problem.gram_bytes / problem.folds <= BLOCK_BYTES // 2
+        keep = blocking.planned(dataset) * problem.gram_bytes / problem.folds <= BLOCK_BYTES // 2
         start, finish = functools.partial(FoldMoments, problem), functools.partial(fit_moments, problem, keep)
         found, largest = summarize_blocks(dataset, blocking, start, problem.gram_bytes, Step(finish, *sizes))
     else:

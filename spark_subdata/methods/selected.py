@@ -4,10 +4,11 @@ from __future__ import annotations
 
 import dataclasses
 import functools
+import math
 
 import numpy as np
 
-from ..design.encoder import INPUT_CHANGED, Chunk
+from ..design.encoder import Chunk
 from ..engine.blocking import Blocking, groups
 from ..engine.dataset import Dataset
 from ..errors import SubdataError
@@ -22,6 +23,8 @@ from .local_penalized import LocalFit, Problem
 from .vote_checks import disagreement_doubts, omission_doubts
 
 _RUNNERS_UP = 20
+# The test for disagreement looks at as many blocks as have moments of this size in all.
+_COMPARED_BYTES = 128 << 20
 
 
 class _BlockMoments:
@@ -33,11 +36,11 @@ class _BlockMoments:
 
     def add(self, chunk: Chunk) -> None:
         for block, indices in groups(self._blocking.assign(chunk)):
+            if block not in self._lines:
+                continue
             rows = chunk.rows if indices is None else chunk.rows.take(indices)
             if rows.weight is not None and not rows.weight.any():
                 continue
-            if block not in self._lines:
-                raise SubdataError(INPUT_CHANGED)
             eta = with_offset(predict(self._lines[block], rows.x), rows)
             more = Moments.of(rows.x[:, self._columns], *expansion(rows, eta, self._family.derivatives(rows.y, eta)))
             self.moments[block] = add_moments(self.moments.get(block), more)
@@ -77,14 +80,17 @@ def estimate_selected(
     doubts, local, compared_names = [], {}, [names[j] for j in compared]
     # Random blocks differ only by chance, so there is nothing to test.
     compare = blocking.kind != "random" and len(fits) > 1
-    if compare or not refit or all(fit.moments for fit in fits.values()):
+    if not refit or all(fit.moments for fit in fits.values()):
         local = _block_moments(dataset, blocking, family, fits, compared)
+    elif compare:
+        step = math.ceil(len(fits) / max(2, _COMPARED_BYTES // (8 * (len(compared) + 2) ** 2)))
+        local = _block_moments(dataset, blocking, family, dict(list(fits.items())[::step]), compared)
     if compare:
         sizes = {block: fit.totals.rows for block, fit in fits.items()}
         doubts = disagreement_doubts(local, sizes, intercept, compared_names, len(names))
     if not refit:
         return _weighted_combination(local, fits, columns, intercept), doubts
-    if local and family.is_linear:
+    if len(local) == len(fits) and family.is_linear:
         first, *others = local.values()
         totals = sum((fit.totals for fit in fits.values()), Totals())
         full = linear_fit(sum(others, first), totals, intercept, len(runners_up))

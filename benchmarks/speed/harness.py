@@ -106,6 +106,17 @@ def read_only(spark: Any, path: str, columns: list[str]) -> None:
     spark.range(0, 2, 1, 2).mapInPandas(read, "id long").collect()
 
 
+def convert_only(frame: Any, columns: list[str]) -> None:
+    """The JVM's handing of the packed columns to Python workers that drop them."""
+
+    def drop(batches: Any) -> Any:
+        for _ in batches:
+            pass
+        yield from ()
+
+    frame.selectExpr(f"array({','.join(columns)})").mapInArrow(drop, "id long").collect()
+
+
 def assembled(frame: Any, columns: list[str]) -> Any:
     from pyspark.ml.feature import VectorAssembler
 

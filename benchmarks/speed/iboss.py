@@ -14,6 +14,7 @@ from spark_subdata.kernels.hashing import Stream, row_hash
 from .harness import (
     DATA,
     assembled,
+    convert_only,
     faster,
     header,
     read_only,
@@ -76,13 +77,15 @@ def main() -> None:
     direct, reading = timed(
         lambda: sd.iboss(sd.parquet(path), "y ~ . - id"), lambda: read_only(spark, path, [*COLUMNS, "y"]), repeats=7
     )
-    through_jvm, mllib = timed(
+    through_jvm, converting, mllib = timed(
         lambda: sd.iboss(frame, "y ~ . - id"),
+        lambda: convert_only(frame, [*COLUMNS, "y"]),
         lambda: LinearRegression(labelCol="y", solver="normal").fit(assembled(frame, COLUMNS)).summary.pValues,
     )
     passes = sd.iboss(frame, "y ~ . - id").passes
     faster("sd.iboss, 5,000,000 x 50, sd.parquet", direct, "MLlib LinearRegression", mllib, 15)
     within("the same", direct, "tasks that only read", reading, 1.5)
     faster(f"the same on a DataFrame ({passes} pass)", through_jvm, "MLlib LinearRegression", mllib, 3)
+    within("the same", through_jvm, "Python workers that drop the rows", converting)
     spark.stop()
     memory()

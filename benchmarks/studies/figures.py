@@ -17,6 +17,8 @@ def iboss(errors: pd.DataFrame) -> Figure:
         style = {"loglog": True, "marker": "o", "legend": False}
         errors.loc[case].xs(1000, level="k").plot(ax=top, title=case, xlabel="n, with k = 1,000", **style)
         errors.loc[case].xs(1_000_000, level="n").plot(ax=bottom, xlabel="k, with n = 1,000,000", **style)
+        bottom.set_xticks([200, 1000, 5000], ["200", "1,000", "5,000"])
+        bottom.tick_params(axis="x", which="minor", labelbottom=False)
     figure.supylabel("Mean squared error of the slopes")
     figure.legend(*axes[0, 0].get_legend_handles_labels(), loc="outside upper center", ncols=4)
     return figure

@@ -11,6 +11,7 @@ import numpy as np
 from scipy import special
 
 from ..errors import SubdataError, check_choice, check_number
+from .jit import kernel, plain
 
 Curve = Callable[[np.ndarray], np.ndarray]
 
@@ -197,10 +198,21 @@ def _entropy(y: np.ndarray) -> np.ndarray | float:
 
 
 def _logistic(y: np.ndarray, eta: np.ndarray) -> Derivatives:
-    small = np.exp(-np.abs(eta))
-    larger = 1 / (1 + small)
-    smaller = small * larger
-    score = np.where(eta > 0, (y - 1) + smaller, y - smaller)
-    deviance = 2 * (np.maximum(eta, 0) - y * eta + np.log1p(small) - _entropy(y))
-    information = smaller * larger
+    y = np.broadcast_to(y, eta.shape)
+    deviance, score, information = _logistic_rows(plain(y).ravel(), plain(eta).ravel()).reshape(3, *eta.shape)
     return Derivatives(deviance, score, information, information)
+
+
+@kernel
+def _logistic_rows(y: np.ndarray, eta: np.ndarray) -> np.ndarray:
+    out = np.empty((3, len(y)))
+    for i in range(len(y)):
+        small = math.exp(-abs(eta[i]))
+        larger = 1 / (1 + small)
+        smaller, log_larger = small * larger, math.log(larger) if small > 1e-8 else -small
+        out[0, i] = 2 * (max(eta[i], 0.0) - y[i] * eta[i] - log_larger)
+        if 0 < y[i] < 1:
+            out[0, i] += 2 * (y[i] * math.log(y[i]) + (1 - y[i]) * math.log(1 - y[i]))
+        out[1, i] = (y[i] - 1) + smaller if eta[i] > 0 else y[i] - smaller
+        out[2, i] = smaller * larger
+    return out

@@ -55,6 +55,7 @@ def _sparse_solve(
     The solution is ``beta`` at ``active``. Returns a status and how many entries those have.
     """
     size, used, shape = len(slot), 0, (lam, 0.0, 1e300, 1e300)
+    sweeps = np.int64(2_000)  # A literal would compile the descent a second time.
     target = np.zeros(size) if inverts else rows[slot[node]].copy()
     target[node] = 1.0
     pull = target.copy()
@@ -86,7 +87,7 @@ def _sparse_solve(
             for b in range(used):
                 corner[a, b] = rows[slot[active[a]], active[b]]
         local = gram_pull(corner, local, beta[:used])
-        if not descend(corner, 1.0, beta[:used], local, np.ones(used, np.bool_), shape, _TOLERANCE, 2_000):
+        if not descend(corner, 1.0, beta[:used], local, np.ones(used, np.bool_), shape, _TOLERANCE, sweeps):
             return _FAILED, used
         weights = np.zeros(len(rows))
         for a in range(used):

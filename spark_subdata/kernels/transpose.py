@@ -4,7 +4,7 @@ import numpy as np
 
 from .jit import kernel
 
-_BAND = 32
+_BAND = 16
 
 
 @kernel

@@ -37,7 +37,7 @@ _MAX_SUBSAMPLE_BYTES = 1 << 30
 _MAX_DRAWS = 2_000_000_000
 _MAX_VALUES = 20_000_000
 _CACHED_VALUES = 32_768
-_READ_ROWS = 131_072
+_READ_ROWS = 65_536
 # The first scan draws enough for this share of rows to be usable. With fewer, a second scan follows.
 _EXPECTED_USABLE = 0.8
 

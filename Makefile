@@ -10,7 +10,8 @@ SUBMIT := $(BIN)/spark-submit --master 'local[*]' \
 # The tests that the other kinds of Spark run.
 MARK ?= spark
 
-.PHONY: bench demo flights java jobs lint reproduce test test-cluster test-connect test-install test-spark35
+.PHONY: bench demo flights java jobs lint reproduce test test-cluster test-connect test-install test-jvm test-plain \
+	test-spark35
 
 $(VENV)/installed: setup.cfg pyproject.toml
 	test -x $(BIN)/python || $(PYTHON) -m venv $(VENV)
@@ -43,8 +44,14 @@ lint: $(VENV)/installed
 	$(BIN)/lint-imports
 
 test: java lint
-	$(BIN)/pytest
-	$(MAKE) test-connect test-cluster test-spark35 MARK=smoke
+	$(MAKE) --jobs 2 --output-sync=line test-plain test-jvm
+
+test-plain: $(VENV)/installed
+	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -m 'not spark'
+
+test-jvm: java $(VENV)/installed
+	$(BIN)/pytest -m spark
+	$(MAKE) --jobs 1 test-connect test-cluster test-spark35 MARK=smoke
 
 test-connect test-cluster: java $(VENV)/installed
 	SUBDATA_TEST_SPARK=$(@:test-%=%) $(BIN)/pytest -m $(MARK)

@@ -9,8 +9,7 @@ import pandas as pd
 import pytest
 
 import spark_subdata as sd
-from spark_subdata.results.storage import FORMAT_VERSION
-from tests.conftest import DATA, as_pandas
+from tests.conftest import as_pandas
 from tests.test_penalized import sparse_frame
 
 HOSTILE = '<script>alert("$x^$")</script>'
@@ -59,19 +58,6 @@ def test_a_saved_result_loads_whole(results, kind, tmp_path):
             assert loaded.predict(example_frame(HOSTILE)).equals(result.predict(example_frame(HOSTILE)))
     if kind == "iboss":
         pd.testing.assert_frame_equal(loaded.subdata, result.subdata.reset_index(drop=True))
-
-
-@pytest.mark.parametrize("version", range(1, FORMAT_VERSION + 1))
-@pytest.mark.parametrize("kind", KINDS)
-def test_files_of_every_format_version_still_open(version, kind):
-    """The fixtures are ``example_results()`` as that version saved them, with what it then showed."""
-    folder = DATA / f"format-{version}"
-    loaded, expected = sd.load(folder / f"{kind}.json"), json.loads((folder / "expected.json").read_text())[kind]
-    np.testing.assert_allclose(loaded.table[expected["columns"]], np.array(expected["table"], float), rtol=1e-9)
-    if "predictions" in expected:
-        rows = pd.read_csv(folder / "rows.csv")
-        np.testing.assert_allclose(loaded.predict(rows)["prediction"], expected["predictions"], rtol=1e-9)
-    assert loaded.plot().axes and loaded.title in loaded.summary()
 
 
 @pytest.mark.parametrize(

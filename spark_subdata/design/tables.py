@@ -1,15 +1,23 @@
 """pandas and Spark tables in Arrow's terms, without losing types."""
 
+from __future__ import annotations
+
 import functools
 import inspect
 from collections.abc import Callable
-from typing import Any
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
 import pandas as pd
 import pyarrow as pa
 
 from .columns import UNUSABLE
+
+if TYPE_CHECKING:
+    from pyspark.sql import DataFrame
+
+# Rows as users get them: Spark's where Spark ran the job, and else pandas.
+UserFrame: TypeAlias = "DataFrame | pd.DataFrame"
 
 
 def to_array(series: pd.Series) -> pa.Array:

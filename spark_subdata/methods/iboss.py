@@ -20,7 +20,7 @@ from ..kernels.column_stats import ColumnStats
 from ..kernels.least_squares import least_squares
 from ..kernels.moments import Moments, cross_products
 from ..results.estimates import Estimates
-from ..results.subdata_fit import SubdataFit
+from ..results.subdata_fit import SubdataFit, WholeRows
 from .select import RANDOM_METHODS, Plan, Request, finish_selection, plan_selection, select_whole_rows, selection_bytes
 from .selectors import Chance, Picked, UniformSelector
 from .summaries import check_moment_size, collinear_doubts, run_facts
@@ -131,7 +131,7 @@ def iboss(
         plotted_terms=[design.names[j] for j in plotted],
         subdata_points=_points(picked.rows, plotted),
         sample_points=_points(sample, plotted),
-        _fetch=functools.partial(_whole_rows, dataset, plan, picked, weights),
+        _fetch_rows=functools.partial(_whole_rows, dataset, plan, picked, weights),
         **run_facts(dataset, doubts),
     )
 
@@ -204,7 +204,7 @@ def _points(rows: Rows, columns: list[int]) -> np.ndarray:
     return np.column_stack([rows.x[:, columns], rows.y])[:: -(-len(rows) // _PLOTTED_ROWS)]
 
 
-def _whole_rows(dataset: Dataset, plan: Plan, picked: Picked, weights: np.ndarray | None) -> tuple[Any, Any]:
+def _whole_rows(dataset: Dataset, plan: Plan, picked: Picked, weights: np.ndarray | None) -> WholeRows:
     """The fit read only its own columns, so the others come from selecting once more."""
     source = dataset.source
     if not set(source.carried_columns) <= set(picked.table.column_names):
@@ -218,7 +218,7 @@ def _whole_rows(dataset: Dataset, plan: Plan, picked: Picked, weights: np.ndarra
     while name in source.schema.names:
         name += "_"
     extra, positions = {} if weights is None else {name: weights}, picked.rows.position
-    return append_columns(source.complete(table, positions), extra), source.deliver(table, positions, extra)
+    return WholeRows(append_columns(source.complete(table, positions), extra), source.deliver(table, positions, extra))
 
 
 def _sorted_values(rows: Rows) -> np.ndarray:

@@ -106,7 +106,7 @@ class Fit(Result):
             estimated = np.flatnonzero(np.nan_to_num(self.estimates.coef))
             if not np.isin(estimated, self.estimates.covered).all():
                 raise SubdataError("This fit has no full covariance, so it gives no intervals. Use a refit.")
-            noise = self._noise() if interval == "prediction" else 0.0
+            noise = self._residual_variance() if interval == "prediction" else 0.0
             if noise is None:
                 raise SubdataError("Prediction intervals need sd.iboss or a linear sd.glm. Pass interval='confidence'.")
             critical = critical_value(check_number("level", level, 0, 1), self.estimates.df)
@@ -116,7 +116,7 @@ class Fit(Result):
     def _predictor(self, column: str) -> Predictor:
         return Predictor(self.design, self.estimates, self.family, self.offset, column)
 
-    def _noise(self) -> float | None:
+    def _residual_variance(self) -> float | None:
         """The variance of a row about its mean, where that is one number."""
         return None
 

@@ -34,7 +34,7 @@ class GlmFit(Fit):
         """For the linear model only."""
         return 1 - self.deviance / self.null_deviance if self.family.is_linear and self.null_deviance else math.nan
 
-    def _noise(self) -> float | None:
+    def _residual_variance(self) -> float | None:
         return self.scale if self.family.is_linear else None
 
     def _facts(self) -> dict[str, str]:

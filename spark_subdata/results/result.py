@@ -11,6 +11,7 @@ import pandas as pd
 
 from ..files import PathLike, write_text
 from . import html, plots
+from .storage import from_json, to_json
 
 _SUMMARY_ROWS = 60
 
@@ -82,19 +83,13 @@ class Result(abc.ABC):
         body = html.fragment(self.title, self._facts(), *self._shown(None), self.warnings, plots.png(self.plot()))
         write_text(path, html.page(self.title, body))
 
-    def _complete(self) -> Result:
-        """This result with nothing left to fetch."""
-        return self
-
     def save(self, path: PathLike) -> None:
         """Write versioned JSON that ``sd.load`` opens, replacing any file at ``path``."""
-        from .storage import to_json  # It imports every kind of result.
 
         write_text(path, to_json(self))
 
     def __reduce__(self) -> tuple[Any, ...]:
         # A fit may refer to its data, which no pickle should drag along.
-        from .storage import from_json, to_json
 
         return from_json, (to_json(self),)
 

@@ -2,23 +2,30 @@
 
 from __future__ import annotations
 
-import dataclasses
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pyarrow as pa
 
-from ..design.tables import to_frame
+from ..design.tables import UserFrame, to_frame
 from . import plots
 from .fit import Fit
-from .result import Result
+
+
+class WholeRows(NamedTuple):
+    """The selected rows with all their columns: as they are saved, and as the user gets them."""
+
+    in_arrow: pa.Table
+    delivered: UserFrame
 
 
 @dataclass(kw_only=True, repr=False, eq=False)
 class SubdataFit(Fit):
+    """What ``sd.iboss`` returns."""
+
     method: str
     k: int
     sigma: float
@@ -32,30 +39,37 @@ class SubdataFit(Fit):
     plotted_terms: list[str]
     subdata_points: np.ndarray
     sample_points: np.ndarray
-    # The whole rows in Arrow, once saved. Until then they are fetched on demand, in Arrow and as the user gets them.
-    saved_rows: pa.Table | None = None
-    _fetch: Callable[[], tuple[pa.Table, Any]] | None = None
+    _fetch_rows: Callable[[], WholeRows]
+
+    @classmethod
+    def _with_rows(cls, _rows_in_arrow: pa.Table, **fields: Any) -> SubdataFit:
+        """A loaded fit, which has its rows already."""
+        return cls(_fetch_rows=lambda: WholeRows(_rows_in_arrow, to_frame(_rows_in_arrow)), **fields)
 
     @cached_property
-    def _rows(self) -> tuple[pa.Table, Any]:
-        return self._fetch() if self._fetch else (self.saved_rows, to_frame(self.saved_rows))
+    def _rows(self) -> WholeRows:
+        return self._fetch_rows()
+
+    @property
+    def _rows_in_arrow(self) -> pa.Table:
+        return self._rows.in_arrow
 
     @property
     def subdata(self) -> Any:
         """The selected rows, whole. Columns that the fit did not read cost one more pass, on first use."""
-        return self._rows[1]
+        return self._rows.delivered
 
-    def _complete(self) -> Result:
-        return dataclasses.replace(self, saved_rows=self._rows[0]) if self._fetch else self
-
-    def _noise(self) -> float | None:
+    def _residual_variance(self) -> float | None:
         return self.sigma**2
 
     def _panels(self) -> list[plots.Panel]:
-        pairs = [(name, [j, -1]) for j, name in enumerate(self.plotted_terms)]
-        return super()._panels() + [
-            plots.subdata(n, self.subdata_points[:, j], self.sample_points[:, j]) for n, j in pairs
-        ]
+        panels = super()._panels()
+        for j, name in enumerate(self.plotted_terms):
+            term_and_response = [j, -1]
+            subdata = self.subdata_points[:, term_and_response]
+            sample = self.sample_points[:, term_and_response]
+            panels.append(plots.subdata(name, subdata, sample))
+        return panels
 
     def _facts(self) -> dict[str, str]:
         facts = super()._facts() | {"Subdata": f"{self.k:,} rows by {self.method}"}

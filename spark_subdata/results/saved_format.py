@@ -1,0 +1,64 @@
+"""What a saved file calls each class and field.
+
+The names on the file's side are the format, and never change. After renaming an attribute, say so here with a
+keyword: ``name_in_file="new_attribute"``. Adding or removing a field takes a new ``FORMAT_VERSION``.
+"""
+
+from ..design.expressions import Expression
+from ..design.terms import Design, Part
+from ..kernels.families import Family
+from .debiased_fit import DebiasedFit
+from .estimates import Estimates
+from .fit import Fit
+from .glm_fit import GlmFit
+from .jackknife_result import GroupEstimates, JackknifeResult
+from .penalized_fit import PathSummary, PenalizedFit
+from .score_result import ScoreTest
+from .storage.codec import SavedRecord, register
+from .subdata_fit import SubdataFit
+
+
+def _fields(*unchanged: str, **renamed: str) -> dict[str, str]:
+    return {name: name for name in unchanged} | renamed
+
+
+def _result(tag: str, kind: type, fields: dict[str, str]) -> SavedRecord:
+    return SavedRecord(tag, kind, fields, is_result=True)
+
+
+_RESULT = _fields("title", "n_rows", "n_dropped", "passes", "warnings")
+_FIT = _RESULT | _fields("formula", "design", "estimates", "family", "offset")
+_GLM_FIT = _FIT | _fields(
+    "cov_type", "combine", "blocks", "converged", "scale", "deviance", "null_deviance", "log_likelihood"
+)
+_SUBDATA_FIT = _FIT | _fields(
+    "method", "k", "sigma", "adjusted_intercept", "d_efficiency", "lack_of_fit_p", "blocks",
+    "plotted_terms", "subdata_points", "sample_points", saved_rows="_rows_in_arrow",
+)  # fmt: skip
+_PENALIZED_FIT = _FIT | _fields(
+    "penalty", "rule", "lams", "blocks", "vote", "refitted", "vote_counts", "false_selection_bound", "path_summary"
+)
+_DEBIASED_FIT = _FIT | _fields(
+    "method", "pilot", "adjust", "blocks", "sparsity", "nodes", "std_errors", "joint_cov", "max_statistics", "cutoff"
+)
+_SCORE_TEST = _RESULT | _fields("formula", "term", "value", "statistic", "blocks")
+_JACKKNIFE = _RESULT | _fields("names", "by", "groups", "device", "gpu_addresses")
+_PATH_SUMMARY = _fields("lams", "scores", "score_errors", "sizes", "chosen", "columns", "coefficients")
+_GROUP_ESTIMATES = _fields("label", "rows", "size", "estimate", "plain", "cov", "values")
+
+register([
+    _result("Fit", Fit, _FIT),
+    _result("GlmFit", GlmFit, _GLM_FIT),
+    SavedRecord("SubdataFit", SubdataFit, _SUBDATA_FIT, SubdataFit._with_rows, is_result=True),
+    _result("PenalizedFit", PenalizedFit, _PENALIZED_FIT),
+    _result("DebiasedFit", DebiasedFit, _DEBIASED_FIT),
+    _result("ScoreTest", ScoreTest, _SCORE_TEST),
+    _result("JackknifeResult", JackknifeResult, _JACKKNIFE),
+    SavedRecord("Design", Design, _fields("terms", "intercept")),
+    SavedRecord("Part", Part, _fields("label", "expression", "width", "levels", "level_labels", "omitted")),
+    SavedRecord("Expression", Expression, _fields("kind", "value", "arguments")),
+    SavedRecord("Estimates", Estimates, _fields("origin", "coef", "covered", "cov", "df")),
+    SavedRecord("Family", Family, _fields("name", "link", "power", "dispersion")),
+    SavedRecord("PathSummary", PathSummary, _PATH_SUMMARY),
+    SavedRecord("GroupEstimates", GroupEstimates, _GROUP_ESTIMATES),
+])  # fmt: skip

@@ -1,19 +1,19 @@
 """Regression and estimation with valid standard errors on tables too large for one machine."""
 
 from . import stats
-from .engine.csv import csv
-from .engine.parquet import parquet
 from .errors import SubdataError, SubdataWarning
-from .methods.debiased import debiased
-from .methods.glm import glm
-from .methods.iboss import iboss
-from .methods.jackknife import jackknife
-from .methods.penalized import penalized
-from .methods.score_test import score_test
-from .methods.select import select
-from .methods.simulate import simulate
-from .methods.update import update_subdata
+from .methods.debiased.fit import debiased
+from .methods.debiased.score_test import score_test
+from .methods.glm.fit import glm
+from .methods.jackknife.fit import jackknife
+from .methods.penalized.fit import penalized
+from .methods.simulate.table import simulate
+from .methods.subdata.iboss import iboss
+from .methods.subdata.select import select
+from .methods.subdata.update import update_subdata
 from .results.storage import load
+from .sources.csv.source import csv
+from .sources.parquet.source import parquet
 from .version import __version__
 
 __all__ = [

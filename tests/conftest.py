@@ -10,7 +10,7 @@ import pyarrow.parquet as pq
 import pytest
 
 from spark_subdata.cli.flights import load_flights
-from spark_subdata.engine.parquet import ParquetSource
+from spark_subdata.sources.parquet.source import ParquetSource
 from tests.sessions import start_session
 
 DATA = Path(__file__).parent / "data"

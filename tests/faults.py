@@ -8,8 +8,8 @@ import signal
 import psutil
 from pyspark import cloudpickle
 
-from spark_subdata.engine.dataframe import DataFrameSource
-from spark_subdata.engine.spark import SparkRunner, SparkStage
+from spark_subdata.engine.runners.spark import SparkRunner, SparkStage
+from spark_subdata.sources.dataframe import DataFrameSource
 
 
 def fail_task():

@@ -9,9 +9,9 @@ import pandas as pd
 import pytest
 
 import spark_subdata as sd
-from spark_subdata import files
 from spark_subdata.cli.commands import COMMANDS
 from spark_subdata.cli.main import main
+from spark_subdata.sources import paths as files
 from tests.conftest import linear_frame, write_parts
 from tests.sessions import ROOT
 

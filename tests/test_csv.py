@@ -50,7 +50,7 @@ def test_each_variant_gives_the_clean_result(tmp_path, variant):
 
 @pytest.fixture
 def large(spark, monkeypatch):
-    module = importlib.import_module("spark_subdata.engine.csv")
+    module = importlib.import_module("spark_subdata.sources.csv.source")
     monkeypatch.setattr(module, "LARGE_BYTES", 0)
     monkeypatch.setattr(module, "_SAMPLE_BYTES", 700)
 

@@ -9,9 +9,9 @@ from statsmodels.stats.multitest import multipletests
 
 import spark_subdata as sd
 from benchmarks.studies import debiased as study
-from spark_subdata.engine.memory import MemorySource
-from spark_subdata.kernels import sparse_inverse
-from spark_subdata.kernels.sparse_inverse import Gram, dantzig, min_variance_directions
+from spark_subdata.kernels.inverse import nodewise as sparse_inverse
+from spark_subdata.kernels.inverse.nodewise import Gram, dantzig, min_variance_directions
+from spark_subdata.sources.memory import MemorySource
 from tests.test_penalized import sparse_frame, split
 
 NUMBERS = ["estimate", "std_error"]

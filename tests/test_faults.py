@@ -6,7 +6,7 @@ import pytest
 
 import spark_subdata as sd
 from spark_subdata.engine.dataset import Dataset
-from spark_subdata.engine.parquet import ParquetSource
+from spark_subdata.sources.parquet.source import ParquetSource
 from tests.conftest import write_parts
 from tests.test_penalized import sparse_frame
 from tests.test_platforms import on_cluster
@@ -34,7 +34,7 @@ CASES = [
 def test_a_fault_in_every_stage_changes_no_result(spark, tmp_path, monkeypatch, fault, route, name):
     from tests import faults
 
-    monkeypatch.setattr("spark_subdata.engine.parquet._MIN_TASK_VALUES", 1)
+    monkeypatch.setattr("spark_subdata.sources.parquet.source._MIN_TASK_VALUES", 1)
     path = str(write_parts(sparse_frame(1200, 6), tmp_path / "t", 2))
     data = sd.parquet(path) if route == "parquet" else spark.read.parquet(path)
     undisturbed = CALLS[name](data)

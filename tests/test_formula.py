@@ -7,7 +7,7 @@ import spark_subdata as sd
 from spark_subdata.design.encoder import Tally
 from spark_subdata.design.formula import parse_formula
 from spark_subdata.engine.dataset import Dataset
-from spark_subdata.engine.memory import MemorySource
+from spark_subdata.sources.memory import MemorySource
 
 
 @pytest.fixture(scope="module")

@@ -8,6 +8,7 @@ from statsmodels.genmod.families import links
 
 import spark_subdata as sd
 from benchmarks.studies.glm import coverage
+from spark_subdata.kernels.families.base import FAMILY_LINKS
 from tests.conftest import linear_frame
 
 TERMS = "distance + hour + origin + carrier"
@@ -88,9 +89,7 @@ def small_frame(n=3000):
 
 
 @pytest.mark.filterwarnings("ignore::statsmodels.tools.sm_exceptions.DomainWarning")
-@pytest.mark.parametrize(
-    ("family", "link"), [(family, link) for family, each in sd.kernels.families.FAMILY_LINKS.items() for link in each]
-)
+@pytest.mark.parametrize(("family", "link"), [(family, link) for family, each in FAMILY_LINKS.items() for link in each])
 def test_every_link_equals_statsmodels(family, link):
     frame = small_frame()
     peer_link = {"identity": links.Identity, "log": links.Log, "inverse": links.InversePower, "sqrt": links.Sqrt,
@@ -227,7 +226,7 @@ def test_complete_separation_warns(formula):
 
 
 def test_running_out_of_steps_warns(monkeypatch):
-    monkeypatch.setattr("spark_subdata.kernels.newton.MAX_STEPS", 1)
+    monkeypatch.setattr("spark_subdata.kernels.solvers.newton.MAX_STEPS", 1)
     with pytest.warns(sd.SubdataWarning, match="did not converge"):
         sd.glm(simulated("binomial", 60_000).sort_values("y"), "y ~ .", family="binomial")
 

@@ -7,9 +7,9 @@ from scipy import stats
 
 import spark_subdata as sd
 from benchmarks.studies import jackknife as study
-from spark_subdata.engine import parquet
 from spark_subdata.engine.gpu import Device, GpuPlan, device_index, open_device
-from spark_subdata.methods import jackknife as method
+from spark_subdata.methods.jackknife import fit as method
+from spark_subdata.sources.parquet import source as parquet
 from spark_subdata.stats import corr, cov, custom, cv, kurtosis, mean, ratio, skewness, slope, slopes, std, var
 from tests.conftest import linear_frame, write_parts
 

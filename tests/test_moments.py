@@ -2,11 +2,11 @@ import numpy as np
 import pytest
 
 from spark_subdata.kernels.bootstrap import Draws
-from spark_subdata.kernels.coded import Coded
-from spark_subdata.kernels.column_stats import ColumnStats
-from spark_subdata.kernels.least_squares import Line, least_squares
-from spark_subdata.kernels.moments import Moments, cross_products
-from spark_subdata.kernels.newton import predict
+from spark_subdata.kernels.linear.least_squares import LinearPredictor, least_squares
+from spark_subdata.kernels.linear.moments import Moments, cross_products
+from spark_subdata.kernels.matrix.coded import Coded
+from spark_subdata.kernels.matrix.column_stats import ColumnStats
+from spark_subdata.kernels.solvers.newton import predict
 
 
 def random_split(rng, n):
@@ -58,7 +58,7 @@ def test_a_coded_matrix_acts_as_the_dense_one():
         y, weight, origin = rng.standard_normal(n), rng.standard_normal(n), rng.standard_normal(len(columns) + 1)
         for arguments in ((y, weight, origin), (None, None, origin[:-1])):
             np.testing.assert_allclose(cross_products(coded, *arguments), cross_products(x, *arguments), atol=1e-9)
-        line, stats = Line(origin[:-1], rng.standard_normal(len(origin))), ColumnStats(len(columns))
+        line, stats = LinearPredictor(origin[:-1], rng.standard_normal(len(origin))), ColumnStats(len(columns))
         np.testing.assert_allclose(predict(line, coded), predict(line, x), atol=1e-12)
         stats.add(coded)
         np.testing.assert_allclose([stats.mean, stats.range], [x.mean(axis=0), np.ptp(x, axis=0)])

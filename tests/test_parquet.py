@@ -83,7 +83,7 @@ def test_a_missing_or_empty_folder(tmp_path):
 
 
 def test_many_footers_are_read_by_the_workers(spark, tmp_path, monkeypatch):
-    monkeypatch.setattr("spark_subdata.engine.parquet_layout._FOOTERS_PER_TASK", 2)
+    monkeypatch.setattr("spark_subdata.sources.parquet.layout._FOOTERS_PER_TASK", 2)
     frame = linear_frame(500, 2)
     data = sd.parquet(write_parts(frame, tmp_path / "t", [10, 50, 200, 210]))
     np.testing.assert_allclose(sd.iboss(data, "y ~ .", k=40).table, sd.iboss(frame, "y ~ .", k=40).table)

@@ -11,7 +11,8 @@ from sklearn.linear_model import ElasticNet, Lasso, Ridge
 import spark_subdata as sd
 from benchmarks.studies.penalized import selection
 from spark_subdata.kernels.hashing import Stream, row_bucket
-from spark_subdata.methods import local_penalized
+from spark_subdata.methods.penalized import local_fit as local_penalized
+from spark_subdata.sources.memory import MemorySource
 from tests.conftest import DATA, linear_frame
 
 REFERENCE = json.loads((DATA / "penalized.json").read_text())
@@ -185,8 +186,8 @@ def test_rows_and_grams_and_waves_agree(monkeypatch):
     frame = sparse_frame(3000, 12)
     expected = sd.penalized(frame, "y ~ .", penalty="scad", blocks=5)
     assert expected.passes == 1
-    monkeypatch.setattr("spark_subdata.methods.penalized._GRAM_BYTES", 0)
-    source = sd.engine.memory.MemorySource(frame)
+    monkeypatch.setattr("spark_subdata.methods.penalized.fit._GRAM_BYTES", 0)
+    source = MemorySource(frame)
     source.runner.capacity = 200_000
     fit = sd.penalized(source, "y ~ .", penalty="scad", blocks=5)
     assert fit.passes == 3
@@ -247,7 +248,7 @@ def test_failures_are_reported(monkeypatch):
         sd.penalized(frame.assign(y=frame["y"] * (frame["day"] != 1)), "y ~ .", family="binomial", by="day")
     with pytest.warns(sd.SubdataWarning, match="separation"):
         sd.penalized(frame, "I(x1 > 0) ~ x1 + x2", family="binomial", penalty="mcp", lam=0.01, refit=False)
-    monkeypatch.setattr("spark_subdata.kernels.path._MAX_SWEEPS", 1)
+    monkeypatch.setattr("spark_subdata.kernels.solvers.path._MAX_SWEEPS", 1)
     with pytest.warns(sd.SubdataWarning, match="In block 1, its fit did not converge"):
         sd.penalized(frame, "y ~ .", lam=0.001)
 

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import spark_subdata as sd
-from spark_subdata.engine.spark import SparkRunner, partition_slots
+from spark_subdata.engine.runners.spark import SparkRunner, partition_slots
 from tests.conftest import write_parts
 from tests.sessions import KIND
 from tests.test_jackknife import has_gpu

@@ -11,7 +11,7 @@ from scipy import special
 import spark_subdata as sd
 from spark_subdata.design import sql
 from spark_subdata.design.expressions import FUNCTIONS
-from spark_subdata.kernels.families import FAMILY_LINKS
+from spark_subdata.kernels.families.base import FAMILY_LINKS
 from tests.conftest import as_pandas, linear_frame, write_parts
 from tests.test_glm import small_frame
 

@@ -141,6 +141,7 @@ def test_long_work_shows_progress(monkeypatch, capsys):
 
 def test_spark_jobs_are_labelled_and_the_users_label_returns(spark):
     from spark_subdata.engine.dataframe import DataFrameSource
+
     from spark_subdata.engine.merging import fold
     from spark_subdata.engine.source import Read
 

@@ -8,9 +8,9 @@ import statsmodels.formula.api as smf
 
 import spark_subdata as sd
 from spark_subdata.engine import merging
-from spark_subdata.engine.dataframe import DataFrameSource
-from spark_subdata.engine.parquet import ParquetSource
-from spark_subdata.engine.runner import LocalRunner
+from spark_subdata.engine.runners.local import LocalRunner
+from spark_subdata.sources.dataframe import DataFrameSource
+from spark_subdata.sources.parquet.source import ParquetSource
 from tests.conftest import linear_frame, write_parts
 from tests.test_penalized import sparse_frame
 
@@ -42,7 +42,7 @@ def test_merging_on_the_executors_changes_no_result(route, monkeypatch):
     data = route(sparse_frame(1500, 30), 5)
     if route.name == "parquet-threads":
         data.runner.cores = 5
-        monkeypatch.setattr("spark_subdata.engine.parquet._MIN_TASK_VALUES", 1)
+        monkeypatch.setattr("spark_subdata.sources.parquet.source._MIN_TASK_VALUES", 1)
 
     def results():
         lasso, tests = sd.penalized(data, "y ~ .", blocks=3), sd.debiased(data, "y ~ .", blocks=3)
@@ -63,7 +63,7 @@ def test_the_size_of_the_buffer_changes_no_result(monkeypatch):
         return local.table, sd.penalized(frame, "y ~ .", by="day", refit=False).coef
 
     plain = results()
-    monkeypatch.setattr("spark_subdata.engine.scatter._BUFFER_BYTES", 1)
+    monkeypatch.setattr("spark_subdata.engine.blocks.tasks._BUFFER_BYTES", 1)
     for found, expected in zip(results(), plain):
         np.testing.assert_allclose(found, expected, rtol=1e-6, atol=1e-12)
 
@@ -71,8 +71,8 @@ def test_the_size_of_the_buffer_changes_no_result(monkeypatch):
 def test_testing_only_some_blocks_for_disagreement_changes_no_estimate(monkeypatch):
     frame = sparse_frame(6000, 6).assign(day=lambda f: f.index // 500, y=lambda f: f["y"] + f["x1"] * (f["day"] > 5))
     expected = sd.penalized(frame, "y ~ .", by="day")
-    monkeypatch.setattr("spark_subdata.methods.penalized._GRAM_BYTES", 0)
-    monkeypatch.setattr("spark_subdata.methods.selected._COMPARED_BYTES", 2_000)
+    monkeypatch.setattr("spark_subdata.methods.penalized.fit._GRAM_BYTES", 0)
+    monkeypatch.setattr("spark_subdata.methods.penalized.estimation._COMPARED_BYTES", 2_000)
     fit = sd.penalized(frame, "y ~ .", by="day")
     np.testing.assert_allclose(fit.table, expected.table, rtol=1e-6)
     assert "disagree on 'x1'" in fit.warnings[0] and fit.passes == expected.passes + 2

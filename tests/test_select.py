@@ -10,10 +10,10 @@ from scipy import stats
 
 import spark_subdata as sd
 from spark_subdata.engine import dataset
-from spark_subdata.engine.parquet import ParquetSource
-from spark_subdata.kernels.extremes import Extremes
+from spark_subdata.kernels.extremes.selection import Extremes
 from spark_subdata.kernels.hashing import Stream, row_hash
-from spark_subdata.methods.select import block_quotas
+from spark_subdata.methods.subdata.select import block_quotas
+from spark_subdata.sources.parquet.source import ParquetSource
 from tests.conftest import DATA, as_pandas, linear_frame, write_parts
 
 REFERENCE = json.loads((DATA / "iboss.json").read_text())
@@ -65,7 +65,7 @@ def test_kernel_equals_sorting_for_any_chunking():
 
 def test_rows_equal_sorting_for_any_split_and_batch_size(tmp_path, monkeypatch):
     rng = np.random.default_rng(2)
-    monkeypatch.setattr("spark_subdata.engine.parquet._MIN_TASK_VALUES", 1)
+    monkeypatch.setattr("spark_subdata.sources.parquet.source._MIN_TASK_VALUES", 1)
     monkeypatch.setattr(dataset, "_MIN_BATCH_ROWS", 1)
     for trial in range(60):
         n, p, k = int(rng.integers(1, 700)), rng.integers(1, 5), int(rng.integers(1, 80))

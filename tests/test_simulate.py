@@ -40,7 +40,7 @@ def test_bad_arguments(options):
 
 
 def test_the_executors_make_the_same_rows(spark, monkeypatch):
-    monkeypatch.setattr("spark_subdata.methods.simulate._TILE_VALUES", 1000)
+    monkeypatch.setattr("spark_subdata.methods.simulate.table._TILE_VALUES", 1000)
     found = sd.simulate("mixture", 1234, p=4, spark=spark).toPandas()
-    monkeypatch.setattr("spark_subdata.engine.generate.active_session", lambda spark: None)
+    monkeypatch.setattr("spark_subdata.sources.generated.active_session", lambda spark: None)
     pd.testing.assert_frame_equal(found, sd.simulate("mixture", 1234, p=4))

@@ -6,7 +6,7 @@ import pyarrow.parquet as pq
 import threadpoolctl
 
 import spark_subdata as sd
-from spark_subdata.engine.memory import MemorySource
+from spark_subdata.sources.memory import MemorySource
 
 from .harness import DATA, faster, speed_header, start_spark, timed, watching_memory, within
 

@@ -12,10 +12,10 @@ import numpy as np
 import threadpoolctl
 
 import spark_subdata as sd
-from spark_subdata.engine.memory import MemorySource
-from spark_subdata.kernels.families import Family
+from spark_subdata.kernels.families.base import Family
 from spark_subdata.kernels.hashing import Stream, row_bucket
-from spark_subdata.kernels.tuning import trace_path
+from spark_subdata.kernels.solvers.tuning import trace_path
+from spark_subdata.sources.memory import MemorySource
 
 from .harness import Timing, faster, row, seconds, speed_header, timed, within
 
@@ -32,7 +32,7 @@ def ours(frame: object, family: str, penalty: str, whole_grid: bool = True) -> o
         traced.append(trace_path(*arguments, stop_early=not whole_grid))
         return traced[-1]
 
-    with mock.patch("spark_subdata.methods.local_penalized.trace_path", trace):
+    with mock.patch("spark_subdata.methods.penalized.local_fit.trace_path", trace):
         sd.penalized(source, "y ~ . - id", family=family, penalty=penalty, blocks=1, refit=False)
     return traced[0]
 

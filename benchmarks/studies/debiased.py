@@ -7,11 +7,11 @@ import pandas as pd
 
 import spark_subdata as sd
 from spark_subdata.design.encoder import Rows
-from spark_subdata.engine.blocking import groups
+from spark_subdata.engine.blocks.blocking import groups
 from spark_subdata.kernels.hashing import Stream, row_bucket
-from spark_subdata.methods.debiased import Debiasing, combine, debias_pilot
-from spark_subdata.methods.pilot import PilotSettings, start_pilot
-from spark_subdata.methods.score_test import combine_scores, score_pilot
+from spark_subdata.methods.debiased.fit import Debiasing, combine, debias_pilot
+from spark_subdata.methods.debiased.pilot import PilotSettings, start_pilot
+from spark_subdata.methods.debiased.score_test import combine_scores, score_pilot
 
 CRITICAL = 1.959964
 

@@ -9,16 +9,16 @@ from dataclasses import dataclass
 from typing import Any
 
 from ..errors import SubdataError, SubdataWarning
-from ..methods.debiased import debiased
-from ..methods.glm import glm
-from ..methods.iboss import iboss
-from ..methods.jackknife import jackknife
-from ..methods.penalized import penalized
-from ..methods.score_test import score_test
-from ..methods.select import select
-from ..methods.simulate import simulate
-from ..methods.update import SETTINGS_FILE, selection_settings, update_subdata
-from ..results.fit import Fit
+from ..methods.debiased.fit import debiased
+from ..methods.debiased.score_test import score_test
+from ..methods.glm.fit import glm
+from ..methods.jackknife.fit import jackknife
+from ..methods.penalized.fit import penalized
+from ..methods.simulate.table import simulate
+from ..methods.subdata.iboss import iboss
+from ..methods.subdata.select import select
+from ..methods.subdata.update import SETTINGS_FILE, selection_settings, update_subdata
+from ..results.fits.regression import Fit
 from ..results.storage import load
 from . import options
 from .config import Settings, UsageError, require

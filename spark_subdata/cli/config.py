@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from ..errors import SubdataError, unknown_name
-from ..files import decode_text
+from ..sources.paths import decode_text
 from . import options
 
 Settings = dict[str, Any]

@@ -8,11 +8,11 @@ import shutil
 import sys
 from typing import TYPE_CHECKING, Any
 
-from ..engine.csv import csv
-from ..engine.parquet import ParquetSource
-from ..engine.parquet_layout import logged_format
 from ..errors import SubdataError, first_line
-from ..files import resolve, spark_path
+from ..sources.csv.source import csv
+from ..sources.parquet.layout import logged_format
+from ..sources.parquet.source import ParquetSource
+from ..sources.paths import resolve, spark_path
 from .config import Settings, UsageError
 
 if TYPE_CHECKING:

@@ -6,8 +6,8 @@ import pandas as pd
 import pyarrow as pa
 
 from ..errors import SubdataError
-from ..files import exists, parquet_bytes, recover, replacing, resolve, spark_path, write_bytes
 from ..results.result import Result
+from ..sources.paths import exists, parquet_bytes, recover, replacing, resolve, spark_path, write_bytes
 from .config import Settings, UsageError
 
 

@@ -12,8 +12,8 @@ import numpy as np
 import pyarrow as pa
 
 from ..errors import SubdataError
-from ..kernels.coded import Coded
-from ..kernels.column_stats import Reading, inspect, is_finite
+from ..kernels.matrix.coded import Coded
+from ..kernels.matrix.column_stats import Reading, inspect_column, is_finite
 from .columns import category_checksum, is_present, level_codes, numbers, vectors
 from .formula import Variable
 from .terms import Coding, Design, Term, fill, split_coded, term_label
@@ -66,7 +66,7 @@ class Inputs:
         arrays = dict(zip(batch.schema.names, batch.columns))
         for i, (name, width) in enumerate(self.numeric.items()):
             values[name] = numbers(arrays[name]) if width is None else vectors(arrays[name], name, width)
-            reading = look(name, values[name]) if look else inspect(values[name])
+            reading = look(name, values[name]) if look else inspect_column(values[name])
             tally.checksum += reading[0] * (2 * i + 1)
             if not is_finite(reading):
                 if np.isinf(values[name]).any():
@@ -109,7 +109,7 @@ class Rows:
     def checksum(self) -> int:
         """Adds over rows. It reads only the response and one column, enough to show a row lost or repeated."""
         dense = self.x.dense if isinstance(self.x, Coded) else self.x
-        return len(self) + 3 * inspect(self.y)[0] + 5 * inspect(dense[:, :1])[0]
+        return len(self) + 3 * inspect_column(self.y)[0] + 5 * inspect_column(dense[:, :1])[0]
 
     def take(self, indices: np.ndarray) -> Rows:
         weight, offset = (None if each is None else each[indices] for each in (self.weight, self.offset))
@@ -202,8 +202,8 @@ class Encoder:
 
         def look(name: str, column: np.ndarray) -> Reading:
             if (j := self.design.plain_columns.get(name)) is None:
-                return inspect(column)
-            readings[j] = inspect(column, x[:, j])
+                return inspect_column(column)
+            readings[j] = inspect_column(column, x[:, j])
             return readings[j]
 
         values, complete = self.inputs.read(batch, tally, look)
@@ -262,7 +262,7 @@ def _fill_checked(
 
 
 def _require_finite(label: str, values: np.ndarray) -> None:
-    if not is_finite(inspect(values)):
+    if not is_finite(inspect_column(values)):
         raise SubdataError(
             f"{label!r} is infinite or undefined for some rows, as the log of zero is. "
             "Filter those rows or change the expression."

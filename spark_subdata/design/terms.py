@@ -13,8 +13,8 @@ from typing import Any
 import numpy as np
 
 from ..errors import SubdataError, listing
-from ..kernels.coded import Coded
-from ..kernels.transpose import copy_columns
+from ..kernels.matrix.coded import Coded
+from ..kernels.matrix.transpose import copy_columns
 from .columns import Kind
 from .expressions import Expression, column
 from .formula import Formula, Variable

@@ -1,1 +1,1 @@
-"""Where rows live and where code runs."""
+"""Where code runs. It offers a scan, blocks and subsamples of any source."""

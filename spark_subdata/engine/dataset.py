@@ -12,9 +12,9 @@ from ..design.encoder import INPUT_CHANGED, Chunk, Encoder, Inputs, LabelRange, 
 from ..design.formula import Formula, Variable
 from ..design.terms import freeze
 from ..errors import NoRowsError, SubdataError, check_choice, listing
+from .levels import Survey, survey
 from .merging import fold
 from .source import Batch, Read, Source
-from .survey import Survey, survey
 
 _CHUNK_BYTES = 32 << 20
 _MAX_BATCH_ROWS = 16_384

@@ -12,8 +12,8 @@ from typing import Any
 import numpy as np
 
 from ..errors import SubdataError, first_line
-from .runner import Runner
-from .spark import setting
+from .runners.local import Runner
+from .runners.spark import setting
 
 
 @dataclass(frozen=True)

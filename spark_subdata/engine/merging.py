@@ -9,7 +9,7 @@ from dataclasses import dataclass
 from typing import Any, Protocol, Self, TypeVar
 
 from .progress import one_pass
-from .runner import Record, Stage
+from .runners.local import Record, Stage
 from .source import Batch, Read, Source
 
 # What one task, or the driver, may receive to merge.

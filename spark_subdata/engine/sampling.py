@@ -19,8 +19,8 @@ from ..design.encoder import INPUT_CHANGED, Inputs, Tally, evaluate
 from ..design.formula import Variable
 from ..errors import SubdataError
 from ..kernels.hashing import Stream
-from .blocking import groups
-from .runner import Record
+from .blocks.blocking import groups
+from .runners.local import Record
 from .source import Batch
 
 TALLY = -1

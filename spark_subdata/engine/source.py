@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from .runner import Runner, Stage, Task
+from .runners.local import Runner, Stage, Task
 
 # Where Spark keeps its own schema in a Parquet footer. Only that tells an ML vector from a struct.
 SPARK_SCHEMA = b"org.apache.spark.sql.parquet.row.metadata"

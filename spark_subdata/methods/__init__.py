@@ -1,1 +1,1 @@
-"""One module per method: its local step beside its combination rule."""
+"""One folder per paper or model. They share only ``common``, and never ask where they run."""

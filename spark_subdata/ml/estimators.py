@@ -9,10 +9,10 @@ from pyspark.ml import Estimator
 from pyspark.sql import DataFrame
 
 from ..design.formula import quote
-from ..methods.debiased import debiased
-from ..methods.glm import glm
-from ..methods.iboss import iboss
-from ..methods.penalized import penalized
+from ..methods.debiased.fit import debiased
+from ..methods.glm.fit import glm
+from ..methods.penalized.fit import penalized
+from ..methods.subdata.iboss import iboss
 from .models import DebiasedLassoModel, DistributedGLMModel, FittedModel, IBOSSRegressionModel, SplitAndConquerGLMModel
 from .params import DebiasedParams, GLMParams, IBOSSParams, Regression, SplitAndConquerParams
 from .persistence import Persistent

@@ -10,7 +10,7 @@ from pyspark.ml import Model
 from pyspark.ml.linalg import DenseVector
 from pyspark.sql import DataFrame
 
-from ..results.fit import Fit
+from ..results.fits.regression import Fit
 from .params import DebiasedParams, GLMParams, IBOSSParams, Regression, SplitAndConquerParams
 from .persistence import Persistent
 

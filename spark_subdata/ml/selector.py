@@ -3,7 +3,7 @@
 from pyspark.ml import Transformer
 from pyspark.sql import DataFrame
 
-from ..methods.select import select
+from ..methods.subdata.select import select
 from .params import SelectionParams
 from .persistence import Persistent
 

@@ -9,8 +9,8 @@ from typing import Any
 
 import pandas as pd
 
-from ..files import PathLike, write_text
-from . import html, plots
+from ..sources.paths import PathLike, write_text
+from .display import html, plots
 from .storage import from_json, to_json
 
 _SUMMARY_ROWS = 60

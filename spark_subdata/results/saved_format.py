@@ -6,16 +6,16 @@ keyword: ``name_in_file="new_attribute"``. Adding or removing a field takes a ne
 
 from ..design.expressions import Expression
 from ..design.terms import Design, Part
-from ..kernels.families import Family
-from .debiased_fit import DebiasedFit
+from ..kernels.families.base import Family
 from .estimates import Estimates
-from .fit import Fit
-from .glm_fit import GlmFit
-from .jackknife_result import GroupEstimates, JackknifeResult
-from .penalized_fit import PathSummary, PenalizedFit
-from .score_result import ScoreTest
+from .fits.debiased import DebiasedFit
+from .fits.glm import GlmFit
+from .fits.jackknife import GroupEstimates, JackknifeResult
+from .fits.penalized import PathSummary, PenalizedFit
+from .fits.regression import Fit
+from .fits.score_test import ScoreTest
+from .fits.subdata import SubdataFit
 from .storage.codec import SavedRecord, register
-from .subdata_fit import SubdataFit
 
 
 def _fields(*unchanged: str, **renamed: str) -> dict[str, str]:

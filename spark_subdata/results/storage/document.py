@@ -7,7 +7,7 @@ from typing import Any
 import pyarrow as pa
 
 from ...errors import SubdataError
-from ...files import PathLike, read_text
+from ...sources.paths import PathLike, read_text
 from ...version import __version__
 from .codec import decode, encode, is_result
 

@@ -1,0 +1,1 @@
+"""Moments, and the least squares that follow from them."""

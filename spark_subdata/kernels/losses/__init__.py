@@ -1,0 +1,1 @@
+"""The likelihoods that a penalised fit minimises, from Gram matrices or from rows."""

@@ -1,0 +1,28 @@
+"""Row order to column order."""
+
+import numpy as np
+
+from ..jit import kernel
+
+_BAND = 16
+
+
+@kernel
+def _transpose(source: np.ndarray, out: np.ndarray) -> None:
+    # A band of rows stays in the fastest cache while each of its columns is written out.
+    for first in range(0, len(source), _BAND):
+        band = source[first : first + _BAND]
+        for j in range(source.shape[1]):
+            target = out[j, first:]
+            for i in range(len(band)):
+                target[i] = band[i, j]
+
+
+def copy_columns(out: np.ndarray, source: np.ndarray) -> None:
+    """Copy into ``out``, which is in column order."""
+    if source.flags.f_contiguous or not source.flags.c_contiguous or source.dtype != np.float64:
+        out[:] = source
+        return
+    source = source.view()
+    source.flags.writeable = False  # One compiled signature, whoever owns the memory.
+    _transpose(source, out.T)

@@ -1,0 +1,1 @@
+"""Newton's method for likelihoods, and coordinate descent along a path of penalties."""

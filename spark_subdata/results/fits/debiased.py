@@ -1,0 +1,128 @@
+"""Debiased estimates, their multiple-testing adjustment, and the sparse estimator that follows."""
+
+from __future__ import annotations
+
+import dataclasses
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from ...errors import SubdataError, check_choice, check_number
+from ..estimates import Estimates, inference_table, term_index
+from ..prediction.predictor import Predictor
+from .regression import Fit
+
+ADJUSTMENTS = ("holm", "bh", "bootstrap")
+_SIGNIFICANT = 0.05
+
+
+@dataclass(kw_only=True, repr=False, eq=False)
+class DebiasedFit(Fit):
+    method: str
+    pilot: str
+    adjust: str
+    blocks: str
+    sparsity: int
+    nodes: np.ndarray  # The entries of the coefficients that were debiased.
+    std_errors: np.ndarray
+    joint_cov: np.ndarray | None
+    max_statistics: np.ndarray
+    cutoff: float | None = None  # Of the statistics, once thresholded.
+    _refit: Callable[[np.ndarray, np.ndarray], Fit] | None = None
+
+    @property
+    def _is_whole(self) -> bool:
+        return len(self.nodes) == len(self.design.names)
+
+    def _table(self, level: float) -> pd.DataFrame:
+        table = inference_table(term_index(self.design), self.estimates.plain_coef(), self.std_errors, None, level)
+        return table.iloc[np.append(0, self.nodes) if self._is_whole and self.design.intercept else self.nodes]
+
+    @property
+    def table(self) -> pd.DataFrame:
+        """The usual columns and ``p_adjusted``. The intercept is not debiased and has no standard error."""
+        return super().table if self.cutoff else super().table.assign(p_adjusted=self.p_adjusted())
+
+    def p_adjusted(self, method: str | None = None) -> pd.Series:
+        """P-values adjusted for all the terms tested: "holm", "bh" or "bootstrap"."""
+        check_choice("method", method := method or self.adjust, ADJUSTMENTS)
+        if self.cutoff:
+            raise SubdataError("A thresholded fit has no adjusted p-values. Ask the fit that it came from.")
+        table = self._table(0.95)
+        p = table["p_value"].dropna().sort_values(kind="stable")
+        ranks = np.arange(1, len(p) + 1)
+        if method == "holm":
+            adjusted = np.maximum.accumulate(p.to_numpy() * ranks[::-1])
+        elif method == "bh":
+            adjusted = np.minimum.accumulate((p.to_numpy() * len(p) / ranks)[::-1])[::-1]
+        else:
+            maxima = np.sort(self._maxima())
+            exceeding = len(maxima) - np.searchsorted(maxima, table["statistic"].abs()[p.index])
+            adjusted = np.maximum((exceeding + 1) / (len(maxima) + 1), p.to_numpy())
+        return pd.Series(np.minimum(adjusted, 1.0), p.index, name="p_adjusted").reindex(table.index)
+
+    def _maxima(self) -> np.ndarray:
+        if not len(self.max_statistics):
+            raise SubdataError("This fit has no bootstrap draws. Fit again with bootstrap=500.")
+        return self.max_statistics
+
+    @property
+    def selected(self) -> list[str]:
+        """The terms with ``p_adjusted`` below 0.05; once thresholded, those that remain."""
+        return super().selected if self.cutoff else list(self.table.query(f"p_adjusted < {_SIGNIFICANT}").index)
+
+    @property
+    def cov(self) -> pd.DataFrame:
+        """Covariances between terms are known only for terms named in ``terms=``. The others are NaN."""
+        table = self._table(0.95)
+        cov = np.full((len(table), len(table)), np.nan)
+        if self.joint_cov is not None:
+            cov[-len(self.nodes) :, -len(self.nodes) :] = self.joint_cov
+        np.fill_diagonal(cov, table["std_error"] ** 2)
+        return pd.DataFrame(cov, table.index, table.index)
+
+    def _joint_cov(self, names: list[str]) -> np.ndarray:
+        if self.joint_cov is None:
+            raise SubdataError("A joint test needs covariances. Fit again with terms= naming at most 200 terms.")
+        return super()._joint_cov(names)
+
+    def _require_whole(self, action: str) -> None:
+        if not self._is_whole:
+            raise SubdataError(f"To {action}, every term needs an estimate. Fit again without terms=.")
+
+    def _predictor(self, column: str) -> Predictor:
+        self._require_whole("predict")
+        return super()._predictor(column)
+
+    def threshold(self, *, level: float = 0.95, refit: bool = False) -> Fit:
+        """The sparse estimator (4.2): zero for each term within the bootstrap's band for the largest error.
+
+        With probability ``level`` no term that is truly zero survives. ``refit`` fits the survivors again
+        on all rows, which reads the data.
+        """
+        self._require_whole("threshold")
+        cutoff = float(np.quantile(self._maxima(), check_number("level", level, 0, 1)))
+        coef = self.estimates.coef.copy()
+        small = np.append(False, np.abs(coef[1:]) < cutoff * self.std_errors[1:])
+        coef[small] = 0.0
+        if refit:
+            if self._refit is None:
+                raise SubdataError("A loaded fit has no data to refit. Pass its threshold().selected to sd.glm.")
+            return self._refit(np.flatnonzero(np.nan_to_num(coef[1:])), np.isnan(coef[1:]))
+        return dataclasses.replace(
+            self,
+            title="Thresholded debiased estimates",
+            estimates=Estimates.bare(self.estimates.origin, coef),
+            std_errors=np.where(small, np.nan, self.std_errors),
+            joint_cov=None,
+            cutoff=cutoff,
+        )
+
+    def _facts(self) -> dict[str, str]:
+        last = {"Threshold": f"{self.cutoff:.3g} standard errors"} if self.cutoff else {"Adjusted by": self.adjust}
+        method = f"{self.method}, from the {self.pilot} pilot"
+        return (
+            super()._facts() | {"Blocks": self.blocks, "Method": method, "Sparsity": f"about {self.sparsity:,}"} | last
+        )

@@ -1,0 +1,51 @@
+"""A fitted generalised linear model."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from .regression import Fit
+
+
+@dataclass(kw_only=True, repr=False, eq=False)
+class GlmFit(Fit):
+    cov_type: str
+    combine: str
+    blocks: str | None
+    converged: bool
+    # Pearson's estimate of the dispersion, or 1 where the family fixes it.
+    scale: float
+    # These need a pass at the final estimate, so the one-pass combinations leave them NaN.
+    deviance: float
+    null_deviance: float
+    log_likelihood: float
+
+    @property
+    def aic(self) -> float:
+        """As R counts it: an estimated scale is one more parameter."""
+        parameters = int((~np.isnan(self.estimates.coef)).sum()) + self.family.has_free_scale
+        return 2 * parameters - 2 * self.log_likelihood
+
+    @property
+    def r_squared(self) -> float:
+        """For the linear model only."""
+        return 1 - self.deviance / self.null_deviance if self.family.is_linear and self.null_deviance else math.nan
+
+    def _residual_variance(self) -> float | None:
+        return self.scale if self.family.is_linear else None
+
+    def _facts(self) -> dict[str, str]:
+        facts = super()._facts() | {"Combined": self.combine, "Covariance": self.cov_type}
+        if self.blocks:
+            facts["Blocks"] = self.blocks
+        measures = {
+            "Scale": self.scale if self.family.has_free_scale else math.nan,
+            "Deviance": self.deviance,
+            "Null deviance": self.null_deviance,
+            "AIC": self.aic,
+            "R-squared": self.r_squared,
+        }
+        return facts | {name: f"{value:.9g}" for name, value in measures.items() if not math.isnan(value)}

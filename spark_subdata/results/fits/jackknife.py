@@ -1,0 +1,87 @@
+"""Estimates from subsampling with the jackknife."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+from scipy import linalg
+
+from ...errors import check_number
+from ..display import plots
+from ..estimates import inference_table
+from ..result import Result
+
+_MAX_PANELS = 9
+
+
+@dataclass
+class GroupEstimates:
+    label: str | None
+    rows: int
+    size: int
+    estimate: np.ndarray
+    plain: np.ndarray
+    cov: np.ndarray
+    values: np.ndarray  # Each statistic's debiased value in each subsample; NaN where undefined.
+
+
+@dataclass(kw_only=True, repr=False, eq=False)
+class JackknifeResult(Result):
+    names: list[str]
+    by: str | None
+    groups: list[GroupEstimates]
+    device: str  # "cpu", "gpu", or "cpu+gpu" where tasks differed.
+    gpu_addresses: list[str]  # Those that Spark assigned to the tasks.
+
+    @property
+    def _index(self) -> pd.Index:
+        if self.by is None:
+            return pd.Index(self.names, name="term")
+        labels = [group.label for group in self.groups]
+        return pd.MultiIndex.from_product([labels, self.names], names=["group", "term"])
+
+    def _table(self, level: float) -> pd.DataFrame:
+        estimate = np.concatenate([group.estimate for group in self.groups])
+        std_error = np.sqrt(np.concatenate([np.diag(group.cov) for group in self.groups]))
+        return inference_table(self._index, estimate, std_error, None, level)
+
+    @property
+    def table(self) -> pd.DataFrame:
+        """The usual columns for the debiased estimate, and ``estimate_plain``: the subsamples' plain average."""
+        return self._table(0.95).assign(estimate_plain=np.concatenate([group.plain for group in self.groups]))
+
+    @property
+    def coef(self) -> pd.Series:
+        return self.table["estimate"]
+
+    @property
+    def cov(self) -> pd.DataFrame:
+        """Between statistics. Groups are independent."""
+        return pd.DataFrame(linalg.block_diag(*(group.cov for group in self.groups)), self._index, self._index)
+
+    @property
+    def size(self) -> int:
+        """Rows per subsample; with ``by``, the largest."""
+        return max(group.size for group in self.groups)
+
+    @property
+    def subsamples(self) -> int:
+        return max(group.values.shape[1] for group in self.groups)
+
+    def conf_int(self, level: float = 0.95) -> pd.DataFrame:
+        return self._table(check_number("level", level, 0, 1))[["ci_low", "ci_high"]]
+
+    def _panels(self) -> list[plots.Panel]:
+        table, count = self.table, len(self.names)
+        if self.by is not None:
+            return [plots.intervals(table.iloc[i::count]) for i in range(min(count, _MAX_PANELS))]
+        rows = zip(self.names[:_MAX_PANELS], self.groups[0].values, table.iterrows())
+        return [plots.spread(name, values, row) for name, values, (_, row) in rows]
+
+    def _facts(self) -> dict[str, str]:
+        most = "up to " * (len({(group.size, group.values.shape[1]) for group in self.groups}) > 1)
+        grouped = {"Groups": f"{len(self.groups):,}, by {self.by}"} if self.by else {}
+        drawn = {"Subsamples": f"{most}{self.subsamples:,} of {self.size:,} rows", "Device": self.device}
+        return super()._facts() | grouped | drawn

@@ -1,0 +1,102 @@
+"""A split-and-conquer fit."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from ...kernels.solvers.tuning import LambdaPath
+from ..display import plots
+from ..estimates import term_index
+from .regression import Fit
+
+_TERMS_KEPT = 30
+
+
+@dataclass
+class PathSummary:
+    """One block's path: its scores, and the standardised coefficients of the first terms to enter."""
+
+    lams: np.ndarray
+    scores: np.ndarray
+    score_errors: np.ndarray
+    sizes: np.ndarray
+    chosen: float
+    columns: np.ndarray
+    coefficients: np.ndarray
+
+    @classmethod
+    def of(cls, path: LambdaPath, chosen: float) -> PathSummary:
+        slopes = path.betas[:, 1:]
+        columns = np.lexsort((-np.abs(slopes[-1]), -(slopes != 0).sum(axis=0)))[:_TERMS_KEPT]
+        return cls(
+            path.lams, path.scores, path.score_errors, (slopes != 0).sum(axis=1), chosen, columns, slopes[:, columns]
+        )
+
+
+@dataclass(kw_only=True, repr=False, eq=False)
+class PenalizedFit(Fit):
+    penalty: str
+    rule: str
+    lams: np.ndarray  # One per block.
+    blocks: str
+    vote: float
+    refitted: bool
+    vote_counts: np.ndarray
+    # Theorem 3's bound on the expected number of false selections. NaN where its condition fails.
+    false_selection_bound: float
+    path_summary: PathSummary | None
+
+    @property
+    def votes(self) -> pd.Series:
+        """How many blocks chose each term."""
+        return pd.Series(self.vote_counts, term_index(self.design)[1:], name="votes")
+
+    @property
+    def table(self) -> pd.DataFrame:
+        """The usual columns and ``votes``. A term that was not selected has estimate 0 and no standard error."""
+        return super().table.join(self.votes)
+
+    @property
+    def lam(self) -> float:
+        """The blocks' median lambda."""
+        return float(np.nanmedian(self.lams))
+
+    @property
+    def path(self) -> pd.DataFrame | None:
+        """The largest block's tuning path: lam, the score (held-out deviance or BIC) and the model's size."""
+        if (path := self.path_summary) is None:
+            return None
+        errors = {} if self.rule == "bic" else {"score_error": path.score_errors}
+        return pd.DataFrame({"lam": path.lams, "score": path.scores, **errors, "terms": path.sizes})
+
+    def _panels(self) -> list[plots.Panel]:
+        panels = super()._panels()
+        if len(self.lams) > 1:
+            panels.append(plots.votes(self.votes, self.selected, len(self.lams)))
+        if path := self.path_summary:
+            errors = None if self.rule == "bic" else path.score_errors
+            panels.append(plots.path(path.lams, path.coefficients, path.chosen))
+            panels.append(plots.tuning(path.lams, path.scores, errors, path.chosen))
+        return panels
+
+    def _facts(self) -> dict[str, str]:
+        low, high = np.nanmin(self.lams), np.nanmax(self.lams)
+        facts = super()._facts() | {
+            "Blocks": self.blocks,
+            "Lambda": f"{low:.4g}" + (f" to {high:.4g}" if high > low else "") + f" ({self.rule})",
+            "Selected": f"{len(self.selected):,} of {len(self.design.names):,} terms",
+        }
+        if len(self.lams) > 1:
+            facts["Selected"] += f", each by more than {self.vote:.0%} of the blocks"
+            if not math.isnan(self.false_selection_bound):
+                facts["False selections"] = f"at most {self.false_selection_bound:.3g} expected"
+        return facts
+
+    def _notes(self) -> list[str]:
+        if self.refitted:
+            return ["The selected terms are refitted without penalty. The intervals assume that selection."]
+        return ["The estimates are shrunken, so they have no standard errors. Pass refit=True for those."]

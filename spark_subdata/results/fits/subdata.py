@@ -1,0 +1,85 @@
+"""A least-squares fit on selected rows."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+import pyarrow as pa
+
+from ...design.tables import UserFrame, to_frame
+from ..display import plots
+from .regression import Fit
+
+
+class WholeRows(NamedTuple):
+    """The selected rows with all their columns: as they are saved, and as the user gets them."""
+
+    in_arrow: pa.Table
+    delivered: UserFrame
+
+
+@dataclass(kw_only=True, repr=False, eq=False)
+class SubdataFit(Fit):
+    """What ``sd.iboss`` returns."""
+
+    method: str
+    k: int
+    sigma: float
+    adjusted_intercept: bool
+    # The determinant's share of the paper's upper bound, per parameter.
+    d_efficiency: float
+    # Of the test that the subdata and a uniform sample follow one model. NaN where it does not apply.
+    lack_of_fit_p: float
+    blocks: str | None
+    # A few columns of the subdata and of the uniform sample, then the response, for the plot.
+    plotted_terms: list[str]
+    subdata_points: np.ndarray
+    sample_points: np.ndarray
+    _fetch_rows: Callable[[], WholeRows]
+
+    @classmethod
+    def _with_rows(cls, _rows_in_arrow: pa.Table, **fields: Any) -> SubdataFit:
+        """A loaded fit, which has its rows already."""
+        return cls(_fetch_rows=lambda: WholeRows(_rows_in_arrow, to_frame(_rows_in_arrow)), **fields)
+
+    @cached_property
+    def _rows(self) -> WholeRows:
+        return self._fetch_rows()
+
+    @property
+    def _rows_in_arrow(self) -> pa.Table:
+        return self._rows.in_arrow
+
+    @property
+    def subdata(self) -> Any:
+        """The selected rows, whole. Columns that the fit did not read cost one more pass, on first use."""
+        return self._rows.delivered
+
+    def _residual_variance(self) -> float | None:
+        return self.sigma**2
+
+    def _panels(self) -> list[plots.Panel]:
+        panels = super()._panels()
+        for j, name in enumerate(self.plotted_terms):
+            term_and_response = [j, -1]
+            subdata = self.subdata_points[:, term_and_response]
+            sample = self.sample_points[:, term_and_response]
+            panels.append(plots.subdata(name, subdata, sample))
+        return panels
+
+    def _facts(self) -> dict[str, str]:
+        facts = super()._facts() | {"Subdata": f"{self.k:,} rows by {self.method}"}
+        if self.blocks:
+            facts["Blocks"] = self.blocks
+        facts["Residual s.d."] = f"{self.sigma:.6g} on {self.estimates.df:,.0f} degrees of freedom"
+        facts["D-efficiency"] = f"{self.d_efficiency:.3g} of the upper bound"
+        if not np.isnan(self.lack_of_fit_p):
+            facts["Lack of fit"] = f"p = {self.lack_of_fit_p:.3g} against a uniform sample"
+        return facts
+
+    def _notes(self) -> list[str]:
+        return ["The intercept is adjusted to the means of all rows."] if self.adjusted_intercept else []

@@ -1,0 +1,121 @@
+"""CSV text to typed columns. What is doubtful is refused by name, never guessed."""
+
+from __future__ import annotations
+
+import contextlib
+import unicodedata
+from dataclasses import dataclass
+
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from ...errors import SubdataError
+
+NA_MARKERS = ("NA", "N/A", "n/a", "#N/A", "NaN", "nan", "NULL", "null", "<NA>", "\\N")
+# These mean "missing" only among numbers: elsewhere they may be categories.
+_NUMERIC_NA = ["-", "--", "?", ".", "None", "none", "na", "n.a.", "NAN", "Null", "\u2013", "\u2014"]
+_GROUPING = " '\u00a0\u202f\u2019"
+_NUMBER_LIKE = r"^['(]?[-+\x{2212}]?[$€£¥]? ?[-+]?[\d.,' \x{a0}\x{202f}\x{2019}]*\d\.?([eE][-+]?\d+)? ?[%$€£¥)-]?$"
+_ISO_DATE = r"^\d{4}-\d\d-\d\d([T ]\d|$)"
+_OTHER_DATE = r"^(\d{1,4}[-/.]\d{1,2}[-/.]\d{1,4}|\d{1,2}[- ]\pL{3,}\.?[- ]\d{2,4}|\pL{3,}\.? \d{1,2}, \d{4})( |$)"
+_DATE_TYPES = (pa.date32(), pa.timestamp("us"), pa.timestamp("us", "UTC"))
+
+
+def _matches(values: pa.Array, pattern: str) -> pa.Array:
+    return pc.match_substring_regex(values, pattern)
+
+
+def _share(values: pa.Array, pattern: str) -> float:
+    return pc.mean(_matches(values, pattern).cast(pa.int8())).as_py() or 0.0
+
+
+def _without(values: pa.Array, markers: list[str]) -> pa.Array:
+    return pc.if_else(pc.is_in(values, pa.array(markers, values.type)), pa.scalar(None, values.type), values)
+
+
+def _number_pattern(decimal: str) -> str:
+    grouping = _GROUPING + ("," if decimal == "." else ".")
+    whole = rf"(\d+|[1-9]\d{{0,2}}([{grouping}]\d{{3}})+)"
+    return rf"(?i)^[-+\x{{2212}}]?(({whole}([{decimal}]\d*)?|[{decimal}]\d+)(e[-+]?\d+)?|inf|infinity)$"
+
+
+def detect_decimal(columns: list[pa.Array], delimiter: str) -> str | None:
+    """The decimal mark, or None where 1,234 or 1.234 could be read either way."""
+    values = pc.utf8_trim_whitespace(pa.concat_arrays([column[:2_000] for column in columns]))
+    as_point, as_comma = (_matches(values, _number_pattern(mark)) for mark in ".,")
+    points, commas = (pc.sum(pc.and_not(a, b)).as_py() or 0 for a, b in ((as_point, as_comma), (as_comma, as_point)))
+    if points or commas:
+        return "." if points >= commas else ","
+    either = values.filter(as_point)
+    return None if _share(either, ",") or (delimiter == ";" and _share(either, r"\.")) else "."
+
+
+@dataclass(frozen=True)
+class Typing:
+    decimal: str | None
+    na: tuple[str, ...]
+
+    def _cleaned(self, text: pa.Array) -> pa.Array:
+        return _without(pc.utf8_trim_whitespace(text), ["", *self.na])
+
+    def infer(self, name: str, text: pa.Array) -> pa.DataType:
+        values = _without(self._cleaned(text)[:200_000], _NUMERIC_NA).drop_null()
+        if not len(values):
+            return pa.float64()
+        if _share(values, _ISO_DATE) > 0.5:
+            for candidate in _DATE_TYPES:
+                with contextlib.suppress(pa.ArrowInvalid):
+                    return values.filter(_matches(values, _ISO_DATE)).cast(candidate).type
+            return pa.timestamp("us")
+        if _share(values, _OTHER_DATE) > 0.5 and _share(values, _number_pattern(self.decimal or ".")) < 1:
+            raise SubdataError(
+                f"Column {name!r} holds {values[0].as_py()!r}, a date that is not in ISO form. "
+                "Write it as 2024-01-31, or list the column in text=."
+            )
+        if _share(values, _NUMBER_LIKE) >= 0.5:
+            return pa.int64() if _share(self._cleaned(text), r"^[-+]?\d{1,19}$") == 1 else pa.float64()
+        return pa.bool_() if _share(values, "(?i)^(true|false)$") > 0.9 else pa.string()
+
+    def convert(self, name: str, text: pa.Array, target: pa.DataType) -> pa.Array:
+        values = self._cleaned(text)
+        if target == pa.string():
+            return _composed(values)
+        values = _without(values, _NUMERIC_NA)
+        if target == pa.bool_():
+            return _checked(name, values, "(?i)^(true|false)$", "true or false").cast(target)
+        if target not in _DATE_TYPES:
+            values = self._plain_numbers(name, values)
+        try:
+            return values.cast(target)
+        except pa.ArrowInvalid as error:
+            raise SubdataError(f"Column {name!r} cannot be read ({error}). Mend it, or list it in text=.") from None
+
+    def _plain_numbers(self, name: str, values: pa.Array) -> pa.Array:
+        if self.decimal is None and len(doubtful := values.filter(_matches(values, r"\d[.,]\d"))):
+            raise SubdataError(
+                f"Column {name!r} holds {doubtful[0].as_py()!r}, whose mark could be decimal or for thousands. "
+                "Pass decimal='.' or decimal=','."
+            )
+        if self.decimal != "," and _share(values, r"^-?\d+(\.\d+)?([eE][-+]?\d+)?$") == 1:
+            return values
+        values = _checked(name, values, _number_pattern(self.decimal or "."), "a number")
+        values = pc.replace_substring_regex(values, f"^\\+|[{_GROUPING}{'.' if self.decimal == ',' else ','}]", "")
+        return pc.replace_substring(pc.replace_substring(values, ",", "."), "\u2212", "-")
+
+
+def _composed(values: pa.Array) -> pa.Array:
+    """One spelling of each accented letter. Older pyarrow's own normalisation only decomposes."""
+    if pc.all(pc.string_is_ascii(values)).as_py() is not False:
+        return values.cast(pa.string())
+    encoded = values.dictionary_encode()
+    distinct = [unicodedata.normalize("NFC", text) for text in encoded.dictionary.to_pylist()]
+    return pa.array(distinct, pa.string()).take(encoded.indices)
+
+
+def _checked(name: str, values: pa.Array, pattern: str, expected: str) -> pa.Array:
+    if len(strays := values.filter(pc.invert(_matches(values, pattern)))):
+        raise SubdataError(
+            f"Column {name!r} holds {strays[0].as_py()!r} where {expected} belongs. "
+            "Mend it, list it in na=, or list the column in text=."
+        )
+    return values

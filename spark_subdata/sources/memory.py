@@ -1,0 +1,67 @@
+"""A pandas frame or Arrow table, read in this process."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+
+from ..design.columns import first_vector_length
+from ..design.tables import to_frame, to_table
+from ..engine.runners.local import LocalRunner, Record, Stage, Task
+from ..engine.source import Batch, Read, Source, append_columns
+
+# Below this many values a second thread costs more than it saves.
+_VALUES_PER_THREAD = 2_000_000
+
+
+class MemorySource(Source):
+    def __init__(self, data: pd.DataFrame | pa.Table) -> None:
+        self._pandas = data if isinstance(data, pd.DataFrame) else None
+        self._table = data if self._pandas is None else to_table(data)
+        self.schema = self._table.schema
+        self.runner = LocalRunner()
+
+    def partitions(self, read: Read) -> int:
+        values = self._table.select(read.columns).get_total_buffer_size() // 8
+        threads = min(self.runner.cores or 1, values // _VALUES_PER_THREAD, self._table.num_rows // read.batch_rows)
+        return 1 if read.whole_blocks else max(threads, 1)
+
+    def stored_blocks(self) -> int:
+        return 1
+
+    def read(self, read: Read, task: Task) -> Stage:
+        table, step = self._table.select(read.columns), read.batch_rows
+        shares = np.array_split(np.arange(0, table.num_rows, step), self.partitions(read))
+
+        def batches(share: np.ndarray) -> Iterator[Batch]:
+            for first in share.tolist():
+                if read.wanted is None or read.wanted(first, min(step, table.num_rows - first)):
+                    yield Batch(table.slice(first, step).combine_chunks().to_batches()[0], first, 0)
+
+        def run(partition: int, share: np.ndarray) -> Iterator[Record]:
+            yield from task(partition, batches(share))
+
+        return self.runner.dispatch(shares, run)
+
+    def count(self) -> int:
+        return self._table.num_rows
+
+    def vector_width(self, name: str) -> int | None:
+        return first_vector_length(self._table.column(name).chunks)
+
+    def deliver(self, rows: pa.Table, positions: np.ndarray, extra: dict[str, np.ndarray]) -> Any:
+        if self._pandas is not None:
+            return self._pandas.iloc[positions].assign(**extra)
+        return to_frame(append_columns(self._table.take(positions), extra))
+
+    def complete(self, rows: pa.Table, positions: np.ndarray) -> pa.Table:
+        return self._table.take(positions)
+
+    def frame(self) -> Any:
+        return to_frame(self._table) if self._pandas is None else self._pandas
+
+    @property
+    def carried_columns(self) -> list[str]:
+        return []

@@ -1,0 +1,25 @@
+"""Which route a table takes."""
+
+from typing import Any
+
+import pandas as pd
+import pyarrow as pa
+
+from ..design.tables import is_spark_frame
+from ..engine.source import Source
+from ..errors import SubdataError
+from .dataframe import DataFrameSource
+from .memory import MemorySource
+
+
+def as_source(data: Any) -> Source:
+    if isinstance(data, Source):
+        return data
+    if isinstance(data, pd.DataFrame | pa.Table):
+        return MemorySource(data)
+    if is_spark_frame(data):
+        return DataFrameSource(data)
+    raise SubdataError(
+        f"The data is a {type(data).__name__}. Pass a Spark or pandas DataFrame, a pyarrow Table, "
+        "sd.parquet(path) or sd.csv(path)."
+    )

@@ -10,8 +10,8 @@ SUBMIT := $(BIN)/spark-submit --master 'local[*]' \
 # The tests that the other kinds of Spark run.
 MARK ?= spark
 
-.PHONY: bench demo flights java jobs lint reproduce test test-cluster test-connect test-install test-jvm test-plain \
-	test-spark35
+.PHONY: bench demo flights java jobs lint reproduce same-numbers test test-cluster test-connect test-install test-jvm \
+	test-plain test-spark35
 
 $(VENV)/installed: setup.cfg pyproject.toml
 	test -x $(BIN)/python || $(PYTHON) -m venv $(VENV)
@@ -67,6 +67,10 @@ bench: java $(VENV)/installed
 	$(BIN)/python -m pip install --quiet --editable '.[bench]'
 	Rscript -e 'library(glmnet)' >/dev/null 2>&1 || scripts/apt-install r-cran-glmnet
 	$(BIN)/python -m benchmarks.speed $(ONLY)
+
+# For a change that should alter no result, as in: make same-numbers BASE=main
+same-numbers: java $(VENV)/installed
+	$(BIN)/python -m benchmarks.same_numbers $(BASE)
 
 reproduce: $(VENV)/installed
 	$(BIN)/python -m benchmarks.studies $(ONLY)

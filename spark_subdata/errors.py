@@ -7,6 +7,10 @@ import sys
 import warnings
 from collections.abc import Collection, Iterable, Sequence
 
+INPUT_CHANGED = (
+    "The input changed between two passes over it. Fit on a fixed snapshot: write it out or checkpoint it first."
+)
+
 
 class SubdataError(ValueError):
     """The input cannot be used. The message names the cause and the remedy."""
@@ -22,11 +26,13 @@ class SubdataWarning(UserWarning):
 
 def announce(doubts: Iterable[str]) -> None:
     """Emit each doubt as a warning that points at the first caller outside this package."""
-    level, frame = 1, sys._getframe()
+    depth = 1
+    frame = sys._getframe()
     while frame.f_back and frame.f_globals.get("__name__", "").startswith("spark_subdata"):
-        level, frame = level + 1, frame.f_back
+        depth += 1
+        frame = frame.f_back
     for doubt in doubts:
-        warnings.warn(doubt, SubdataWarning, stacklevel=level)
+        warnings.warn(doubt, SubdataWarning, stacklevel=depth)
 
 
 def first_line(error: object) -> str:
@@ -35,11 +41,13 @@ def first_line(error: object) -> str:
 
 
 def listing(names: Sequence[object], limit: int = 8) -> str:
+    """The first few names, quoted, and how many more there are."""
     shown = ", ".join(repr(str(name)) for name in names[:limit])
     return shown if len(names) <= limit else f"{shown} and {len(names) - limit:,} more"
 
 
 def unknown_name(kind: str, name: object, known: Collection[str]) -> SubdataError:
+    """The error for a name that is not known, with the nearest that is."""
     by_folded = {option.casefold(): option for option in known}
     nearest = difflib.get_close_matches(str(name).casefold(), by_folded, n=1, cutoff=0.5)
     if nearest:
@@ -47,12 +55,19 @@ def unknown_name(kind: str, name: object, known: Collection[str]) -> SubdataErro
     return SubdataError(f"There is no {kind} {name!r}. Choose from {listing(list(known))}.")
 
 
+def as_list(value: str | Iterable[str] | None) -> list[str]:
+    """An argument that may be one name, several or none."""
+    return [value] if isinstance(value, str) else [] if value is None else list(value)
+
+
 def check_choice(argument: str, value: object, choices: Collection[str]) -> None:
+    """Refuse anything but one of the choices."""
     if not isinstance(value, str) or value not in choices:
         raise SubdataError(f"{argument} must be one of {listing(list(choices), 20)}, not {value!r}.")
 
 
 def check_integer(argument: str, value: object, minimum: int) -> int:
+    """The value as an int. Anything but a whole number of at least ``minimum`` is refused."""
     if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < minimum:
         raise SubdataError(f"{argument} must be a whole number of at least {minimum}, not {value!r}.")
     return int(value)

@@ -5,11 +5,12 @@ from __future__ import annotations
 import inspect
 import itertools
 from collections.abc import Callable, Sequence
-from typing import Any, NoReturn
+from types import ModuleType
+from typing import NoReturn
 
 import numpy as np
 
-from .errors import SubdataError
+from .errors import SubdataError, as_list
 from .kernels.jackknife import Array, Statistic
 
 __all__ = [
@@ -18,6 +19,11 @@ __all__ = [
 ]  # fmt: skip
 
 _MAX_REGRESSORS = 30
+# Below these shares of what they were computed from, a variance and a mean are rounding.
+_VARIANCE_ROUNDING = 1e-8
+_MEAN_ROUNDING = 1e-11
+
+_Moments = Callable[[list[Array]], list[Array]]
 
 
 def _inputs(*inputs: object) -> tuple[str, ...]:
@@ -26,13 +32,15 @@ def _inputs(*inputs: object) -> tuple[str, ...]:
     return tuple(map(str, inputs))
 
 
-def _single(name: str, inputs: Sequence[str], moments: Callable, value: Callable, located: bool = False) -> Statistic:
+def _single(
+    name: str, inputs: Sequence[str], moments: _Moments, value: Callable[..., Array], located: bool = False
+) -> Statistic:
     checked = _inputs(*inputs)
     label = f"{name}({', '.join(checked)})"
     return Statistic((label,), checked, moments, lambda xp, means, shifts: [value(xp, means, shifts)], located)
 
 
-def _powers(highest: int) -> Callable[[list[Array]], list[Array]]:
+def _powers(highest: int) -> _Moments:
     return lambda inputs: list(itertools.accumulate([inputs[0]] * highest, lambda power, x: power * x))
 
 
@@ -42,16 +50,17 @@ def _first_and_second(inputs: list[Array]) -> list[Array]:
 
 # Rounding leaves a trace where the true value is zero. These two remove it, so that a statistic
 # divided by it comes out as undefined and not as a large number.
-def _variance(xp: Any, first: Array, second: Array) -> Array:
+def _variance(xp: ModuleType, first: Array, second: Array) -> Array:
     variance = second - first * first
-    return xp.where(variance > 1e-8 * xp.abs(second), variance, 0.0)
+    return xp.where(variance > _VARIANCE_ROUNDING * xp.abs(second), variance, 0.0)
 
 
-def _unshifted(xp: Any, mean: Array, shift: Array) -> Array:
-    return xp.where(xp.abs(mean + shift) > 1e-11 * xp.abs(shift), mean + shift, 0.0)
+def _unshifted(xp: ModuleType, mean: Array, shift: Array) -> Array:
+    return xp.where(xp.abs(mean + shift) > _MEAN_ROUNDING * xp.abs(shift), mean + shift, 0.0)
 
 
 def mean(x: str) -> Statistic:
+    """The mean."""
     return _single("mean", [x], _powers(1), lambda xp, m, shifts: m[0], located=True)
 
 
@@ -61,6 +70,7 @@ def var(x: str) -> Statistic:
 
 
 def std(x: str) -> Statistic:
+    """The standard deviation."""
     return _single("std", [x], _powers(2), lambda xp, m, shifts: xp.sqrt(_variance(xp, *m)))
 
 
@@ -70,7 +80,9 @@ def cv(x: str) -> Statistic:
 
 
 def skewness(x: str) -> Statistic:
-    def value(xp: Any, m: list[Array], shifts: list[Array]) -> Array:
+    """The third central moment over the cube of the standard deviation."""
+
+    def value(xp: ModuleType, m: list[Array], shifts: list[Array]) -> Array:
         variance = _variance(xp, m[0], m[1])
         return (m[2] - m[0] * (3 * m[1] - 2 * m[0] * m[0])) / (variance * xp.sqrt(variance))
 
@@ -80,7 +92,7 @@ def skewness(x: str) -> Statistic:
 def kurtosis(x: str) -> Statistic:
     """Not the excess: it is 3 for a normal variable."""
 
-    def value(xp: Any, m: list[Array], shifts: list[Array]) -> Array:
+    def value(xp: ModuleType, m: list[Array], shifts: list[Array]) -> Array:
         variance = _variance(xp, m[0], m[1])
         return (m[3] - m[0] * (4 * m[2] - m[0] * (6 * m[1] - 3 * m[0] * m[0]))) / (variance * variance)
 
@@ -88,11 +100,14 @@ def kurtosis(x: str) -> Statistic:
 
 
 def cov(x: str, y: str) -> Statistic:
+    """The covariance."""
     return _single("cov", [x, y], lambda v: [*v, v[0] * v[1]], lambda xp, m, shifts: m[2] - m[0] * m[1])
 
 
 def corr(x: str, y: str) -> Statistic:
-    def value(xp: Any, m: list[Array], shifts: list[Array]) -> Array:
+    """Pearson's correlation."""
+
+    def value(xp: ModuleType, m: list[Array], shifts: list[Array]) -> Array:
         return (m[3] - m[0] * m[1]) / xp.sqrt(_variance(xp, m[0], m[2]) * _variance(xp, m[1], m[4]))
 
     return _single("corr", [x, y], _first_and_second, value)
@@ -105,16 +120,17 @@ def ratio(numerator: str, denominator: str) -> Statistic:
 
 def slopes(y: str, x: str | Sequence[str]) -> Statistic:
     """The least-squares slopes of ``y`` on the columns ``x``, with an intercept. One row each."""
-    inputs = _inputs(*([x] if isinstance(x, str) else x), y)
-    if not 1 <= (p := len(inputs) - 1) <= _MAX_REGRESSORS:
+    inputs = _inputs(*as_list(x), y)
+    p = len(inputs) - 1
+    if not 1 <= p <= _MAX_REGRESSORS:
         raise SubdataError(f"slopes takes 1 to {_MAX_REGRESSORS} regressors. For more, use sd.glm.")
 
-    def value(xp: Any, means: list[Array], shifts: list[Array]) -> list[Array]:
+    def value(xp: ModuleType, means: list[Array], shifts: list[Array]) -> list[Array]:
         # Elimination entry by entry: a singular subsample then gives NaN where a batched solver would raise.
         second = dict(zip(itertools.combinations_with_replacement(range(p + 1), 2), means[p + 1 :]))
         system = {(i, j): moment - means[i] * means[j] for (i, j), moment in second.items()}
         for k in range(p):
-            system[k, k] = xp.where(system[k, k] > 1e-8 * xp.abs(second[k, k]), system[k, k], np.nan)
+            system[k, k] = xp.where(system[k, k] > _VARIANCE_ROUNDING * xp.abs(second[k, k]), system[k, k], np.nan)
             for i, j in itertools.combinations_with_replacement(range(k + 1, p + 1), 2):
                 system[i, j] = system[i, j] - system[k, i] * system[k, j] / system[k, k]
         solution: dict[int, Array] = {}
@@ -123,11 +139,12 @@ def slopes(y: str, x: str | Sequence[str]) -> Statistic:
         return [solution[k] for k in range(p)]
 
     model = f"{y} ~ {' + '.join(inputs[:-1])}"
-    names = tuple(f"slope({model})" + f"[{name}]" * (p > 1) for name in inputs[:-1])
+    names = tuple(f"slope({model})[{name}]" if p > 1 else f"slope({model})" for name in inputs[:-1])
     return Statistic(names, inputs, _first_and_second, value)
 
 
 def slope(y: str, x: str) -> Statistic:
+    """The least-squares slope of ``y`` on ``x``, with an intercept."""
     return slopes(y, [x])
 
 
@@ -142,17 +159,16 @@ def custom(moments: str | Sequence[str], g: Callable[..., Array], *, name: str =
     Example:
         ``custom(["log(x)"], lambda m, xp: xp.exp(m), name="geometric mean")``
     """
-    inputs = _inputs(*([moments] if isinstance(moments, str) else moments))
+    inputs = _inputs(*as_list(moments))
     try:
         parameters = dict(inspect.signature(g).parameters)
     except (TypeError, ValueError):
         raise SubdataError(f"g must be a Python function of the means, not {g!r}.") from None
     wants_namespace = parameters.pop("xp", None) is not None
-    takes_list = len(inputs) > 1 and [each.kind for each in parameters.values()] == [
-        inspect.Parameter.POSITIONAL_OR_KEYWORD
-    ]
+    kinds = [each.kind for each in parameters.values()]
+    takes_list = len(inputs) > 1 and kinds == [inspect.Parameter.POSITIONAL_OR_KEYWORD]
 
-    def value(xp: Any, means: list[Array], shifts: list[Array]) -> list[Array]:
+    def value(xp: ModuleType, means: list[Array], shifts: list[Array]) -> list[Array]:
         whole = [_unshifted(xp, each, shift) for each, shift in zip(means, shifts)]
         try:
             found = g(*([whole] if takes_list else whole), **({"xp": xp} if wants_namespace else {}))

@@ -1,19 +1,15 @@
 """Shared fixtures. All JVM tests use one SparkSession, of the kind that SUBDATA_TEST_SPARK names."""
 
 import itertools
-from pathlib import Path
 
-import numpy as np
-import pandas as pd
-import pyarrow as pa
-import pyarrow.parquet as pq
 import pytest
 
 from spark_subdata.cli.flights import load_flights
 from spark_subdata.sources.parquet.source import ParquetSource
+from spark_subdata.thresholds import THRESHOLDS
 from tests.sessions import start_session
+from tests.tables import write_parts
 
-DATA = Path(__file__).parent / "data"
 ROUTES = [
     "memory",
     "parquet-threads",
@@ -37,15 +33,15 @@ def spark(tmp_path_factory):
     session.stop()
 
 
-def write_parts(table, folder, parts=3, row_group_size=None):
-    """Write a frame or table as consecutive files: ``parts`` of them, or cut at the given rows."""
-    if isinstance(table, pd.DataFrame):
-        table = pa.Table.from_pandas(table, preserve_index=False)
-    cuts = np.linspace(0, len(table), parts + 1).astype(int) if isinstance(parts, int) else [0, *parts, len(table)]
-    folder.mkdir(parents=True)
-    for i, (start, end) in enumerate(itertools.pairwise(cuts)):
-        pq.write_table(table.slice(start, end - start), folder / f"part-{i:04}.parquet", row_group_size)
-    return folder
+@pytest.fixture
+def thresholds(monkeypatch):
+    """A function that overrides some of the package's thresholds for this test, in this process."""
+
+    def override(**values):
+        for name, value in values.items():
+            monkeypatch.setattr(THRESHOLDS, name, value)
+
+    return override
 
 
 @pytest.fixture(params=ROUTES)
@@ -58,7 +54,9 @@ def route(request, tmp_path):
             return table
         folder = write_parts(table, tmp_path / f"table{next(numbers)}", parts)
         if request.param == "parquet-threads":
-            return ParquetSource(folder, None)
+            source = ParquetSource(folder, None)
+            source.runner.cores = 2  # As on Spark, so that counts of passes hold on any machine.
+            return source
         spark = request.getfixturevalue("spark")
         return ParquetSource(folder, spark) if request.param == "parquet-spark" else spark.read.parquet(str(folder))
 
@@ -66,16 +64,6 @@ def route(request, tmp_path):
     return place
 
 
-def as_pandas(rows):
-    return rows if isinstance(rows, pd.DataFrame) else rows.toPandas()
-
-
 @pytest.fixture(scope="session")
 def flights():
     return load_flights()
-
-
-def linear_frame(n, p, seed=0, sigma=1.0):
-    rng = np.random.default_rng(seed)
-    frame = pd.DataFrame(rng.standard_normal((n, p)), columns=[f"x{j + 1}" for j in range(p)])
-    return frame.assign(y=1 + frame.sum(axis=1) + sigma * rng.standard_normal(n))

@@ -5,6 +5,10 @@ import shutil
 import sys
 from pathlib import Path
 
+import pytest
+
+from spark_subdata.engine.gpu import GpuPlan, open_device
+
 ROOT = Path(__file__).parent.parent
 KIND = os.environ.get("SUBDATA_TEST_SPARK", "classic")
 
@@ -45,3 +49,11 @@ def start_session(folder):
     if KIND == "connect":
         return builder.remote("local[2]").getOrCreate()
     return builder.master({"classic": "local[2]", "cluster": "local-cluster[1,2,1024]"}[KIND]).getOrCreate()
+
+
+def has_gpu():
+    with open_device(GpuPlan("auto", unassigned_is_free=True)) as device:
+        return device.name == "gpu"
+
+
+on_cluster = pytest.mark.skipif(KIND != "cluster", reason="needs SUBDATA_TEST_SPARK=cluster")

@@ -7,8 +7,8 @@ import shlex
 import pytest
 
 from spark_subdata.cli.main import main
-from tests.conftest import write_parts
 from tests.sessions import KIND, ROOT
+from tests.tables import write_parts
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 

@@ -7,7 +7,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 import spark_subdata as sd
-from spark_subdata.engine.dataset import batch_rows
+from spark_subdata.engine.scan import batch_rows
 from spark_subdata.kernels.extremes.selection import Extremes
 from spark_subdata.kernels.hashing import Stream, row_hash
 

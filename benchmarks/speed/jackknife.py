@@ -4,7 +4,7 @@ import numpy as np
 
 import spark_subdata as sd
 from spark_subdata.engine.gpu import Device, GpuPlan, open_device
-from spark_subdata.methods.jackknife.fit import run_batch
+from spark_subdata.methods.jackknife.batches import run_batch
 
 from .harness import faster, read_only, speed_header, start_spark, stored, timed, within
 

@@ -12,7 +12,7 @@ import numpy as np
 import threadpoolctl
 
 import spark_subdata as sd
-from spark_subdata.kernels.families.base import Family
+from spark_subdata.kernels.families.catalogue import make_family
 from spark_subdata.kernels.hashing import Stream, row_bucket
 from spark_subdata.kernels.solvers.tuning import trace_path
 from spark_subdata.sources.memory import MemorySource
@@ -48,7 +48,7 @@ def glmnet(x: np.ndarray, y: np.ndarray, fold: np.ndarray, lams: np.ndarray, fam
 
 
 def worst_violation(x: np.ndarray, y: np.ndarray, coef: np.ndarray, lams: np.ndarray, family: str) -> float:
-    pull = (y - Family.of(family).mean(coef[:, :1] + coef[:, 1:] @ x.T)) @ x / len(y)
+    pull = (y - make_family(family).mean(coef[:, :1] + coef[:, 1:] @ x.T)) @ x / len(y)
     lam, sign = lams[: len(coef), None], np.sign(coef[:, 1:])
     return float(np.where(sign == 0, np.abs(pull) - lam, np.abs(pull - lam * sign)).max())
 

@@ -2,7 +2,12 @@
 
 import pandas as pd
 
-from . import debiased, iboss, jackknife, penalized, published
+from tests.simulations import debiased
+from tests.simulations.iboss import coverage
+from tests.simulations.jackknife import correlation
+from tests.simulations.penalized import selection
+
+from . import iboss, jackknife, penalized, published
 
 CASES = ["normal", "lognormal", "t2", "mixture", "interactions"]
 
@@ -15,7 +20,7 @@ def paper_size() -> pd.DataFrame:
 
 def chen_xie_table_2() -> pd.DataFrame:
     found = pd.concat({
-        (family, design, count): penalized.selection(runs, design, family, 10_000, p, count, ["scad", "mcp"])
+        (family, design, count): selection(runs, design, family, 10_000, p, count, ["scad", "mcp"])
         for family, p, blocks in (("gaussian", 1000, 10), ("binomial", 200, 5))
         for design in ("independent", "correlated")
         for count, runs in ((1, 10), (blocks, 20))
@@ -38,7 +43,7 @@ def iboss_errors() -> pd.DataFrame:
 
 
 def jackknife_table_2() -> pd.DataFrame:
-    found = {cell: jackknife.correlation(1000, 20_000_000, *cell, fresh=False) for cell in published.JACKKNIFE.index}
+    found = {cell: correlation(1000, 20_000_000, *cell, fresh=False) for cell in published.JACKKNIFE.index}
     return pd.DataFrame(found).T.rename_axis(["n", "K"]).join(published.JACKKNIFE)
 
 
@@ -65,12 +70,12 @@ def jackknife_flights() -> pd.DataFrame:
 
 
 def jackknife_small_table() -> pd.DataFrame:
-    found = jackknife.correlation(2000, 10_000, 50, 1000, fresh=True)
+    found = correlation(2000, 10_000, 50, 1000, fresh=True)
     return pd.DataFrame({"10,000": found}).T.rename_axis("N")
 
 
 def iboss_coverage() -> pd.DataFrame:
-    covered, warned = iboss.coverage(runs=1000, n=20_000, p=10, k=400)
+    covered, warned = coverage(runs=1000, n=20_000, p=10, k=400)
     shares = {
         "Coverage of the adjusted intercept": covered.iloc[0],
         "Lowest coverage of a slope": covered.iloc[1:].min(),

@@ -1,25 +1,8 @@
-"""sd.penalized in the settings of Chen and Xie's Tables 1 and 2."""
+"""sd.penalized in the setting of Chen and Xie's Table 1."""
 
-import numpy as np
 import pandas as pd
 
 import spark_subdata as sd
-
-
-def selection(runs: int, design: str, family: str, n: int, p: int, blocks: int, penalties: list[str]) -> pd.DataFrame:
-    """By penalty: terms selected, sensitivity, specificity, and the refit's coverage of the 30 true slopes, in %."""
-    found = []
-    for run in range(runs):
-        frame = sd.simulate(design, n, p=p, family=family, seed=run)
-        for penalty in penalties:
-            fit = sd.penalized(frame, "y ~ . - id", family=family, penalty=penalty, blocks=blocks, seed=run)
-            slopes = fit.table.iloc[1:]
-            chosen, true = slopes["estimate"].to_numpy() != 0, slopes.iloc[:30]
-            covered = (true["ci_low"] <= 0.5) & (true["ci_high"] >= 0.5)  # A missed term counts as not covered.
-            rates = 100 * np.array([chosen[:30].mean(), 1 - chosen[30:].mean(), covered.mean()])
-            found.append((penalty, chosen.sum(), *rates, len(fit.warnings) > 0, np.nan if fit.warnings else rates[2]))
-    columns = ["penalty", "selected", "sensitivity", "specificity", "coverage", "warned", "coverage if not warned"]
-    return pd.DataFrame(found, columns=columns).groupby("penalty", sort=False).mean()
 
 
 def lasso_votes(runs: int, blocks: list[int]) -> pd.DataFrame:

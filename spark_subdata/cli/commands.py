@@ -8,7 +8,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
-from ..errors import SubdataError, SubdataWarning
+from ..errors import SubdataError, SubdataWarning, as_list
 from ..methods.debiased.fit import debiased
 from ..methods.debiased.score_test import score_test
 from ..methods.glm.fit import glm
@@ -19,6 +19,7 @@ from ..methods.subdata.iboss import iboss
 from ..methods.subdata.select import select
 from ..methods.subdata.update import SETTINGS_FILE, selection_settings, update_subdata
 from ..results.fits.regression import Fit
+from ..results.result import Result
 from ..results.storage import load
 from . import options
 from .config import Settings, UsageError, require
@@ -46,10 +47,10 @@ def _arguments(method: Callable[..., Any], settings: Settings) -> Settings:
     return {name: settings[name] for name in _parameters(method) if name in settings}
 
 
-def _fit(method: Callable[..., Any], settings: Settings) -> None:
+def _fit(method: Callable[..., Result], settings: Settings) -> None:
     arguments = _arguments(method, settings)
-    if texts := arguments.get("statistics"):
-        arguments["statistics"] = [parse_statistic(text) for text in ([texts] if isinstance(texts, str) else texts)]
+    if "statistics" in arguments:
+        arguments["statistics"] = [parse_statistic(text) for text in as_list(arguments["statistics"])]
     data = open_input(settings)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", SubdataWarning)  # The summary has them.
@@ -59,13 +60,14 @@ def _fit(method: Callable[..., Any], settings: Settings) -> None:
         write_result(result, settings)
 
 
-def _fit_command(method: Callable[..., Any], description: str) -> Command:
+def _fit_command(method: Callable[..., Result], description: str) -> Command:
     names = [*options.INPUT, *_parameters(method), *options.OUTPUT, "table_format"]
     return Command(description, names, functools.partial(_fit, method))
 
 
 def _select(settings: Settings) -> None:
-    arguments, output = _arguments(select, settings), require(settings, "output")
+    arguments = _arguments(select, settings)
+    output = require(settings, "output")
     is_exact = arguments.get("method", "iboss") == "iboss"
     if settings.get("update"):
         if not is_exact or output.lower().endswith(".csv"):
@@ -75,21 +77,26 @@ def _select(settings: Settings) -> None:
         return
     # With these beside them, the rows can be updated later.
     defaults = {name: each.default for name, each in inspect.signature(select).parameters.items()}
-    kept = selection_settings(*((defaults | arguments)[name] for name in ("columns", "k", "key", "seed")))
-    write_rows(select(open_input(settings), **arguments), output, {SETTINGS_FILE: kept} if is_exact else None)
+    used = defaults | arguments
+    beside = {SETTINGS_FILE: selection_settings(used["columns"], used["k"], used["key"], used["seed"])}
+    write_rows(select(open_input(settings), **arguments), output, beside if is_exact else None)
     print(f"Wrote the subdata to {output}")
 
 
 def _predict(settings: Settings) -> None:
-    model, output, data = require(settings, "model"), require(settings, "output"), open_input(settings)
-    if not isinstance(fit := load(model), Fit):
+    model = require(settings, "model")
+    output = require(settings, "output")
+    data = open_input(settings)
+    fit = load(model)
+    if not isinstance(fit, Fit):
         raise SubdataError(f"{model!r} holds no regression, so it cannot predict. Give a fitted model.")
     write_rows(fit.predict(data, **_arguments(fit.predict, settings)), output)
     print(f"Wrote the predictions to {output}")
 
 
 def _simulate(settings: Settings) -> None:
-    arguments, output = _arguments(simulate, settings), require(settings, "output")
+    arguments = _arguments(simulate, settings)
+    output = require(settings, "output")
     on_spark = settings.get("engine") == "spark" or "master" in settings
     spark = start_spark(settings.get("master")) if on_spark else None
     write_rows(simulate(require(settings, "case"), spark=spark, **arguments), output)
@@ -102,7 +109,8 @@ def _demo(settings: Settings) -> None:
         write_rows(load_flights(), require(settings, "output"))
         return
     with tempfile.TemporaryDirectory() as folder:
-        write_rows(load_flights(), path := f"{folder}/flights")
+        path = f"{folder}/flights"
+        write_rows(load_flights(), path)
         job = {"input": path, "formula": "arr_delay ~ dep_delay + distance + air_time + hour", "k": 1000}
         _fit(iboss, job | {"engine": "spark" if has_spark() else "local"} | settings)
 

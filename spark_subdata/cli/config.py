@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from ..errors import SubdataError, unknown_name
-from ..sources.paths import decode_text
+from ..sources.text_files import decode_text
 from . import options
 
 Settings = dict[str, Any]
@@ -17,10 +17,16 @@ class UsageError(SubdataError):
     """The flags or the config file are wrong, whatever the data."""
 
 
+def _flag(name: str) -> str:
+    return "--" + name.replace("_", "-")
+
+
 def add_flags(parser: argparse.ArgumentParser, names: Collection[str]) -> None:
+    """A flag for each of these options, and --config."""
     parser.add_argument("--config", help="TOML file with any of these options, spelt with underscores")
     for name in names:
-        option, flag = options.ALL[name], "--" + name.replace("_", "-")
+        option = options.ALL[name]
+        flag = _flag(name)
         if bool in option.types:
             parser.add_argument(flag, action=argparse.BooleanOptionalAction, help=option.help)
         elif list in option.types:
@@ -30,6 +36,7 @@ def add_flags(parser: argparse.ArgumentParser, names: Collection[str]) -> None:
 
 
 def settings_from(flags: argparse.Namespace, names: Collection[str]) -> Settings:
+    """The options that were given, by flag or in the config file."""
     settings = _read_file(flags.config, names) if flags.config else {}
     given = {name: _from_flag(name, value) for name in names if (value := getattr(flags, name)) is not None}
     # A flag also overrides the key that it is an alternative to.
@@ -42,8 +49,9 @@ def settings_from(flags: argparse.Namespace, names: Collection[str]) -> Settings
 
 
 def require(settings: Settings, name: str) -> Any:
+    """The value of an option that must be given."""
     if name not in settings:
-        raise UsageError(f"--{name.replace('_', '-')} is required, as a flag or as {name} in the config file.")
+        raise UsageError(f"{_flag(name)} is required, as a flag or as {name} in the config file.")
     return settings[name]
 
 
@@ -60,12 +68,13 @@ def _from_flag(name: str, value: Any) -> Any:
             return convert(value)
         except ValueError:
             continue
-    raise UsageError(f"--{name.replace('_', '-')} takes a number, not {value!r}.")
+    raise UsageError(f"{_flag(name)} takes a number, not {value!r}.")
 
 
 def _read_file(path: str, names: Collection[str]) -> Settings:
     try:
-        settings = tomllib.loads(text := decode_text(Path(path).read_bytes()))
+        text = decode_text(Path(path).read_bytes())
+        settings = tomllib.loads(text)
     except (OSError, tomllib.TOMLDecodeError) as error:
         raise UsageError(f"Cannot read the config file {path!r}: {error}") from None
     if "\ufffd" in text:

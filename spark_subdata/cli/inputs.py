@@ -6,20 +6,28 @@ import importlib.util
 import os
 import shutil
 import sys
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
+from ..engine.source import Source
 from ..errors import SubdataError, first_line
 from ..sources.csv.source import csv
-from ..sources.parquet.layout import logged_format
+from ..sources.parquet.listing import logged_format
 from ..sources.parquet.source import ParquetSource
 from ..sources.paths import resolve, spark_path
+from ..sources.routes import Data
 from .config import Settings, UsageError
 
 if TYPE_CHECKING:
-    from pyspark.sql import SparkSession
+    from pyspark.sql import DataFrame, SparkSession
 
+_FORMAT_BY_SUFFIX = {"csv": "csv", "tsv": "csv", "txt": "csv", "json": "json", "jsonl": "json", "orc": "orc"}
 _CSV_OPTIONS = {"delimiter", "decimal", "encoding", "na", "text"}
 _SPARK_FORMATS = {"Delta": "delta", "Iceberg": "iceberg", "Hudi": "hudi", "streaming sink": "parquet"}
+
+
+class _Format(NamedTuple):
+    name: str
+    is_direct: bool  # Whether this package can read it without the JVM.
 
 
 def has_spark() -> bool:
@@ -27,6 +35,7 @@ def has_spark() -> bool:
 
 
 def start_spark(master: str | None) -> SparkSession:
+    """The active session, or else a new one."""
     if not has_spark():
         raise UsageError("This job needs PySpark. Install the [spark] extra, or run it with spark-submit.")
     from pyspark.sql import SparkSession
@@ -42,57 +51,68 @@ def start_spark(master: str | None) -> SparkSession:
     return (builder.master(master) if master else builder).getOrCreate()
 
 
-def open_input(settings: Settings) -> Any:
+def open_input(settings: Settings) -> Data:
+    """The table that the input options name."""
     if ("input" in settings) == ("table" in settings):
         raise UsageError("Give exactly one of --input and --table.")
-    engine, path = settings.get("engine", "auto"), settings.get("input")
+    engine = settings.get("engine", "auto")
     if engine not in ("auto", "spark", "local"):
         raise UsageError(f"--engine must be auto, spark or local, not {engine!r}.")
-    kind, direct = _format(path, settings.get("format")) if path else ("table", False)
-    reader_options = settings.get("option", {})
-    # Options that only Spark knows send the file to Spark's own reader.
-    direct = direct and set(reader_options) <= (_CSV_OPTIONS if kind == "csv" else set())
-    needs_spark = not direct or "where" in settings or "master" in settings
+    found = _format(settings)
+    needs_spark = not found.is_direct or "where" in settings or "master" in settings
     if needs_spark and engine == "local":
         raise UsageError("--engine local reads only plain Parquet and CSV, without --where. Use --engine spark.")
     spark = start_spark(settings.get("master")) if needs_spark or engine == "spark" else None
-    if direct and path:
-        source = csv(path, spark=spark, **_csv_options(reader_options)) if kind == "csv" else ParquetSource(path, spark)
-        if "where" not in settings:
-            return source
+    source = _open_directly(settings, found.name, spark) if found.is_direct else None
+    if source is not None and "where" not in settings:
+        return source
     assert spark is not None
     try:
-        reader = spark.read.options(**reader_options)
-        if direct:
-            frame = source.frame()
-        else:
-            frame = reader.format(kind).load(_for_spark(path)) if path else reader.table(settings["table"])
+        frame = _spark_frame(settings, found.name, spark) if source is None else source.frame()
         frame = frame.where(settings["where"]) if "where" in settings else frame
         frame.schema  # noqa: B018  Spark Connect checks a plan only when asked something.
     except Exception as error:
         cause = first_line(getattr(error, "java_exception", error))
-        raise SubdataError(f"Spark cannot read {path or settings['table']!r}: {cause}") from None
+        raise SubdataError(f"Spark cannot read {settings.get('input') or settings['table']!r}: {cause}") from None
     return frame
+
+
+def _open_directly(settings: Settings, format_name: str, spark: SparkSession | None) -> Source:
+    if format_name == "csv":
+        return csv(settings["input"], spark=spark, **_csv_options(settings.get("option", {})))
+    return ParquetSource(settings["input"], spark)
+
+
+def _spark_frame(settings: Settings, format_name: str, spark: SparkSession) -> DataFrame:
+    reader = spark.read.options(**settings.get("option", {}))
+    path = settings.get("input")
+    if not path:
+        return reader.table(settings["table"])
+    return reader.format(format_name).load(path if ":" in path else spark_path(path))
 
 
 def _csv_options(given: dict[str, Any]) -> dict[str, Any]:
     """A flag gives a list as one string with commas."""
-    return {n: v.split(",") if n in ("na", "text") and isinstance(v, str) else v for n, v in given.items()}
+    return {
+        name: value.split(",") if name in ("na", "text") and isinstance(value, str) else value
+        for name, value in given.items()
+    }
 
 
-def _for_spark(path: str) -> str:
-    return path if ":" in path else spark_path(path)
-
-
-def _format(path: str, given: str | None) -> tuple[str, bool]:
-    """The format, and whether this package can read it without the JVM."""
+def _format(settings: Settings) -> _Format:
+    path = settings.get("input")
+    if not path:
+        return _Format("table", is_direct=False)
     suffix = path.lower().rstrip("/").removesuffix(".gz").rpartition(".")[2]
-    by_suffix = {"csv": "csv", "tsv": "csv", "txt": "csv", "json": "json", "jsonl": "json", "orc": "orc"}
-    kind = given or by_suffix.get(suffix, "parquet")
-    if kind not in ("parquet", "csv"):
-        return kind, False
+    name = settings.get("format") or _FORMAT_BY_SUFFIX.get(suffix, "parquet")
+    if name not in ("parquet", "csv"):
+        return _Format(name, is_direct=False)
     try:
-        logged = logged_format(*resolve(path))
+        logged = logged_format(resolve(path))
     except (SubdataError, OSError):
-        return kind, False  # Only Spark may be able to reach it.
-    return (_SPARK_FORMATS[logged], False) if logged else (kind, True)
+        return _Format(name, is_direct=False)  # Only Spark may be able to reach it.
+    if logged:
+        return _Format(_SPARK_FORMATS[logged], is_direct=False)
+    # Options that only Spark knows send the file to Spark's own reader.
+    our_options = _CSV_OPTIONS if name == "csv" else set()
+    return _Format(name, is_direct=set(settings.get("option", {})) <= our_options)

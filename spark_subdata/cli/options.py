@@ -10,7 +10,10 @@ class Option:
     types: tuple[type, ...] = (str,)
 
 
-_NUMBER, _WHOLE, _SWITCH, _NAMES = (float, int), (int,), (bool,), (list, str)
+_NUMBER = (float, int)
+_WHOLE = (int,)
+_SWITCH = (bool,)
+_NAMES = (list, str)
 
 INPUT = {
     "input": Option("path of the data"),

@@ -9,10 +9,12 @@ from .config import UsageError
 
 
 def parse_statistic(text: str) -> Statistic:
+    """A call of one of ``sd.stats``, whose inputs are columns or expressions. Nothing in it is run."""
     call = re.fullmatch(r"\s*(\w+)\((.*)\)\s*", str(text), re.DOTALL)
     if not call:
         raise UsageError(f"{text!r} is not a statistic. Write it like 'mean(x)' or 'corr(x, y)'.")
-    name, known = call[1], [each for each in stats.__all__ if each != "custom"]
+    name = call[1]
+    known = [each for each in stats.__all__ if each != "custom"]
     if name not in known:
         raise UsageError(str(unknown_name("statistic", name, known)))
     # Expressions have no commas of their own, but a name in backticks may.

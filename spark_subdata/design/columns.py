@@ -1,22 +1,21 @@
-"""Arrow columns as numbers, categories and row identities."""
+"""What kind each Arrow column is, and numeric columns as arrays."""
 
 import enum
 from collections.abc import Iterable
-from typing import Any
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
 from ..errors import SubdataError, unknown_name
-from ..kernels.hashing import Stream, hash_bytes, row_hash
 
 # Field metadata by which a reader says that a column must not be used, and why.
 UNUSABLE = b"spark_subdata.unusable"
 
 _FLOAT64 = pa.float64().id
 _VECTOR_FIELDS = ["type", "size", "indices", "values"]
-_TICKS_PER_SECOND = {"s": 1.0, "ms": 1e3, "us": 1e6, "ns": 1e9}
+_SPARSE_LAYOUT = 0
+TICKS_PER_SECOND = {"s": 1.0, "ms": 1e3, "us": 1e6, "ns": 1e9}
 
 
 class Kind(enum.Enum):
@@ -27,6 +26,10 @@ class Kind(enum.Enum):
 
 def is_text(arrow_type: pa.DataType) -> bool:
     return str(arrow_type) in ("string", "large_string", "string_view")
+
+
+def is_binary(arrow_type: pa.DataType) -> bool:
+    return "binary" in str(arrow_type)
 
 
 def _is_list(arrow_type: pa.DataType) -> bool:
@@ -43,6 +46,7 @@ def _is_number(arrow_type: pa.DataType) -> bool:
 
 
 def find_field(schema: pa.Schema, name: object) -> pa.Field:
+    """The one column of this name."""
     indices = schema.get_all_field_indices(name) if isinstance(name, str) else []
     if not indices:
         raise unknown_name("column", name, schema.names)
@@ -52,6 +56,7 @@ def find_field(schema: pa.Schema, name: object) -> pa.Field:
 
 
 def kind_of(schema: pa.Schema, name: str) -> Kind:
+    """How a model uses the column. One that it cannot use is refused."""
     field = find_field(schema, name)
     if field.metadata and UNUSABLE in field.metadata:
         raise SubdataError(field.metadata[UNUSABLE].decode())
@@ -77,7 +82,7 @@ def numbers(array: pa.Array) -> np.ndarray:
     if pa.types.is_date(arrow_type):
         return numbers(array.cast(pa.date32()).cast(pa.int32()))
     if pa.types.is_timestamp(arrow_type) or pa.types.is_duration(arrow_type):
-        return numbers(array.cast(pa.int64())) / _TICKS_PER_SECOND[arrow_type.unit]
+        return numbers(array.cast(pa.int64())) / TICKS_PER_SECOND[arrow_type.unit]
     if pa.types.is_float16(arrow_type):
         return array.to_numpy(zero_copy_only=False).astype(np.float64)
     return numbers(array.cast(pa.float64(), safe=False))
@@ -108,98 +113,25 @@ def vectors(array: pa.Array, name: str, width: int) -> np.ndarray:
         return matrix
     if not pa.types.is_struct(array.type):
         return numbers(array.flatten()).reshape(len(array), width)
+    return _ml_vectors(array, name, width)
+
+
+def _ml_vectors(array: pa.StructArray, name: str, width: int) -> np.ndarray:
     layout, _, indices, values = array.flatten()
-    sparse = layout.to_numpy() == 0
-    if not sparse.any():
+    is_sparse = layout.to_numpy() == _SPARSE_LAYOUT
+    if not is_sparse.any():
         return vectors(values, name, width)
     matrix = np.zeros((len(array), width))
-    matrix[~sparse] = vectors(values.filter(pa.array(~sparse)), name, width)
-    indices, values = indices.filter(pa.array(sparse)), values.filter(pa.array(sparse))
-    rows = np.repeat(np.flatnonzero(sparse), pc.list_value_length(values).to_numpy())
+    matrix[~is_sparse] = vectors(values.filter(pa.array(~is_sparse)), name, width)
+    indices = indices.filter(pa.array(is_sparse))
+    values = values.filter(pa.array(is_sparse))
+    rows = np.repeat(np.flatnonzero(is_sparse), pc.list_value_length(values).to_numpy())
     matrix[rows, indices.flatten().to_numpy()] = numbers(values.flatten())
     return matrix
 
 
-def _decoded(array: pa.Array) -> pa.Array:
-    return array.dictionary_decode() if pa.types.is_dictionary(array.type) else array
-
-
-def categories(array: pa.Array) -> pa.Array:
-    """The column as strings, int64 or float64: the three types in which levels are compared."""
-    array = _decoded(array)
-    if is_text(array.type):
-        return array.cast(pa.large_string())
-    if pa.types.is_integer(array.type) or pa.types.is_boolean(array.type):
-        return array.cast(pa.int64(), safe=False)
-    return pa.array(numbers(array) + 0.0, from_pandas=True)  # Adding zero turns -0.0 into 0.0.
-
-
-def is_present(array: pa.Array) -> np.ndarray:
-    return ~_decoded(array).is_null(nan_is_null=True).to_numpy(zero_copy_only=False)
-
-
-def level_counts(array: pa.Array) -> dict[tuple[Any, str], int]:
-    """Rows per (level, label) of a column without nulls."""
-    values, counts = pc.value_counts(array).flatten()
-    found: dict[tuple[Any, str], int] = {}
-    for level, value, count in zip(categories(values).to_pylist(), values.to_pylist(), counts.to_pylist()):
-        key = level, str(value + 0.0 if isinstance(value, float) else value)
-        found[key] = found.get(key, 0) + count
-    return found
-
-
-def level_codes(array: pa.Array, name: str, levels: tuple[Any, ...]) -> np.ndarray:
-    """Each row's index in ``levels``, and -1 for null or any other value."""
-    if array.null_count == len(array):
-        return np.full(len(array), -1)
-    if pa.types.is_dictionary(array.type):
-        codes = np.append(level_codes(array.dictionary, name, levels), -1)
-        return codes[array.indices.cast(pa.int64()).fill_null(-1).to_numpy()]
-    values, known = categories(array), categories(pa.array(levels))
-    if is_text(values.type) != is_text(known.type):
-        expected = "strings" if is_text(known.type) else "numbers"
-        raise SubdataError(f"Column {name!r} held {expected} at the fit but is {array.type} here. Cast it.")
-    if values.type != known.type:
-        values, known = pa.array(numbers(values)), pa.array(numbers(known))
-    return pc.index_in(values, value_set=known).cast(pa.int64()).fill_null(-1).to_numpy()
-
-
-def identities(batch: pa.RecordBatch, key: list[str]) -> np.ndarray:
-    """A 64-bit identity per row from the key's values, whatever width they are stored in."""
-    combined = np.zeros(batch.num_rows, np.uint64)
-    for name in key:
-        array = _decoded(batch.column(name))
-        if not is_present(array).all():
-            raise SubdataError(f"Key column {name!r} has nulls. Give every row a key, or leave out key=.")
-        combined = row_hash(combined, 0, Stream.TIES) + _identity(array)
-    return combined
-
-
-def _identity(array: pa.Array) -> np.ndarray:
-    if pa.types.is_timestamp(array.type):
-        # Float seconds would merge neighbouring instants.
-        ticks = array.cast(pa.int64()).to_numpy()
-        return (ticks * int(1e9 / _TICKS_PER_SECOND[array.type.unit])).view(np.uint64)
-    if pa.types.is_decimal(array.type):
-        array = array.cast(pa.string())
-    if is_text(array.type) or "binary" in str(array.type):
-        array = array.cast(pa.large_binary())
-        _, offsets, data = array.buffers()
-        bounds = np.frombuffer(offsets, np.int64)[array.offset : array.offset + len(array) + 1]
-        return hash_bytes(np.frombuffer(data or b"", np.uint8), bounds)
-    values = categories(array).to_numpy()
-    if values.dtype == np.int64:
-        return values.view(np.uint64)
-    whole = (values == np.floor(values)) & (np.abs(values) < 2.0**63)
-    return np.where(whole, np.where(whole, values, 0).astype(np.int64), values.view(np.int64)).view(np.uint64)
-
-
-def category_checksum(array: pa.Array) -> int:
-    """A sum over rows that changes when a category does."""
-    return int(row_hash(_identity(_decoded(array).drop_null()), 0, Stream.TIES).sum())
-
-
 def first_vector_length(arrays: Iterable[pa.Array]) -> int | None:
+    """None if every row is null."""
     for array in arrays:
         lengths = vector_lengths(array)
         if (lengths >= 0).any():

@@ -1,182 +1,36 @@
-"""Arrow batches to checked float64 rows."""
+"""Arrow batches to rows of the model matrix."""
 
 from __future__ import annotations
 
-from collections import Counter
-from collections.abc import Callable, Iterable, Mapping
-from dataclasses import dataclass, field, replace
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
 
 from ..errors import SubdataError
-from ..kernels.matrix.coded import Coded
-from ..kernels.matrix.column_stats import Reading, inspect_column, is_finite
-from .columns import category_checksum, is_present, level_codes, numbers, vectors
+from ..kernels.families.base import Family
+from ..kernels.matrix.dense import DenseMatrix
+from ..kernels.matrix.inspection import Reading, inspect_column
+from .categories import Level, is_present, known_level_codes, level_codes
+from .coding import Coding
+from .expressions import Expression
 from .formula import Variable
-from .terms import Coding, Design, Term, fill, split_coded, term_label
-
-INPUT_CHANGED = (
-    "The input changed between two passes over it. Fit on a fixed snapshot: write it out or checkpoint it first."
-)
-
-
-@dataclass
-class Tally:
-    """What a pass saw. Two passes over the same table agree, in whatever order they read it."""
-
-    rows: int = 0
-    dropped: int = 0
-    checksum: int = 0
-    missing: Counter[str] = field(default_factory=Counter)
-
-    def merge(self, other: Tally) -> None:
-        self.rows += other.rows
-        self.dropped += other.dropped
-        self.checksum = (self.checksum + other.checksum) % 2**64
-        self.missing.update(other.missing)
+from .inputs import Inputs, has_no_nan
+from .rows import Chunk, Rows
+from .tally import Tally
+from .terms import Design, InputValues, fill_term, term_label
 
 
-@dataclass(frozen=True)
-class Inputs:
-    """The columns that a row needs in order to be used. ``numeric`` maps each to its vector width."""
+class UncheckedRows(NamedTuple):
+    """Every row of a batch, usable or not."""
 
-    numeric: Mapping[str, int | None]
-    categorical: tuple[str, ...]
-    missing: str = "drop"
-
-    @cached_property
-    def names(self) -> list[str]:
-        return list(dict.fromkeys([*self.numeric, *self.categorical]))
-
-    @property
-    def width(self) -> int:
-        return sum(width or 1 for width in self.numeric.values()) + len(self.categorical)
-
-    def read(
-        self, batch: pa.RecordBatch, tally: Tally, look: Callable[[str, np.ndarray], Reading] | None = None
-    ) -> tuple[dict[str, np.ndarray], np.ndarray | None]:
-        """The numeric columns of the complete rows, and those rows' mask (None if all are complete).
-
-        ``look`` stands in for the inspection of each numeric column, to do more in the same read.
-        """
-        values, present = {}, {}
-        arrays = dict(zip(batch.schema.names, batch.columns))
-        for i, (name, width) in enumerate(self.numeric.items()):
-            values[name] = numbers(arrays[name]) if width is None else vectors(arrays[name], name, width)
-            reading = look(name, values[name]) if look else inspect_column(values[name])
-            tally.checksum += reading[0] * (2 * i + 1)
-            if not is_finite(reading):
-                if np.isinf(values[name]).any():
-                    raise SubdataError(f"Column {name!r} holds an infinity. Filter those rows or set it to null.")
-                present[name] = ~np.isnan(values[name]).reshape(batch.num_rows, -1).any(axis=1)
-        for i, name in enumerate(self.categorical):
-            tally.checksum += category_checksum(arrays[name]) * (2 * i + 3)
-            if not (mask := is_present(arrays[name])).all():
-                present[name] = mask
-        tally.checksum %= 2**64
-        if not present:
-            tally.rows += batch.num_rows
-            return values, None
-        if self.missing == "raise":
-            raise SubdataError(f"Column {min(present)!r} has missing values. Fill them, or pass missing='drop'.")
-        complete = np.logical_and.reduce(list(present.values()))
-        tally.missing.update({name: int((~mask).sum()) for name, mask in present.items()})
-        tally.rows += int(complete.sum())
-        tally.dropped += int((~complete).sum())
-        return {name: column[complete] for name, column in values.items()}, complete
-
-
-@dataclass
-class Rows:
-    """Usable rows. ``x`` is in column order and has no intercept column. It is ``Coded`` only on request."""
-
-    x: Any
-    position: np.ndarray
-    y: np.ndarray
-    weight: np.ndarray | None = None
-    offset: np.ndarray | None = None
-
-    def __len__(self) -> int:
-        return len(self.position)
-
-    @property
-    def nbytes(self) -> int:
-        return self.x.nbytes + 16 * len(self)
-
-    def checksum(self) -> int:
-        """Adds over rows. It reads only the response and one column, enough to show a row lost or repeated."""
-        dense = self.x.dense if isinstance(self.x, Coded) else self.x
-        return len(self) + 3 * inspect_column(self.y)[0] + 5 * inspect_column(dense[:, :1])[0]
-
-    def take(self, indices: np.ndarray) -> Rows:
-        weight, offset = (None if each is None else each[indices] for each in (self.weight, self.offset))
-        x = self.x.rows(indices) if isinstance(self.x, Coded) else self.x.T.take(indices, axis=1).T
-        return Rows(x, self.position[indices], self.y[indices], weight, offset)
-
-    def narrowed(self, columns: np.ndarray | None) -> Rows:
-        if columns is None:
-            return self
-        return replace(self, x=self.x.columns(columns) if isinstance(self.x, Coded) else self.x.T[columns].T)
-
-    @staticmethod
-    def join(pieces: list[Rows]) -> Rows:
-        """Stack the pieces, emptying the list as it goes so that no row is held twice."""
-        if len(pieces) == 1:
-            return pieces.pop()
-        position, y = np.concatenate([p.position for p in pieces]), np.concatenate([p.y for p in pieces])
-        weight, offset = _stack(p.weight for p in pieces), _stack(p.offset for p in pieces)
-        if isinstance(pieces[0].x, Coded):
-            return Rows(Coded.join([pieces.pop(0).x for _ in range(len(pieces))]), position, y, weight, offset)
-        x, end = np.empty((len(y), pieces[0].x.shape[1]), order="F"), len(y)
-        while pieces:
-            piece = pieces.pop()
-            x[end - len(piece) : end] = piece.x
-            end -= len(piece)
-        return Rows(x, position, y, weight, offset)
-
-
-def _stack(arrays: Iterable[np.ndarray | None]) -> np.ndarray | None:
-    present = [array for array in arrays if array is not None]
-    return np.concatenate(present) if present else None
-
-
-@dataclass
-class Chunk:
-    """Encoded rows with the batch that they came from."""
-
-    rows: Rows
-    guide: np.ndarray  # The columns that subdata is selected on: ``rows.x`` unless told otherwise.
-    stored: int = 0
-    readings: dict[int, Reading] | None = None  # Of those columns of ``rows.x`` that came with one.
-    _batch: pa.RecordBatch = None
-    _complete: np.ndarray | None = None
-
-    @cached_property
-    def batch(self) -> pa.RecordBatch:
-        return self._batch if self._complete is None else self._batch.filter(pa.array(self._complete))
-
-
-@dataclass(frozen=True)
-class LabelRange:
-    """The responses that a family allows."""
-
-    family: str
-    low: float
-    high: float
-    includes_low: bool
-
-    def check(self, label: str, y: np.ndarray) -> None:
-        outside = (y < self.low if self.includes_low else y <= self.low) | (y > self.high)
-        if outside.any():
-            allowed = f"{'at least' if self.includes_low else 'above'} {self.low:g}"
-            allowed += f" and at most {self.high:g}" if np.isfinite(self.high) else ""
-            raise SubdataError(
-                f"The response {label!r} holds {y[outside][0]:g}, but the {self.family} family needs values "
-                f"{allowed}. Recode it or choose another family."
-            )
+    x: np.ndarray
+    offset: np.ndarray | float
+    usable: np.ndarray  # Whether the row has all its inputs, and only levels that the design knows.
+    with_unknown_levels: set[str]  # Columns.
 
 
 @dataclass(frozen=True)
@@ -186,83 +40,126 @@ class Encoder:
     response: Variable | None = None
     weight: Variable | None = None
     offset: Variable | None = None
-    guide: Design | None = None
-    label_range: LabelRange | None = None
+    select_on: Design | None = None
+    family: Family | None = None  # Whose range the response must lie in.
     coding: Coding | None = None
+
+    @classmethod
+    def for_prediction(cls, design: Design, offset: Expression | None) -> Encoder:
+        """One that reads only the columns of this design and offset."""
+        numeric = {name: part.width for part in design.parts if part.levels is None for name in part.expression.columns}
+        numeric |= dict.fromkeys(offset.columns if offset else [])
+        inputs = Inputs(numeric, tuple(design.levels))
+        return cls(inputs, design, offset=Variable("offset", offset) if offset else None)
 
     @cached_property
     def coded(self) -> Encoder:
         """An encoder of the same rows that leaves wide categoricals as codes."""
-        dense, coding = split_coded(self.design)
-        return self if coding is None else replace(self, design=dense, coding=coding)
+        return replace(self, coding=Coding.of(self.design))
 
-    def encode(self, batch: pa.RecordBatch, position: np.ndarray, stored: int, tally: Tally) -> Chunk:
-        # Memory traffic is the cost here, so a term that is just a column is copied while it is inspected.
-        x, readings = np.empty((batch.num_rows, len(self.design.names)), order="F"), {}
-
-        def look(name: str, column: np.ndarray) -> Reading:
-            if (j := self.design.plain_columns.get(name)) is None:
-                return inspect_column(column)
-            readings[j] = inspect_column(column, x[:, j])
-            return readings[j]
-
-        values, complete = self.inputs.read(batch, tally, look)
-        keep = slice(None) if complete is None else complete
-        position, codes = position[keep], {}
-        for name, levels in self._levels.items():
-            codes[name] = level_codes(batch.column(name), name, levels)[keep]
-            if (codes[name] < 0).any():
-                raise SubdataError(INPUT_CHANGED)
-        if complete is None:
-            _fill_checked(x, self.design.derived_terms, values, codes)
-        else:
-            x, readings = _matrix(self.design, values, codes, len(position)), {}
-        guide = x if self.guide is None else _matrix(self.guide, values, codes, len(position))
-        y, weight, offset = (evaluate(each, values) for each in (self.response, self.weight, self.offset))
-        if self.response and self.label_range and y is not None:
-            self.label_range.check(self.response.label, y)
-        if self.weight and weight is not None and (weight < 0).any():
-            raise SubdataError(f"The weights {self.weight.label!r} hold {weight.min():g}. Make them non-negative.")
-        rows = Rows(x, position, np.zeros(len(x)) if y is None else y, weight, offset)
-        if self.coding:
-            rows.x, readings = self.coding.attach(x, codes), {}
-        return Chunk(rows, guide, stored, readings, batch, complete)
+    @property
+    def dense_design(self) -> Design:
+        """The terms that it writes out as numbers."""
+        return self.coding.dense if self.coding else self.design
 
     @cached_property
-    def _levels(self) -> dict[str, tuple]:
-        parts = self.design.parts + (self.guide.parts if self.guide else [])
-        parts += [part for term, _ in (self.coding.terms if self.coding else ()) for part in term]
-        return {part.expression.value: part.levels for part in parts if part.levels is not None}
+    def _levels(self) -> dict[str, tuple[Level, ...]]:
+        return self.design.levels | (self.select_on.levels if self.select_on else {})
+
+    def encode(self, batch: pa.RecordBatch, position: np.ndarray, stored: int, tally: Tally) -> Chunk:
+        """The batch's complete rows, checked. All its rows are added to the tally."""
+        plain = _PlainColumns(self.dense_design, batch.num_rows)
+        complete = self.inputs.read(batch, tally, plain.inspect_and_copy)
+        mask = complete.mask
+        position = position if mask is None else position[mask]
+        codes = {name: known_level_codes(batch.column(name), name, each, mask) for name, each in self._levels.items()}
+        values = InputValues(complete.numbers, codes, len(position))
+
+        dense = plain.with_other_terms(values) if mask is None else _checked_matrix(self.dense_design, values)
+        x = self.coding.matrix(dense, values) if self.coding else dense
+        select_on = _checked_matrix(self.select_on, values) if self.select_on else x
+        offset = finite_values(self.offset, values.numbers) if self.offset else None
+        rows = Rows(x, self._response(values), self._weights(values), offset, position=position)
+        return Chunk(rows, select_on, stored, batch, mask)
+
+    def encode_unchecked(self, batch: pa.RecordBatch) -> UncheckedRows:
+        """All rows, with no error for one that is incomplete or has an undefined term."""
+        numeric = dict(self.inputs.numeric_columns(batch))
+        usable = np.ones(batch.num_rows, bool)
+        for column in numeric.values():
+            usable &= has_no_nan(column)
+        codes = {}
+        with_unknown_levels = set()
+        for name, levels in self._levels.items():
+            found = level_codes(batch.column(name), name, levels)
+            usable &= found >= 0
+            codes[name] = np.maximum(found, 0)
+            if (is_present(batch.column(name)) & (found < 0)).any():
+                with_unknown_levels.add(name)
+        x = self.design.matrix(InputValues(numeric, codes, batch.num_rows))
+        offset = self.offset.expression.evaluate(numeric) if self.offset else 0.0
+        return UncheckedRows(x, offset, usable, with_unknown_levels)
+
+    def _response(self, values: InputValues) -> np.ndarray:
+        if self.response is None:
+            return np.zeros(values.rows)
+        y = finite_values(self.response, values.numbers)
+        if self.family:
+            self.family.check_response(self.response.label, y)
+        return y
+
+    def _weights(self, values: InputValues) -> np.ndarray | None:
+        if self.weight is None:
+            return None
+        weight = finite_values(self.weight, values.numbers)
+        if (weight < 0).any():
+            raise SubdataError(f"The weights {self.weight.label!r} hold {weight.min():g}. Make them non-negative.")
+        return weight
 
 
-def evaluate(variable: Variable | None, values: Mapping[str, np.ndarray]) -> np.ndarray | None:
-    if variable is None:
-        return None
-    result = np.array(variable.expression.evaluate(values))
-    _require_finite(variable.label, result)
-    return result
+class _PlainColumns:
+    """Memory traffic is the cost of encoding, so a term that is just a column is copied while it is inspected."""
+
+    def __init__(self, design: Design, rows: int) -> None:
+        self._design = design
+        self._x = np.empty((rows, design.width), order="F")
+        self._readings: dict[int, Reading] = {}
+
+    def inspect_and_copy(self, name: str, column: np.ndarray) -> Reading:
+        j = self._design.plain_columns.get(name)
+        if j is None:
+            return inspect_column(column)
+        self._readings[j] = inspect_column(column, copy=self._x[:, j])
+        return self._readings[j]
+
+    def with_other_terms(self, values: InputValues) -> DenseMatrix:
+        for term, span in self._design.derived_spans:
+            fill_term(self._x[:, span], term, values)
+        _require_finite_terms(self._design, self._x)
+        return DenseMatrix(self._x, self._readings)
 
 
-def _matrix(design: Design, values: Mapping[str, np.ndarray], codes: Mapping[str, np.ndarray], n: int) -> np.ndarray:
-    x = np.empty((n, len(design.names)), order="F")
-    _fill_checked(x, zip(design.terms, design.spans), values, codes)
-    return x
+def finite_values(variable: Variable, columns: Mapping[str, np.ndarray]) -> np.ndarray:
+    """A numeric variable's value for each row, as a new array. An undefined one is refused."""
+    values = np.array(variable.expression.evaluate(columns))
+    _require_finite(variable.label, values)
+    return values
 
 
-def _fill_checked(
-    x: np.ndarray,
-    terms: Iterable[tuple[Term, slice]],
-    values: Mapping[str, np.ndarray],
-    codes: Mapping[str, np.ndarray],
-) -> None:
-    for term, span in terms:
-        fill(x[:, span], term, values, codes)
+def _checked_matrix(design: Design, values: InputValues) -> DenseMatrix:
+    x = design.matrix(values)
+    _require_finite_terms(design, x)
+    return DenseMatrix(x)
+
+
+def _require_finite_terms(design: Design, x: np.ndarray) -> None:
+    for term, span in design.derived_spans:
         if len(term) > 1 or term[0].expression.kind != "column":
             _require_finite(term_label(term), x[:, span])
 
 
 def _require_finite(label: str, values: np.ndarray) -> None:
-    if not is_finite(inspect_column(values)):
+    if not inspect_column(values).is_finite:
         raise SubdataError(
             f"{label!r} is infinite or undefined for some rows, as the log of zero is. "
             "Filter those rows or change the expression."

@@ -70,7 +70,7 @@ class Expression:
     """A "column" or "number" with its ``value``, or one of ``OPERATIONS`` with its ``arguments``."""
 
     kind: str
-    value: Any = None
+    value: Any = None  # The column's name, or the number.
     arguments: tuple[Expression, ...] = ()
 
     def __post_init__(self) -> None:
@@ -90,7 +90,8 @@ class Expression:
             return [self.value]
         return list(dict.fromkeys(name for argument in self.arguments for name in argument.columns))
 
-    def evaluate(self, columns: Mapping[str, Any]) -> np.ndarray:
+    def evaluate(self, columns: Mapping[str, np.ndarray]) -> np.ndarray:
+        """Its value for each row. It is NaN or infinite, with no warning, where it is undefined."""
         if self.kind == "column":
             return columns[self.value]
         if self.kind == "number":
@@ -99,7 +100,7 @@ class Expression:
             return OPERATIONS[self.kind].numpy(*(argument.evaluate(columns) for argument in self.arguments))
 
 
-def column(name: str) -> Expression:
+def column_expression(name: str) -> Expression:
     return Expression("column", name)
 
 
@@ -111,7 +112,7 @@ def from_syntax(node: ast.expr, column_of: Mapping[str, str], label: str) -> Exp
 
     match node:
         case ast.Name(id=name) if name in column_of:
-            return column(column_of[name])
+            return column_expression(column_of[name])
         case ast.Constant(value=int() | float() as number) if abs(number) < 1e308:
             return Expression("number", float(number))
         case ast.UnaryOp(op=ast.USub() | ast.UAdd() as sign, operand=operand):

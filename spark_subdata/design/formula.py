@@ -10,7 +10,7 @@ import pyarrow as pa
 
 from ..errors import SubdataError
 from .columns import Kind, find_field, kind_of
-from .expressions import Expression, column, from_syntax
+from .expressions import Expression, column_expression, from_syntax
 
 _TOKEN = re.compile(
     r"""`(?P<quoted>(?:[^`]|``)*)`
@@ -38,6 +38,11 @@ class Formula:
     response: Variable | None
     terms: tuple[tuple[Variable, ...], ...]
     intercept: bool
+
+    @property
+    def columns(self) -> set[str]:
+        """Those that the terms use."""
+        return {name for variable in self.variables for name in variable.expression.columns}
 
     @property
     def variables(self) -> list[Variable]:
@@ -96,7 +101,7 @@ class _Names:
                 raise SubdataError(f"{label!r} is not allowed. Write C(column) or C(column, Treatment('level')).")
         if kind_of(self.schema, self.column_of[name]) is Kind.VECTOR:
             raise SubdataError(f"{label!r} cannot treat a vector column as categorical. Remove C().")
-        return Variable(label, column(self.column_of[name]), Kind.CATEGORY, reference)
+        return Variable(label, column_expression(self.column_of[name]), Kind.CATEGORY, reference)
 
 
 def quote(name: str) -> str:
@@ -106,7 +111,8 @@ def quote(name: str) -> str:
 
 
 def column_variable(schema: pa.Schema, name: str) -> Variable:
-    return Variable(name, column(name), kind_of(schema, name))
+    """A column as it stands."""
+    return Variable(name, column_expression(name), kind_of(schema, name))
 
 
 def parse_numeric(text: str, schema: pa.Schema, role: str) -> Variable:
@@ -170,10 +176,10 @@ def parse_columns(columns: str | Sequence[str], schema: pa.Schema, reserved: Col
     if not isinstance(columns, Collection) or not all(isinstance(name, str) for name in columns):
         raise SubdataError(f"Give the columns as a list of names, not {columns!r}.")
     names = _Names(schema)
-    variables = [
-        names.variable(names.placeholder_of.get(name) or names.hide(name).strip())
-        if name in names.placeholder_of or "(" in name
-        else column_variable(schema, name)
-        for name in dict.fromkeys(columns)
-    ]
-    return Formula(None, tuple((variable,) for variable in variables), intercept=True)
+
+    def variable(text: str) -> Variable:
+        is_expression = "(" in text and text not in schema.names
+        return names.variable(names.hide(text).strip()) if is_expression else column_variable(schema, text)
+
+    variables = [variable(text) for text in dict.fromkeys(columns)]
+    return Formula(None, tuple((each,) for each in variables), intercept=True)

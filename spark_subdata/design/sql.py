@@ -5,17 +5,25 @@ from __future__ import annotations
 import itertools
 import math
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import NamedTuple
 
+from .categories import Level
 from .expressions import OPERATIONS, Expression
 from .terms import Part, Term
+
+
+class SqlInputs(NamedTuple):
+    """By column: SQL for its value as a double or an array of them, and for its level's index, or null."""
+
+    numbers: Mapping[str, str]
+    codes: Mapping[str, str]
 
 
 def identifier(name: str) -> str:
     return "`" + name.replace("`", "``") + "`"
 
 
-def literal(value: Any) -> str:
+def literal(value: Level) -> str:
     if isinstance(value, str):
         return f"CAST(X'{value.encode().hex()}' AS STRING)"  # Hex needs no escaping, whatever the settings.
     if isinstance(value, int):
@@ -23,7 +31,7 @@ def literal(value: Any) -> str:
     return f"({float(value)!r}D)" if math.isfinite(value) else f"CAST('{float(value)}' AS DOUBLE)"
 
 
-def array(values: Sequence[Any]) -> str:
+def array(values: Sequence[Level]) -> str:
     return f"array({', '.join(map(literal, values))})"
 
 
@@ -48,30 +56,31 @@ def expression(tree: Expression, numbers: Mapping[str, str]) -> str:
     return OPERATIONS[tree.kind].sql.format(*(expression(argument, numbers) for argument in tree.arguments))
 
 
-def _part_columns(part: Part, numbers: Mapping[str, str], codes: Mapping[str, str]) -> list[str]:
+def _part_columns(part: Part, inputs: SqlInputs) -> list[str]:
     if part.levels is not None:
-        code = codes[part.expression.value]
+        code = inputs.codes[part.column]
         return [f"CAST({code} = {i} AS DOUBLE)" for i in range(len(part.levels)) if i != part.omitted]
     if part.width is not None:
-        return [f"get({numbers[part.expression.value]}, {i})" for i in range(part.width)]
-    return [expression(part.expression, numbers)]
+        return [f"get({inputs.numbers[part.column]}, {i})" for i in range(part.width)]
+    return [expression(part.expression, inputs.numbers)]
 
 
-def term_columns(term: Term, numbers: Mapping[str, str], codes: Mapping[str, str]) -> list[str]:
-    """One expression per column of the term. ``codes`` gives each categorical's level index, or null."""
-    factors = [_part_columns(part, numbers, codes) for part in reversed(term)]
+def term_columns(term: Term, inputs: SqlInputs) -> list[str]:
+    """One expression per column of the term."""
+    factors = [_part_columns(part, inputs) for part in reversed(term)]
     return [" * ".join(combination) for combination in itertools.product(*factors)]
 
 
-def contributions(term: Term, coef: Sequence[float], numbers: Mapping[str, str], codes: Mapping[str, str]) -> list[str]:
+def contributions(term: Term, coef: Sequence[float], inputs: SqlInputs) -> list[str]:
     """Summands of the term's share of the linear predictor. Wide terms get one, which keeps the plan small."""
-    part, name = term[0], term[0].expression.value
+    part = term[0]
     if len(term) == 1 and part.levels is not None:
         effects = list(coef) if part.omitted is None else [*coef[: part.omitted], 0.0, *coef[part.omitted :]]
-        return [f"get({array(effects)}, {codes[name]})"]  # Under ANSI rules, brackets fail on a null index.
+        # Under ANSI rules, brackets fail on a null index.
+        return [f"get({array(effects)}, {inputs.codes[part.column]})"]
     if len(term) == 1 and part.width is not None:
-        return [dot(numbers[name], array(coef))]
-    return [f"{column} * {literal(b)}" for column, b in zip(term_columns(term, numbers, codes), coef) if b]
+        return [dot(inputs.numbers[part.column], array(coef))]
+    return [f"{column} * {literal(b)}" for column, b in zip(term_columns(term, inputs), coef) if b]
 
 
 def dot(first: str, second: str) -> str:
@@ -86,7 +95,7 @@ def total(summands: Sequence[str]) -> str:
     return f"({total(summands[:half])} + {total(summands[half:])})"
 
 
-MEANS = {
+_MEANS = {
     "identity": "{0}",
     "log": "exp({0})",
     "inverse": "try_divide(1D, {0})",
@@ -97,7 +106,13 @@ MEANS = {
 
 
 def mean(link: str, eta: str) -> str:
-    return _normal_cdf(eta) if link == "probit" else MEANS[link].format(eta)
+    """The inverse of the link of this name."""
+    return _normal_cdf(eta) if link == "probit" else _MEANS[link].format(eta)
+
+
+def finite(value: str) -> str:
+    """Null in place of NaN or an infinity."""
+    return f"IF(abs({value}) < double('inf'), {value}, NULL)"
 
 
 def _normal_cdf(x: str) -> str:

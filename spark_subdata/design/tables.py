@@ -5,7 +5,7 @@ from __future__ import annotations
 import functools
 import inspect
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any, TypeAlias
+from typing import TYPE_CHECKING, Any, TypeAlias, TypeGuard
 
 import numpy as np
 import pandas as pd
@@ -15,12 +15,13 @@ from .columns import UNUSABLE
 
 if TYPE_CHECKING:
     from pyspark.sql import DataFrame
+    from pyspark.sql.types import StructField
 
 # Rows as users get them: Spark's where Spark ran the job, and else pandas.
 UserFrame: TypeAlias = "DataFrame | pd.DataFrame"
 
 
-def to_array(series: pd.Series) -> pa.Array:
+def _to_array(series: pd.Series) -> pa.Array:
     if isinstance(series.dtype, pd.SparseDtype):
         series = series.sparse.to_dense()
     if isinstance(series.dtype, np.dtype) and series.dtype.kind in "fiub":
@@ -33,13 +34,16 @@ def to_array(series: pd.Series) -> pa.Array:
 
 def to_table(frame: pd.DataFrame) -> pa.Table:
     """Every column as Arrow. One that has no Arrow type is marked, and fails only if it is used."""
-    arrays, fields = [], []
+    arrays = []
+    fields = []
     for name, series in frame.items():
+        metadata = None
         try:
-            array, metadata = to_array(series), None
+            array = _to_array(series)
         except (pa.ArrowException, OverflowError, TypeError):
             reason = f"Column {str(name)!r} mixes types or has one that is not supported. Give it one plain type."
-            array, metadata = pa.nulls(len(frame)), {UNUSABLE: reason.encode()}
+            array = pa.nulls(len(frame))
+            metadata = {UNUSABLE: reason.encode()}
         arrays.append(array)
         fields.append(pa.field(str(name), array.type, metadata=metadata))
     return pa.Table.from_arrays(arrays, schema=pa.schema(fields))
@@ -57,7 +61,7 @@ def to_frame(table: pa.Table) -> pd.DataFrame:
     return frame
 
 
-def is_spark_frame(data: object) -> bool:
+def is_spark_frame(data: object) -> TypeGuard[DataFrame]:
     # By shape, because classic and Connect frames share no class before Spark 4.
     return type(data).__module__.startswith("pyspark.sql") and hasattr(type(data), "mapInArrow")
 
@@ -67,10 +71,12 @@ def _takes_zone(function: Callable[..., Any]) -> bool:
     return "timezone" in inspect.signature(function).parameters
 
 
-def arrow_field(spark_field: Any) -> pa.Field:
+def arrow_field(spark_field: StructField) -> pa.Field:
+    """A Spark column's field in Arrow. One that has no Arrow type is marked, and fails only if it is used."""
     from pyspark.sql.pandas.types import to_arrow_type
 
-    data_type, flaw = spark_field.dataType, spark_field.metadata.get(UNUSABLE.decode())
+    data_type = spark_field.dataType
+    flaw = spark_field.metadata.get(UNUSABLE.decode())
     marks = {UNUSABLE: flaw.encode()} if flaw else None
     # Newer Spark asks for the zone that older Spark assumes.
     zone: dict[str, Any] = {"timezone": "UTC"} if _takes_zone(to_arrow_type) else {}

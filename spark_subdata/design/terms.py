@@ -1,30 +1,28 @@
 """The frozen encoding: which columns the model matrix has, and how a row fills them."""
 
-from __future__ import annotations
-
 import itertools
 import math
-from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
-from ..errors import SubdataError, listing
-from ..kernels.matrix.coded import Coded
+from ..errors import SubdataError, as_list, unknown_name
 from ..kernels.matrix.transpose import copy_columns
-from .columns import Kind
-from .expressions import Expression, column
-from .formula import Formula, Variable
+from .categories import Level
+from .expressions import Expression, column_expression
 
 INTERCEPT = "Intercept"
-MAX_TERMS = 20_000
-_MIN_CODED_WIDTH = 12
 
-# A categorical column's levels in sorted order, each with its label.
-Levels = list[tuple[Any, str]]
+
+class InputValues(NamedTuple):
+    """Some rows' numeric columns, and their categorical columns as level codes."""
+
+    numbers: Mapping[str, np.ndarray]
+    codes: Mapping[str, np.ndarray]
+    rows: int
 
 
 @dataclass(frozen=True)
@@ -34,9 +32,14 @@ class Part:
     label: str
     expression: Expression
     width: int | None = None
-    levels: tuple[Any, ...] | None = None
+    levels: tuple[Level, ...] | None = None
     level_labels: tuple[str, ...] = ()
     omitted: int | None = None  # The reference level's index, where it gets no column.
+
+    @property
+    def column(self) -> str:
+        """The table's column behind a categorical or a vector."""
+        return self.expression.value
 
     @cached_property
     def names(self) -> list[str]:
@@ -46,8 +49,9 @@ class Part:
             return [f"{self.label}[{prefix}{name}]" for i, name in enumerate(labels) if i != self.omitted]
         return [self.label] if self.width is None else [f"{self.label}[{i}]" for i in range(self.width)]
 
-    def indicator_columns(self, codes: np.ndarray) -> np.ndarray:
-        """The column that is 1 for each level code, and -1 for the reference level."""
+    def indicator_columns(self, values: InputValues) -> np.ndarray:
+        """The column that is 1 for each row, and -1 for the reference level."""
+        codes = values.codes[self.column]
         if self.omitted is None:
             return codes
         return np.where(codes == self.omitted, -1, codes - (codes > self.omitted))
@@ -71,155 +75,105 @@ class Design:
             for combination in itertools.product(*(part.names for part in reversed(term)))
         ]
 
+    @property
+    def width(self) -> int:
+        return len(self.names)
+
     @cached_property
     def parts(self) -> list[Part]:
         return [part for term in self.terms for part in term]
 
     @cached_property
-    def spans(self) -> list[slice]:
-        """Each term's columns."""
-        ends = list(itertools.accumulate(_width(term) for term in self.terms))
-        return [slice(start, end) for start, end in zip([0, *ends], ends)]
+    def levels(self) -> dict[str, tuple[Level, ...]]:
+        """Those of each categorical column."""
+        return {part.column: part.levels for part in self.parts if part.levels is not None}
+
+    @cached_property
+    def spans(self) -> list[tuple[Term, slice]]:
+        """Each term with its columns."""
+        ends = list(itertools.accumulate(map(term_width, self.terms)))
+        return list(zip(self.terms, map(slice, [0, *ends], ends)))
 
     @cached_property
     def plain_columns(self) -> dict[str, int]:
         """The place of each term that is a numeric column as it stands."""
-        return {term[0].label: span.start for term, span in zip(self.terms, self.spans) if _is_plain(term)}
+        return {term[0].label: span.start for term, span in self.spans if _is_plain(term)}
 
     @cached_property
-    def derived_terms(self) -> list[tuple[Term, slice]]:
-        return [(term, span) for term, span in zip(self.terms, self.spans) if not _is_plain(term)]
+    def derived_spans(self) -> list[tuple[Term, slice]]:
+        """The other terms."""
+        return [(term, span) for term, span in self.spans if not _is_plain(term)]
 
+    def matrix(self, values: InputValues) -> np.ndarray:
+        """The model matrix of these rows, in column order."""
+        x = np.empty((values.rows, self.width), order="F")
+        for term, span in self.spans:
+            fill_term(x[:, span], term, values)
+        return x
 
-@dataclass(frozen=True)
-class Coding:
-    """The terms of a design that are held as codes, each with its first column, and where the other columns go."""
+    def coefficient_names(self) -> list[str]:
+        """With the intercept's first, whether or not the model has one."""
+        return [INTERCEPT, *self.names]
 
-    terms: tuple[tuple[Term, int], ...]
-    dense_at: np.ndarray
-    width: int
+    def find_terms(self, terms: str | Sequence[str]) -> list[str]:
+        """Coefficient names, with each categorical, vector or interaction replaced by all of its own."""
+        known = {name: [name] for name in (self.coefficient_names() if self.intercept else self.names)}
+        for term, span in self.spans:
+            label = term_label(term)
+            if self.names[span] != [label]:
+                known.setdefault(label, []).extend(self.names[span])
+        wanted = as_list(terms)
+        for name in wanted:
+            if name not in known:
+                raise unknown_name("term", name, known)
+        found = list(dict.fromkeys(each for name in wanted for each in known[name]))
+        if not found:
+            raise SubdataError("No term was named. Give at least one.")
+        return found
 
-    def attach(self, dense: np.ndarray, codes: Mapping[str, np.ndarray]) -> Coded:
-        hot = np.empty((len(self.terms), len(dense)), np.int64)
-        for row, (term, first) in zip(hot, self.terms):
-            indices = [part.indicator_columns(codes[part.expression.value]) for part in term]
-            within = np.ravel_multi_index(indices, [len(part.names) for part in term], mode="clip", order="F")
-            row[:] = np.where(np.min(indices, axis=0) < 0, -1, first + within)
-        return Coded(dense, self.dense_at, hot, self.width)
-
-
-def split_coded(design: Design) -> tuple[Design, Coding | None]:
-    """The design without its wide categoricals, and their coding if it has any."""
-    dense, coded, is_dense = [], [], np.ones(len(design.names), bool)
-    for term, span in zip(design.terms, design.spans):
-        if _width(term) >= _MIN_CODED_WIDTH and all(part.levels is not None for part in term):
-            coded.append((term, span.start))
-            is_dense[span] = False
-        else:
-            dense.append(term)
-    coding = Coding(tuple(coded), np.flatnonzero(is_dense), len(is_dense)) if coded else None
-    return Design(tuple(dense), design.intercept), coding
+    def term_mask(self, terms: str | Sequence[str]) -> np.ndarray:
+        """Which of ``coefficient_names`` the terms name."""
+        found = set(self.find_terms(terms))
+        return np.array([name in found for name in self.coefficient_names()])
 
 
 def _is_plain(term: Term) -> bool:
     part = term[0]
-    return len(term) == 1 and part.levels is None and part.width is None and part.expression == column(part.label)
+    is_number = part.levels is None and part.width is None
+    return len(term) == 1 and is_number and part.expression == column_expression(part.label)
 
 
 def term_label(term: Term) -> str:
+    """The term as a formula writes it."""
     return ":".join(part.label for part in term)
 
 
-def _width(term: Term) -> int:
+def term_width(term: Term) -> int:
     return math.prod(len(part.names) for part in term)
 
 
 @np.errstate(all="ignore")
-def fill(out: np.ndarray, term: Term, values: Mapping[str, np.ndarray], codes: Mapping[str, np.ndarray]) -> None:
-    """Write a term's columns from the numeric columns' values and the categorical columns' codes."""
-    n = len(out)
+def fill_term(out: np.ndarray, term: Term, values: InputValues) -> None:
+    """Write a term's columns."""
+    n = values.rows
     if len(term) == 1 and term[0].levels is None:
-        copy_columns(out, term[0].expression.evaluate(values).reshape(out.shape))
+        copy_columns(out, term[0].expression.evaluate(values.numbers).reshape(out.shape))
         return
     # Each row has one entry per combination of vector positions; levels only say where it goes.
-    entries, target, stride = np.ones((n, 1)), np.zeros((n, 1), np.int64), 1
-    live = np.ones(n, bool)
+    entries = np.ones((n, 1))
+    places = np.zeros((n, 1), np.int64)
+    has_entries = np.ones(n, bool)
+    stride = 1
     for part in term:
         if part.levels is not None:
-            index = part.indicator_columns(codes[part.expression.value])
-            live &= index >= 0
-            target = target + stride * index[:, None]
+            indicator = part.indicator_columns(values)
+            has_entries &= indicator >= 0
+            places = places + stride * indicator[:, None]
         else:
-            block = part.expression.evaluate(values).reshape(n, len(part.names), 1)
-            shape = (n, block.shape[1] * entries.shape[1])
-            entries = (block * entries[:, None, :]).reshape(shape)
-            target = (stride * np.arange(block.shape[1])[:, None] + target[:, None, :]).reshape(shape)
+            factor = part.expression.evaluate(values.numbers).reshape(n, len(part.names), 1)
+            shape = (n, factor.shape[1] * entries.shape[1])
+            entries = (factor * entries[:, None, :]).reshape(shape)
+            places = (stride * np.arange(factor.shape[1])[:, None] + places[:, None, :]).reshape(shape)
         stride *= len(part.names)
     out[:] = 0.0
-    out[np.flatnonzero(live)[:, None], target[live]] = entries[live]
-
-
-def freeze(formula: Formula, levels: Mapping[str, Levels], widths: Mapping[str, int]) -> Design:
-    """Code the formula's terms at full rank, given each categorical's levels and each vector's width."""
-    spanned: set[frozenset[Variable]] = {frozenset()} if formula.intercept else set()
-    terms = [
-        tuple(_part(variable, reduced, levels, widths) for variable, reduced in coding.items())
-        for term in formula.terms
-        for coding in _codings(term, spanned)
-    ]
-    total = sum(map(_width, terms))
-    if total > MAX_TERMS:
-        widest = term_label(max(terms, key=_width))
-        raise SubdataError(
-            f"The formula has {total:,} terms, above the limit of {MAX_TERMS:,}. "
-            f"Leave some out or merge levels, starting with {widest!r}."
-        )
-    design = Design(tuple(terms), formula.intercept)
-    repeated = [name for name, count in Counter([INTERCEPT, *design.names]).items() if count > 1]
-    if repeated:
-        raise SubdataError(f"Two terms would be named {listing(repeated)}. Rename the column.")
-    return design
-
-
-def _codings(term: tuple[Variable, ...], spanned: set[frozenset[Variable]]) -> list[dict[Variable, bool]]:
-    """The fewest products that add what ``term`` spans beyond ``spanned``; True omits the reference.
-
-    A categorical spans the constant plus its contrasts, so a term splits into one piece per subset
-    of its categoricals. Pieces seen before are left out. Two that differ by one set of contrasts
-    join into one with all of that variable's levels.
-    """
-    options = [([v], []) if v.kind is Kind.CATEGORY else ([v],) for v in term]
-    pieces = [list(itertools.chain(*choice)) for choice in itertools.product(*options)]
-    codings: list[dict[Variable, bool]] = []
-    for piece in sorted(pieces, key=len):
-        if frozenset(piece) in spanned:
-            continue
-        spanned.add(frozenset(piece))
-        coding = {variable: variable.kind is Kind.CATEGORY for variable in piece}
-        while joined := _joinable(coding, codings):
-            codings.remove(joined[0])
-            coding[joined[1]] = False
-        codings.append(coding)
-    return codings
-
-
-def _joinable(
-    coding: dict[Variable, bool], earlier: list[dict[Variable, bool]]
-) -> tuple[dict[Variable, bool], Variable] | None:
-    for other in earlier:
-        for variable, reduced in coding.items():
-            if reduced and other == {v: r for v, r in coding.items() if v != variable}:
-                return other, variable
-    return None
-
-
-def _part(variable: Variable, reduced: bool, levels: Mapping[str, Levels], widths: Mapping[str, int]) -> Part:
-    name = variable.expression.value
-    if variable.kind is not Kind.CATEGORY:
-        return Part(variable.label, variable.expression, widths[name] if variable.kind is Kind.VECTOR else None)
-    values, labels = zip(*levels[name])
-    spellings = [variable.reference, f"{variable.reference}.0"]
-    matches = [i for i, label in enumerate(labels) if variable.reference is None or label in spellings]
-    if not matches:
-        raise SubdataError(f"Column {name!r} has no level {variable.reference!r}. It has {listing(labels)}.")
-    return Part(variable.label, variable.expression, None, values, labels, matches[0] if reduced else None)
+    out[np.flatnonzero(has_entries)[:, None], places[has_entries]] = entries[has_entries]

@@ -7,23 +7,31 @@ import os
 import sys
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from typing import Any
+from types import ModuleType
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from ..errors import SubdataError, first_line
-from .runners.local import Runner
-from .runners.spark import setting
+from ..kernels.jackknife import Array
+from .runners.base import Runner
+from .runners.session import setting
+
+if TYPE_CHECKING:
+    from pyspark.resource import ResourceProfile
 
 
 @dataclass(frozen=True)
 class GpuPlan:
+    """Which device the tasks should use, and how to ask Spark for it."""
+
     wanted: str  # "cpu", "gpu" or "auto"
     # Tasks on this very machine have no scheduler to ask. On a cluster they take only what they are given.
     unassigned_is_free: bool = False
-    profile: Any = None
+    profile: ResourceProfile | None = None
 
     def for_tasks(self) -> GpuPlan:
+        """Without the profile, which holds on to the JVM."""
         return GpuPlan(self.wanted, self.unassigned_is_free)
 
 
@@ -53,11 +61,13 @@ def plan_gpu(runner: Runner, wanted: str) -> GpuPlan:
 
 @dataclass(frozen=True)
 class Device:
+    """Where a task computes: its array library, and the ways there and back."""
+
     name: str
     address: str | None  # What Spark assigned to the task, whether or not it could be used.
-    xp: Any = np
-    upload: Callable[[np.ndarray], Any] = np.asarray
-    download: Callable[[Any], np.ndarray] = np.asarray
+    xp: ModuleType = np
+    upload: Callable[[np.ndarray], Array] = np.asarray
+    download: Callable[[Array], np.ndarray] = np.asarray
 
 
 def _assigned_address() -> str | None:
@@ -78,34 +88,38 @@ def device_index(address: str, visible: str | None, count: int) -> int:
     return 0 if count == 1 else int(address)
 
 
-@contextlib.contextmanager
-def open_device(plan: GpuPlan) -> Iterator[Device]:
-    address = _assigned_address()
-    if plan.wanted == "cpu":
-        yield Device("cpu", address)
-        return
+def _working_gpu(plan: GpuPlan, address: str | None) -> contextlib.AbstractContextManager[object] | None:
     try:
         if address is None and not plan.unassigned_is_free:
             raise RuntimeError("Spark assigned none")
         import cupy
 
         count = cupy.cuda.runtime.getDeviceCount()
-        device = cupy.cuda.Device(
-            device_index(address, os.environ.get("CUDA_VISIBLE_DEVICES"), count) if address else 0
-        )
+        index = device_index(address, os.environ.get("CUDA_VISIBLE_DEVICES"), count) if address else 0
+        device = cupy.cuda.Device(index)
         with device:
             float(cupy.ones(2).sum())  # A broken toolkit shows only once a kernel runs.
     except Exception as error:
-        if plan.wanted == "gpu":
-            where = "no GPU can be used" if address is None else f"the assigned GPU {address} cannot be used"
-            raise SubdataError(
-                f"device='gpu' was asked for, but {where} ({first_line(error)}). "
-                "Install the [gpu] extra and a CUDA driver where the tasks run, or pass device='auto'."
-            ) from None
-        device = None
+        if plan.wanted != "gpu":
+            return None
+        where = "no GPU can be used" if address is None else f"the assigned GPU {address} cannot be used"
+        raise SubdataError(
+            f"device='gpu' was asked for, but {where} ({first_line(error)}). "
+            "Install the [gpu] extra and a CUDA driver where the tasks run, or pass device='auto'."
+        ) from None
+    return device
+
+
+@contextlib.contextmanager
+def open_device(plan: GpuPlan) -> Iterator[Device]:
+    """The GPU that this task may use or, where the plan allows, the CPU."""
+    address = _assigned_address()
+    device = None if plan.wanted == "cpu" else _working_gpu(plan, address)
     if device is None:
         yield Device("cpu", address)
         return
+    import cupy
+
     with device:
         try:
             yield Device("gpu", address, cupy, cupy.asarray, cupy.asnumpy)

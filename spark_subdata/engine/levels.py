@@ -1,70 +1,73 @@
-"""The pass that finds levels and block sizes among the usable rows, before anything is encoded."""
+"""The pass that finds each categorical's levels among the usable rows, before anything is encoded."""
 
 from __future__ import annotations
 
 import functools
 from collections import Counter
 from collections.abc import Iterator
-from typing import Any
 
 import pyarrow as pa
 
-from ..design.columns import level_counts
-from ..design.encoder import Inputs, Tally
-from ..design.terms import Levels
+from ..design.categories import LabelledLevel, rows_per_level
+from ..design.inputs import Inputs
+from ..design.tally import Tally
 from ..errors import SubdataError
-from .merging import fold
+from .scan import batch_rows, fold_partitions
 from .source import Batch, Read, Source
 
 MAX_LEVELS = 2_000
+_BYTES_PER_LEVEL = 64
 # Below this many rows, few rows per level is no sign of an identifier.
 _MIN_ROWS_TO_JUDGE = 30
 
 
-class Survey:
+class LevelCounts:
+    """The rows of each level of each column."""
+
     def __init__(self, columns: tuple[str, ...]) -> None:
         self.tally = Tally()
-        self.counts: dict[str, Counter[tuple[Any, str]]] = {name: Counter() for name in columns}
-        self.stored: Counter[int] = Counter()
+        self.rows: dict[str, Counter[LabelledLevel]] = {name: Counter() for name in columns}
 
-    def merge(self, other: Survey) -> None:
+    def merge(self, other: LevelCounts) -> None:
         self.tally.merge(other.tally)
-        self.stored.update(other.stored)
-        for name, counts in other.counts.items():
-            self.note(name, counts)
+        for name, counts in other.rows.items():
+            self.include(name, counts)
 
-    def note(self, name: str, counts: dict[tuple[Any, str], int]) -> None:
-        self.counts[name].update(counts)
-        if len(self.counts[name]) > MAX_LEVELS:
+    def include(self, name: str, counts: Counter[LabelledLevel]) -> None:
+        self.rows[name].update(counts)
+        if len(self.rows[name]) > MAX_LEVELS:
             raise SubdataError(
                 f"Column {name!r} has more than {MAX_LEVELS:,} distinct values, so it looks like an identifier. "
                 "Leave it out or merge its levels."
             )
 
-    def levels(self, name: str) -> Levels:
-        return sorted(self.counts[name])
+    def levels(self, name: str) -> list[LabelledLevel]:
+        """In sorted order."""
+        return sorted(self.rows[name])
 
     def refuse_identifier(self, name: str) -> None:
-        found, rows = len(self.counts[name]), self.tally.rows
-        if rows >= _MIN_ROWS_TO_JUDGE and found > rows / 2:
+        """Refuse a column that has a level for every second row."""
+        distinct = len(self.rows[name])
+        rows = self.tally.rows
+        if rows >= _MIN_ROWS_TO_JUDGE and distinct > rows / 2:
             raise SubdataError(
-                f"Column {name!r} has {found:,} distinct values in {rows:,} rows, so it looks like an "
+                f"Column {name!r} has {distinct:,} distinct values in {rows:,} rows, so it looks like an "
                 "identifier. Leave it out or merge its levels."
             )
 
 
-def survey(source: Source, inputs: Inputs, batch_rows: int) -> Survey:
-    nbytes = 64 * MAX_LEVELS * len(inputs.categorical)
-    return fold(source, Read(inputs.names, batch_rows), functools.partial(_survey_partition, inputs), nbytes)
+def count_levels(source: Source, inputs: Inputs) -> LevelCounts:
+    """One pass, for all the categorical inputs."""
+    read = Read(inputs.names, batch_rows(inputs.width))
+    nbytes = _BYTES_PER_LEVEL * MAX_LEVELS * len(inputs.categorical)
+    return fold_partitions(source, read, functools.partial(_count_partition, inputs), nbytes)
 
 
-def _survey_partition(inputs: Inputs, batches: Iterator[Batch]) -> Survey:
-    found = Survey(inputs.categorical)
+def _count_partition(inputs: Inputs, batches: Iterator[Batch]) -> LevelCounts:
+    counts = LevelCounts(inputs.categorical)
     for batch in batches:
-        before = found.tally.rows
-        _, complete = inputs.read(batch.data, found.tally)
-        found.stored[batch.stored] += found.tally.rows - before
+        mask = inputs.read(batch.data, counts.tally).mask
         for name in inputs.categorical:
             array = batch.data.column(name)
-            found.note(name, level_counts(array if complete is None else array.filter(pa.array(complete))))
-    return found
+            counts.include(name, rows_per_level(array if mask is None else array.filter(pa.array(mask))))
+    return counts

@@ -12,9 +12,14 @@ import threading
 import time
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from typing import Any, ParamSpec, TypeVar
+from typing import TYPE_CHECKING, Any, ParamSpec, TypeVar
 
-_QUIET_SECONDS = 5.0
+from ..thresholds import THRESHOLDS
+
+if TYPE_CHECKING:
+    from pyspark.sql import SparkSession
+
+_JOB_DESCRIPTION = "spark.job.description"
 _Arguments = ParamSpec("_Arguments")
 _Returned = TypeVar("_Returned")
 _log = logging.getLogger("spark_subdata")
@@ -24,7 +29,7 @@ _log = logging.getLogger("spark_subdata")
 class _Call:
     name: str
     started: float
-    steps: int = 0
+    passes: int = 0
 
 
 _current: contextvars.ContextVar[_Call | None] = contextvars.ContextVar("spark_subdata_call", default=None)
@@ -45,17 +50,21 @@ def reported(method: Callable[_Arguments, _Returned]) -> Callable[_Arguments, _R
 
 
 @contextlib.contextmanager
-def one_pass(spark: Any) -> Iterator[None]:
-    call = _current.get() or _Call("fit", time.monotonic())
-    call.steps += 1
-    label, started, shown = f"spark_subdata {call.name}: pass {call.steps}", time.monotonic(), threading.Event()
+def one_pass(spark: SparkSession | None) -> Iterator[None]:
+    """Report what runs inside as the current call's next pass."""
+    started = time.monotonic()
+    call = _current.get() or _Call("fit", started)
+    call.passes += 1
+    label = f"spark_subdata {call.name}: pass {call.passes}"
+    shown = threading.Event()
 
     def show() -> None:
         if os.environ.get("SPARK_SUBDATA_PROGRESS") != "0":
             print(f"{label} is running", file=sys.stderr, flush=True)
             shown.set()
 
-    timer = threading.Timer(max(0.2, call.started + _QUIET_SECONDS - started), show)
+    quiet_seconds = max(THRESHOLDS.quiet_pass_seconds, call.started + THRESHOLDS.quiet_call_seconds - started)
+    timer = threading.Timer(quiet_seconds, show)
     timer.start()
     try:
         with _labelled(spark, label):
@@ -68,15 +77,21 @@ def one_pass(spark: Any) -> Iterator[None]:
 
 
 @contextlib.contextmanager
-def _labelled(spark: Any, label: str) -> Iterator[None]:
+def _labelled(spark: SparkSession | None, label: str) -> Iterator[None]:
     with contextlib.ExitStack() as undo:
-        # A label is a courtesy: no platform's refusal of one may stop the work.
-        with contextlib.suppress(Exception):
-            if "connect" in type(spark).__module__:
-                spark.addTag(label)
-                undo.callback(spark.removeTag, label)
-            elif spark is not None:
-                context, key = spark.sparkContext, "spark.job.description"
-                undo.callback(context.setLocalProperty, key, context.getLocalProperty(key))
-                context.setLocalProperty(key, label)
+        if spark is not None:
+            # A label is a courtesy: no platform's refusal of one may stop the work.
+            with contextlib.suppress(Exception):
+                undo.callback(_label_jobs(spark, label))
         yield
+
+
+def _label_jobs(spark: SparkSession, label: str) -> Callable[[], None]:
+    """Returns the function that takes the label off again."""
+    if "connect" in type(spark).__module__:
+        spark.addTag(label)
+        return functools.partial(spark.removeTag, label)
+    context = spark.sparkContext
+    previous: Any = context.getLocalProperty(_JOB_DESCRIPTION)  # Setting None unsets it.
+    context.setLocalProperty(_JOB_DESCRIPTION, label)
+    return functools.partial(context.setLocalProperty, _JOB_DESCRIPTION, previous)

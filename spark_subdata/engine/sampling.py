@@ -4,26 +4,25 @@ Every row is the source of a Poisson process of the same rate. The arrivals of t
 of time, are then independent uniform draws, and a partition needs to know nothing of the others.
 """
 
-from __future__ import annotations
-
 import math
 from collections import defaultdict
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
-from ..design.columns import level_codes
-from ..design.encoder import INPUT_CHANGED, Inputs, Tally, evaluate
+from ..design.categories import Level, known_level_codes
+from ..design.encoder import finite_values
 from ..design.formula import Variable
-from ..errors import SubdataError
+from ..design.inputs import Inputs
+from ..design.tally import Tally
+from ..kernels.grouping import groups
 from ..kernels.hashing import Stream
-from .blocks.blocking import groups
-from .runners.local import Record
+from .checked_table import TALLY_KEY
+from .runners.base import Record
 from .source import Batch
 
-TALLY = -1
 _PENDING_BYTES = 32 << 20
 
 
@@ -32,9 +31,14 @@ def arrivals_for(draws: int) -> float:
     return draws + 7 * math.sqrt(draws) + 25
 
 
+class _Arrivals(NamedTuple):
+    rows: np.ndarray  # Counted among the batch's complete ones.
+    groups: np.ndarray
+
+
 @dataclass(frozen=True)
-class Lottery:
-    """Group g's rows arrive at ``rates[g]`` each, and go to one of the keys ``first_key[g]`` up to the next."""
+class PoissonSampler:
+    """Group g's rows arrive at ``rates[g]`` each, and go to one of the keys from ``first_key[g]`` up to the next."""
 
     inputs: Inputs
     variables: tuple[Variable, ...]
@@ -42,48 +46,51 @@ class Lottery:
     first_key: np.ndarray
     seed: tuple[int, ...]
     by: str | None = None
-    levels: tuple[Any, ...] = ()
+    levels: tuple[Level, ...] = ()
 
     def _generator(self, first: int) -> np.random.Generator:
         return np.random.default_rng([*self.seed, Stream.DRAWS, first])
 
     def is_wanted(self, first: int, rows: int) -> bool:
+        """Whether any row of the batch that starts at position ``first`` may arrive."""
         return self.by is not None or self._generator(first).poisson(self.rates[0] * rows) > 0
-
-    def _arrivals(self, batch: Batch, complete: np.ndarray | None, rng: np.random.Generator) -> tuple[Any, Any]:
-        """The arriving rows, counted among the complete ones, and their groups."""
-        rows = batch.data.num_rows
-        if self.by is None:
-            # Drawn among all rows and thinned, so that ``is_wanted`` knows the count without reading.
-            drawn = rng.integers(0, rows, rng.poisson(self.rates[0] * rows))
-            drawn = drawn if complete is None else (np.cumsum(complete) - 1)[drawn[complete[drawn]]]
-            return drawn, np.zeros(len(drawn), np.int64)
-        codes = level_codes(batch.data.column(self.by), self.by, self.levels)
-        codes = codes if complete is None else codes[complete]
-        if (codes < 0).any():
-            raise SubdataError(INPUT_CHANGED)
-        drawn = np.repeat(np.arange(len(codes)), rng.poisson(self.rates[codes]))
-        return drawn, codes[drawn]
 
     def draw(self, partition: int, batches: Iterator[Batch]) -> Iterator[Record]:
         """Emits, under each key, arrays with a row per variable and the arrival times last."""
-        tally, size = Tally(), 0
+        tally = Tally()
         pending: dict[int, list[np.ndarray]] = defaultdict(list)
+        pending_bytes = 0
         for batch in batches:
-            values, complete = self.inputs.read(batch.data, tally)
+            complete = self.inputs.read(batch.data, tally)
             rng = self._generator(batch.first)
-            drawn, group = self._arrivals(batch, complete, rng)
-            if not len(drawn):
+            arrivals = self._arrivals(batch, complete.mask, rng)
+            if not len(arrivals.rows):
                 continue
-            chosen = {name: column[drawn] for name, column in values.items()}
-            piece = np.array([*(evaluate(variable, chosen) for variable in self.variables), rng.random(len(drawn))])
-            for key, indices in groups(rng.integers(self.first_key[group], self.first_key[group + 1])):
+            drawn = {name: column[arrivals.rows] for name, column in complete.numbers.items()}
+            times = rng.random(len(arrivals.rows))
+            piece = np.array([*(finite_values(variable, drawn) for variable in self.variables), times])
+            keys = rng.integers(self.first_key[arrivals.groups], self.first_key[arrivals.groups + 1])
+            for key, indices in groups(keys):
                 pending[key].append(piece if indices is None else piece[:, indices])
-            if (size := size + piece.nbytes) > _PENDING_BYTES:
+            pending_bytes += piece.nbytes
+            if pending_bytes > _PENDING_BYTES:
                 yield from _drained(pending)
-                size = 0
+                pending_bytes = 0
         yield from _drained(pending)
-        yield TALLY, tally
+        yield TALLY_KEY, tally
+
+    def _arrivals(self, batch: Batch, complete: np.ndarray | None, rng: np.random.Generator) -> _Arrivals:
+        if self.by is not None:
+            codes = known_level_codes(batch.data.column(self.by), self.by, self.levels, complete)
+            rows = np.repeat(np.arange(len(codes)), rng.poisson(self.rates[codes]))
+            return _Arrivals(rows, codes[rows])
+        # Drawn among all rows and thinned, so that ``is_wanted`` knows the count without reading.
+        all_rows = batch.data.num_rows
+        rows = rng.integers(0, all_rows, rng.poisson(self.rates[0] * all_rows))
+        if complete is not None:
+            place_among_complete = np.cumsum(complete) - 1
+            rows = place_among_complete[rows[complete[rows]]]
+        return _Arrivals(rows, np.zeros(len(rows), np.int64))
 
 
 def _drained(pending: dict[int, list[np.ndarray]]) -> Iterator[Record]:
@@ -95,4 +102,6 @@ def _drained(pending: dict[int, list[np.ndarray]]) -> Iterator[Record]:
 def earliest(pieces: Iterator[np.ndarray], draws: int) -> np.ndarray | None:
     """The variables of the first ``draws`` arrivals, or None if too few came."""
     arrived = np.hstack(list(pieces))
-    return arrived[:-1].take(np.argsort(arrived[-1])[:draws], axis=1) if arrived.shape[1] >= draws else None
+    if arrived.shape[1] < draws:
+        return None
+    return arrived[:-1].take(np.argsort(arrived[-1])[:draws], axis=1)

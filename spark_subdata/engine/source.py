@@ -1,19 +1,16 @@
-"""What every route to a table offers."""
+"""What the engine needs of a table. The ``sources`` package has one such class for each route."""
 
 from __future__ import annotations
 
 import abc
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pyarrow as pa
 
-from .runners.local import Runner, Stage, Task
-
-# Where Spark keeps its own schema in a Parquet footer. Only that tells an ML vector from a struct.
-SPARK_SCHEMA = b"org.apache.spark.sql.parquet.row.metadata"
+from ..design.tables import UserFrame
+from .runners.base import Runner, Stage, Task
 
 
 @dataclass(frozen=True)
@@ -29,6 +26,7 @@ class Batch:
         return np.arange(self.first, self.first + self.data.num_rows)
 
     def split(self, rows: int) -> Iterator[Batch]:
+        """In pieces of at most this many rows."""
         for start in range(0, self.data.num_rows, rows):
             data = self.data if self.data.num_rows <= rows else self.data.slice(start, rows)
             yield Batch(data, self.first + start, self.stored)
@@ -74,11 +72,11 @@ class Source(abc.ABC):
         """The length of the column's first vector, or None if all are null."""
 
     @abc.abstractmethod
-    def deliver(self, rows: pa.Table, positions: np.ndarray, extra: dict[str, np.ndarray]) -> Any:
+    def deliver(self, rows: pa.Table, positions: np.ndarray, extra: dict[str, np.ndarray]) -> UserFrame:
         """Rows as the user gets them, with ``extra`` float columns appended."""
 
     @abc.abstractmethod
-    def frame(self) -> Any:
+    def frame(self) -> UserFrame:
         """The whole table as a Spark DataFrame, or as pandas where there is no Spark."""
 
     def complete(self, rows: pa.Table, positions: np.ndarray) -> pa.Table:
@@ -91,10 +89,12 @@ class Source(abc.ABC):
         return self.schema.names
 
     def stored_label(self, stored: int) -> str:
+        """What a warning calls this stored block."""
         return f"partition {stored}"
 
 
 def append_columns(rows: pa.Table, extra: dict[str, np.ndarray]) -> pa.Table:
+    """The table with these columns at its end."""
     for name, values in extra.items():
         rows = rows.append_column(name, pa.array(values))
     return rows

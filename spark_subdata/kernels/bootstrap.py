@@ -10,42 +10,51 @@ from .hashing import Stream
 
 # Past this many rows, neighbouring rows share a multiplier.
 _MAX_MULTIPLIERS = 4_096
+# A spread of zero is divided by this instead.
+_TINY = 1e-300
+
+
+@dataclass
+class Draws:
+    """A sum of blocks' draws: term j's are ``spread[j] * values[j]``, and ``values`` have unit variance."""
+
+    values: np.ndarray
+    spread: np.ndarray
+
+    @classmethod
+    def zeros(cls, terms: int, draws: int) -> Draws:
+        return cls(np.zeros((terms, draws), np.float32), np.zeros(terms))
+
+    @staticmethod
+    def nbytes(terms: int, draws: int) -> int:
+        return 4 * terms * draws
+
+    def merge(self, other: Draws) -> None:
+        spread = np.hypot(self.spread, other.spread)
+        own_share = (self.spread / np.maximum(spread, _TINY)).astype(np.float32)
+        other_share = (other.spread / np.maximum(spread, _TINY)).astype(np.float32)
+        self.values *= own_share[:, None]
+        self.values += other_share[:, None] * other.values
+        self.spread = spread
+
+    def maxima(self) -> np.ndarray:
+        """Each draw's largest studentised error."""
+        return np.abs(self.values).max(axis=0).astype(float)
 
 
 class Multipliers:
-    """One block's."""
+    """One block's standard normal multipliers."""
 
     def __init__(self, rows: int, draws: int, seed: int, block: int) -> None:
         self._starts = np.linspace(0, rows, min(rows, _MAX_MULTIPLIERS), endpoint=False).astype(np.int64)
         rng = np.random.default_rng([seed, Stream.BOOTSTRAP, block])
         self._values = rng.standard_normal((len(self._starts), draws), np.float32)
 
-    def draw(self, influence: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """From each term's influence by row: its draws at unit variance, and their real standard deviation."""
+    def draw(self, influence: np.ndarray) -> Draws:
+        """The draws of terms on which the block's rows have this influence."""
         if influence.shape[1] > len(self._starts):
             influence = np.add.reduceat(influence, self._starts, axis=1)
         spread = np.sqrt(np.einsum("ij,ij->i", influence, influence))
         # Single precision is ample once each row has unit length.
-        return (influence / np.maximum(spread, 1e-300)[:, None]).astype(np.float32) @ self._values, spread
-
-
-@dataclass
-class Draws:
-    """A sum of blocks' draws: term j's are ``spread[j] * values[j]``."""
-
-    values: np.ndarray
-    spread: np.ndarray
-
-    @classmethod
-    def none(cls, terms: int, draws: int) -> Draws:
-        return cls(np.zeros((terms, draws), np.float32), np.zeros(terms))
-
-    def merge(self, other: Draws) -> None:
-        spread = np.hypot(self.spread, other.spread)
-        own, theirs = ((each.spread / np.maximum(spread, 1e-300)).astype(np.float32) for each in (self, other))
-        self.values *= own[:, None]
-        self.values += theirs[:, None] * other.values
-        self.spread = spread
-
-    def maxima(self) -> np.ndarray:
-        return np.abs(self.values).max(axis=0).astype(float)
+        unit_influence = (influence / np.maximum(spread, _TINY)[:, None]).astype(np.float32)
+        return Draws(unit_influence @ self._values, spread)

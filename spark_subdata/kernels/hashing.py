@@ -4,9 +4,11 @@ import enum
 
 import numpy as np
 
-from .jit import kernel, plain
+from .jit import contiguous, kernel
 
+# Odd constants with well-mixed bits. The first is 2**64 over the golden ratio.
 _GOLDEN = 0x9E3779B97F4A7C15
+_STREAM_STRIDE = 0xD1B54A32D192ED03
 
 
 class Stream(enum.IntEnum):
@@ -39,11 +41,12 @@ def _mix_all(identities: np.ndarray, salt: np.uint64) -> np.ndarray:
 
 def row_hash(identities: np.ndarray, seed: int, stream: Stream) -> np.ndarray:
     """One uniform uint64 for each 64-bit identity."""
-    salt = np.uint64(((seed + 1) * _GOLDEN + int(stream) * 0xD1B54A32D192ED03) % 2**64)
-    return _mix_all(plain(identities).view(np.uint64), salt)
+    salt = np.uint64(((seed + 1) * _GOLDEN + int(stream) * _STREAM_STRIDE) % 2**64)
+    return _mix_all(contiguous(identities).view(np.uint64), salt)
 
 
 def row_bucket(identities: np.ndarray, seed: int, stream: Stream, buckets: int) -> np.ndarray:
+    """For each identity, one of ``buckets`` at random."""
     high = row_hash(identities, seed, stream) >> np.uint64(32)
     return ((high * np.uint64(buckets)) >> np.uint64(32)).view(np.int64)
 

@@ -4,14 +4,14 @@ A leave-one-out mean is (sum - x_j) / (n - 1), so a subsample costs O(n). Only a
 used, and nothing here leaves the device.
 """
 
-from __future__ import annotations
-
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any
+from types import ModuleType
+from typing import Any, NamedTuple
 
 import numpy as np
 
+# An array of ``xp``, the array library in use. NumPy's and CuPy's share no class.
 Array = Any
 
 
@@ -26,39 +26,48 @@ class Statistic:
     names: tuple[str, ...]
     inputs: tuple[str, ...]
     moments: Callable[[list[Array]], list[Array]]
-    value: Callable[[Any, list[Array], list[Array]], list[Array]]
+    value: Callable[[ModuleType, list[Array], list[Array]], list[Array]]
     # The value is about the first input's mean, which is added last so that its size costs no digits.
     located: bool = False
 
     @property
     def arrays_needed(self) -> int:
-        """Roughly how many arrays of a batch's size it holds at once."""
+        """Roughly how many arrays of a batch's size it holds at once: three per moment, and its results."""
         return 3 * len(self.moments([0.0] * len(self.inputs))) + 4
 
 
+class Jackknifed(NamedTuple):
+    """``plain`` and ``debiased`` are (values, subsamples), and NaN where undefined."""
+
+    plain: Array
+    debiased: Array
+    # The products of the leave-one-out differences, summed over all rows of all subsamples.
+    products: Array
+
+
+@np.errstate(all="ignore")
 def jackknife_batch(
-    xp: Any, samples: Array, inputs: Sequence[str], statistics: Sequence[Statistic]
-) -> tuple[Array, Array, Array]:
-    """``samples`` is (inputs, subsamples, n). Returns the plain and the debiased values, each (values,
-    subsamples) and NaN where undefined, and the summed products of the leave-one-out differences."""
+    xp: ModuleType, samples: Array, inputs: Sequence[str], statistics: Sequence[Statistic]
+) -> Jackknifed:
+    """``samples`` is (inputs, subsamples, n)."""
     n = samples.shape[2]
     centres = xp.mean(samples, axis=2, keepdims=True)
     deviations = samples - centres
     plain, debiased, differences = [], [], []
-    with np.errstate(all="ignore"):
-        for statistic in statistics:
-            at = [inputs.index(name) for name in statistic.inputs]
-            shifts, moments = [centres[i, ...] for i in at], statistic.moments([deviations[i, ...] for i in at])
-            sums = [xp.sum(moment, axis=1, keepdims=True) for moment in moments]
-            whole = statistic.value(xp, [total / n for total in sums], shifts)
-            without = statistic.value(xp, [(total - moment) / (n - 1) for total, moment in zip(sums, moments)], shifts)
-            for value, others in zip(whole, without):
-                difference = others - value
-                bias = (n - 1) * xp.mean(difference, axis=1, keepdims=True)
-                defined = xp.isfinite(bias)
-                value = xp.where(defined, value + shifts[0] if statistic.located else value, np.nan)
-                plain.append(value[:, 0])
-                debiased.append((value - bias)[:, 0])
-                differences.append(xp.reshape(xp.where(defined, difference, 0.0), (-1,)))
+    for statistic in statistics:
+        places = [inputs.index(name) for name in statistic.inputs]
+        shifts = [centres[i, ...] for i in places]
+        moments = statistic.moments([deviations[i, ...] for i in places])
+        sums = [xp.sum(moment, axis=1, keepdims=True) for moment in moments]
+        whole = statistic.value(xp, [total / n for total in sums], shifts)
+        left_out = statistic.value(xp, [(total - moment) / (n - 1) for total, moment in zip(sums, moments)], shifts)
+        for value, without_each in zip(whole, left_out):
+            difference = without_each - value
+            bias = (n - 1) * xp.mean(difference, axis=1, keepdims=True)
+            defined = xp.isfinite(bias)
+            value = xp.where(defined, value + shifts[0] if statistic.located else value, np.nan)
+            plain.append(value[:, 0])
+            debiased.append((value - bias)[:, 0])
+            differences.append(xp.reshape(xp.where(defined, difference, 0.0), (-1,)))
     stacked = xp.stack(differences)
-    return xp.stack(plain), xp.stack(debiased), stacked @ stacked.T
+    return Jackknifed(xp.stack(plain), xp.stack(debiased), stacked @ stacked.T)

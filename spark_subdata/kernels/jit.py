@@ -1,30 +1,41 @@
 """How every numba kernel is compiled: serial, without the GIL, cached where that is possible."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeVar, cast
 
 import numba
 import numpy as np
 
+_Function = TypeVar("_Function", bound=Callable[..., object])
 
-def _compile(function: Callable[..., Any], fastmath: bool) -> Callable[..., Any]:
+
+def _compile(function: _Function, fastmath: bool) -> _Function:
     options: dict[str, Any] = {"nogil": True, "fastmath": fastmath, "error_model": "numpy"}
     try:
-        return numba.njit(cache=True, **options)(function)
+        compiled = numba.njit(cache=True, **options)(function)
     except (RuntimeError, OSError):
         # numba has nowhere to cache: an old release importing from a zip, or no writable folder.
-        return numba.njit(**options)(function)
+        compiled = numba.njit(**options)(function)
+    return cast(_Function, compiled)
 
 
-def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
+def kernel(function: _Function) -> _Function:
+    """Compile with exact floating-point arithmetic."""
     return _compile(function, fastmath=False)
 
 
-def vector_kernel(function: Callable[..., Any]) -> Callable[..., Any]:
+def vector_kernel(function: _Function) -> _Function:
     """A kernel whose sums may be reordered, so that they vectorise. It must see only finite numbers."""
     return _compile(function, fastmath=True)
 
 
-def plain(array: np.ndarray) -> np.ndarray:
+def contiguous(array: np.ndarray) -> np.ndarray:
     """Contiguous and writable, copying only if need be: any other layout would compile a kernel again."""
     return np.require(array, requirements=["C", "W"])
+
+
+def read_only(array: np.ndarray) -> np.ndarray:
+    """A view that compiles to one signature, whoever owns the memory."""
+    view = array.view()
+    view.flags.writeable = False
+    return view

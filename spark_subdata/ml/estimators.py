@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import Any, ClassVar
+from typing import ClassVar
 
 from pyspark.ml import Estimator
 from pyspark.sql import DataFrame
@@ -13,19 +13,19 @@ from ..methods.debiased.fit import debiased
 from ..methods.glm.fit import glm
 from ..methods.penalized.fit import penalized
 from ..methods.subdata.iboss import iboss
+from ..results.fits.regression import Fit
 from .models import DebiasedLassoModel, DistributedGLMModel, FittedModel, IBOSSRegressionModel, SplitAndConquerGLMModel
 from .params import DebiasedParams, GLMParams, IBOSSParams, Regression, SplitAndConquerParams
 from .persistence import Persistent
 
 
 class _Estimator(Regression, Estimator, Persistent):
-    _method: ClassVar[Callable[..., Any]]
+    _method: ClassVar[Callable[..., Fit]]
     _model: ClassVar[type[FittedModel]]
 
     def _fit(self, dataset: DataFrame) -> FittedModel:
-        formula = f"{quote(self.getLabelCol())} ~ {quote(self.getFeaturesCol())}" + " - 1" * (
-            not self.getFitIntercept()
-        )
+        intercept = "" if self.getFitIntercept() else " - 1"
+        formula = f"{quote(self.getLabelCol())} ~ {quote(self.getFeaturesCol())}{intercept}"
         columns = {"weights": self._optional("weightCol"), "offset": self._optional("offsetCol")}
         given = {name: column for name, column in columns.items() if column}
         model = self._model(type(self)._method(dataset, formula, **given, **self._arguments()))

@@ -11,6 +11,7 @@ from pyspark.ml.linalg import DenseVector
 from pyspark.sql import DataFrame
 
 from ..results.fits.regression import Fit
+from ..results.prediction.on_spark import predict_on_spark
 from .params import DebiasedParams, GLMParams, IBOSSParams, Regression, SplitAndConquerParams
 from .persistence import Persistent
 
@@ -35,14 +36,15 @@ class FittedModel(Regression, Model, Persistent):
 
     @property
     def numFeatures(self) -> int:
-        return len(self.summary.design.names)
+        return self.summary.design.width
 
     def _transform(self, dataset: DataFrame) -> DataFrame:
         fit = self.summary
-        renamed = {fit.design.parts[0].expression.value: self.getFeaturesCol()}
+        renamed = {fit.design.parts[0].column: self.getFeaturesCol()}
         if fit.offset:
             renamed[fit.offset.value] = self._optional("offsetCol")
-        return dataclasses.replace(fit._predictor(self.getPredictionCol()), renamed=renamed).apply(dataset)
+        predictor = dataclasses.replace(fit._predictor(self.getPredictionCol()), renamed=renamed)
+        return predict_on_spark(predictor, dataset)
 
 
 class IBOSSRegressionModel(FittedModel, IBOSSParams):

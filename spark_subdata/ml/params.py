@@ -10,12 +10,14 @@ from pyspark.ml.param.shared import HasFeaturesCol, HasFitIntercept, HasLabelCol
 
 from ..errors import unknown_name
 
-_TEXT, _WHOLE, _NUMBER = TypeConverters.toString, TypeConverters.toInt, TypeConverters.toFloat
+_TEXT = TypeConverters.toString
+_WHOLE = TypeConverters.toInt
+_NUMBER = TypeConverters.toFloat
 # Params that the functions know by another name.
 _ARGUMENTS = {"keyCol": "key", "byCol": "by", "l1Ratio": "l1_ratio", "variancePower": "power", "numFolds": "folds"}
 
 
-def _param(name: str, doc: str, convert: Callable[[Any], Any]) -> Any:
+def _param(name: str, doc: str, convert: Callable[[Any], Any]) -> Param[Any]:
     return Param(Params._dummy(), name, doc, typeConverter=convert)
 
 
@@ -47,10 +49,13 @@ class Stage(HasFeaturesCol):
 
     def _arguments(self) -> dict[str, Any]:
         """The Params that were set, as keyword arguments. Those that make up the formula are left out."""
-        values = {_ARGUMENTS.get(param.name, param.name): value for param, value in self.extractParamMap().items()}
-        return {
-            n: v for n, v in values.items() if not n.endswith("Col") and n != "fitIntercept" and v not in (None, "")
-        }
+        arguments = {}
+        for param, value in self.extractParamMap().items():
+            name = _ARGUMENTS.get(param.name, param.name)
+            is_in_formula = name.endswith("Col") or name == "fitIntercept"
+            if not is_in_formula and value not in (None, ""):
+                arguments[name] = value
+        return arguments
 
 
 class Regression(Stage, HasLabelCol, HasPredictionCol, HasFitIntercept):

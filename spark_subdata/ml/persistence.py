@@ -11,6 +11,7 @@ from ..results.storage import from_json, to_json
 
 
 def _context(session: SparkSession) -> Any:
+    """What MLlib's helpers take: a session from Spark 4 on, and its context before."""
     return session if int(session.version.split(".")[0]) >= 4 else session.sparkContext
 
 

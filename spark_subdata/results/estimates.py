@@ -1,14 +1,12 @@
-"""Coefficients with their covariance, and the inference that follows from them."""
+"""Coefficients with their covariance."""
 
 from __future__ import annotations
 
 from dataclasses import dataclass
 
 import numpy as np
-import pandas as pd
-from scipy import special
 
-from ..design.terms import INTERCEPT, Design
+from ..kernels.linear.predictor import LinearPredictor
 
 
 @dataclass
@@ -27,10 +25,10 @@ class Estimates:
     df: float | None = None  # Of the t distribution; None means the normal.
 
     @classmethod
-    def of(cls, origin: np.ndarray, coef: np.ndarray, cov: np.ndarray, kept: np.ndarray, df: float | None) -> Estimates:
+    def of(cls, predictor: LinearPredictor, cov: np.ndarray, kept: np.ndarray, df: float | None) -> Estimates:
         """From a fit in which only ``kept`` columns were estimable, and ``cov`` has a row for each column."""
-        coef = np.where(kept, coef, np.nan)
-        return cls(origin, coef, np.flatnonzero(kept), cov[np.ix_(kept, kept)], df)
+        coef = np.where(kept, predictor.coef, np.nan)
+        return cls(predictor.origin, coef, np.flatnonzero(kept), cov[np.ix_(kept, kept)], df)
 
     @classmethod
     def bare(cls, origin: np.ndarray, coef: np.ndarray) -> Estimates:
@@ -42,10 +40,13 @@ class Estimates:
         keep = ~unknown[self.covered] & ((self.covered > 0) | ~unknown.any())
         return Estimates(self.origin, self.coef, self.covered[keep], self.cov[np.ix_(keep, keep)], self.df)
 
-    def widened(self, columns: np.ndarray, p: int, dropped: np.ndarray) -> Estimates:
-        """From a fit on ``columns`` to all p terms. The others are zero, or NaN where ``dropped``."""
-        places, origin, coef = np.append(0, columns + 1), np.zeros(p), np.append(0, np.where(dropped, np.nan, 0.0))
-        origin[columns], coef[places] = self.origin, self.coef
+    def widened(self, columns: np.ndarray, dropped: np.ndarray) -> Estimates:
+        """From a fit on ``columns`` to all terms. The others are zero, or NaN where they are ``dropped``."""
+        places = np.append(0, columns + 1)
+        origin = np.zeros(len(dropped))
+        origin[columns] = self.origin
+        coef = np.append(0, np.where(dropped, np.nan, 0.0))
+        coef[places] = self.coef
         return Estimates(origin, coef, places[self.covered], self.cov, self.df)
 
     def plain_coef(self) -> np.ndarray:
@@ -64,38 +65,7 @@ class Estimates:
         return cov
 
     def std_errors(self) -> np.ndarray:
+        """Those of ``plain_coef``, and NaN where there is none."""
         errors = np.full(len(self.coef), np.nan)
         errors[self.covered] = np.sqrt(np.maximum(np.diag(self.plain_cov()), 0))
         return errors
-
-
-def term_index(design: Design) -> pd.Index:
-    """A name for every entry of ``Estimates.coef``."""
-    return pd.Index([INTERCEPT, *design.names], name="term")
-
-
-def critical_value(level: float, df: float | None) -> float:
-    tail = (1 - level) / 2
-    return -float(special.ndtri(tail) if df is None else special.stdtrit(df, tail))
-
-
-def two_sided_p(statistic: np.ndarray, df: float | None) -> np.ndarray:
-    # From the lower tail, which keeps its precision where 1 - cdf would round to zero.
-    return 2 * (special.ndtr(-np.abs(statistic)) if df is None else special.stdtr(df, -np.abs(statistic)))
-
-
-def inference_table(
-    index: pd.Index, estimate: np.ndarray, std_error: np.ndarray, df: float | None, level: float = 0.95
-) -> pd.DataFrame:
-    with np.errstate(divide="ignore", invalid="ignore"):
-        statistic = estimate / std_error
-    margin = critical_value(level, df) * std_error
-    columns = {
-        "estimate": estimate,
-        "std_error": std_error,
-        "statistic": statistic,
-        "p_value": two_sided_p(statistic, df),
-        "ci_low": estimate - margin,
-        "ci_high": estimate + margin,
-    }
-    return pd.DataFrame(columns, index=index)

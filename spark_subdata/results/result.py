@@ -3,24 +3,22 @@
 from __future__ import annotations
 
 import abc
-import textwrap
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING
 
 import pandas as pd
 
-from ..sources.paths import PathLike, write_text
+from ..sources.paths import PathLike
+from ..sources.text_files import write_text
 from .display import html, plots
+from .display.text import Shown, as_text, formatted, strongest
 from .storage import from_json, to_json
 
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
 _SUMMARY_ROWS = 60
-
-
-class Summary(str):
-    """Text that shows as itself at a prompt, not as a quoted string."""
-
-    def __repr__(self) -> str:
-        return str(self)
 
 
 @dataclass(kw_only=True, repr=False, eq=False)
@@ -36,6 +34,9 @@ class Result(abc.ABC):
     def table(self) -> pd.DataFrame:
         """One row per estimate."""
 
+    @abc.abstractmethod
+    def _panels(self) -> list[plots.Panel]: ...
+
     def _facts(self) -> dict[str, str]:
         dropped = f" ({self.n_dropped:,} dropped)" if self.n_dropped else ""
         return {"Rows": f"{self.n_rows:,}{dropped}", "Passes": str(self.passes)}
@@ -43,61 +44,38 @@ class Result(abc.ABC):
     def _notes(self) -> list[str]:
         return []
 
-    def _shown(self, max_rows: int | None) -> tuple[pd.DataFrame, list[str]]:
-        """The table as text, cut to its most significant rows, and the notes to go under it."""
-        table, notes = self.table, self._notes()
+    def _shown(self, max_rows: int | None) -> Shown:
+        """With the table cut to its most significant rows."""
+        table = self.table
+        notes = self._notes()
         if max_rows is not None and len(table) > max_rows:
             notes = [f"Showing the {max_rows} most significant of {len(table):,} rows; .table has all.", *notes]
-            table = plots.strongest(table, max_rows)
-        return pd.DataFrame({name: _formatted(str(name), values) for name, values in table.items()}), notes
+            table = strongest(table, max_rows)
+        return Shown(self.title, self._facts(), formatted(table), notes, self.warnings)
 
     def summary(self, *, max_rows: int | None = _SUMMARY_ROWS) -> str:
         """The facts, the table and the warnings as plain text."""
-        facts = self._facts()
-        width = max(map(len, facts)) + 2
-        table, notes = self._shown(max_rows)
-        remarks = [*notes, *(f"Warning: {doubt}" for doubt in self.warnings)]
-        sections = [
-            self.title,
-            "\n".join(f"{name + ':':<{width}}{value}" for name, value in facts.items()),
-            table.to_string(index_names=False),
-            "\n".join(textwrap.fill(remark, 100, subsequent_indent="  ") for remark in remarks),
-        ]
-        return Summary("\n\n".join(section for section in sections if section))
+        return as_text(self._shown(max_rows))
 
     def __repr__(self) -> str:
         return str(self.summary())
 
-    @abc.abstractmethod
-    def _panels(self) -> list[plots.Panel]: ...
+    def _repr_html_(self) -> str:
+        return html.fragment(self._shown(_SUMMARY_ROWS))
 
-    def plot(self) -> Any:
+    def plot(self) -> Figure:
         """A matplotlib Figure of what suits the method."""
         return plots.draw(self._panels())
 
-    def _repr_html_(self) -> str:
-        return html.fragment(self.title, self._facts(), *self._shown(_SUMMARY_ROWS), self.warnings)
-
     def report(self, path: PathLike) -> None:
         """Write one self-contained HTML page with the facts, the plot, the whole table and the warnings."""
-        body = html.fragment(self.title, self._facts(), *self._shown(None), self.warnings, plots.png(self.plot()))
+        body = html.fragment(self._shown(None), plots.png(self.plot()))
         write_text(path, html.page(self.title, body))
 
     def save(self, path: PathLike) -> None:
         """Write versioned JSON that ``sd.load`` opens, replacing any file at ``path``."""
-
         write_text(path, to_json(self))
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def __reduce__(self) -> tuple[Callable[[str], Result], tuple[str]]:
         # A fit may refer to its data, which no pickle should drag along.
-
         return from_json, (to_json(self),)
-
-
-def _formatted(name: str, values: pd.Series) -> pd.Series:
-    def text(value: float) -> str:
-        if name.startswith("p_"):
-            return "<1e-300" if value < 1e-300 else f"{value:.3g}"
-        return f"{value:.2f}" if name == "statistic" and abs(value) < 1e6 else f"{value:.6g}"
-
-    return values.map(text).str.replace("nan", "NaN")

@@ -7,6 +7,7 @@ keyword: ``name_in_file="new_attribute"``. Adding or removing a field takes a ne
 from ..design.expressions import Expression
 from ..design.terms import Design, Part
 from ..kernels.families.base import Family
+from ..kernels.families.catalogue import restore_family
 from .estimates import Estimates
 from .fits.debiased import DebiasedFit
 from .fits.glm import GlmFit
@@ -58,7 +59,7 @@ register([
     SavedRecord("Part", Part, _fields("label", "expression", "width", "levels", "level_labels", "omitted")),
     SavedRecord("Expression", Expression, _fields("kind", "value", "arguments")),
     SavedRecord("Estimates", Estimates, _fields("origin", "coef", "covered", "cov", "df")),
-    SavedRecord("Family", Family, _fields("name", "link", "power", "dispersion")),
+    SavedRecord("Family", Family, _fields("name", "power", "dispersion", link="link_name"), restore_family),
     SavedRecord("PathSummary", PathSummary, _PATH_SUMMARY),
     SavedRecord("GroupEstimates", GroupEstimates, _GROUP_ESTIMATES),
 ])  # fmt: skip

@@ -16,24 +16,26 @@ import pyarrow as pa
 
 from ..design.columns import find_field
 from ..design.tables import arrow_field
-from ..engine.runners.local import Record, Stage, Task
-from ..engine.runners.spark import RECORDS, SparkRunner, SparkStage, serialize, to_dataframe
-from ..engine.source import SPARK_SCHEMA, Batch, Read, Source, append_columns
+from ..engine.runners.base import Stage, Task
+from ..engine.runners.spark import SparkRunner, SparkStage
+from ..engine.runners.worker import RECORD_COLUMNS, RECORD_SCHEMA, run_task
+from ..engine.source import Batch, Read, Source, append_columns
 from ..errors import SubdataError
 from ..kernels.matrix.transpose import copy_columns
+from .spark_rows import SPARK_SCHEMA, numbered_columns, to_dataframe
 
 if TYPE_CHECKING:
     from pyspark.sql import DataFrame
+    from pyspark.sql.types import StructField
 
 _PACKABLE = ("double", "float", "bigint", "int", "smallint", "tinyint")
 _MIN_PACKED = 3
 # A position is the partition's number, then the row's within it.
 _ROW_BITS = 33
 # A DataFrame does not say how many partitions it has without being run, so merges are planned for many.
-_LEAST_PLANNED, _PLANNED_PER_CORE = 4_096, 32
-_RECORD_SCHEMA = pa.schema(
-    [("key", pa.int64()), ("origin", pa.int64()), ("serial", pa.int64()), ("payload", pa.binary())]
-)
+_MIN_PLANNED_PARTITIONS = 4_096
+_PLANNED_PER_CORE = 32
+_ASSUMED_CORES = 1_024
 
 
 class DataFrameSource(Source):
@@ -42,79 +44,88 @@ class DataFrameSource(Source):
     def __init__(self, frame: DataFrame) -> None:
         if frame.isStreaming:
             raise SubdataError("A streaming DataFrame cannot be fitted. Call this inside foreachBatch.")
-        self._frame, self._fields = frame, frame.schema.fields
-        self._index = {field.name: i for i, field in enumerate(self._fields)}
+        self._frame = frame
+        fields = frame.schema.fields
+        self._fields: dict[str, StructField] = {each.name: each for each in fields}
         # Columns go by number from here on, so that no name is ever parsed as SQL.
-        self._numbered = frame.toDF(*(f"c{i}" for i in range(len(self._fields))))
-        self.schema = pa.schema([arrow_field(field) for field in self._fields], {SPARK_SCHEMA: frame.schema.json()})
+        aliases = numbered_columns(len(fields))
+        self._alias = {each.name: alias for each, alias in zip(fields, aliases)}
+        self._numbered = frame.toDF(*aliases)
+        self.schema = pa.schema([arrow_field(each) for each in fields], {SPARK_SCHEMA: frame.schema.json()})
         self.runner = SparkRunner(frame.sparkSession)
 
     def read(self, read: Read, task: Task) -> Stage:
+        packs = self._packs(read.columns)
+        projection = []
+        for i, names in enumerate(packs):
+            aliases = ",".join(self._alias[name] for name in names)
+            projection.append(f"array({aliases}) AS g{i}" if len(names) > 1 else aliases)
+        udf: Any = functools.partial(_read_partition, packs, read, task)
+        return SparkStage(self._numbered.selectExpr(*projection).mapInArrow(udf, RECORD_COLUMNS))
+
+    def _packs(self, columns: list[str]) -> list[list[str]]:
+        """The columns in the groups that each travel as one."""
         by_type = defaultdict(list)
-        for name in read.columns:
-            field = self._fields[self._index[find_field(self.schema, name).name]]
-            by_type[field.dataType.simpleString()].append(name)
-        groups: list[list[str]] = []
+        for name in columns:
+            find_field(self.schema, name)  # Refuses a name that two columns have.
+            by_type[self._fields[name].dataType.simpleString()].append(name)
+        packs = []
         for spark_type, names in by_type.items():
-            packed = spark_type in _PACKABLE and len(names) >= _MIN_PACKED
-            groups += [names] if packed else [[name] for name in names]
-        references = [",".join(f"c{self._index[name]}" for name in group) for group in groups]
-        projection = [f"array({each}) AS g{i}" if "," in each else each for i, each in enumerate(references)]
-        udf: Any = functools.partial(_read_partition, groups, read, task)
-        return SparkStage(self._numbered.selectExpr(*projection).mapInArrow(udf, RECORDS))
+            is_packed = spark_type in _PACKABLE and len(names) >= _MIN_PACKED
+            packs += [names] if is_packed else [[name] for name in names]
+        return packs
 
     def partitions(self, read: Read) -> int:
         return self.stored_blocks()
 
     def stored_blocks(self) -> int:
-        return max(_LEAST_PLANNED, _PLANNED_PER_CORE * (self.runner.cores or 1_024))
+        return max(_MIN_PLANNED_PARTITIONS, _PLANNED_PER_CORE * (self.runner.cores or _ASSUMED_CORES))
 
     def count(self) -> int:
         return self._frame.count()
 
     def vector_width(self, name: str) -> int | None:
-        field, column = self._fields[self._index[name]], f"c{self._index[name]}"
-        if known := field.metadata.get("ml_attr", {}).get("num_attrs"):
+        known = self._fields[name].metadata.get("ml_attr", {}).get("num_attrs")
+        if known:
             return int(known)
-        row = self._numbered.select(column).where(f"{column} IS NOT NULL").first()
+        alias = self._alias[name]
+        row = self._numbered.select(alias).where(f"{alias} IS NOT NULL").first()
         return None if row is None else len(row[0])
 
-    def deliver(self, rows: pa.Table, positions: np.ndarray, extra: dict[str, np.ndarray]) -> Any:
-        from pyspark.sql.types import DoubleType, StructField, StructType
+    def deliver(self, rows: pa.Table, positions: np.ndarray, extra: dict[str, np.ndarray]) -> DataFrame:
+        from pyspark.sql.types import DoubleType, StructField
 
-        fields = [self._fields[self._index[name]] for name in rows.column_names]
+        fields = [self._fields[name] for name in rows.column_names]
         fields += [StructField(name, DoubleType()) for name in extra]
-        return to_dataframe(self._frame.sparkSession, append_columns(rows, extra), StructType(fields))
+        return to_dataframe(self._frame.sparkSession, append_columns(rows, extra), fields)
 
-    def frame(self) -> Any:
+    def frame(self) -> DataFrame:
         return self._frame
 
 
 def _read_partition(
-    groups: list[list[str]], read: Read, task: Task, packed: Iterable[pa.RecordBatch]
+    packs: list[list[str]], read: Read, task: Task, packed: Iterable[pa.RecordBatch]
 ) -> Iterator[pa.RecordBatch]:
     from pyspark import TaskContext
 
-    partition = context.partitionId() if (context := TaskContext.get()) else 0
+    context = TaskContext.get()
+    partition = context.partitionId() if context else 0
 
     def batches() -> Iterator[Batch]:
         first = partition << _ROW_BITS
         for data in packed:
             for batch in Batch(data, first, partition).split(read.batch_rows):
-                yield Batch(_unpack(batch.data, groups, read.columns), batch.first, partition)
+                yield Batch(_unpack(batch.data, packs, read.columns), batch.first, partition)
             first += data.num_rows
 
-    def records() -> Iterator[Record]:
-        yield from task(partition, batches())
-
-    for frame in serialize(partition, records()):
-        arrays = [pa.array(frame[field.name], field.type) for field in _RECORD_SCHEMA]
-        yield pa.RecordBatch.from_arrays(arrays, schema=_RECORD_SCHEMA)
+    for records in run_task(task, partition, batches()):
+        arrays = [pa.array(records[each.name], each.type) for each in RECORD_SCHEMA]
+        yield pa.RecordBatch.from_arrays(arrays, schema=RECORD_SCHEMA)
 
 
-def _unpack(data: pa.RecordBatch, groups: list[list[str]], order: list[str]) -> pa.RecordBatch:
+def _unpack(data: pa.RecordBatch, packs: list[list[str]], order: list[str]) -> pa.RecordBatch:
     arrays = {}
-    for names, array in zip(groups, data.columns):
+    for names, array in zip(packs, data.columns):
         if len(names) == 1:
             arrays[names[0]] = array
             continue

@@ -1,15 +1,15 @@
 """A pandas frame or Arrow table, read in this process."""
 
 from collections.abc import Iterator
-from typing import Any
 
 import numpy as np
 import pandas as pd
 import pyarrow as pa
 
 from ..design.columns import first_vector_length
-from ..design.tables import to_frame, to_table
-from ..engine.runners.local import LocalRunner, Record, Stage, Task
+from ..design.tables import UserFrame, to_frame, to_table
+from ..engine.runners.base import Record, Stage, Task
+from ..engine.runners.local import LocalRunner
 from ..engine.source import Batch, Read, Source, append_columns
 
 # Below this many values a second thread costs more than it saves.
@@ -32,7 +32,8 @@ class MemorySource(Source):
         return 1
 
     def read(self, read: Read, task: Task) -> Stage:
-        table, step = self._table.select(read.columns), read.batch_rows
+        table = self._table.select(read.columns)
+        step = read.batch_rows
         shares = np.array_split(np.arange(0, table.num_rows, step), self.partitions(read))
 
         def batches(share: np.ndarray) -> Iterator[Batch]:
@@ -51,7 +52,7 @@ class MemorySource(Source):
     def vector_width(self, name: str) -> int | None:
         return first_vector_length(self._table.column(name).chunks)
 
-    def deliver(self, rows: pa.Table, positions: np.ndarray, extra: dict[str, np.ndarray]) -> Any:
+    def deliver(self, rows: pa.Table, positions: np.ndarray, extra: dict[str, np.ndarray]) -> UserFrame:
         if self._pandas is not None:
             return self._pandas.iloc[positions].assign(**extra)
         return to_frame(append_columns(self._table.take(positions), extra))
@@ -59,7 +60,7 @@ class MemorySource(Source):
     def complete(self, rows: pa.Table, positions: np.ndarray) -> pa.Table:
         return self._table.take(positions)
 
-    def frame(self) -> Any:
+    def frame(self) -> UserFrame:
         return to_frame(self._table) if self._pandas is None else self._pandas
 
     @property

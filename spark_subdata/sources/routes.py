@@ -1,6 +1,8 @@
 """Which route a table takes."""
 
-from typing import Any
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, TypeAlias
 
 import pandas as pd
 import pyarrow as pa
@@ -11,8 +13,15 @@ from ..errors import SubdataError
 from .dataframe import DataFrameSource
 from .memory import MemorySource
 
+if TYPE_CHECKING:
+    from pyspark.sql import DataFrame
 
-def as_source(data: Any) -> Source:
+# What the methods take as ``data``.
+Data: TypeAlias = "DataFrame | pd.DataFrame | pa.Table | Source"
+
+
+def as_source(data: Data) -> Source:
+    """The source that reads this table. Anything that is not a table is refused."""
     if isinstance(data, Source):
         return data
     if isinstance(data, pd.DataFrame | pa.Table):

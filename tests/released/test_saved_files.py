@@ -10,8 +10,8 @@ import pytest
 
 import spark_subdata as sd
 from spark_subdata.results.storage import FORMAT_VERSION
-from tests.conftest import DATA
-from tests.test_results import KINDS
+from tests.results.examples import KINDS
+from tests.tables import DATA
 
 FIRST = DATA / "format-1"
 PIPELINES = json.loads((FIRST / "pipelines" / "expected.json").read_text())

@@ -7,9 +7,9 @@ import pytest
 
 import spark_subdata as sd
 from spark_subdata.cli.main import main
-from tests.conftest import DATA
 from tests.released import surface
-from tests.test_results import example_results
+from tests.results.examples import example_results
+from tests.tables import DATA
 
 RELEASED = json.loads((DATA / "released-surface.json").read_text())
 

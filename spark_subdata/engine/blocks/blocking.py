@@ -1,86 +1,139 @@
 """How rows are split into blocks."""
 
-from __future__ import annotations
-
+import abc
 import math
-from collections.abc import Iterator
-from dataclasses import dataclass
-from typing import Any
+from typing import ClassVar
 
 import numpy as np
 
-from ...design.columns import level_codes
-from ...design.encoder import INPUT_CHANGED, Chunk
+from ...design.categories import LabelledLevel, known_level_codes
+from ...design.rows import Chunk, Rows
 from ...errors import SubdataError, check_integer
 from ...kernels.hashing import Stream, row_bucket
 from ..dataset import Dataset
 
 BLOCK_BYTES = 512 << 20
 MAX_BLOCKS = 100_000
+# Random blocks are planned this much below the limit, because their sizes vary.
+_SIZE_MARGIN = 1.05
 
 
-@dataclass(frozen=True)
-class Blocking:
-    """Blocks that are "random", "stored" or "by" a column. Stored blocks are counted only once read."""
-
-    kind: str
+class Blocking(abc.ABC):
+    # None for stored blocks, which are counted only once read.
     count: int | None = None
-    seed: int = 0
-    column: str = ""
-    levels: tuple[Any, ...] = ()
-    labels: tuple[str, ...] = ()
-    automatic: bool = False
+    # Whether the blocks differ only by chance.
+    is_random: ClassVar[bool] = False
 
+    @abc.abstractmethod
     def assign(self, chunk: Chunk) -> np.ndarray:
-        if self.kind == "stored":
-            return np.full(len(chunk.rows), chunk.stored)
-        if self.kind == "random":
-            return row_bucket(chunk.rows.position, self.seed, Stream.BLOCKS, self.count or 1)
-        codes = level_codes(chunk.batch.column(self.column), self.column, self.levels)
-        if (codes < 0).any():
-            raise SubdataError(INPUT_CHANGED)
-        return codes
+        """Each row's block."""
+
+    @abc.abstractmethod
+    def describe(self, found: int) -> str:
+        """For the summary, given how many blocks had rows."""
+
+    @abc.abstractmethod
+    def label(self, dataset: Dataset, block: int) -> str:
+        """What a warning calls a block."""
+
+    @abc.abstractmethod
+    def bytes_to_move(self, dataset: Dataset) -> int:
+        """What bringing each block's rows together moves. A block that is known to be too large is refused."""
 
     def planned(self, dataset: Dataset) -> int:
+        """How many blocks there are, or else how many to plan for."""
         return self.count or dataset.source.stored_blocks()
 
+
+class RandomBlocks(Blocking):
+    """By a seeded hash of each row's position."""
+
+    is_random = True
+    count: int
+
+    def __init__(self, count: int, seed: int, automatic: bool = False) -> None:
+        self.count = count
+        self._seed = seed
+        self._automatic = automatic
+
+    def assign(self, chunk: Chunk) -> np.ndarray:
+        return row_bucket(chunk.rows.position, self._seed, Stream.BLOCKS, self.count)
+
     def describe(self, found: int) -> str:
-        how = {"random": "at random", "stored": "as stored", "by": f"by {self.column}"}[self.kind]
-        return f"{found:,}" + (f", {how}" if found > 1 else "") + (" (chosen automatically)" * self.automatic)
+        return _described(found, "at random") + (" (chosen automatically)" if self._automatic else "")
 
     def label(self, dataset: Dataset, block: int) -> str:
-        if self.kind == "stored":
-            return dataset.source.stored_label(block)
-        return f"{self.column}={self.labels[block]}" if self.kind == "by" else f"block {block + 1}"
+        return f"block {block + 1}"
+
+    def bytes_to_move(self, dataset: Dataset) -> int:
+        total = table_bytes(dataset)
+        if total > BLOCK_BYTES * self.count:
+            raise block_too_large(f"A block of {total / self.count / 2**20:,.0f} MB", _fewest_blocks(dataset))
+        return total
 
 
-def groups(assigned: np.ndarray) -> Iterator[tuple[int, np.ndarray | None]]:
-    """Each value with the indices that hold it, or with None where they all do."""
-    if assigned.min() == assigned.max():
-        yield int(assigned[0]), None
-        return
-    # NumPy's stable sort is a radix sort on 16 bits.
-    order = np.argsort(assigned.astype(np.uint16) if assigned.max() < 2**16 else assigned, kind="stable")
-    for indices in np.split(order, np.flatnonzero(np.diff(assigned[order])) + 1):
-        yield int(assigned[indices[0]]), indices
+class StoredBlocks(Blocking):
+    """The files or partitions."""
+
+    def assign(self, chunk: Chunk) -> np.ndarray:
+        return np.full(len(chunk.rows), chunk.stored)
+
+    def describe(self, found: int) -> str:
+        return _described(found, "as stored")
+
+    def label(self, dataset: Dataset, block: int) -> str:
+        return dataset.source.stored_label(block)
+
+    def bytes_to_move(self, dataset: Dataset) -> int:
+        return 0
 
 
-def too_large(what: str, blocks: int | None = None) -> SubdataError:
+class BlocksByColumn(Blocking):
+    """One for each level of a column."""
+
+    def __init__(self, column: str, levels: list[LabelledLevel]) -> None:
+        self.count = len(levels)
+        self._column = column
+        self._values, self._labels = zip(*levels)
+
+    def assign(self, chunk: Chunk) -> np.ndarray:
+        return known_level_codes(chunk.batch.column(self._column), self._column, self._values)
+
+    def describe(self, found: int) -> str:
+        return _described(found, f"by {self._column}")
+
+    def label(self, dataset: Dataset, block: int) -> str:
+        return f"{self._column}={self._labels[block]}"
+
+    def bytes_to_move(self, dataset: Dataset) -> int:
+        [(largest, rows)] = dataset.level_counts.rows[self._column].most_common(1)
+        if rows * Rows.dense_row_bytes(dataset.design.width) > BLOCK_BYTES:
+            raise block_too_large(f"The block {self._column}={largest.label}, with {rows:,} rows,")
+        return table_bytes(dataset)
+
+
+def _described(found: int, how: str) -> str:
+    return f"{found:,}, {how}" if found > 1 else f"{found:,}"
+
+
+def block_too_large(what: str, blocks: int | None = None) -> SubdataError:
+    """The error for a block above the limit, with a number of blocks that would do if one is known."""
     remedy = f"blocks={blocks} or more" if blocks else "a number as blocks=, to split the rows at random"
     return SubdataError(f"{what} is above the limit of {BLOCK_BYTES >> 20} MB for a block. Pass {remedy}.")
 
 
-def row_bytes(dataset: Dataset) -> int:
-    return 8 * (len(dataset.design.names) + 2)
+def table_bytes(dataset: Dataset) -> int:
+    """The size of all rows once encoded."""
+    return dataset.row_count() * Rows.dense_row_bytes(dataset.design.width)
 
 
-def fewest_blocks(dataset: Dataset) -> int:
-    """The fewest random blocks that each fit in memory, with room for their sizes to vary."""
-    total = dataset.row_count() * row_bytes(dataset)
-    return 1 if total <= BLOCK_BYTES else math.ceil(1.05 * total / BLOCK_BYTES)
+def _fewest_blocks(dataset: Dataset) -> int:
+    total = table_bytes(dataset)
+    return 1 if total <= BLOCK_BYTES else math.ceil(_SIZE_MARGIN * total / BLOCK_BYTES)
 
 
 def check_block_arguments(blocks: int | str | None, by: str | None) -> None:
+    """Refuse a bad ``blocks=`` or ``by=`` before any row is read."""
     if by is not None and blocks is not None:
         raise SubdataError("Both blocks= and by= were given. Pass only one of them.")
     if isinstance(blocks, str) and blocks != "stored":
@@ -90,10 +143,11 @@ def check_block_arguments(blocks: int | str | None, by: str | None) -> None:
 
 
 def plan_blocks(dataset: Dataset, blocks: int | str | None, by: str | None, seed: int) -> Blocking:
-    """Left to itself it takes as few blocks as memory allows: larger blocks lose the least."""
+    """The blocks that the arguments ask for. Left to itself it takes as few as memory allows, which lose the least."""
     if by is not None:
-        levels, labels = zip(*dataset.survey().levels(by))
-        return Blocking("by", len(levels), seed, by, levels, labels)
+        return BlocksByColumn(by, dataset.level_counts.levels(by))
     if blocks == "stored":
-        return Blocking("stored", None, seed)
-    return Blocking("random", fewest_blocks(dataset) if blocks is None else int(blocks), seed, automatic=not blocks)
+        return StoredBlocks()
+    if blocks is None:
+        return RandomBlocks(_fewest_blocks(dataset), seed, automatic=True)
+    return RandomBlocks(int(blocks), seed)

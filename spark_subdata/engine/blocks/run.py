@@ -1,73 +1,64 @@
-"""Handing each block, or a summary of it, to a method's local step.
+"""Handing each block, or a summary of it, to a method's local step."""
 
-The step returns a pair. The first is the block's own result, which reaches the driver as it is. The second is
-None or a summary that merges with those of the other blocks on the way, so it may be bulky.
-"""
-
-from __future__ import annotations
-
-import dataclasses
 import functools
 import math
+from collections import defaultdict
 from collections.abc import Callable
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, replace
 
-from ...design.encoder import INPUT_CHANGED, Rows, Tally
-from ...errors import SubdataError
+from ...design.rows import Rows
+from ...design.tally import CHECKSUM_MODULUS
+from ...errors import INPUT_CHANGED, SubdataError
+from ..checked_table import tally_among
 from ..dataset import Dataset
 from ..merging import MergeTree, merged
 from ..progress import one_pass
-from .blocking import BLOCK_BYTES, Blocking, fewest_blocks, row_bytes, too_large
-from .tasks import SENT, TALLY, BlockTasks, Collected, Outcome
+from ..runners.base import Record
+from .blocking import Blocking, table_bytes
+from .tasks import SENT_KEY, BlockResults, BlockRows, BlockTasks, LocalOutput, RowSummary
 
 # Below Spark's default spark.driver.maxResultSize, with room for the pooled summaries.
 MAX_RESULT_BYTES = 700 << 20
+# What a block's result takes beside its arrays.
+RESULT_OVERHEAD_BYTES = 1_000
+# A task that shares a block holds about this many copies of it.
+_COPIES_PER_SHARE = 3
 
 
 @dataclass(frozen=True)
-class Step:
-    """A local step, with the rough sizes of the two things that it returns."""
+class LocalStep:
+    """A function to run on each block, with the rough sizes of the two parts of its output."""
 
-    run: Callable[..., tuple[Any, Any]]
+    run: Callable[..., LocalOutput]
     result_bytes: int
     pooled_bytes: int = 0
 
 
 def summarize_blocks(
-    dataset: Dataset, blocking: Blocking, start: Callable[[], Any], nbytes: int, step: Step
-) -> tuple[dict[int, Any], Any]:
-    """``step.run(block, summary)`` for each block, where a summary takes ``add(rows)`` and merges. No row moves."""
-    _check_results(blocking, step)
-    to_blocks = MergeTree.of(dataset.source.partitions(dataset.read(coded=True)), nbytes, blocking.count or 1)
-    finish, to_driver = (
-        functools.partial(_unshared, step.run),
-        MergeTree.of(blocking.planned(dataset), step.pooled_bytes),
-    )
-    outcome = _run(dataset, BlockTasks(dataset.encoder.coded, blocking, start, finish, to_blocks, to_driver))
-    return outcome.results, outcome.pooled
+    dataset: Dataset, blocking: Blocking, start: Callable[[], RowSummary], nbytes: int, step: LocalStep
+) -> BlockResults:
+    """``step.run(block, summary)`` for each block, where ``start`` makes a summary of ``nbytes``. No row moves."""
+    _check_result_size(blocking, step)
+    encoder = dataset.encoder.coded
+    partitions = dataset.source.partitions(dataset.read_for(encoder))
+    to_blocks = MergeTree.of(partitions, nbytes, blocking.count or 1)
+    to_driver = MergeTree.of(blocking.planned(dataset), step.pooled_bytes)
+    finish = functools.partial(_without_share, step.run)
+    return _run(dataset, BlockTasks(encoder, blocking, start, finish, to_blocks, to_driver))
 
 
-def fit_blocks(dataset: Dataset, blocking: Blocking, step: Step) -> tuple[dict[int, Any], Any]:
+def fit_blocks(dataset: Dataset, blocking: Blocking, step: LocalStep) -> BlockResults:
     """``step.run(block, rows)`` for each block that has rows."""
-    step = dataclasses.replace(step, run=functools.partial(_unshared, step.run))
-    found, pooled = share_blocks(dataset, blocking, step, 1)
-    return {block: result for block, (result,) in found.items()}, pooled
+    return _run_on_rows(dataset, blocking, replace(step, run=functools.partial(_without_share, step.run)), shares=1)
 
 
-def share_blocks(dataset: Dataset, blocking: Blocking, step: Step, shares: int) -> tuple[dict[int, list[Any]], Any]:
-    """``step.run(block, rows, share)`` for each block and share, each in a task of its own."""
-    total = _check_sizes(dataset, blocking)
-    _check_results(blocking, step)
-    capacity = dataset.source.runner.capacity
-    waves = 1 if capacity is None else min(math.ceil(total / capacity) or 1, blocking.count or 1)
-    finish = functools.partial(_with_rows, step.run)
-    to_driver = MergeTree.of(blocking.planned(dataset) * shares, step.pooled_bytes)
-    tasks = BlockTasks(dataset.encoder, blocking, Collected, finish, MergeTree(), to_driver, shares)
-    outcome = _run(dataset, tasks, waves)
-    found = outcome.results
-    by_block = {key // shares: [found[key + share] for share in range(shares)] for key in found if key % shares == 0}
-    return by_block, outcome.pooled
+def share_blocks(dataset: Dataset, blocking: Blocking, step: LocalStep, shares: int) -> BlockResults:
+    """``step.run(block, rows, share)``, each in a task of its own. A block's result is the list of its shares'."""
+    results = _run_on_rows(dataset, blocking, step, shares)
+    by_block = defaultdict(list)
+    for key, result in results.by_block.items():
+        by_block[key // shares].append(result)
+    return replace(results, by_block=dict(by_block))
 
 
 def affordable_shares(dataset: Dataset, blocking: Blocking) -> int:
@@ -75,57 +66,61 @@ def affordable_shares(dataset: Dataset, blocking: Blocking) -> int:
     runner = dataset.source.runner
     shares = (runner.cores or 1) // blocking.count if blocking.count else 1
     if shares > 1 and runner.capacity is not None:
-        shares = min(shares, runner.capacity // (3 * dataset.row_count() * row_bytes(dataset) + 1))
+        shares = min(shares, runner.capacity // (_COPIES_PER_SHARE * table_bytes(dataset) + 1))
     return max(shares, 1)
 
 
-def _run(dataset: Dataset, tasks: BlockTasks, waves: int = 1) -> Outcome:
-    source, count, total = dataset.source, tasks.blocking.count, Outcome({})
-    read = dataset.read(whole_blocks=count is None, coded=tasks.start is not Collected)
-    for wave in range(waves):
-        tasks = dataclasses.replace(tasks, wave=(wave, waves))
-        with one_pass(source.runner.spark):
-            if count is None:  # Stored blocks are fitted where they are read.
-                stage = source.read(read, tasks.fit_in_place)
-            else:
-                stage = tasks.to_blocks.climb(source.read(read, tasks.scatter))
-                stage = stage.regroup(tasks.gather, count * tasks.shares)
-            records = tasks.to_driver.climb(stage).collect()
-        dataset.record(merged(value for key, value in records if key == TALLY) or Tally())
-        outcome = merged(value for key, value in records if key >= 0) or Outcome({})
+def _run_on_rows(dataset: Dataset, blocking: Blocking, step: LocalStep, shares: int) -> BlockResults:
+    moved = blocking.bytes_to_move(dataset)
+    _check_result_size(blocking, step)
+    capacity = dataset.source.runner.capacity
+    waves = 1 if capacity is None else min(math.ceil(moved / capacity) or 1, blocking.count or 1)
+    finish = functools.partial(_with_rows, step.run)
+    to_driver = MergeTree.of(blocking.planned(dataset) * shares, step.pooled_bytes)
+    tasks = BlockTasks(dataset.encoder, blocking, BlockRows, finish, MergeTree(), to_driver, shares, waves=waves)
+    return _run(dataset, tasks)
+
+
+def _run(dataset: Dataset, tasks: BlockTasks) -> BlockResults:
+    total = BlockResults()
+    for wave in range(tasks.waves):
+        records = _one_wave(dataset, replace(tasks, wave=wave))
+        dataset.record(tally_among(records))
+        results = merged(value for key, value in records if key >= 0) or BlockResults()
         # A lost partition is read again, perhaps in another order, after some blocks have taken their rows from it.
-        if (outcome.received - sum(value for key, value in records if key == SENT)) % 2**64:
+        sent = sum(value for key, value in records if key == SENT_KEY)
+        if (results.received - sent) % CHECKSUM_MODULUS:
             raise SubdataError(INPUT_CHANGED)
-        total.merge(outcome)
-    total.results = dict(sorted(total.results.items()))
+        total.merge(results)
+    total.by_block = dict(sorted(total.by_block.items()))
     return total
 
 
-def _unshared(run: Callable[[int, Any], Any], block: int, content: Any, share: int) -> Any:
+def _one_wave(dataset: Dataset, tasks: BlockTasks) -> list[Record]:
+    source = dataset.source
+    count = tasks.blocking.count
+    read = dataset.read_for(tasks.encoder, whole_blocks=count is None)
+    with one_pass(source.runner.spark):
+        if count is None:  # Stored blocks are fitted where they are read.
+            stage = source.read(read, tasks.fit_in_place)
+        else:
+            scattered = tasks.to_blocks.climb(source.read(read, tasks.scatter))
+            stage = scattered.regroup(tasks.gather, count * tasks.shares)
+        return tasks.to_driver.climb(stage).collect()
+
+
+def _without_share(run: Callable[..., LocalOutput], block: int, content: object, share: int) -> LocalOutput:
     return run(block, content)
 
 
-def _with_rows(run: Callable[[int, Rows, int], Any], block: int, collected: Collected, share: int) -> Any:
-    return run(block, Rows.join(collected.pieces), share)
+def _with_rows(run: Callable[[int, Rows, int], LocalOutput], block: int, held: BlockRows, share: int) -> LocalOutput:
+    return run(block, Rows.stack(held.pieces), share)
 
 
-def _check_results(blocking: Blocking, step: Step) -> None:
-    if (nbytes := (blocking.count or 1) * step.result_bytes) > MAX_RESULT_BYTES:
+def _check_result_size(blocking: Blocking, step: LocalStep) -> None:
+    nbytes = (blocking.count or 1) * step.result_bytes
+    if nbytes > MAX_RESULT_BYTES:
         raise SubdataError(
             f"{blocking.count:,} blocks would send {nbytes >> 20:,} MB to the driver, above the limit of "
             f"{MAX_RESULT_BYTES >> 20} MB. Use fewer blocks, terms or rows."
         )
-
-
-def _check_sizes(dataset: Dataset, blocking: Blocking) -> int:
-    """Refuse blocks that are known to be too large before any row moves. Gives the bytes to regroup."""
-    if blocking.kind == "stored":
-        return 0
-    total = dataset.row_count() * row_bytes(dataset)
-    if blocking.kind == "by":
-        [((_, label), rows)] = dataset.survey().counts[blocking.column].most_common(1)
-        if rows * row_bytes(dataset) > BLOCK_BYTES:
-            raise too_large(f"The block {blocking.column}={label}, with {rows:,} rows,")
-    elif total > BLOCK_BYTES * (blocking.count or 1):
-        raise too_large(f"A block of {total / (blocking.count or 1) / 2**20:,.0f} MB", fewest_blocks(dataset))
-    return total

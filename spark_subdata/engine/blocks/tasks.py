@@ -7,134 +7,173 @@ from __future__ import annotations
 
 import itertools
 from collections.abc import Callable, Iterable, Iterator
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple, Protocol, Self
 
 import numpy as np
 
-from ...design.encoder import Chunk, Encoder, Rows, Tally
-from ..dataset import chunks
-from ..merging import MergeTree, merged
-from ..runners.local import Record
+from ...design.encoder import Encoder
+from ...design.rows import Chunk, Rows
+from ...design.tally import Tally
+from ...kernels.grouping import groups
+from ...thresholds import THRESHOLDS
+from ..checked_table import TALLY_KEY
+from ..merging import Mergeable, MergeTree, merged
+from ..runners.base import Record
+from ..scan import encoded_chunks
 from ..source import Batch
-from .blocking import BLOCK_BYTES, Blocking, groups, too_large
+from .blocking import BLOCK_BYTES, Blocking, block_too_large
 
-TALLY, SENT = -1, -2
+# The key under which a task emits the checksum of the rows that it sent.
+SENT_KEY = -2
 # Chunks are joined until each block can expect this many rows, or they fill the buffer.
 _PIECE_ROWS = 2_048
-_BUFFER_BYTES = 64 << 20
+_SIZE_TOLERANCE = 1.02
 
 
-class Collected:
-    """One block's rows."""
+class RowSummary(Protocol):
+    """What is kept of a block's rows."""
+
+    def add(self, rows: Rows) -> None: ...
+
+    def merge(self, other: Self) -> None: ...
+
+
+class LocalOutput(NamedTuple):
+    """What a local step returns."""
+
+    # The block's own, which reaches the driver as it is.
+    result: object
+    # Merges with those of the other blocks on the way, so it may be bulky.
+    pooled: Mergeable | None = None
+
+
+class BlockRows:
+    """The summary that keeps the rows themselves."""
 
     def __init__(self) -> None:
         self.pieces: list[Rows] = []
-        self.nbytes = 0
+        self._nbytes = 0
 
     def add(self, rows: Rows) -> None:
         self.pieces.append(rows)
-        self.nbytes += rows.nbytes
-        if self.nbytes > 1.02 * BLOCK_BYTES:
-            raise too_large("A stored file or partition")
+        self._nbytes += rows.nbytes
+        if self._nbytes > _SIZE_TOLERANCE * BLOCK_BYTES:
+            raise block_too_large("A stored file or partition")
 
-    def merge(self, other: Collected) -> None:
+    def merge(self, other: BlockRows) -> None:
         for rows in other.pieces:
             self.add(rows)
 
 
 @dataclass
-class _Part:
+class _Piece:
     """A summary of some of a block's rows, and their checksum."""
 
-    summary: Any
+    summary: RowSummary
     checksum: int = 0
 
     def add(self, rows: Rows) -> None:
         self.summary.add(rows)
         self.checksum += rows.checksum()
 
-    def merge(self, other: _Part) -> None:
+    def merge(self, other: _Piece) -> None:
         self.summary.merge(other.summary)
         self.checksum += other.checksum
 
 
 @dataclass
-class Outcome:
-    """Some blocks' results, the summary that they pool, and the checksum of the rows that were sent to them."""
+class BlockResults:
+    """Some blocks' results, the summary that they pool, and the checksum of the rows that they received."""
 
-    results: dict[int, Any]
+    by_block: dict[int, Any] = field(default_factory=dict)
     pooled: Any = None
     received: int = 0
 
-    def merge(self, other: Outcome) -> None:
-        self.results |= other.results
+    def merge(self, other: BlockResults) -> None:
+        self.by_block |= other.by_block
         self.pooled = merged([self.pooled, other.pooled])
         self.received += other.received
 
 
 @dataclass(frozen=True)
 class BlockTasks:
+    """A block that several tasks share goes to each, under the key ``block * shares + share``."""
+
     encoder: Encoder
     blocking: Blocking
-    start: Callable[[], Any]
-    finish: Callable[[int, Any, int], tuple[Any, Any]]
+    start: Callable[[], RowSummary]
+    finish: Callable[[int, Any, int], LocalOutput]  # Of the block, its summary and the share.
     to_blocks: MergeTree
     to_driver: MergeTree
-    shares: int = 1  # Tasks that each get the whole block.
-    wave: tuple[int, int] = (0, 1)  # Only blocks that leave this remainder on this division.
+    shares: int = 1
+    # Where not all rows can be regrouped at once, each wave takes every so many blocks.
+    wave: int = 0
+    waves: int = 1
 
     def fit_in_place(self, partition: int, batches: Iterator[Batch]) -> Iterator[Record]:
+        """Run the local step on each stored block of a partition."""
         tally = Tally()
-        for block, run in itertools.groupby(chunks(self.encoder, batches, tally), lambda chunk: chunk.stored):
+        chunks = encoded_chunks(self.encoder, batches, tally)
+        for block, own_chunks in itertools.groupby(chunks, lambda chunk: chunk.stored):
             summary = self.start()
-            for chunk in run:
+            for chunk in own_chunks:
                 summary.add(chunk.rows)
-            yield self._outcome(block, summary)
-        yield TALLY, tally
+            yield self._finished(block, summary)
+        yield TALLY_KEY, tally
 
     def scatter(self, partition: int, batches: Iterator[Batch]) -> Iterator[Record]:
-        tally, sent = Tally(), 0
-        for block, part in self._parts(chunks(self.encoder, batches, tally)):
+        """Send a partition's rows, or their summaries, to their blocks."""
+        tally = Tally()
+        sent = 0
+        for block, piece in self._pieces(encoded_chunks(self.encoder, batches, tally)):
             for share in range(self.shares):
-                sent += part.checksum
-                yield self.to_blocks.key(partition, block * self.shares + share), part
-        yield TALLY, tally
-        yield SENT, sent
+                sent += piece.checksum
+                yield self.to_blocks.key(partition, block * self.shares + share), piece
+        yield TALLY_KEY, tally
+        yield SENT_KEY, sent
 
-    def gather(self, key: int, parts: Iterator[_Part]) -> Iterator[Record]:
+    def gather(self, key: int, pieces: Iterator[_Piece]) -> Iterator[Record]:
+        """Run the local step on what ``scatter`` sent to one block."""
         # Into a fresh summary, because threads that share a block share its pieces too.
-        total = _Part(self.start())
-        for part in parts:
-            total.merge(part)
-        yield self._outcome(key, total.summary, total.checksum)
+        total = _Piece(self.start())
+        for piece in pieces:
+            total.merge(piece)
+        yield self._finished(key, total.summary, total.checksum)
 
-    def _outcome(self, key: int, summary: Any, received: int = 0) -> Record:
-        result, pooled = self.finish(key // self.shares, summary, key % self.shares)
-        return self.to_driver.key(key), Outcome({key: result}, pooled, received)
+    def _finished(self, key: int, summary: RowSummary, received: int = 0) -> Record:
+        block, share = divmod(key, self.shares)
+        output = self.finish(block, summary, share)
+        return self.to_driver.key(key), BlockResults({key: output.result}, output.pooled, received)
 
-    def _parts(self, encoded: Iterable[Chunk]) -> Iterator[tuple[int, _Part]]:
-        pending: dict[int, _Part] = {}
-        for rows, assigned in self._buffered(encoded):
+    def _pieces(self, chunks: Iterable[Chunk]) -> Iterator[tuple[int, _Piece]]:
+        pending: dict[int, _Piece] = {}
+        for rows, assigned in self._buffered(chunks):
             for block, indices in groups(assigned):
-                if block % self.wave[1] == self.wave[0]:
-                    if block not in pending:
-                        pending[block] = _Part(self.start())
-                    pending[block].add(rows if indices is None else rows.take(indices))
-                    if self.start is Collected:  # Rows move on as they come; summaries wait for the end.
-                        yield block, pending.pop(block)
+                if block % self.waves != self.wave:
+                    continue
+                if block not in pending:
+                    pending[block] = _Piece(self.start())
+                pending[block].add(rows.take(indices))
+                if self.start is BlockRows:  # Rows move on as they come; summaries wait for the end.
+                    yield block, pending.pop(block)
         while pending:
             yield pending.popitem()
 
-    def _buffered(self, encoded: Iterable[Chunk]) -> Iterator[tuple[Rows, np.ndarray]]:
+    def _buffered(self, chunks: Iterable[Chunk]) -> Iterator[tuple[Rows, np.ndarray]]:
         """Rows with their blocks. Split among thousands of blocks, one chunk would leave each a row or two."""
-        pieces, assigned, rows, nbytes = [], [], 0, 0
-        for chunk in encoded:
-            pieces.append(chunk.rows)
+        enough_rows = _PIECE_ROWS * (self.blocking.count or 1)
+        held: list[Rows] = []
+        assigned = []
+        rows = nbytes = 0
+        for chunk in chunks:
+            held.append(chunk.rows)
             assigned.append(self.blocking.assign(chunk))
-            rows, nbytes = rows + len(chunk.rows), nbytes + chunk.rows.nbytes
-            if rows >= _PIECE_ROWS * (self.blocking.count or 1) or nbytes >= _BUFFER_BYTES:
-                yield Rows.join(pieces), np.concatenate(assigned)
-                assigned, rows, nbytes = [], 0, 0
-        if pieces:
-            yield Rows.join(pieces), np.concatenate(assigned)
+            rows += len(chunk.rows)
+            nbytes += chunk.rows.nbytes
+            if rows >= enough_rows or nbytes >= THRESHOLDS.scatter_buffer_bytes:
+                yield Rows.stack(held), np.concatenate(assigned)
+                assigned = []
+                rows = nbytes = 0
+        if held:
+            yield Rows.stack(held), np.concatenate(assigned)

@@ -1,207 +1,165 @@
-"""Streaming IBOSS selection (Wang, Yang and Stufken 2019, Algorithm 1).
+"""The 2p tails (low, then high, of each column) choose in turn.
 
-The 2p tails (low, then high, of each column) choose in turn. Each keeps its rows in a heap whose
-root is its cut-off. A row that one tail gives up is offered to the later ones, so after any number
-of chunks the heaps hold exactly what the algorithm would choose from all rows seen. Rows are ordered
-by value and then by ``rank``. A tile of rows whose extreme misses the cut-off is skipped unread.
+A row that one tail gives up is offered to the later ones, so after any number of chunks the heaps hold exactly
+what the algorithm would choose from all rows seen. A heap's *member* is a slot of the held rows if below k, and
+else the chunk's row ``member - k``.
 """
+
+from typing import NamedTuple
 
 import numpy as np
 
-from ..jit import kernel, plain
-from ..matrix.column_stats import ordered
+from ..jit import contiguous, kernel
+from ..matrix.inspection import ordered
+from .heaps import Heaps, admit, empty_heaps, precedes
+from .tiles import LISTED_ROWS, TILE_ROWS, Tiles, empty_tiles, find_best_scores, list_lowest_ranks
 
-_TILE = 256
-_LISTED = 8
+
+class Entered(NamedTuple):
+    """The slots that changed, and the chunk's row that is now in each."""
+
+    slots: np.ndarray
+    rows: np.ndarray
 
 
-def tail_quotas(k: int, p: int) -> np.ndarray:
-    """Rows per tail. When 2p does not divide k, the first tails take one more."""
-    quotas = np.full(2 * p, k // (2 * p), np.int64)
-    quotas[: k % (2 * p)] += 1
-    return quotas
+class _Ledger(NamedTuple):
+    """Which members some tail holds, and which slots a tail has given up during this chunk."""
+
+    taken: np.ndarray
+    released: np.ndarray
+    was_released: np.ndarray
+    released_count: np.ndarray  # One number.
 
 
 class Extremes:
-    """The IBOSS subdata of the rows offered so far, in k slots."""
+    """The IBOSS subdata of the rows offered so far, in k slots. Rows are ordered by value and then by rank."""
 
-    def __init__(self, k: int, p: int) -> None:
-        self._starts = np.concatenate([[0], np.cumsum(tail_quotas(k, p))])
-        self._sizes = np.zeros(2 * p, np.int64)
-        self._heaps = (np.zeros(k, np.int64), np.zeros(k, np.uint64), np.zeros(k, np.int64))
-        self._held = np.zeros((k, p), np.int64)
-        self._ranks = np.zeros(k, np.uint64)
+    def __init__(self, k: int, width: int) -> None:
+        self._heaps = empty_heaps(k, tails=2 * width)
+        self._held_bits = np.zeros((k, width), np.int64)
+        self._held_ranks = np.zeros(k, np.uint64)
 
     def __len__(self) -> int:
         """Slots fill from the front, so these are also the slots in use."""
-        return int(self._sizes.sum())
+        return int(self._heaps.sizes.sum())
 
-    def offer(self, x: np.ndarray, ranks: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Take in a chunk. Returns the slots that changed and the chunk's row now in each."""
-        columns = plain(x.T).view(np.int64)
-        slots, rows = _offer(columns, ranks, self._held, self._ranks, self._starts, self._sizes, self._heaps)
-        self._held[slots], self._ranks[slots] = columns.T[rows], ranks[rows]
-        return slots, rows
-
-
-@kernel
-def _widen(bounds: tuple[int, int], bits: int) -> tuple[int, int]:
-    return min(bounds[0], ordered(bits)), max(bounds[1], ordered(bits))
-
-
-@kernel
-def _tile_extremes(column: np.ndarray, best: np.ndarray) -> None:
-    """Each tile's best score in the low tail (row 0) and the high tail (row 1)."""
-    empty = (2**63 - 1, -(2**63 - 1))
-    # Four tiles at a time, far apart: one stream alone leaves memory idle.
-    quarter = len(column) // _TILE // 4
-    for t in range(quarter):
-        tiles = (t, t + quarter, t + 2 * quarter, t + 3 * quarter)
-        a, b = column[tiles[0] * _TILE :], column[tiles[1] * _TILE :]
-        c, d = column[tiles[2] * _TILE :], column[tiles[3] * _TILE :]
-        of_a = of_b = of_c = of_d = empty
-        for i in range(_TILE):
-            of_a, of_b = _widen(of_a, a[i]), _widen(of_b, b[i])
-            of_c, of_d = _widen(of_c, c[i]), _widen(of_d, d[i])
-        for tile, (low, high) in zip(tiles, (of_a, of_b, of_c, of_d)):
-            best[0, tile], best[1, tile] = low, -high
-    for tile in range(4 * quarter, best.shape[1]):
-        bounds = empty
-        for bits in column[tile * _TILE : (tile + 1) * _TILE]:
-            bounds = _widen(bounds, bits)
-        best[0, tile], best[1, tile] = bounds[0], -bounds[1]
-
-
-@kernel
-def _list_lowest(ranks: np.ndarray, lowest: np.ndarray, next_rank: np.ndarray) -> None:
-    """Each tile's rows of lowest rank in order, and a rank that no other row of the tile is below."""
-    for tile in range(len(lowest)):
-        rows, size, bound = lowest[tile], 0, np.uint64(0)
-        for row in range(tile * _TILE, min(len(ranks), (tile + 1) * _TILE)):
-            if size == _LISTED and ranks[row] >= bound:
-                continue
-            at = min(size, _LISTED - 1)
-            while at > 0 and ranks[rows[at - 1]] > ranks[row]:
-                rows[at] = rows[at - 1]
-                at -= 1
-            rows[at], size = row, min(size + 1, _LISTED)
-            bound = ranks[rows[size - 1]]
-        next_rank[tile] = bound
-
-
-@kernel
-def _precedes(score: int, rank: int, other_score: int, other_rank: int) -> bool:
-    # No short circuit: on tied columns the branch would be a coin toss.
-    return (score < other_score) | ((score == other_score) & (rank < other_rank))
-
-
-@kernel
-def _admit(heaps: tuple, start: int, size: int, quota: int, score: int, rank: int, member: int) -> int:
-    """Put a row in one tail's heap. Returns the member pushed out, or -1 while there is room."""
-    scores, ranks, members = heaps
-    evicted = -1
-    if size < quota:
-        at = start + size
-        while at > start:
-            parent = start + (at - start - 1) // 2
-            if not _precedes(scores[parent], ranks[parent], score, rank):
-                break
-            scores[at], ranks[at], members[at] = scores[parent], ranks[parent], members[parent]
-            at = parent
-    else:
-        at, end, evicted = start, start + size, members[start]
-        while 2 * at - start + 1 < end:
-            child = 2 * at - start + 1
-            if child + 1 < end and _precedes(scores[child], ranks[child], scores[child + 1], ranks[child + 1]):
-                child += 1
-            if not _precedes(score, rank, scores[child], ranks[child]):
-                break
-            scores[at], ranks[at], members[at] = scores[child], ranks[child], members[child]
-            at = child
-    scores[at], ranks[at], members[at] = score, rank, member
-    return evicted
+    def offer(self, x: np.ndarray, ranks: np.ndarray) -> Entered:
+        """Take in a chunk."""
+        columns = contiguous(x.T).view(np.int64)
+        entered = Entered(*_offer(columns, ranks, self._held_bits, self._held_ranks, self._heaps))
+        self._held_bits[entered.slots] = columns.T[entered.rows]
+        self._held_ranks[entered.slots] = ranks[entered.rows]
+        return entered
 
 
 @kernel
 def _offer(
-    columns: np.ndarray,
-    ranks: np.ndarray,
-    held: np.ndarray,
-    held_ranks: np.ndarray,
-    starts: np.ndarray,
-    sizes: np.ndarray,
-    heaps: tuple,
+    columns: np.ndarray, ranks: np.ndarray, held_bits: np.ndarray, held_ranks: np.ndarray, heaps: Heaps
 ) -> tuple[np.ndarray, np.ndarray]:
-    # A member is a slot of ``held`` if below k, else the chunk's row ``member - k``.
-    (p, n), k = columns.shape, len(held)
-    cut_scores, cut_ranks, members = heaps
-    tiles = (n + _TILE - 1) // _TILE
-    best = np.empty((2, tiles), np.int64)
-    # Ties are settled by rank, so each tile's lowest ranks are listed once for all columns.
-    lowest = np.empty((tiles, _LISTED), np.int64)
-    next_rank = np.empty(tiles, np.uint64)
-    has_lists = False
-    taken = np.zeros(k + n, np.bool_)
-    for tail in range(2 * p):
-        for at in range(starts[tail], starts[tail] + sizes[tail]):
-            taken[members[at]] = True
-    released, was_released, n_released = np.empty(k, np.int64), np.zeros(k, np.bool_), 0
+    ledger = _open_ledger(heaps, len(ranks))
+    tiles = empty_tiles(len(ranks))
+    for j in range(len(columns)):
+        find_best_scores(columns[j], tiles.best)
+        for tail in range(2 * j, 2 * j + 2):
+            if heaps.starts[tail + 1] > heaps.starts[tail]:
+                _offer_chunk(columns[j], ranks, tiles, heaps, ledger, tail)
+                _offer_released(held_bits, held_ranks, heaps, ledger, tail)
+    return _assign_slots(heaps, ledger.taken)
 
-    for tail in range(2 * p):
-        j, side = tail // 2, tail % 2
-        column, sign = columns[j], 1 - 2 * side
-        if side == 0:
-            _tile_extremes(column, best)
-        start, quota, size = starts[tail], starts[tail + 1] - starts[tail], sizes[tail]
-        if quota == 0:
+
+@kernel
+def _open_ledger(heaps: Heaps, chunk_rows: int) -> _Ledger:
+    k = len(heaps.members)
+    taken = np.zeros(k + chunk_rows, np.bool_)
+    for tail in range(len(heaps.sizes)):
+        for at in range(heaps.starts[tail], heaps.starts[tail] + heaps.sizes[tail]):
+            taken[heaps.members[at]] = True
+    return _Ledger(taken, np.empty(k, np.int64), np.zeros(k, np.bool_), np.zeros(1, np.int64))
+
+
+@kernel
+def _offer_chunk(column: np.ndarray, ranks: np.ndarray, tiles: Tiles, heaps: Heaps, ledger: _Ledger, tail: int) -> None:
+    """Offer a tail the chunk's rows. A tile whose best score misses the cut-off is skipped unread."""
+    n = len(column)
+    k = len(heaps.members)
+    side = tail % 2
+    sign = 1 - 2 * side
+    root = heaps.starts[tail]
+    quota = heaps.starts[tail + 1] - root
+    is_full = heaps.sizes[tail] == quota
+    tile_count = len(tiles.lowest)
+    # On sorted input, starting from the more extreme end settles the cut-off at once.
+    backwards = n > 0 and sign * ordered(column[n - 1]) < sign * ordered(column[0])
+    for step in range(tile_count):
+        tile = tile_count - 1 - step if backwards else step
+        if is_full and tiles.best[side, tile] > heaps.scores[root]:
             continue
-        # On sorted input, starting from the more extreme end settles the cut-off at once.
-        backwards = n > 0 and sign * ordered(column[n - 1]) < sign * ordered(column[0])
-        for step in range(tiles + 1):
-            from_chunk = step < tiles
-            tile = tiles - 1 - step if backwards else step
-            first, listed = tile * _TILE, False
-            count = min(_TILE, n - first) if from_chunk else n_released
-            if from_chunk and size == quota:
-                if best[side, tile] > cut_scores[start]:
-                    continue
-                if best[side, tile] == cut_scores[start]:
-                    if not has_lists:
-                        _list_lowest(ranks, lowest, next_rank)
-                        has_lists = True
-                    listed = next_rank[tile] >= cut_ranks[start]
-                    count = min(count, _LISTED) if listed else count
-            for i in range(count):
-                if from_chunk:
-                    row = lowest[tile, i] if listed else first + (count - 1 - i if backwards else i)
-                    if listed and ranks[row] >= cut_ranks[start]:
-                        break
-                    member, score, rank = k + row, sign * ordered(column[row]), ranks[row]
-                else:
-                    member = released[i]
-                    score, rank = sign * ordered(held[member, j]), held_ranks[member]
-                if size == quota and not _precedes(score, rank, cut_scores[start], cut_ranks[start]):
-                    continue
-                if taken[member]:
-                    continue
-                evicted = _admit(heaps, start, size, quota, score, rank, member)
-                taken[member] = True
-                if evicted < 0:
-                    size += 1
-                    continue
-                taken[evicted] = False
-                if evicted < k and not was_released[evicted]:
-                    released[n_released], was_released[evicted] = evicted, True
-                    n_released += 1
-        sizes[tail] = size
+        first = tile * TILE_ROWS
+        count = min(TILE_ROWS, n - first)
+        # A tile that can only tie with the cut-off enters by rank, so its listed rows may be all that matter.
+        by_list = False
+        if is_full and tiles.best[side, tile] == heaps.scores[root]:
+            if not tiles.is_listed[0]:
+                list_lowest_ranks(ranks, tiles)
+            by_list = tiles.rank_bound[tile] >= heaps.ranks[root]
+        for i in range(min(count, LISTED_ROWS) if by_list else count):
+            row = tiles.lowest[tile, i] if by_list else first + (count - 1 - i if backwards else i)
+            if by_list and ranks[row] >= heaps.ranks[root]:
+                break
+            score = sign * ordered(column[row])
+            if is_full and not precedes(score, ranks[row], heaps.scores[root], heaps.ranks[root]):
+                continue
+            if not ledger.taken[k + row]:
+                _take(heaps, ledger, tail, score, ranks[row], k + row)
+                is_full = heaps.sizes[tail] == quota
 
-    slots, rows, changed, slot = np.empty(k, np.int64), np.empty(k, np.int64), 0, 0
-    for tail in range(2 * p):
-        for at in range(starts[tail], starts[tail] + sizes[tail]):
-            if members[at] >= k:
-                while taken[slot]:
-                    slot += 1
-                slots[changed], rows[changed] = slot, members[at] - k
-                members[at], taken[slot] = slot, True
-                changed += 1
+
+@kernel
+def _offer_released(held_bits: np.ndarray, held_ranks: np.ndarray, heaps: Heaps, ledger: _Ledger, tail: int) -> None:
+    """Offer a tail the held rows that earlier tails gave up."""
+    sign = 1 - 2 * (tail % 2)
+    root = heaps.starts[tail]
+    quota = heaps.starts[tail + 1] - root
+    for i in range(ledger.released_count[0]):
+        slot = ledger.released[i]
+        score = sign * ordered(held_bits[slot, tail // 2])
+        if heaps.sizes[tail] == quota and not precedes(score, held_ranks[slot], heaps.scores[root], heaps.ranks[root]):
+            continue
+        if not ledger.taken[slot]:
+            _take(heaps, ledger, tail, score, held_ranks[slot], slot)
+
+
+@kernel
+def _take(heaps: Heaps, ledger: _Ledger, tail: int, score: int, rank: int, member: int) -> None:
+    """Give a tail this member, and release any that it pushes out."""
+    evicted = admit(heaps, tail, score, rank, member)
+    ledger.taken[member] = True
+    if evicted < 0:
+        return
+    ledger.taken[evicted] = False
+    if evicted < len(ledger.was_released) and not ledger.was_released[evicted]:
+        ledger.was_released[evicted] = True
+        ledger.released[ledger.released_count[0]] = evicted
+        ledger.released_count[0] += 1
+
+
+@kernel
+def _assign_slots(heaps: Heaps, taken: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Give the first free slots to the chunk's rows that stayed. Returns those slots and rows."""
+    k = len(heaps.members)
+    slots = np.empty(k, np.int64)
+    rows = np.empty(k, np.int64)
+    changed = 0
+    slot = 0
+    for tail in range(len(heaps.sizes)):
+        for at in range(heaps.starts[tail], heaps.starts[tail] + heaps.sizes[tail]):
+            if heaps.members[at] < k:
+                continue
+            while taken[slot]:
+                slot += 1
+            slots[changed] = slot
+            rows[changed] = heaps.members[at] - k
+            heaps.members[at] = slot
+            taken[slot] = True
+            changed += 1
     return slots[:changed], rows[:changed]

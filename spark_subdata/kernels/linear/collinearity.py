@@ -2,9 +2,14 @@
 
 import numpy as np
 
-from .least_squares import Cholesky
+from .cholesky import Cholesky
 
-_MAX_FACTORED = 4_000
+_MAX_FACTORED_COLUMNS = 4_000
+# An earlier column with a smaller coefficient takes no part in a collinear one.
+_NEGLIGIBLE_COEFFICIENT = 1e-6
+# Two columns are twins if this many random projections of them agree to this many decimals.
+_PROJECTIONS = 3
+_DECIMALS = 7
 
 
 def collinear_columns(columns: np.ndarray) -> dict[int, np.ndarray]:
@@ -13,13 +18,21 @@ def collinear_columns(columns: np.ndarray) -> dict[int, np.ndarray]:
     With few observations any column is a mix of others, so then only a multiple of a single one counts.
     """
     size, n = columns.shape
-    if n >= 2 * size and size <= _MAX_FACTORED:
-        gram = columns @ columns.T
-        factor = Cholesky(gram)
-        dropped = np.flatnonzero(~factor.kept & (np.diag(gram) > 0))
-        return {int(j): np.flatnonzero(np.abs(factor.solve(gram[j])) > 1e-6) for j in dropped}
-    seen = columns @ np.random.default_rng(0).standard_normal((n, 3))
-    live = np.flatnonzero(seen.any(axis=1) & (n > 3))
-    _, first, group = np.unique(np.round(np.abs(seen[live]), 7), axis=0, return_index=True, return_inverse=True)
-    twins = live[first[group.ravel()]]
-    return {int(j): np.array([twin]) for j, twin in zip(live[live != twins], twins[live != twins])}
+    if n >= 2 * size and size <= _MAX_FACTORED_COLUMNS:
+        return _combinations(columns @ columns.T)
+    return _twins(columns) if n > _PROJECTIONS else {}
+
+
+def _combinations(gram: np.ndarray) -> dict[int, np.ndarray]:
+    cholesky = Cholesky(gram)
+    dropped = np.flatnonzero(~cholesky.kept & (np.diag(gram) > 0))
+    return {int(j): np.flatnonzero(np.abs(cholesky.solve(gram[j])) > _NEGLIGIBLE_COEFFICIENT) for j in dropped}
+
+
+def _twins(columns: np.ndarray) -> dict[int, np.ndarray]:
+    projections = columns @ np.random.default_rng(0).standard_normal((columns.shape[1], _PROJECTIONS))
+    nonzero = np.flatnonzero(projections.any(axis=1))
+    signatures = np.round(np.abs(projections[nonzero]), _DECIMALS)
+    _, first, group = np.unique(signatures, axis=0, return_index=True, return_inverse=True)
+    earliest = nonzero[first[group.ravel()]]
+    return {int(j): np.array([twin]) for j, twin in zip(nonzero, earliest) if j != twin}

@@ -1,74 +1,96 @@
-"""A model matrix that holds its wide categoricals as codes, so that a row costs the same at any number of levels."""
+"""Indicator columns held as codes, so that a row costs the same at any number of levels."""
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from typing import Self
 
 import numpy as np
 
-from ..jit import kernel, plain
+from ..jit import contiguous, kernel
+from .base import ColumnSummary, Matrix, shift_origin
 
 
-@dataclass
-class Coded:
-    """Columns ``dense_at`` are ``dense``. The rest are zero, but for a 1 in each column that ``hot`` names."""
+class CodedMatrix(Matrix):
+    """``codes[t, i]`` is the column where row i has the 1 of categorical term t, and -1 where it has none."""
 
-    dense: np.ndarray
-    dense_at: np.ndarray
-    hot: np.ndarray  # (terms, rows), and -1 where a row has no 1 in that term.
-    width: int
-
-    def __len__(self) -> int:
-        return len(self.dense)
+    def __init__(self, codes: np.ndarray, width: int) -> None:
+        self._codes = codes
+        self._width = width
 
     @property
     def shape(self) -> tuple[int, int]:
-        return len(self), self.width
+        return self._codes.shape[1], self._width
 
     @property
     def nbytes(self) -> int:
-        return self.dense.nbytes + self.hot.nbytes
+        return self._codes.nbytes
 
-    def rows(self, indices: np.ndarray) -> Coded:
-        return Coded(self.dense.T.take(indices, axis=1).T, self.dense_at, self.hot.take(indices, axis=1), self.width)
+    def product(self, slopes: np.ndarray, origin: np.ndarray, intercept: float) -> np.ndarray:
+        effects = np.append(slopes, 0.0)  # A code of -1 finds the zero.
+        return effects[self._codes].sum(axis=0) + (intercept - origin @ slopes)
 
-    def columns(self, indices: np.ndarray) -> Coded:
-        place = np.full(self.width + 1, -1)
-        place[indices] = np.arange(len(indices))
-        kept = place[self.dense_at] >= 0
-        return Coded(self.dense.T[kept].T, place[self.dense_at[kept]], place[self.hot], len(indices))
+    def transposed_product(self, vector: np.ndarray) -> np.ndarray:
+        return _sums_by_code(contiguous(self._codes), contiguous(vector), self._width)
 
-    @staticmethod
-    def join(pieces: list[Coded]) -> Coded:
-        dense, hot = np.hstack([piece.dense.T for piece in pieces]).T, np.hstack([piece.hot for piece in pieces])
-        return Coded(dense, pieces[0].dense_at, hot, pieces[0].width)
+    def gram(self, weight: np.ndarray | None, origin: np.ndarray, y: np.ndarray | None = None) -> np.ndarray:
+        weight = np.ones(len(self)) if weight is None else weight
+        own = slice(1, self._width + 1)
+        products = np.zeros((len(origin) + 1, len(origin) + 1))
+        products[own, own] = _cross_tabulate(contiguous(self._codes), contiguous(weight), self._width)
+        products[0, own] = products[own, 0] = np.diag(products)[own]  # An indicator is its own square.
+        products[0, 0] = weight.sum()
+        taken_about = np.zeros(len(origin))
+        if y is not None:
+            taken_about[-1] = origin[-1]
+            centred = y - origin[-1]
+            products[-1, 0] = products[0, -1] = weight @ centred
+            products[-1, own] = products[own, -1] = self.transposed_product(weight * centred)
+            products[-1, -1] = weight @ centred**2
+        return shift_origin(products, taken_about, origin)
 
-    def counts(self) -> np.ndarray:
-        """The ones in each coded column."""
-        return np.bincount(self.hot.ravel() + 1, minlength=self.width + 1)[1:]
+    def take(self, rows: np.ndarray) -> CodedMatrix:
+        return CodedMatrix(self._codes.take(rows, axis=1), self._width)
 
-    def coded_sum(self, coef: np.ndarray) -> np.ndarray:
-        """The coded columns' part of ``x @ coef``."""
-        return np.append(coef, 0.0)[self.hot].sum(axis=0)
+    def take_columns(self, columns: np.ndarray) -> CodedMatrix:
+        new_code = np.full(self._width + 1, -1)
+        new_code[columns] = np.arange(len(columns))
+        return CodedMatrix(new_code[self._codes], len(columns))
 
-    def coded_products(self, others: np.ndarray, weight: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Weighted products of the coded columns with each row of ``others``, and with one another."""
-        return _coded_products(plain(self.hot), plain(others), plain(weight), self.width)
+    @classmethod
+    def stack(cls, pieces: list[Self]) -> Self:
+        return cls(np.hstack([piece._codes for piece in pieces]), pieces[0].width)
+
+    def nearby_origin(self, shares: np.ndarray) -> np.ndarray:
+        return np.zeros(self._width)
+
+    def summarize_columns(self) -> ColumnSummary:
+        ones = np.bincount(self._codes.ravel() + 1, minlength=self._width + 1)[1:]
+        return ColumnSummary(sums=ones.astype(float), low=1.0 * (ones == len(self)), high=1.0 * (ones > 0))
+
+    def checksum(self) -> int:
+        return int(self._codes[:1].sum())
+
+    def to_array(self) -> np.ndarray:
+        values = np.zeros((len(self), self._width + 1), order="F")
+        values[np.arange(len(self)), self._codes] = 1.0
+        return values[:, :-1]
+
+
+# In both kernels a code of -1 lands in a spare last place, which saves a branch.
+@kernel
+def _sums_by_code(codes: np.ndarray, values: np.ndarray, width: int) -> np.ndarray:
+    sums = np.zeros(width + 1)
+    for term in codes:
+        for i in range(len(values)):
+            sums[term[i]] += values[i]
+    return sums[:width]
 
 
 @kernel
-def _coded_products(
-    hot: np.ndarray, others: np.ndarray, weight: np.ndarray, width: int
-) -> tuple[np.ndarray, np.ndarray]:
-    across, among = np.zeros((len(others), width + 1)), np.zeros((width + 1, width + 1))
-    for codes in hot:  # A code of -1 lands in the spare last place.
-        for j in range(len(others)):
+def _cross_tabulate(codes: np.ndarray, weight: np.ndarray, width: int) -> np.ndarray:
+    table = np.zeros((width + 1, width + 1))
+    for term in codes:
+        for other in codes:
             for i in range(len(weight)):
-                across[j, codes[i]] += weight[i] * others[j, i]
-        for partners in hot:
-            for i in range(len(weight)):
-                among[codes[i], partners[i]] += weight[i]
-    return across[:, :width], among[:width, :width]
-
-
-Matrix = np.ndarray | Coded
+                table[term[i], other[i]] += weight[i]
+    return table[:width, :width]

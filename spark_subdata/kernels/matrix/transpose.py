@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..jit import kernel
+from ..jit import kernel, read_only
 
 _BAND = 16
 
@@ -23,6 +23,4 @@ def copy_columns(out: np.ndarray, source: np.ndarray) -> None:
     if source.flags.f_contiguous or not source.flags.c_contiguous or source.dtype != np.float64:
         out[:] = source
         return
-    source = source.view()
-    source.flags.writeable = False  # One compiled signature, whoever owns the memory.
-    _transpose(source, out.T)
+    _transpose(read_only(source), out.T)

@@ -1,129 +1,50 @@
 """Maximum likelihood by safeguarded Newton steps. Each step needs only sums over rows."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, Protocol
+from typing import NamedTuple
 
 import numpy as np
 
-from ..families.base import Family
-from ..jit import kernel, plain
-from ..linear.least_squares import Cholesky, LinearPredictor, restricted
-from ..linear.moments import cross_products
-from ..matrix.coded import Coded, Matrix
+from ...thresholds import THRESHOLDS
+from ..likelihood import LikelihoodSums
+from ..linear.cholesky import Cholesky
+from ..linear.predictor import LinearPredictor
 
-MAX_STEPS = 50
 # Standard errors are taken one step before the end, so a step this small leaves them six digits.
 _TOLERANCE = 5e-7
-_LONGEST_MOVE = 3.0
-_COLLAPSE = 300.0
-
-
-class Sample(Protocol):
-    x: Any
-    y: np.ndarray
-    weight: np.ndarray | None
-    offset: np.ndarray | None
-
-
-@kernel
-def _predict(columns: np.ndarray, origin: np.ndarray, coef: np.ndarray) -> np.ndarray:
-    eta = np.full(columns.shape[1], coef[0])
-    for j in range(len(columns)):
-        values, centre, slope = columns[j], origin[j], coef[j + 1]
-        if slope != 0:
-            for i in range(len(eta)):
-                eta[i] += (values[i] - centre) * slope
-    return eta
-
-
-def predict(line: LinearPredictor, x: Matrix) -> np.ndarray:
-    if isinstance(x, Coded):
-        origin = np.zeros(x.width)
-        origin[x.dense_at] = line.origin[x.dense_at]
-        coef = line.about(origin).coef
-        return predict(LinearPredictor(origin[x.dense_at], coef[np.append(0, x.dense_at + 1)]), x.dense) + x.coded_sum(
-            coef[1:]
-        )
-    return _predict(plain(x.T), plain(line.origin), plain(line.coef))
-
-
-def prior_weights(rows: Sample) -> np.ndarray:
-    return np.ones(len(rows.y)) if rows.weight is None else rows.weight
-
-
-def with_offset(eta: np.ndarray | float, rows: Sample) -> np.ndarray:
-    return eta + (np.zeros(len(rows.y)) if rows.offset is None else rows.offset)
-
-
-def weighted(values: np.ndarray, rows: Sample) -> np.ndarray:
-    """Each row's value times its weight. A row of weight zero counts for nothing, even if undefined."""
-    return values if rows.weight is None else np.where(rows.weight > 0, values, 0.0) * rows.weight
+# Rounding keeps nearly collinear slopes moving after the predictor has stopped to this precision.
+_PREDICTOR_TOLERANCE = 1e-11
+# The deviance may rise by this share through rounding alone.
+_DEVIANCE_ROUNDING = 1e-11
+# A start is given up unless it is at least this close to the model without slopes.
+_NULL_DEVIANCE_SLACK = 1.001
+_MAX_INDICATOR_STEP = 3.0
+_MAX_VARIANCE_GROWTH = 300.0
+_STEP_SHRINKAGE = 3
+# Under separation the steps stay above this size while they gain less than this share of one row's deviance.
+_DIVERGING_STEP = 0.1
+_DWINDLING_GAIN = 1e-3
 
 
 @dataclass
-class LikelihoodSums:
-    """What a Newton step needs, about the line's origin and with the intercept first."""
-
-    deviance: float
-    pearson: float
-    gradient: np.ndarray
-    expected: np.ndarray
-    observed: np.ndarray | None  # None where it equals the expected information.
-    score_products: np.ndarray | None  # The middle of the sandwich.
-
-    @classmethod
-    def of(cls, family: Family, line: LinearPredictor, rows: Sample, robust: bool) -> LikelihoodSums:
-        size = len(line.coef)
-        found = family.derivatives(rows.y, with_offset(predict(line, rows.x), rows))
-        with np.errstate(all="ignore"):
-            deviance = float(weighted(found.deviance, rows).sum())
-        if not np.isfinite(deviance):
-            return cls(np.inf, 0.0, np.zeros(size), np.zeros((size, size)), None, None)
-        information = np.maximum(weighted(found.expected, rows), 1e-200)
-        score = weighted(found.score, rows)
-        # With the working residual as a last column, one product also gives the gradient.
-        products = cross_products(rows.x, score / information, information, np.append(line.origin, 0.0))
-
-        def products_with(weight: np.ndarray) -> np.ndarray:
-            return cross_products(rows.x, None, weight, line.origin)
-
-        return cls(
-            deviance,
-            float(products[-1, -1]),
-            products[:-1, -1],
-            products[:-1, :-1],
-            None if family.is_canonical else products_with(weighted(found.observed, rows)),
-            products_with(score**2) if robust else None,
-        )
-
-    def __add__(self, other: LikelihoodSums) -> LikelihoodSums:
-        pairs = zip(vars(self).values(), vars(other).values())
-        return LikelihoodSums(*(None if a is None or b is None else a + b for a, b in pairs))  # type: ignore[arg-type]
-
-    @property
-    def curvature(self) -> np.ndarray:
-        return self.expected if self.observed is None else self.observed
-
-
-@dataclass
-class Start:
+class StartingPoint:
     """Where to begin, where to go if that proves worse than no slopes at all, and the scale of things."""
 
-    line: LinearPredictor
-    null_line: LinearPredictor
+    predictor: LinearPredictor
+    null_predictor: LinearPredictor
     kept: np.ndarray  # The columns that are not collinear, with the intercept first.
-    information: np.ndarray  # Roughly, about the line's origin.
+    information: np.ndarray  # Roughly, about the predictor's origin.
     indicators: np.ndarray
-    reach: np.ndarray  # A typical change in each column, over the natural unit of the linear predictor.
+    column_scales: np.ndarray  # A typical change in each column, over the natural unit of the linear predictor.
     row_deviance: float  # What a typical row adds to the deviance, in size.
 
 
 @dataclass
 class Optimum:
-    line: LinearPredictor
+    """Where the steps ended."""
+
+    predictor: LinearPredictor
     kept: np.ndarray
     sums: LikelihoodSums
     deviance: float
@@ -132,65 +53,116 @@ class Optimum:
     separated: bool = False
 
 
-def _newton_factor(sums: LikelihoodSums, kept: np.ndarray) -> Cholesky:
-    factor = restricted(sums.curvature, kept)
-    if sums.observed is not None and factor.rank < kept.sum():  # Not concave here: use Fisher scoring.
-        return restricted(sums.expected, kept)
-    return factor
+class _Iterate(NamedTuple):
+    predictor: LinearPredictor
+    sums: LikelihoodSums
 
 
-def _variances(information: np.ndarray, kept: np.ndarray) -> np.ndarray:
-    factor = restricted(information, kept)
-    return np.where(factor.kept, np.diag(factor.inverse()), np.inf)[kept]
+class _Step:
+    """The full Newton step from one iterate, and how large it is."""
+
+    def __init__(self, sums: LikelihoodSums, start: StartingPoint) -> None:
+        cholesky = Cholesky(sums.curvature, among=start.kept)
+        if sums.observed is not None and cholesky.rank < start.kept.sum():  # Not concave here: use Fisher scoring.
+            cholesky = Cholesky(sums.expected, among=start.kept)
+        self.direction = cholesky.solve(sums.gradient)
+        self.gain = float(self.direction @ sums.gradient)
+        self.weightless = start.kept & ~cholesky.kept
+        self.moves = np.abs(self.direction) * start.column_scales
+        self.predictor_move = np.sqrt(max(self.gain, 0) / sums.expected[0, 0]) * start.column_scales[0]
+        self.size = max(self.moves.max(), self.predictor_move)
+
+    @property
+    def is_final(self) -> bool:
+        return self.size < _TOLERANCE or self.predictor_move < _PREDICTOR_TOLERANCE
+
+    @property
+    def largest_moves(self) -> np.ndarray:
+        return self.moves > self.size / 10
+
+    def shows_separation(self, previous_size: float, start: StartingPoint) -> bool:
+        stays_large = self.size > max(_DIVERGING_STEP, previous_size / 2)
+        return stays_large and self.gain < _DWINDLING_GAIN * start.row_deviance
 
 
-def _overshot(sums: LikelihoodSums, information: np.ndarray, kept: np.ndarray) -> bool:
+def maximize(
+    evaluate: Callable[[LinearPredictor], LikelihoodSums], start: StartingPoint, null_deviance: Callable[[], float]
+) -> Optimum | None:
+    """None if no predictor with a possible mean is found. ``null_deviance`` is asked after one evaluation."""
+    current = _first_iterate(evaluate, start, null_deviance)
+    if not np.isfinite(current.sums.deviance):
+        return None
+    fraction = 1.0
+    previous_size = np.inf  # Of the last step, if it was taken whole.
+    for _ in range(THRESHOLDS.newton_steps):
+        step = _Step(current.sums, start)
+        if step.is_final:
+            return _after_final_step(current, step, start)
+        if step.shows_separation(previous_size, start):
+            return _unconverged(current, start, step.weightless | step.largest_moves, separated=True)
+        predictor = current.predictor.moved(fraction * _restrained(step, current.sums, start))
+        trial = _Iterate(predictor, evaluate(predictor))
+        if _is_worse(trial.sums, current.sums, start.kept):
+            previous_size = np.inf
+            fraction /= _STEP_SHRINKAGE
+        else:
+            previous_size = step.size if fraction == 1 else np.inf
+            fraction = min(1.0, _STEP_SHRINKAGE * fraction)
+            current = trial
+    return _unconverged(current, start, step.largest_moves, separated=False)
+
+
+def _first_iterate(
+    evaluate: Callable[[LinearPredictor], LikelihoodSums], start: StartingPoint, null_deviance: Callable[[], float]
+) -> _Iterate:
+    sums = evaluate(start.predictor)
+    beats_null = sums.deviance < _NULL_DEVIANCE_SLACK * null_deviance()
+    if beats_null and not _overshot(sums, start.information, start.kept):
+        return _Iterate(start.predictor, sums)
+    return _Iterate(start.null_predictor, evaluate(start.null_predictor))
+
+
+def _after_final_step(current: _Iterate, step: _Step, start: StartingPoint) -> Optimum:
+    separated = bool(step.weightless.any())
+    return Optimum(
+        predictor=current.predictor.moved(step.direction),
+        kept=start.kept,
+        sums=current.sums,
+        deviance=current.sums.deviance - step.gain,
+        converged=not separated,
+        diverging=step.weightless,
+        separated=separated,
+    )
+
+
+def _unconverged(current: _Iterate, start: StartingPoint, diverging: np.ndarray, separated: bool) -> Optimum:
+    return Optimum(current.predictor, start.kept, current.sums, current.sums.deviance, False, diverging, separated)
+
+
+def _restrained(step: _Step, sums: LikelihoodSums, start: StartingPoint) -> np.ndarray:
+    """The step with any leap of an indicator cut short, so that the other terms need not wait for it."""
+    leaping = start.indicators & (step.moves > _MAX_INDICATOR_STEP)
+    if not leaping.any():
+        return step.direction
+    ridge = leaping * np.abs(sums.gradient) * start.column_scales / _MAX_INDICATOR_STEP
+    return Cholesky(sums.expected + np.diag(ridge), among=start.kept).solve(sums.gradient)
+
+
+def _is_worse(trial: LikelihoodSums, current: LikelihoodSums, kept: np.ndarray) -> bool:
+    rose = trial.deviance > current.deviance + _DEVIANCE_ROUNDING * abs(current.deviance)
+    return rose or _overshot(trial, current.expected, kept)
+
+
+def _overshot(sums: LikelihoodSums, earlier_information: np.ndarray, kept: np.ndarray) -> bool:
     """Whether some term's rows have lost nearly all their weight at one stroke.
 
     A rare level can be thrown far out while the deviance as a whole still falls. No Newton step would
     bring it back, and it would pass for separation.
     """
-    return bool((_variances(sums.expected, kept) > _COLLAPSE * _variances(information, kept)).any())
+    bounds = _MAX_VARIANCE_GROWTH * _variances(earlier_information, kept)
+    return bool((_variances(sums.expected, kept) > bounds).any())
 
 
-def _restrained(sums: LikelihoodSums, start: Start, step: np.ndarray) -> np.ndarray:
-    """The step with any leap of an indicator cut short, so that the other terms need not wait for it."""
-    leaping = start.indicators & (np.abs(step) * start.reach > _LONGEST_MOVE)
-    if not leaping.any():
-        return step
-    ridge = leaping * np.abs(sums.gradient) * start.reach / _LONGEST_MOVE
-    return restricted(sums.expected + np.diag(ridge), start.kept).solve(sums.gradient)
-
-
-def maximize(
-    evaluate: Callable[[LinearPredictor], LikelihoodSums], start: Start, null_deviance: Callable[[], float]
-) -> Optimum | None:
-    """None if no line with a possible mean is found. ``null_deviance`` is asked after one evaluation."""
-    line, sums, kept = start.line, evaluate(start.line), start.kept
-    if not sums.deviance < 1.001 * null_deviance() or _overshot(sums, start.information, kept):
-        line, sums = start.null_line, evaluate(start.null_line)
-    if not np.isfinite(sums.deviance):
-        return None
-    fraction, last_change = 1.0, np.inf
-    for _ in range(MAX_STEPS):
-        factor = _newton_factor(sums, kept)
-        step = factor.solve(sums.gradient)
-        gain, moves = float(step @ sums.gradient), np.abs(step) * start.reach
-        lost = kept & ~factor.kept  # Their rows' weights have vanished.
-        drift = np.sqrt(max(gain, 0) / sums.expected[0, 0]) * start.reach[0]
-        change = max(moves.max(), drift)
-        # Rounding keeps nearly collinear slopes moving after the predictor has stopped.
-        if change < _TOLERANCE or drift < 1e-11:
-            final = LinearPredictor(line.origin, line.coef + step)
-            return Optimum(final, kept, sums, sums.deviance - gain, not lost.any(), lost, bool(lost.any()))
-        # Under separation the steps stay large while what they gain dwindles.
-        if gain < 1e-3 * start.row_deviance and change > max(0.1, last_change / 2):
-            return Optimum(line, kept, sums, sums.deviance, False, lost | (moves > change / 10), True)
-        trial = LinearPredictor(line.origin, line.coef + fraction * _restrained(sums, start, step))
-        found = evaluate(trial)
-        if found.deviance > sums.deviance + 1e-11 * abs(sums.deviance) or _overshot(found, sums.expected, kept):
-            fraction, last_change = fraction / 3, np.inf
-        else:
-            last_change = change if fraction == 1 else np.inf
-            line, sums, fraction = trial, found, min(1.0, 3 * fraction)
-    return Optimum(line, kept, sums, sums.deviance, False, moves > change / 10)
+def _variances(information: np.ndarray, kept: np.ndarray) -> np.ndarray:
+    cholesky = Cholesky(information, among=kept)
+    return np.where(cholesky.kept, np.diag(cholesky.inverse()), np.inf)[kept]

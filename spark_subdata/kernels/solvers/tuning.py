@@ -1,19 +1,40 @@
 """Choosing lambda: by number, cross-validation or BIC."""
 
-from __future__ import annotations
-
 import math
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
-from .path import FINAL_TOLERANCE, PathSolver
+from .path import PathSolver
 
-RULES = ("cv", "cv1se", "bic")
+CROSS_VALIDATION_RULES = ("cv", "cv1se")
+RULES = (*CROSS_VALIDATION_RULES, "bic")
+
 _GRID_POINTS = 100
+# The grid's last lambda over its first, as in glmnet.
+_WIDE_GRID_RATIO = 1e-2
+_TALL_GRID_RATIO = 1e-4
 # The path ends after this many lambdas in a row that score clearly worse than the best.
 _PATIENCE = 8
+# Or once it holds this many terms per row, or has only this share of the null deviance left.
+_CROWDED = 0.8
 _SATURATED = 1e-3
+# A BIC is clearly worse by the price of this many terms.
+_BIC_MARGIN_TERMS = 10
+_EXACT_FIT = 1e-15
+
+# The ratio of one lambda to the last, on the way down to a given one.
+_CONVEX_STRIDE = 0.6
+_CONCAVE_STRIDE = 0.9
+_LOWEST_STOP = 1e-5
+# Relative to the response's spread. The second is still far finer than any statistical error.
+_FINAL_TOLERANCES = (1e-10, 1e-6)
+
+
+class _Score(NamedTuple):
+    value: float
+    error: float
 
 
 @dataclass
@@ -27,6 +48,7 @@ class LambdaPath:
     cut_short: bool  # A lambda beyond the last did not converge.
 
     def best(self, rule: str) -> int:
+        """The index of the lambda that the rule chooses."""
         best = int(np.argmin(self.scores))
         if rule == "cv1se":
             return int(np.argmax(self.scores <= self.scores[best] + self.score_errors[best]))
@@ -34,55 +56,66 @@ class LambdaPath:
 
 
 def lambda_grid(solver: PathSolver, n: int) -> np.ndarray:
-    ratio = 1e-2 if n <= solver.loss.size else min(1e-4, 0.1 / math.sqrt(n))
-    ratio *= 1e-2 if solver.penalty.name == "ridge" else 1.0
-    return solver.lam_max * np.geomspace(1.0, ratio, _GRID_POINTS)
+    """From the lambda that keeps every term out, down to one well below the noise of n rows."""
+    ratio = _WIDE_GRID_RATIO if n <= solver.loss.size else min(_TALL_GRID_RATIO, 0.1 / math.sqrt(n))
+    return solver.lam_max * np.geomspace(1.0, ratio * solver.penalty.grid_depth, _GRID_POINTS)
 
 
-def _held_out_score(solver: PathSolver) -> tuple[float, float]:
+def _held_out_score(solver: PathSolver) -> _Score:
     weights = solver.loss.fold_weights
     deviances = 2 * solver.loss.held_out(solver.beta, solver.values)
     mean = np.average(deviances, weights=weights)
-    return float(mean), math.sqrt(np.average((deviances - mean) ** 2, weights=weights) / (len(weights) - 1))
+    variance = np.average((deviances - mean) ** 2, weights=weights)
+    return _Score(float(mean), math.sqrt(variance / (len(weights) - 1)))
 
 
-def _bic(solver: PathSolver, n: int, free_scale: bool) -> tuple[float, float]:
+def _bic(solver: PathSolver, n: int, free_scale: bool) -> _Score:
     """Where terms rival rows, BIC runs to an exact fit, so it takes the extended form of Chen and Chen."""
-    p, deviance = solver.loss.size, max(2 * solver.values[0], 1e-15 * solver.spread**2)
-    price = math.log(n) + (2 * math.log(p) if p > n / 2 else 0.0)
-    return n * (math.log(deviance) if free_scale else deviance) + price * solver.degrees_of_freedom(), 10 * price
+    terms = solver.loss.size
+    price = math.log(n) + (2 * math.log(terms) if terms > n / 2 else 0.0)
+    deviance = max(2 * solver.values[0], _EXACT_FIT * solver.spread**2)
+    misfit = n * (math.log(deviance) if free_scale else deviance)
+    return _Score(misfit + price * solver.degrees_of_freedom(), _BIC_MARGIN_TERMS * price)
 
 
 def trace_path(solver: PathSolver, lams: np.ndarray, n: int, free_scale: bool, stop_early: bool = True) -> LambdaPath:
-    """Cross-validate if the loss has folds, else score by BIC."""
+    """Fit each lambda in turn. Cross-validate if the loss has folds, else score by BIC."""
     betas: list[np.ndarray] = []
-    scores, cut_short = [], False
+    scores: list[_Score] = []
+    cut_short = False
     for lam in lams:
         cut_short = not solver.solve(lam, solver.path_tolerance(lam))
         if cut_short and betas:
             break
         betas.append(solver.beta[0].copy())
         scores.append(_held_out_score(solver) if solver.loss.problems > 1 else _bic(solver, n, free_scale))
-        best, margin = min(scores)
-        hopeless = len(scores) > _PATIENCE and min(scores[-_PATIENCE:])[0] > best + margin
-        crowded = solver.penalty.l1_ratio == 1 and np.count_nonzero(betas[-1]) > 0.8 * n
-        if stop_early and (hopeless or crowded or (is_saturated(solver) and not free_scale)):
+        crowded = solver.penalty.l1_ratio == 1 and np.count_nonzero(betas[-1]) > _CROWDED * n
+        separated = is_saturated(solver) and not free_scale
+        if stop_early and (_is_past_the_best(scores) or crowded or separated):
             break
-    means, errors = np.array(scores).T
-    return LambdaPath(lams[: len(betas)], np.array(betas), means, errors, cut_short)
+    values, errors = np.array(scores).T
+    return LambdaPath(lams[: len(betas)], np.array(betas), values, errors, cut_short)
+
+
+def _is_past_the_best(scores: list[_Score]) -> bool:
+    best = min(scores)
+    return len(scores) > _PATIENCE and min(scores[-_PATIENCE:]).value > best.value + best.error
 
 
 def is_saturated(solver: PathSolver) -> bool:
+    """Whether problem 0 predicts its response almost perfectly."""
     return solver.values[0] < _SATURATED * solver.null_value
 
 
 def walk_to(solver: PathSolver, lam: float) -> None:
     """Come down to ``lam`` by warm starts, which for SCAD and MCP also decide which minimum is found."""
-    at, ratio = solver.lam_max, 0.6 if solver.penalty.is_convex else 0.9
-    while (at := at * ratio) > max(lam, 1e-5 * solver.lam_max):
-        solver.solve(at, solver.path_tolerance(at), problems=1)
+    stride = _CONVEX_STRIDE if solver.penalty.is_convex else _CONCAVE_STRIDE
+    stop = solver.lam_max * stride
+    while stop > max(lam, _LOWEST_STOP * solver.lam_max):
+        solver.solve(stop, solver.path_tolerance(stop), problems=1)
+        stop *= stride
 
 
 def polish(solver: PathSolver, lam: float) -> bool:
-    """Solve problem 0 finely. Falling short of that still counts if it is far finer than any statistical error."""
-    return any(solver.solve(lam, tolerance * solver.spread, problems=1) for tolerance in (FINAL_TOLERANCE, 1e-6))
+    """Solve problem 0 finely, and say whether it converged."""
+    return any(solver.solve(lam, tolerance * solver.spread, problems=1) for tolerance in _FINAL_TOLERANCES)

@@ -1,71 +1,56 @@
-"""Pieces that several methods share."""
+"""The warnings that several methods share. A *doubt* is a warning's text, before it is raised."""
 
-from __future__ import annotations
-
-from typing import Any
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from ...design.encoder import Chunk
-from ...design.terms import Design
-from ...engine.dataset import Dataset, dropped_doubts
-from ...errors import SubdataError, announce, listing
-from ...kernels.linear.moments import Moments, add_moments
+from ...design.terms import INTERCEPT, Design
+from ...engine.blocks.blocking import Blocking
+from ...engine.dataset import Dataset
+from ...errors import listing
+from ...kernels.solvers.newton import Optimum
 
-# Methods that form the p x p information matrix hold a few copies of it, 128 MB each at this size.
-MAX_DENSE_TERMS = 4_000
-
-
-class MomentSum:
-    """The moments of the terms and the response less its offset, or of the selection columns alone."""
-
-    def __init__(self, of_guide: bool = False) -> None:
-        self._of_guide = of_guide
-        self.moments: Moments | None = None
-
-    def add(self, chunk: Chunk) -> None:
-        rows = chunk.rows
-        more = Moments.of(chunk.guide) if self._of_guide else Moments.of(rows.x, rows.y, rows.weight)
-        self.moments = add_moments(self.moments, more)
-
-    def merge(self, other: MomentSum) -> None:
-        self.moments = add_moments(self.moments, other.moments)
+# The level of a test behind a warning. It is low, so that a model that holds is rarely doubted.
+DOUBT_LEVEL = 0.002
+_MAX_BLOCK_DOUBTS = 3
 
 
-def check_moment_size(p: int) -> None:
-    if p > MAX_DENSE_TERMS:
-        raise SubdataError(
-            f"The model has {p:,} terms, above this method's limit of {MAX_DENSE_TERMS:,}. "
-            "Leave some out, or use sd.penalized or sd.debiased."
-        )
+def flagged(names: Sequence[str], flags: np.ndarray) -> list[str]:
+    """The names whose flag is set."""
+    return [name for name, flag in zip(names, flags) if flag]
 
 
-def collinear_doubts(design: Design, kept: np.ndarray, where: str = "") -> list[str]:
-    """``kept`` has an entry for the intercept and then one per term."""
-    dropped = [name for name, is_kept in zip(design.names, kept[1:]) if not is_kept]
+def collinear_doubts(design: Design, coef: np.ndarray, where: str = "") -> list[str]:
+    """About the terms whose coefficient is NaN, and the categoricals that have no column at all."""
+    doubts = []
+    dropped = flagged(design.names, np.isnan(coef[1:]))
+    if dropped:
+        doubts.append(f"Dropped {listing(dropped)}: constant or collinear with earlier terms{where}.")
     single = [part.label for part in design.parts if not part.names]
-    doubts = [f"Dropped {listing(dropped)}: constant or collinear with earlier terms{where}."] * bool(dropped)
-    return doubts + [f"Dropped {listing(single)}: constant, with a single level."] * bool(single)
+    if single:
+        doubts.append(f"Dropped {listing(single)}: constant, with a single level.")
+    return doubts
 
 
-def first_few(doubts: list[str], limit: int = 3) -> list[str]:
-    """Doubts about single blocks, of which there may be thousands."""
-    return (
-        doubts
-        if len(doubts) <= limit
-        else [*doubts[:limit], f"The like holds for {len(doubts) - limit:,} more blocks."]
-    )
+def convergence_doubts(optimum: Optimum, names: list[str], where: str = "") -> list[str]:
+    """About separation, or steps that ran out. ``names`` are those of the slopes."""
+    if optimum.converged:
+        return []
+    terms = listing(flagged([INTERCEPT, *names], optimum.diverging))
+    if optimum.separated:
+        return [
+            f"Separation{where}: the response is predicted perfectly along {terms}, so their estimates are not "
+            "finite and mean nothing. Merge or drop those terms, or use a penalty."
+        ]
+    return [f"The fit did not converge{where}: {terms} still moved. Do not rely on it; try another link."]
 
 
-def run_facts(dataset: Dataset, doubts: list[str]) -> dict[str, Any]:
-    """The fields that every fit takes from its dataset. This is also where the doubts are raised."""
-    doubts, offset = dropped_doubts(dataset.tally) + doubts, dataset.encoder.offset
-    announce(doubts)
-    return {
-        "design": dataset.design,
-        "offset": offset.expression if offset else None,
-        "n_rows": dataset.tally.rows,
-        "n_dropped": dataset.tally.dropped,
-        "passes": dataset.passes,
-        "warnings": doubts,
-    }
+def block_doubts(dataset: Dataset, blocking: Blocking, troubles: Mapping[int, str]) -> list[str]:
+    """The first few blocks' troubles, each with its block's name."""
+    return first_few([f"In {blocking.label(dataset, block)}, {trouble}." for block, trouble in troubles.items()])
+
+
+def first_few(doubts: list[str]) -> list[str]:
+    """Of doubts about single blocks, of which there may be thousands."""
+    more = len(doubts) - _MAX_BLOCK_DOUBTS
+    return doubts if more <= 0 else [*doubts[:_MAX_BLOCK_DOUBTS], f"The like holds for {more:,} more blocks."]

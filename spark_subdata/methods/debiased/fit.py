@@ -1,151 +1,39 @@
-"""Distributed debiased estimates and Wald tests (Battey, Fan, Liu, Lu and Zhu 2018, sections 3.1 and 4)."""
-
-from __future__ import annotations
+"""``sd.debiased``."""
 
 import functools
-import math
 from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
-from ...design.encoder import Rows
-from ...engine.blocks.blocking import plan_blocks
-from ...engine.blocks.run import Step, affordable_shares, share_blocks
+from ...design.terms import Design
+from ...engine.blocks.blocking import Blocking, check_block_arguments, plan_blocks
+from ...engine.blocks.run import LocalStep, affordable_shares, share_blocks
 from ...engine.dataset import Dataset
 from ...engine.progress import reported
 from ...errors import SubdataError, check_choice, check_integer, check_number
-from ...kernels.bootstrap import Draws, Multipliers
+from ...kernels.bootstrap import Draws
 from ...kernels.families.base import Family
-from ...kernels.inverse.nodewise import Gram, min_variance_directions, nodewise_residuals
 from ...results.estimates import Estimates
 from ...results.fits.debiased import ADJUSTMENTS, DebiasedFit
-from ...results.fits.regression import Fit, term_mask
-from ..common.doubts import check_moment_size, collinear_doubts, run_facts
-from ..common.likelihood import bind_model, convergence_doubts, estimates_of, fit_dataset
-from .pilot import Pilot, PilotReport, PilotSettings, block_count_doubts, dispersion, misled, spoken, start_pilot
+from ...results.fits.regression import Fit
+from ...sources.routes import Data
+from ..common.binding import bind_model
+from ..common.doubts import collinear_doubts, convergence_doubts
+from ..common.facts import fit_facts
+from ..common.likelihood import fit_dataset
+from ..common.limits import check_dense_width
+from .estimates import Debiasing, LocalEstimates, combine_estimates, debias_block
+from .pilot_fit import PilotSettings
+from .reports import block_count_doubts, estimate_sparsity, pilot_doubts, usable_blocks
 
-_TERMS_PER_ROUND = 512
-_DIRECTION_BYTES = 64 << 20
 _MIN_TERMS_PER_TASK = 100
 _MAX_JOINT_TERMS = 200
 _MAX_DRAW_BYTES = 256 << 20
-# In the bootstrap, a term that absorbs a collinear column in a block counts there only if it does so in all.
-_ABSORBING_WEIGHT = 1e-6
-
-
-@dataclass(frozen=True)
-class Debiasing:
-    pilot: PilotSettings
-    intercept: bool
-    nodes: np.ndarray  # The terms to debias, counted from 1.
-    method: str = "nodewise"
-    peak: float | None = None
-    draws: int = 0
-    seed: int = 0
-    shares: int = 1
-    joint: bool = False
-
-
-@dataclass
-class LocalEstimates:
-    """One block's debiased terms. Variances are at unit dispersion, and infinite where it cannot say."""
-
-    report: PilotReport
-    estimate: np.ndarray
-    variance: np.ndarray
-    cov: np.ndarray | None
-    strained: int  # Terms whose nodewise lasso did not converge, or whose constraints were loosened.
-    origin: np.ndarray
-    level: float
-    information: float
-
-
-def _directions(task: Debiasing, pilot: Pilot, gram: Gram, nodes: np.ndarray) -> tuple[np.ndarray, int]:
-    """Rows of the approximate inverse times X', so that a term's correction is its direction @ residual."""
-    refit = task.pilot.kind == "refit"
-    if task.method == "nodewise":
-        directions, strained = nodewise_residuals(gram, nodes, pilot.lam_node, refit)
-    else:
-        peak = (task.peak or pilot.n**0.4) / math.sqrt(pilot.n)
-        directions, strained = min_variance_directions(gram, nodes, pilot.lam_node, peak)
-    if refit:
-        pilot.clear_of_support(directions, nodes)
-    # For the nodewise lasso this is tau squared (3.13). Equation 3.3 as printed does not rescale.
-    response = np.einsum("ij,ij->i", directions, pilot.columns[nodes])
-    scale = response if refit or task.method == "nodewise" else 1.0
-    with np.errstate(all="ignore"):
-        directions *= np.where(response > 1e-9, 1 / (scale * pilot.length[nodes]), 0.0)[:, None]
-    return directions, strained
-
-
-def debias_pilot(task: Debiasing, pilot: Pilot, block: int, share: int = 0) -> tuple[LocalEstimates, Draws]:
-    places = np.array_split(np.arange(len(task.nodes)), task.shares)[share]
-    nodes, size = task.nodes[places], len(places)
-    gram, multipliers = Gram(pilot.columns, size), Multipliers(pilot.n, task.draws, task.seed, block)
-    estimate, variance, strained = pilot.coef[nodes], np.full(size, np.inf), 0
-    draws, everything = Draws.none(len(task.nodes), task.draws), np.zeros((size * task.joint, pilot.n))
-    usable = np.flatnonzero(pilot.usable[nodes])
-    step = max(1, min(_TERMS_PER_ROUND, _DIRECTION_BYTES // (8 * pilot.n)))
-    for first in range(0, len(usable), step):
-        at = usable[first : first + step]
-        directions, more = _directions(task, pilot, gram, nodes[at])
-        strained += more
-        estimate[at] += directions @ pilot.residual
-        squares = np.einsum("ij,ij->i", directions, directions)
-        variance[at] = np.where(squares > 0, squares, np.inf)
-        if task.joint:
-            everything[at] = directions
-        directions *= pilot.residual
-        draws.values[places[at]], draws.spread[places[at]] = multipliers.draw(directions)
-    absorbing = np.isin(nodes, [term for terms in pilot.report.collinear.values() for term in terms])
-    draws.spread[places] *= np.where(absorbing, _ABSORBING_WEIGHT, 1.0) / variance  # The weights of ``combine``.
-    cov = everything @ everything.T if task.joint else None
-    local = LocalEstimates(
-        pilot.report, estimate, variance, cov, strained, pilot.origin, pilot.level, pilot.information
-    )
-    return local, draws
-
-
-def _debias_block(task: Debiasing, block: int, rows: Rows, share: int) -> tuple[LocalEstimates | None, Draws | None]:
-    pilot = start_pilot(task.pilot, rows, task.intercept)
-    return (None, None) if pilot is None else debias_pilot(task, pilot, block, share)
-
-
-def _rejoined(shares: list[Any]) -> LocalEstimates | None:
-    first = shares[0]
-    if first is not None and len(shares) > 1:
-        first.estimate = np.concatenate([share.estimate for share in shares])
-        first.variance = np.concatenate([share.variance for share in shares])
-        first.strained = sum(share.strained for share in shares)
-    return first
-
-
-@dataclass
-class Combined:
-    estimate: np.ndarray
-    std_error: np.ndarray
-    cov: np.ndarray | None
-
-
-def combine(task: Debiasing, local: list[LocalEstimates]) -> Combined:
-    """Average the blocks, each term by its precision there. For like blocks that is the paper's plain mean."""
-    reports = [each.report for each in local]
-    precision = (
-        1 / np.array([each.variance for each in local]) * ~misled(reports, len(reports[0].evidence))[:, task.nodes]
-    )
-    scale, total = dispersion(task.pilot, reports), precision.sum(axis=0)
-    total[total == 0] = np.nan
-    weights = precision / total
-    estimate = (weights * np.array([each.estimate for each in local])).sum(axis=0)
-    cov = scale * sum(np.outer(w, w) * each.cov for w, each in zip(weights, local)) if task.joint else None
-    return Combined(estimate, np.sqrt(scale / total), cov)
 
 
 @reported
 def debiased(
-    data: Any,
+    data: Data,
     formula: str,
     *,
     family: str = "gaussian",
@@ -179,67 +67,100 @@ def debiased(
         blocks, by, weights, offset, missing: As for ``penalized``.
     """
     settings = PilotSettings.of(family, pilot, lam, lam_node)
-    check_choice("method", method, ("nodewise", "min-variance") if family == "gaussian" else ("nodewise",))
+    check_choice("method", method, ("nodewise", "min-variance") if settings.family.is_linear else ("nodewise",))
     check_choice("adjust", adjust, ADJUSTMENTS)
-    bootstrap, seed = check_integer("bootstrap", bootstrap, int(adjust == "bootstrap")), check_integer("seed", seed, 0)
+    bootstrap = check_integer("bootstrap", bootstrap, 1 if adjust == "bootstrap" else 0)
+    seed = check_integer("seed", seed, 0)
     peak = None if peak is None else check_number("peak", peak, 0)
-    dataset = bind_model(data, formula, settings.family, weights, offset, blocks, by, missing)
-    design, p = dataset.design, len(dataset.design.names)
-    nodes = np.arange(1, p + 1) if terms is None else np.flatnonzero(term_mask(design, terms))
-    if not len(nodes) or nodes[0] == 0:
-        raise SubdataError("Only slopes can be debiased. Name at least one, and not the intercept.")
-    if (draw_bytes := 4 * len(nodes) * bootstrap) > _MAX_DRAW_BYTES:
-        raise SubdataError(
-            f"The bootstrap draws would exceed {_MAX_DRAW_BYTES >> 20} MB. Lower bootstrap=, or name fewer terms=."
-        )
+    check_block_arguments(blocks, by)
+    dataset = bind_model(data, formula, settings.family, weights=weights, offset=offset, by=by, missing=missing)
+    design = dataset.design
+    nodes = _nodes(design, terms, bootstrap)
     blocking = plan_blocks(dataset, blocks, by, seed)
     joint = terms is not None and len(nodes) <= _MAX_JOINT_TERMS
-    spare = 1 if joint else affordable_shares(dataset, blocking)
-    shares = max(1, min(spare, len(nodes) // _MIN_TERMS_PER_TASK))
+    shares = 1 if joint else max(1, min(affordable_shares(dataset, blocking), len(nodes) // _MIN_TERMS_PER_TASK))
     task = Debiasing(settings, design.intercept, nodes, method, peak, bootstrap, seed, shares, joint)
 
-    result_bytes = 16 * (p + len(nodes)) + 8 * joint * len(nodes) ** 2 + 1_000
-    step = Step(functools.partial(_debias_block, task), result_bytes, draw_bytes)
-    found, draws = share_blocks(dataset, blocking, step, shares)
-    heard, doubts = spoken(dataset, blocking, {block: _rejoined(parts) for block, parts in found.items()})
-    local = list(heard.values())
-    combined = combine(task, local)
-    sparsity, too_many = block_count_doubts(settings, [each.report for each in local])
-    if strained := sum(each.strained for each in local):
-        what = "nodewise lasso did not converge" if method == "nodewise" else "constraints were infeasible and loosened"
-        doubts.append(f"The {what} for {strained:,} of {len(nodes) * len(local):,} pairs of a term and a block.")
+    by_block, draws = _debias_blocks(dataset, blocking, task)
+    local = usable_blocks(by_block)
+    reports = [each.report for each in local]
+    combined = combine_estimates(task, local)
+    estimates = _with_intercept(task, local, combined.estimate)
+    std_errors = np.full(design.width + 1, np.nan)
+    std_errors[nodes] = combined.std_error
+    sparsity = estimate_sparsity(settings, reports)
 
-    information = [each.information for each in local]
-    coef, std_errors = np.zeros(p + 1), np.full(p + 1, np.nan)
-    coef[0] = np.average([each.level for each in local], weights=information) if design.intercept else np.nan
-    coef[nodes], std_errors[nodes] = combined.estimate, combined.std_error
-    doubts = collinear_doubts(design, ~np.isnan(coef), " in every block" * (len(local) > 1)) + doubts + too_many
+    doubts = collinear_doubts(design, estimates.coef, " in every block" if len(local) > 1 else "")
+    doubts += pilot_doubts(dataset, blocking, by_block)
+    doubts += _inexact_doubts(task, local)
+    doubts += block_count_doubts(settings, reports, sparsity)
     return DebiasedFit(
         title="Debiased estimates",
         formula=formula,
-        estimates=Estimates.bare(np.average([each.origin for each in local], axis=0, weights=information), coef),
+        estimates=estimates,
         family=settings.family,
         method=method,
         pilot=pilot,
         adjust=adjust,
-        blocks=blocking.describe(len(found)),
+        blocks=blocking.describe(len(by_block)),
         sparsity=sparsity,
         nodes=nodes,
         std_errors=std_errors,
         joint_cov=combined.cov,
         max_statistics=draws.maxima(),
         _refit=functools.partial(_refit, dataset, settings.family, formula),
-        **run_facts(dataset, doubts),
+        **fit_facts(dataset, doubts),
     )
 
 
+def _nodes(design: Design, terms: str | Sequence[str] | None, bootstrap: int) -> np.ndarray:
+    nodes = np.arange(1, design.width + 1) if terms is None else np.flatnonzero(design.term_mask(terms))
+    if not len(nodes) or nodes[0] == 0:
+        raise SubdataError("Only slopes can be debiased. Name at least one, and not the intercept.")
+    if Draws.nbytes(len(nodes), bootstrap) > _MAX_DRAW_BYTES:
+        raise SubdataError(
+            f"The bootstrap draws would exceed {_MAX_DRAW_BYTES >> 20} MB. Lower bootstrap=, or name fewer terms=."
+        )
+    return nodes
+
+
+def _debias_blocks(
+    dataset: Dataset, blocking: Blocking, task: Debiasing
+) -> tuple[dict[int, LocalEstimates | None], Draws]:
+    result_bytes = LocalEstimates.nbytes(task, dataset.design.width)
+    step = LocalStep(functools.partial(debias_block, task), result_bytes, Draws.nbytes(len(task.nodes), task.draws))
+    found = share_blocks(dataset, blocking, step, task.shares)
+    by_block = {block: shares[0] and LocalEstimates.of_shares(shares) for block, shares in found.by_block.items()}
+    return by_block, found.pooled
+
+
+def _with_intercept(task: Debiasing, local: list[LocalEstimates], slopes: np.ndarray) -> Estimates:
+    """The intercept is the pilots' own, taken where it is unrelated to the slopes."""
+    information = [each.centre.information for each in local]
+    origin = np.average([each.centre.origin for each in local], axis=0, weights=information)
+    coef = np.zeros(len(origin) + 1)
+    coef[0] = np.average([each.centre.intercept for each in local], weights=information) if task.intercept else np.nan
+    coef[task.nodes] = slopes
+    return Estimates.bare(origin, coef)
+
+
+def _inexact_doubts(task: Debiasing, local: list[LocalEstimates]) -> list[str]:
+    inexact = sum(each.inexact for each in local)
+    if not inexact:
+        return []
+    is_nodewise = task.method == "nodewise"
+    what = "nodewise lasso did not converge" if is_nodewise else "constraints were infeasible and loosened"
+    return [f"The {what} for {inexact:,} of {len(task.nodes) * len(local):,} pairs of a term and a block."]
+
+
 def _refit(dataset: Dataset, family: Family, formula: str, columns: np.ndarray, dropped: np.ndarray) -> Fit:
-    check_moment_size(len(columns))
-    design, fit = dataset.design, fit_dataset(dataset, family, False, columns)
+    check_dense_width(len(columns))
+    fit = fit_dataset(dataset, family, columns=columns)
+    names = [dataset.design.names[j] for j in columns]
     return Fit(
         title="Refit on the thresholded terms; the intervals assume that selection",
         formula=formula,
-        estimates=estimates_of(fit, family).widened(columns, len(design.names), dropped),
+        estimates=fit.estimates().widened(columns, dropped),
         family=family,
-        **run_facts(dataset, convergence_doubts(fit.optimum, [design.names[j] for j in columns])),
+        **fit_facts(dataset, convergence_doubts(fit.optimum, names)),
     )

@@ -1,48 +1,18 @@
-"""One block's sparse pilot fit, and its likelihood's curvature there. Debiasing and the score test start here."""
-
-from __future__ import annotations
+"""A block's likelihood, expanded at its sparse fit."""
 
 import math
 from dataclasses import dataclass
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
-from ...design.encoder import Rows
-from ...engine.blocks.blocking import Blocking
-from ...engine.dataset import Dataset
-from ...errors import SubdataError, check_choice, check_number
-from ...kernels.families.base import Family
+from ...design.rows import Rows
+from ...kernels.likelihood import MIN_INFORMATION, Totals
 from ...kernels.losses.rows import RowLoss
-from ...kernels.solvers.descent import Penalty
-from ...kernels.solvers.path import PathSolver
-from ...kernels.solvers.tuning import walk_to
-from ...kernels.solvers.warm_start import Totals
-from ..common.doubts import first_few
-from ..common.likelihood import Likelihood, covariance, fit_rows, scale_of
-from ..penalized.fit import SPARSE_FAMILIES, make_penalty
+from .pilot_fit import PilotSettings, fit_sparse, universal_lambda
 
-_TOLERANCE = 1e-7
-_MAX_NOISE_ROUNDS = 15
-# A block finds its s terms with about this many times s log d rows. The paper's tests fail near 4.
-_ROWS_PER_SIGNAL = 6
-
-
-@dataclass(frozen=True)
-class PilotSettings:
-    family: Family
-    kind: str
-    lam: float | None
-    lam_node: float | None
-
-    @classmethod
-    def of(cls, family: str, pilot: str, lam: float | None, lam_node: float | None) -> PilotSettings:
-        check_choice("family", family, SPARSE_FAMILIES)
-        check_choice("pilot", pilot, ("refit", "lasso", "scad", "mcp"))
-        lam = None if lam is None else check_number("lam", lam, 0)
-        return cls(
-            Family.of(family), pilot, lam, None if lam_node is None else check_number("lam_node", lam_node, 0, 1)
-        )
+_MIN_ROWS = 4
+_MAX_NODE_LAMBDA = 0.5
 
 
 @dataclass
@@ -54,194 +24,114 @@ class PilotReport:
     rss: float
     df: int
     support: np.ndarray
-    evidence: np.ndarray  # Each term's score at the pilot over its standard deviation, at unit dispersion.
+    scores: np.ndarray  # Each term's score at the pilot over its standard deviation, at unit scale.
     collinear: dict[int, np.ndarray]
 
 
-class Pilot:
-    """``columns`` are the terms weighted by the information, centred, and of unit length.
+class Centre(NamedTuple):
+    """The point about which the intercept is unrelated to the slopes, the predictor there, and its information."""
 
-    ``residual`` is the working residual weighted alike, and a coefficient times ``length`` is in their units.
+    origin: np.ndarray
+    intercept: float
+    information: float
+
+
+class Pilot:
+    """The weighted least squares that the likelihood is, to second order, at the sparse fit.
+
+    Attributes:
+        columns: One row per coefficient: its term weighted by the root information, centred, and of unit length.
+        lengths: What each was divided by, in the data's units. It is zero for a term that is not ``usable``.
+        residual: The working residual, weighted alike.
     """
 
     def __init__(self, settings: PilotSettings, rows: Rows, intercept: bool, totals: Totals) -> None:
-        self.settings, family = settings, settings.family
-        self.loss = loss = RowLoss(rows, family, intercept, None)
-        self.n, self._intercept = len(loss.y), intercept
-        self.universal = math.sqrt(2 * math.log(max(loss.size - 1, 2)) / self.n)
-        self.lam_node = settings.lam_node or min(self.universal, 0.5)
-        self._level = totals.level(family) if intercept and not family.is_linear else 0.0
-        self._trouble: str | None = None
-        self.beta = self._fit()
-        self.support = np.flatnonzero(self.beta[1:]) + 1
+        self.settings = settings
+        self._loss = RowLoss(rows, settings.family, intercept)
+        self.n = len(self._loss.y)
+        self.lam_node = settings.lam_node or min(universal_lambda(self._loss), _MAX_NODE_LAMBDA)
+        fit = fit_sparse(settings, self._loss, intercept, totals)
+        self.support = np.flatnonzero(fit.beta[1:]) + 1
+        self.coef = fit.beta * self._loss.standardization.inverse_spread
+        information = self._expand(fit.beta)
+        self._weigh_columns(fit.beta, information, intercept, is_even=settings.family.is_linear and rows.weight is None)
+        self.report = self._report(totals, fit.trouble, intercept)
 
-        self.eta = loss.predictor(self.beta[None])[0]
-        found = family.derivatives(loss.y, self.eta)
-        information = np.maximum(found.expected * loss.weight, 1e-200)
-        self.root, self.information = np.sqrt(information), float(information.sum())
-        self.residual = found.score * loss.weight / self.root
-        self.columns, centre = loss.columns, np.zeros(loss.size)
-        if family.is_linear and rows.weight is None:  # Already centred, and all of one length.
-            lengths = math.sqrt(self.n) * (loss.scaling.inverse > 0)
+    def _expand(self, beta: np.ndarray) -> np.ndarray:
+        """Set the residual, and return each row's information."""
+        loss = self._loss
+        self._eta = loss.eta(beta[None])[0]
+        found = loss.family.derivatives(loss.y, self._eta)
+        information = np.maximum(found.expected * loss.weight, MIN_INFORMATION)
+        self._root_information = np.sqrt(information)
+        self.residual = found.score * loss.weight / self._root_information
+        return information
+
+    def _weigh_columns(self, beta: np.ndarray, information: np.ndarray, intercept: bool, is_even: bool) -> None:
+        """In place, so that the loss's own columns are of no more use."""
+        standardization = self._loss.standardization
+        total_information = float(information.sum())
+        self.columns = self._loss.columns
+        if is_even:  # Every row has the same information, so they are centred already, and all of one length.
+            means = np.zeros(len(beta))
+            lengths = math.sqrt(self.n) * standardization.usable
         else:
-            centre = self.columns @ information / self.information * intercept
-            self.columns -= centre[:, None]
-            self.columns *= self.root
+            means = self.columns @ information / total_information * intercept
+            self.columns -= means[:, None]
+            self.columns *= self._root_information
             lengths = np.sqrt(np.einsum("ij,ij->i", self.columns, self.columns))
-        lengths[0], self.usable = 0.0, np.append(False, lengths[1:] > 0)
-        self.columns *= np.divide(1.0, lengths, out=np.zeros(loss.size), where=self.usable)[:, None]
-        spread = np.divide(1.0, loss.scaling.inverse, out=np.zeros(loss.size), where=self.usable)
-        self.length, self.coef = lengths * spread, self.beta * loss.scaling.inverse
-        # The point about which the intercept is unrelated to the slopes, and the predictor there.
-        self.origin = loss.scaling.origin + (centre * spread)[1:]
-        self.level = loss.scaling.level + self.beta[0] + centre[1:] @ self.beta[1:]
+        self.usable = np.append(False, lengths[1:] > 0)
+        self.columns *= self._reciprocal(lengths)[:, None]
+        spreads = self._reciprocal(standardization.inverse_spread)
+        self.lengths = lengths * spreads
+        self.centre = Centre(
+            origin=standardization.origin + (means * spreads)[1:],
+            intercept=standardization.response_mean + beta[0] + means[1:] @ beta[1:],
+            information=total_information,
+        )
 
-        df = self.n - (len(self.support) + intercept if settings.kind == "refit" else 0)  # Else (3.8).
-        rss, evidence = float(self.residual @ self.residual), self.columns @ self.residual
-        self.report = PilotReport(totals, self._trouble, rss, df, self.support, evidence, loss.collinear)
+    def _reciprocal(self, values: np.ndarray) -> np.ndarray:
+        return np.divide(1.0, values, out=np.zeros(len(values)), where=self.usable)
 
-    def _fit(self) -> np.ndarray:
-        """The lasso at sigma * sqrt(2 log d / n), where sigma is the score's spread after refitting its support."""
-        loss, settings = self.loss, self.settings
-        penalized = np.arange(loss.size) > 0
-        solver = PathSolver(loss, Penalty(), penalized, self._level)
-        noise = start = self._noise(solver.beta[0])
-        for _ in range(_MAX_NOISE_ROUNDS):
-            lam = settings.lam or noise * self.universal
-            converged = solver.solve(lam, _TOLERANCE * solver.spread)
-            if settings.lam and settings.kind != "refit":
-                break
-            refitted = self._refit(np.flatnonzero(solver.beta[0, 1:]) + 1)
-            if refitted is None or settings.lam:
-                break
-            noise, before = max(self._noise(refitted), 1e-5 * start), noise
-            if noise > 0.97 * before:
-                break
-        if settings.kind == "refit":
-            if refitted is not None:
-                return refitted
-            self._trouble = "the pilot could not be refitted (too many terms, or separation), so bias may remain"
-        elif settings.kind != "lasso":
-            walk_to(solver := PathSolver(loss, make_penalty(settings.kind), penalized, self._level), lam)
-            converged = solver.solve(lam, _TOLERANCE * solver.spread)
-        if not converged:
-            self._trouble = "the pilot did not converge"
-        return solver.beta[0]
+    def _report(self, totals: Totals, trouble: str | None, intercept: bool) -> PilotReport:
+        # The paper divides by n (3.8), which would be too much after a refit.
+        fitted = len(self.support) + intercept if self.settings.refits else 0
+        return PilotReport(
+            totals=totals,
+            trouble=trouble,
+            rss=float(self.residual @ self.residual),
+            df=self.n - fitted,
+            support=self.support,
+            scores=self.columns @ self.residual,
+            collinear=self._loss.collinear,
+        )
 
-    def _noise(self, beta: np.ndarray) -> float:
-        loss = self.loss
-        score = loss.family.derivatives(loss.y, loss.predictor(beta[None])[0]).score * loss.weight / loss.weight.mean()
-        return math.sqrt(score @ score / max(self.n - np.count_nonzero(beta), 1))
-
-    def _refit(self, support: np.ndarray, prune: bool = True) -> np.ndarray | None:
-        """The unpenalised fit on the support, less the terms that it finds no need for.
-
-        The lasso lets in noise terms that happen to lean on what it has shrunk away. Refitting them would
-        pull every true term towards zero, by the same small amount in each block.
-        """
-        loss = self.loss
-        if len(support) > self.n / 2:
-            return None
-        rows = Rows(loss.columns[support].T, loss.order, loss.y, loss.weight, loss.offset)
-        fit = fit_rows(rows, loss.family, self._intercept)
-        if fit is None or not fit.optimum.converged:
-            return None
-        if prune and len(needed := _needed(fit, loss.family, self.n * self.universal**2)) < len(support):
-            return self._refit(support[needed], prune=False)
-        beta = np.zeros(loss.size)
-        beta[np.append(0, support)] = fit.optimum.line.about(np.zeros(len(support))).coef
-        return beta
+    def residual_with(self, node: int, value: float) -> np.ndarray:
+        """The residual with one term at this value, and the others at the pilot."""
+        loss = self._loss
+        term = self.columns[node] * self.lengths[node] / self._root_information
+        found = loss.family.derivatives(loss.y, self._eta + (value - self.coef[node]) * term)
+        return found.score * loss.weight / self._root_information
 
     def clear_of_support(self, directions: np.ndarray, nodes: np.ndarray) -> None:
         """Make each direction orthogonal to the pilot's other terms, so that their errors cannot enter it."""
         if not len(self.support):
             return
         chosen = self.columns[self.support]
+        # Row j is the part of term j that the support's other terms do not explain.
         dual = np.linalg.pinv(chosen @ chosen.T, hermitian=True) @ chosen
-        own = [(i, dual[np.searchsorted(self.support, v)]) for i, v in enumerate(nodes) if self.beta[v] != 0]
-        restored = [(i, alone * (alone @ directions[i]) / (alone @ alone)) for i, alone in own]
+        own_parts = {}
+        for i in np.flatnonzero(np.isin(nodes, self.support)):
+            alone = dual[np.searchsorted(self.support, nodes[i])]
+            own_parts[i] = alone * (alone @ directions[i]) / (alone @ alone)
         directions -= (directions @ chosen.T) @ dual
-        for i, part in restored:
+        for i, part in own_parts.items():
             directions[i] += part
-
-
-def _needed(fit: Likelihood, family: Family, bound: float) -> np.ndarray:
-    """The slopes left after dropping the weakest, one at a time, while its squared statistic is below ``bound``."""
-    optimum = fit.optimum
-    cov = covariance(optimum, scale_of(family, optimum.sums.pearson, fit.residual_df))[1:, 1:]
-    coef, left = optimum.line.coef[1:].copy(), optimum.kept[1:].copy()
-    while left.any():
-        squares = np.where(left, coef**2 / np.maximum(np.diag(cov), 1e-100), np.inf)
-        if squares[weakest := np.argmin(squares)] >= bound:
-            break
-        share = cov[weakest] / max(cov[weakest, weakest], 1e-100)
-        coef, cov, left[weakest] = coef - share * coef[weakest], cov - np.outer(share, cov[weakest]), False
-    return np.flatnonzero(left)
 
 
 def start_pilot(settings: PilotSettings, rows: Rows, intercept: bool) -> Pilot | None:
     """None for a block that has nothing to say: too few rows, or a response that never varies."""
     totals = Totals.of(settings.family, rows)
-    if totals.rows < 4 or np.ptp(rows.y if rows.weight is None else rows.y[rows.weight > 0]) == 0:
+    if totals.rows < _MIN_ROWS or np.ptp(rows.y[rows.prior_weights > 0]) == 0:
         return None
     return Pilot(settings, rows, intercept, totals)
-
-
-def dispersion(settings: PilotSettings, reports: list[PilotReport]) -> float:
-    return sum(r.rss for r in reports) / sum(r.df for r in reports) if settings.family.is_linear else 1.0
-
-
-def misled(reports: list[PilotReport], size: int) -> np.ndarray:
-    """For each block, the terms that absorb a column which is collinear there but not everywhere."""
-    everywhere = set.intersection(*(set(report.collinear) for report in reports))
-    flags = np.zeros((len(reports), size), bool)
-    for i, report in enumerate(reports):
-        for column in set(report.collinear) - everywhere:
-            flags[i, report.collinear[column]] = True
-    return flags
-
-
-def spoken(dataset: Dataset, blocking: Blocking, found: dict[int, Any]) -> tuple[dict[int, Any], list[str]]:
-    """The blocks' results without those that had nothing to say, and the doubts about single blocks."""
-    heard = {block: result for block, result in found.items() if result is not None}
-    if not heard:
-        raise SubdataError("No block has enough rows and a response that varies. Use fewer, random blocks.")
-    troubles = {
-        block: result.report.trouble
-        if result
-        else "there are too few rows or the response is constant, so it is unused"
-        for block, result in found.items()
-    }
-    return heard, first_few([f"In {blocking.label(dataset, b)}, {why}." for b, why in troubles.items() if why])
-
-
-def block_count_doubts(settings: PilotSettings, reports: list[PilotReport]) -> tuple[int, list[str]]:
-    """The estimated sparsity, and a warning if the blocks are too many for it.
-
-    Blocks that are too small miss terms, but those still show in the pooled scores.
-    """
-    totals, d = sum((report.totals for report in reports), Totals()), len(reports[0].evidence) - 1
-    shares = np.array([report.totals.rows for report in reports]) / totals.rows
-    votes, pooled = np.zeros(d + 1), np.zeros(d + 1)
-    for share, report in zip(shares, reports):
-        votes[report.support] += share
-        pooled += math.sqrt(share) * report.evidence
-    log_d = math.log(max(d, 3))
-    sparsity = int(((votes > 0.5) | (pooled**2 > (2 * log_d + 4) * dispersion(settings, reports))).sum())
-    s, n, mean = max(sparsity, 1), float(totals.rows), totals.response / totals.weight
-    if not settings.family.is_linear:  # Rare events carry less.
-        n *= 4 * mean * (1 - mean) if settings.family.name == "binomial" else min(1.0, 4 * mean)
-    bound = n / (_ROWS_PER_SIGNAL * s * log_d)
-    if settings.kind == "lasso":
-        bound = min(bound, max(1.0, math.sqrt(n) / (s * log_d)))  # Theorems 3.3 and 3.8.
-    elif not settings.family.is_linear:
-        bound = min(bound, max(1.0, math.sqrt(n) / s))  # Each refit is biased by about s / n_k.
-    if len(reports) <= bound:
-        return sparsity, []
-    facts = f"{totals.rows:,} rows, {d:,} terms and about {sparsity:,} that matter"
-    if bound < 1:
-        return sparsity, [f"The model is not sparse enough for {facts}: the p-values may be too small."]
-    return sparsity, [
-        f"{len(reports):,} blocks are too many for {facts}: bias may make the p-values too small. "
-        f"Use blocks={int(bound)} or fewer."
-    ]

@@ -1,121 +1,110 @@
 """Estimating the terms that won the vote: by a refit, or by Chen and Xie's weighted combination."""
 
-from __future__ import annotations
-
-import dataclasses
-import functools
 import math
+from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
-from ...design.encoder import Chunk
-from ...engine.blocks.blocking import Blocking, groups
 from ...engine.dataset import Dataset
 from ...errors import SubdataError
-from ...kernels.families.base import Family
-from ...kernels.linear.least_squares import LinearPredictor, normal_equations, restricted
-from ...kernels.linear.moments import Moments, add_moments
-from ...kernels.solvers.newton import predict, with_offset
-from ...kernels.solvers.warm_start import Totals, expansion
+from ...kernels.likelihood import Totals
+from ...kernels.linear.cholesky import Cholesky
+from ...kernels.linear.least_squares import normal_equations
+from ...kernels.linear.moments import Moments, sum_moments
 from ...results.estimates import Estimates
-from ..common.likelihood import convergence_doubts, estimates_of, fit_dataset, linear_fit
-from .local_fit import LocalFit, Problem
+from ...thresholds import THRESHOLDS
+from ..common.doubts import convergence_doubts
+from ..common.likelihood import LikelihoodFit, fit_dataset, linear_fit
+from .block_moments import kept_block_moments, scan_block_moments
+from .blocks import LocalFits
+from .local_fit import Problem
 from .vote_checks import disagreement_doubts, omission_doubts
 
 _RUNNERS_UP = 20
-# The test for disagreement looks at as many blocks as have moments of this size in all.
-_COMPARED_BYTES = 128 << 20
 
 
-class _BlockMoments:
-    """Each block's S_k (equation 5) on some columns, with its working response, at its own fit."""
+class SelectedEstimates(NamedTuple):
+    """On the selected columns alone."""
 
-    def __init__(
-        self, blocking: Blocking, family: Family, lines: dict[int, LinearPredictor], columns: np.ndarray
-    ) -> None:
-        self._blocking, self._family, self._lines, self._columns = blocking, family, lines, columns
-        self.moments: dict[int, Moments | None] = {}
-
-    def add(self, chunk: Chunk) -> None:
-        for block, indices in groups(self._blocking.assign(chunk)):
-            if block not in self._lines:
-                continue
-            rows = chunk.rows if indices is None else chunk.rows.take(indices)
-            if rows.weight is not None and not rows.weight.any():
-                continue
-            eta = with_offset(predict(self._lines[block], rows.x), rows)
-            more = Moments.of(rows.x[:, self._columns], *expansion(rows, eta, self._family.derivatives(rows.y, eta)))
-            self.moments[block] = add_moments(self.moments.get(block), more)
-
-    def merge(self, other: _BlockMoments) -> None:
-        for block, more in other.moments.items():
-            self.moments[block] = add_moments(self.moments.get(block), more)
+    estimates: Estimates
+    doubts: list[str]
 
 
-def _block_moments(
-    dataset: Dataset, blocking: Blocking, family: Family, fits: dict[int, LocalFit], columns: np.ndarray
-) -> dict[int, Moments]:
-    held = {block: fit.moments.subset(np.append(columns, len(fit.mean))) for block, fit in fits.items() if fit.moments}
-    if held:
-        return held
-    start = functools.partial(_BlockMoments, blocking, family, {b: fit.line for b, fit in fits.items()}, columns)
-    found = dataset.scan(start, 8 * len(fits) * (len(columns) + 2) ** 2).moments
-    return {block: moments for block, moments in found.items() if moments}
+class Estimation:
+    """The winners' estimates, and the checks on them and on the runners-up."""
 
+    def __init__(self, dataset: Dataset, problem: Problem, local: LocalFits, winners: np.ndarray, votes: np.ndarray):
+        self._dataset = dataset
+        self._problem = problem
+        self._local = local
+        self._winners = winners
+        by_votes = np.argsort(-votes, kind="stable")
+        self._runners_up = by_votes[(votes[by_votes] > 0) & ~np.isin(by_votes, winners)][:_RUNNERS_UP]
+        self._compared = np.append(winners, self._runners_up)
+        self._names = [dataset.design.names[j] for j in self._compared]
+        # Random blocks differ only by chance, so there is nothing to test.
+        self._tests_agreement = not local.blocking.is_random and len(local.by_block) > 1
 
-def estimate_selected(
-    dataset: Dataset,
-    blocking: Blocking,
-    problem: Problem,
-    fits: dict[int, LocalFit],
-    columns: np.ndarray,
-    votes: np.ndarray,
-    refit: bool,
-) -> tuple[Estimates, list[str]]:
-    family, intercept, names = problem.family, problem.intercept, dataset.design.names
-    if len(fits) == 1 and not refit:
-        [fit] = fits.values()
-        coef = np.append(fit.line.coef[0] if intercept else np.nan, fit.line.coef[1:][columns])
-        return Estimates.bare(fit.line.origin[columns], coef), []
-    runners_up = [j for j in np.argsort(-votes, kind="stable") if votes[j] and j not in columns][:_RUNNERS_UP]
-    compared, chosen = np.append(columns, runners_up).astype(np.int64), len(columns)
-    doubts, local, compared_names = [], {}, [names[j] for j in compared]
-    # Random blocks differ only by chance, so there is nothing to test.
-    compare = blocking.kind != "random" and len(fits) > 1
-    if not refit or all(fit.moments for fit in fits.values()):
-        local = _block_moments(dataset, blocking, family, fits, compared)
-    elif compare:
-        step = math.ceil(len(fits) / max(2, _COMPARED_BYTES // (8 * (len(compared) + 2) ** 2)))
-        local = _block_moments(dataset, blocking, family, dict(list(fits.items())[::step]), compared)
-    if compare:
-        sizes = {block: fit.totals.rows for block, fit in fits.items()}
-        doubts = disagreement_doubts(local, sizes, intercept, compared_names, len(names))
-    if not refit:
-        return _weighted_combination(local, fits, columns, intercept), doubts
-    if len(local) == len(fits) and family.is_linear:
-        first, *others = local.values()
-        totals = sum((fit.totals for fit in fits.values()), Totals())
-        full = linear_fit(sum(others, first), totals, intercept, len(runners_up))
-    else:
-        full = fit_dataset(dataset, family, False, compared, len(runners_up))
-    if full.residual_df <= 0:
-        raise SubdataError(f"{chosen:,} terms were selected, too many to refit. Raise lam, or pass refit=False.")
-    doubts += convergence_doubts(full.optimum, compared_names)
-    doubts += omission_doubts(full, family, compared_names[chosen:], len(names))
-    found = estimates_of(full, family)
-    return dataclasses.replace(found, origin=found.origin[:chosen], coef=found.coef[: chosen + 1]), doubts
+    def shrunken(self) -> SelectedEstimates:
+        """The blocks' own fits, combined. They have no standard errors."""
+        fits = self._local.by_block
+        if len(fits) == 1:
+            [fit] = fits.values()
+            predictor = fit.predictor.narrowed(self._winners)
+            if not self._problem.intercept:
+                predictor.coef[0] = np.nan
+            return SelectedEstimates(Estimates.bare(predictor.origin, predictor.coef), [])
+        moments = kept_block_moments(self._local, self._compared) or self._scan_moments(list(fits))
+        return SelectedEstimates(self._weighted_combination(moments), self._disagreement_doubts(moments))
 
+    def refitted(self) -> SelectedEstimates:
+        """The fit of the winners on all rows, without penalty."""
+        moments = kept_block_moments(self._local, self._compared)
+        if not moments and self._tests_agreement:
+            moments = self._scan_moments(self._evenly_spaced_blocks())
+        fit = self._refit(moments)
+        count = len(self._winners)
+        if fit.residual_df <= 0:
+            raise SubdataError(f"{count:,} terms were selected, too many to refit. Raise lam, or pass refit=False.")
+        doubts = self._disagreement_doubts(moments)
+        doubts += convergence_doubts(fit.optimum, self._names)
+        doubts += omission_doubts(fit, self._names[count:], self._problem.width)
+        estimates = fit.estimates()
+        of_winners = replace(estimates, origin=estimates.origin[:count], coef=estimates.coef[: count + 1])
+        return SelectedEstimates(of_winners, doubts)
 
-def _weighted_combination(
-    local: dict[int, Moments], fits: dict[int, LocalFit], columns: np.ndarray, intercept: bool
-) -> Estimates:
-    """Equation 6. A term that lost the vote is held at the block's mean, so the intercept does not suffer."""
-    first, *others = (moments.subset(np.arange(len(columns))) for moments in local.values())
-    pooled = normal_equations(sum(others, first), intercept)
-    target = np.zeros(len(columns) + 1)
-    for block, moments in local.items():
-        line = fits[block].line
-        coef = LinearPredictor(line.origin[columns], line.coef[np.append(0, columns + 1)]).about(pooled.origin).coef
-        target += moments.subset(np.arange(len(columns))).about(pooled.origin).products @ coef
-    factor = restricted(pooled.products, np.ones(len(target), bool))
-    return Estimates.bare(pooled.origin, np.where(factor.kept, factor.solve(target), np.nan))
+    def _refit(self, moments: dict[int, Moments]) -> LikelihoodFit:
+        """The runners-up are held at zero, which gives their scores."""
+        family = self._problem.family
+        fits = self._local.by_block
+        held = len(self._runners_up)
+        if family.is_linear and len(moments) == len(fits):
+            totals = sum((fit.totals for fit in fits.values()), Totals())
+            return linear_fit(family, sum_moments(moments.values()), totals, self._problem.intercept, held)
+        return fit_dataset(self._dataset, family, columns=self._compared, held=held)
+
+    def _scan_moments(self, blocks: list[int]) -> dict[int, Moments]:
+        return scan_block_moments(self._dataset, self._local, self._problem.family, self._compared, blocks)
+
+    def _evenly_spaced_blocks(self) -> list[int]:
+        blocks = list(self._local.by_block)
+        affordable = max(2, THRESHOLDS.compared_moments_bytes // Moments.nbytes(len(self._compared)))
+        return blocks[:: math.ceil(len(blocks) / affordable)]
+
+    def _disagreement_doubts(self, moments: dict[int, Moments]) -> list[str]:
+        if not self._tests_agreement:
+            return []
+        sizes = {block: fit.totals.rows for block, fit in self._local.by_block.items()}
+        return disagreement_doubts(moments, sizes, self._problem.intercept, self._names, self._problem.width)
+
+    def _weighted_combination(self, moments: dict[int, Moments]) -> Estimates:
+        """Equation 6. A term that lost the vote is held at the block's mean, so the intercept does not suffer."""
+        information = {block: each.subset(np.arange(len(self._winners))) for block, each in moments.items()}
+        pooled = normal_equations(sum_moments(information.values()), self._problem.intercept)
+        weighted_sum = np.zeros(len(self._winners) + 1)
+        for block, each in information.items():
+            predictor = self._local.by_block[block].predictor.narrowed(self._winners)
+            weighted_sum += each.about(pooled.origin).products @ predictor.about(pooled.origin).coef
+        cholesky = Cholesky(pooled.products)
+        return Estimates.bare(pooled.origin, np.where(cholesky.kept, cholesky.solve(weighted_sum), np.nan))

@@ -1,54 +1,46 @@
-"""Stored subdata that keeps up with a growing table."""
-
-from __future__ import annotations
+"""``sd.update_subdata``: stored subdata that keeps up with a growing table."""
 
 import json
 from collections.abc import Sequence
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
 
-from ...design.columns import Kind, identities
+from ...design.columns import Kind
 from ...design.formula import parse_columns
-from ...engine.dataset import Dataset, dropped_doubts
+from ...design.identities import key_identities
+from ...engine.dataset import Dataset
 from ...engine.progress import reported
 from ...engine.source import Source
-from ...errors import NoRowsError, SubdataError, announce
+from ...errors import NoRowsError, SubdataError, announce, as_list
 from ...sources.memory import MemorySource
 from ...sources.parquet.source import ParquetSource
-from ...sources.paths import PathLike, exists, parquet_bytes, read_text, recover, replacing, write_bytes
-from ...sources.routes import as_source
-from .select import Request, plan_selection, select_whole_rows
+from ...sources.paths import PathLike, exists
+from ...sources.routes import Data, as_source
+from ...sources.text_files import read_text
+from ...sources.writing import parquet_bytes, recover, replacing, write_bytes
+from .plan import plan_selection
+from .request import SelectionRequest
 
 SETTINGS_FILE = "_selection.json"
 _SETTINGS_VERSION = 1
 
 
+class _Subdata(NamedTuple):
+    rows: pa.Table
+    doubts: list[str]
+
+
 def selection_settings(columns: str | Sequence[str], k: int, key: str | Sequence[str] | None, seed: int) -> bytes:
-    """What must stay the same from one update to the next."""
-    lists = [[each] if isinstance(each, str) else list(each or ()) for each in (columns, key)]
-    return json.dumps(
-        {"version": _SETTINGS_VERSION, "columns": lists[0], "key": lists[1], "k": k, "seed": seed}
-    ).encode()
-
-
-def _iboss_rows(source: Source, columns: str | Sequence[str], request: Request, missing: str) -> tuple[pa.Table, list]:
-    formula = parse_columns(columns, source.schema, request.reserved)
-    for variable in formula.variables:
-        if variable.kind is Kind.CATEGORY:
-            raise SubdataError(
-                f"{variable.label!r} is categorical, and a new level would change what earlier runs should have "
-                "kept. Select on numeric columns, such as indicators that you define."
-            )
-    dataset = Dataset(source, formula, missing=missing)
-    picked, doubts = select_whole_rows(dataset, plan_selection(dataset, request))
-    return source.complete(picked.table, picked.rows.position), dropped_doubts(dataset.tally) + doubts
+    """The content of ``SETTINGS_FILE``: what must stay the same from one update to the next."""
+    settings = {"version": _SETTINGS_VERSION, "columns": as_list(columns), "key": as_list(key), "k": k, "seed": seed}
+    return json.dumps(settings).encode()
 
 
 @reported
 def update_subdata(
-    data: Any,
+    data: Data,
     columns: str | Sequence[str],
     *,
     path: PathLike,
@@ -65,34 +57,52 @@ def update_subdata(
     source = as_source(data)
     if not key:
         raise SubdataError("An update needs key=, to know a row when it comes again. Name a unique column.")
-    request = Request.of(source, k, "iboss", key, seed, None, None, 1.0)
-    settings = selection_settings(columns, request.k, key, request.chance.seed)
+    request = SelectionRequest.of(source.schema, k=k, key=key, seed=seed)
+    settings = selection_settings(columns, request.k, key, request.seeds.seed)
     recover(path)
-    if stored := exists(path):
+    is_stored = exists(path)
+    if is_stored:
         _check_settings(path, json.loads(settings))
     try:
-        rows, doubts = _iboss_rows(source, columns, request, missing)
+        new = _select(source, columns, request, missing)
     except NoRowsError:
         return 0
-    announce(doubts)
+    announce(new.doubts)
 
-    def keys(table: pa.Table) -> np.ndarray:
-        return np.concatenate(
-            [np.zeros(0, np.uint64), *(identities(b, list(request.chance.key)) for b in table.to_batches())]
-        )
-
-    old = _stored_rows(path, rows.schema) if stored else rows[:0]
-    unseen = rows.filter(pa.array(~np.isin(keys(rows), keys(old))))
-    merged, _ = _iboss_rows(MemorySource(pa.concat_tables([old, unseen])), columns, request, missing)
-    if entered := int((~np.isin(keys(merged), keys(old))).sum()):
+    old = _stored_rows(path, new.rows.schema) if is_stored else new.rows[:0]
+    unseen = new.rows.filter(pa.array(_is_new(new.rows, old, request.seeds.key)))
+    updated = _select(MemorySource(pa.concat_tables([old, unseen])), columns, request, missing).rows
+    entered = int(_is_new(updated, old, request.seeds.key).sum())
+    if entered:
         with replacing(path) as folder:
-            write_bytes(f"{folder}/part-0.parquet", parquet_bytes(merged))
+            write_bytes(f"{folder}/part-0.parquet", parquet_bytes(updated))
             write_bytes(f"{folder}/{SETTINGS_FILE}", settings)
     return entered
 
 
-def _check_settings(path: PathLike, wanted: dict[str, Any]) -> None:
-    if not exists(file := f"{path}/{SETTINGS_FILE}"):
+def _select(source: Source, columns: str | Sequence[str], request: SelectionRequest, missing: str) -> _Subdata:
+    formula = parse_columns(columns, source.schema, request.reserved)
+    for variable in formula.variables:
+        if variable.kind is Kind.CATEGORY:
+            raise SubdataError(
+                f"{variable.label!r} is categorical, and a new level would change what earlier runs should have "
+                "kept. Select on numeric columns, such as indicators that you define."
+            )
+    dataset = Dataset(source, formula, missing=missing)
+    selected, doubts = plan_selection(dataset, request).select_whole_rows()
+    return _Subdata(source.complete(selected.table, selected.rows.position), dataset.tally.doubts() + doubts)
+
+
+def _is_new(rows: pa.Table, old: pa.Table, key: Sequence[str]) -> np.ndarray:
+    def identities(table: pa.Table) -> np.ndarray:
+        return np.concatenate([np.zeros(0, np.uint64), *(key_identities(batch, key) for batch in table.to_batches())])
+
+    return ~np.isin(identities(rows), identities(old))
+
+
+def _check_settings(path: PathLike, wanted: dict[str, object]) -> None:
+    file = f"{path}/{SETTINGS_FILE}"
+    if not exists(file):
         raise SubdataError(f"{str(path)!r} does not hold IBOSS subdata chosen with a key. Give a new folder.")
     try:
         found = dict(json.loads(read_text(file)))
@@ -108,7 +118,8 @@ def _check_settings(path: PathLike, wanted: dict[str, Any]) -> None:
 
 def _stored_rows(path: PathLike, schema: pa.Schema) -> pa.Table:
     table = ParquetSource(path, None).to_table()
-    if differing := set(table.column_names) ^ set(schema.names):
+    differing = set(table.column_names) ^ set(schema.names)
+    if differing:
         raise SubdataError(
             f"Column {min(differing)!r} is in only one of the new rows and {str(path)!r}. Make them agree."
         )

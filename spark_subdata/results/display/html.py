@@ -5,7 +5,7 @@ from __future__ import annotations
 import base64
 from html import escape
 
-import pandas as pd
+from .text import Shown
 
 _STYLE = """<style>
 .spark-subdata {font: 14px/1.45 system-ui, sans-serif; max-width: 64em}
@@ -19,29 +19,31 @@ _STYLE = """<style>
 </style>"""
 
 
-def fragment(
-    title: str, facts: dict[str, str], table: pd.DataFrame, notes: list[str], warnings: list[str], png: bytes = b""
-) -> str:
-    def cells(tag: str, texts: object) -> str:
-        return "".join(
-            f"<{tag}>{escape(str(text))}</{tag}>" for text in (texts if isinstance(texts, tuple) else [texts])
-        )
+def _cells(tag: str, texts: object) -> str:
+    """One cell, or one for each entry of a tuple."""
+    entries = texts if isinstance(texts, tuple) else [texts]
+    return "".join(f"<{tag}>{escape(str(text))}</{tag}>" for text in entries)
 
-    header = cells("th", ("",) * table.index.nlevels + tuple(table.columns))
-    body = "".join(f"<tr>{cells('th', row[0])}{cells('td', row[1:])}</tr>" for row in table.itertuples(name=None))
+
+def fragment(shown: Shown, png: bytes = b"") -> str:
+    """A result with its own style, for a notebook's cell or a page's body."""
+    table = shown.table
+    header = _cells("th", ("",) * table.index.nlevels + tuple(table.columns))
+    body = "".join(f"<tr>{_cells('th', row[0])}{_cells('td', row[1:])}</tr>" for row in table.itertuples(name=None))
     pieces = [
-        f"<h3>{escape(title)}</h3>",
-        *(f'<p class="warning"><b>Warning:</b> {escape(doubt)}</p>' for doubt in warnings),
+        f"<h3>{escape(shown.title)}</h3>",
+        *(f'<p class="warning"><b>Warning:</b> {escape(doubt)}</p>' for doubt in shown.warnings),
         '<table class="facts">',
-        *(f"<tr>{cells('th', name)}{cells('td', value)}</tr>" for name, value in facts.items()),
+        *(f"<tr>{_cells('th', name)}{_cells('td', value)}</tr>" for name, value in shown.facts.items()),
         "</table>",
         f'<img alt="Plot" src="data:image/png;base64,{base64.b64encode(png).decode()}">' if png else "",
         f'<table class="estimates"><thead><tr>{header}</tr></thead><tbody>{body}</tbody></table>',
-        *(f"<p>{escape(note)}</p>" for note in notes),
+        *(f"<p>{escape(note)}</p>" for note in shown.notes),
     ]
     return f'{_STYLE}<div class="spark-subdata">' + "\n".join(pieces) + "</div>"
 
 
 def page(title: str, body: str) -> str:
+    """A whole document around HTML that is escaped already."""
     head = f'<meta charset="utf-8"><meta name="viewport" content="width=device-width"><title>{escape(title)}</title>'
     return f'<!DOCTYPE html>\n<html lang="en"><head>{head}</head><body style="margin: 2em">{body}</body></html>\n'

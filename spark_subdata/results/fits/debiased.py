@@ -10,7 +10,8 @@ import numpy as np
 import pandas as pd
 
 from ...errors import SubdataError, check_choice, check_number
-from ..estimates import Estimates, inference_table, term_index
+from ..estimates import Estimates
+from ..inference import DEFAULT_LEVEL, inference_table
 from ..prediction.predictor import Predictor
 from .regression import Fit
 
@@ -20,6 +21,8 @@ _SIGNIFICANT = 0.05
 
 @dataclass(kw_only=True, repr=False, eq=False)
 class DebiasedFit(Fit):
+    """What ``sd.debiased`` returns."""
+
     method: str
     pilot: str
     adjust: str
@@ -34,10 +37,10 @@ class DebiasedFit(Fit):
 
     @property
     def _is_whole(self) -> bool:
-        return len(self.nodes) == len(self.design.names)
+        return len(self.nodes) == self.design.width
 
     def _table(self, level: float) -> pd.DataFrame:
-        table = inference_table(term_index(self.design), self.estimates.plain_coef(), self.std_errors, None, level)
+        table = inference_table(self._coefficient_index, self.estimates.plain_coef(), self.std_errors, None, level)
         return table.iloc[np.append(0, self.nodes) if self._is_whole and self.design.intercept else self.nodes]
 
     @property
@@ -47,10 +50,11 @@ class DebiasedFit(Fit):
 
     def p_adjusted(self, method: str | None = None) -> pd.Series:
         """P-values adjusted for all the terms tested: "holm", "bh" or "bootstrap"."""
-        check_choice("method", method := method or self.adjust, ADJUSTMENTS)
+        method = method or self.adjust
+        check_choice("method", method, ADJUSTMENTS)
         if self.cutoff:
             raise SubdataError("A thresholded fit has no adjusted p-values. Ask the fit that it came from.")
-        table = self._table(0.95)
+        table = self._table(DEFAULT_LEVEL)
         p = table["p_value"].dropna().sort_values(kind="stable")
         ranks = np.arange(1, len(p) + 1)
         if method == "holm":
@@ -76,7 +80,7 @@ class DebiasedFit(Fit):
     @property
     def cov(self) -> pd.DataFrame:
         """Covariances between terms are known only for terms named in ``terms=``. The others are NaN."""
-        table = self._table(0.95)
+        table = self._table(DEFAULT_LEVEL)
         cov = np.full((len(table), len(table)), np.nan)
         if self.joint_cov is not None:
             cov[-len(self.nodes) :, -len(self.nodes) :] = self.joint_cov

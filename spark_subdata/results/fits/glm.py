@@ -12,6 +12,8 @@ from .regression import Fit
 
 @dataclass(kw_only=True, repr=False, eq=False)
 class GlmFit(Fit):
+    """What ``sd.glm`` returns."""
+
     cov_type: str
     combine: str
     blocks: str | None

@@ -10,7 +10,7 @@ from scipy import linalg
 
 from ...errors import check_number
 from ..display import plots
-from ..estimates import inference_table
+from ..inference import DEFAULT_LEVEL, INTERVAL_COLUMNS, inference_table
 from ..result import Result
 
 _MAX_PANELS = 9
@@ -18,6 +18,8 @@ _MAX_PANELS = 9
 
 @dataclass
 class GroupEstimates:
+    """One group's statistics, from subsamples of ``size`` among its ``rows``."""
+
     label: str | None
     rows: int
     size: int
@@ -29,6 +31,8 @@ class GroupEstimates:
 
 @dataclass(kw_only=True, repr=False, eq=False)
 class JackknifeResult(Result):
+    """What ``sd.jackknife`` returns."""
+
     names: list[str]
     by: str | None
     groups: list[GroupEstimates]
@@ -50,7 +54,7 @@ class JackknifeResult(Result):
     @property
     def table(self) -> pd.DataFrame:
         """The usual columns for the debiased estimate, and ``estimate_plain``: the subsamples' plain average."""
-        return self._table(0.95).assign(estimate_plain=np.concatenate([group.plain for group in self.groups]))
+        return self._table(DEFAULT_LEVEL).assign(estimate_plain=np.concatenate([group.plain for group in self.groups]))
 
     @property
     def coef(self) -> pd.Series:
@@ -71,17 +75,19 @@ class JackknifeResult(Result):
         return max(group.values.shape[1] for group in self.groups)
 
     def conf_int(self, level: float = 0.95) -> pd.DataFrame:
-        return self._table(check_number("level", level, 0, 1))[["ci_low", "ci_high"]]
+        return self._table(check_number("level", level, 0, 1))[INTERVAL_COLUMNS]
 
     def _panels(self) -> list[plots.Panel]:
-        table, count = self.table, len(self.names)
+        table = self.table
+        count = len(self.names)
         if self.by is not None:
             return [plots.intervals(table.iloc[i::count]) for i in range(min(count, _MAX_PANELS))]
         rows = zip(self.names[:_MAX_PANELS], self.groups[0].values, table.iterrows())
         return [plots.spread(name, values, row) for name, values, (_, row) in rows]
 
     def _facts(self) -> dict[str, str]:
-        most = "up to " * (len({(group.size, group.values.shape[1]) for group in self.groups}) > 1)
+        groups_differ = len({(group.size, group.values.shape[1]) for group in self.groups}) > 1
+        most = "up to " if groups_differ else ""
         grouped = {"Groups": f"{len(self.groups):,}, by {self.by}"} if self.by else {}
         drawn = {"Subsamples": f"{most}{self.subsamples:,} of {self.size:,} rows", "Device": self.device}
         return super()._facts() | grouped | drawn

@@ -4,13 +4,13 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
+from typing import ClassVar
 
 import numpy as np
 import pandas as pd
 
 from ...kernels.solvers.tuning import LambdaPath
 from ..display import plots
-from ..estimates import term_index
 from .regression import Fit
 
 _TERMS_KEPT = 30
@@ -19,6 +19,9 @@ _TERMS_KEPT = 30
 @dataclass
 class PathSummary:
     """One block's path: its scores, and the standardised coefficients of the first terms to enter."""
+
+    # Three numbers and the kept coefficients at each of a hundred lambdas, roughly.
+    NBYTES: ClassVar[int] = 28_000
 
     lams: np.ndarray
     scores: np.ndarray
@@ -31,14 +34,16 @@ class PathSummary:
     @classmethod
     def of(cls, path: LambdaPath, chosen: float) -> PathSummary:
         slopes = path.betas[:, 1:]
-        columns = np.lexsort((-np.abs(slopes[-1]), -(slopes != 0).sum(axis=0)))[:_TERMS_KEPT]
-        return cls(
-            path.lams, path.scores, path.score_errors, (slopes != 0).sum(axis=1), chosen, columns, slopes[:, columns]
-        )
+        in_model = slopes != 0
+        longest_in_then_largest = np.lexsort((-np.abs(slopes[-1]), -in_model.sum(axis=0)))
+        columns = longest_in_then_largest[:_TERMS_KEPT]
+        return cls(path.lams, path.scores, path.score_errors, in_model.sum(axis=1), chosen, columns, slopes[:, columns])
 
 
 @dataclass(kw_only=True, repr=False, eq=False)
 class PenalizedFit(Fit):
+    """What ``sd.penalized`` returns."""
+
     penalty: str
     rule: str
     lams: np.ndarray  # One per block.
@@ -53,7 +58,7 @@ class PenalizedFit(Fit):
     @property
     def votes(self) -> pd.Series:
         """How many blocks chose each term."""
-        return pd.Series(self.vote_counts, term_index(self.design)[1:], name="votes")
+        return pd.Series(self.vote_counts, self._coefficient_index[1:], name="votes")
 
     @property
     def table(self) -> pd.DataFrame:
@@ -68,7 +73,8 @@ class PenalizedFit(Fit):
     @property
     def path(self) -> pd.DataFrame | None:
         """The largest block's tuning path: lam, the score (held-out deviance or BIC) and the model's size."""
-        if (path := self.path_summary) is None:
+        path = self.path_summary
+        if path is None:
             return None
         errors = {} if self.rule == "bic" else {"score_error": path.score_errors}
         return pd.DataFrame({"lam": path.lams, "score": path.scores, **errors, "terms": path.sizes})
@@ -84,11 +90,12 @@ class PenalizedFit(Fit):
         return panels
 
     def _facts(self) -> dict[str, str]:
-        low, high = np.nanmin(self.lams), np.nanmax(self.lams)
+        low = np.nanmin(self.lams)
+        high = np.nanmax(self.lams)
         facts = super()._facts() | {
             "Blocks": self.blocks,
             "Lambda": f"{low:.4g}" + (f" to {high:.4g}" if high > low else "") + f" ({self.rule})",
-            "Selected": f"{len(self.selected):,} of {len(self.design.names):,} terms",
+            "Selected": f"{len(self.selected):,} of {self.design.width:,} terms",
         }
         if len(self.lams) > 1:
             facts["Selected"] += f", each by more than {self.vote:.0%} of the blocks"

@@ -6,12 +6,14 @@ import numpy as np
 import pandas as pd
 
 from ..display import plots
-from ..estimates import two_sided_p
+from ..inference import two_sided_p
 from ..result import Result
 
 
 @dataclass(kw_only=True, repr=False, eq=False)
 class ScoreTest(Result):
+    """What ``sd.score_test`` returns."""
+
     formula: str
     term: str
     value: float

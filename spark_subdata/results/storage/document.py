@@ -7,7 +7,8 @@ from typing import Any
 import pyarrow as pa
 
 from ...errors import SubdataError
-from ...sources.paths import PathLike, read_text
+from ...sources.paths import PathLike
+from ...sources.text_files import read_text
 from ...version import __version__
 from .codec import decode, encode, is_result
 

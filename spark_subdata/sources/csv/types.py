@@ -18,6 +18,9 @@ _GROUPING = " '\u00a0\u202f\u2019"
 _NUMBER_LIKE = r"^['(]?[-+\x{2212}]?[$€£¥]? ?[-+]?[\d.,' \x{a0}\x{202f}\x{2019}]*\d\.?([eE][-+]?\d+)? ?[%$€£¥)-]?$"
 _ISO_DATE = r"^\d{4}-\d\d-\d\d([T ]\d|$)"
 _OTHER_DATE = r"^(\d{1,4}[-/.]\d{1,2}[-/.]\d{1,4}|\d{1,2}[- ]\pL{3,}\.?[- ]\d{2,4}|\pL{3,}\.? \d{1,2}, \d{4})( |$)"
+_BOOLEAN = "(?i)^(true|false)$"
+_ROWS_FOR_DECIMAL = 2_000
+_ROWS_FOR_TYPE = 200_000
 _DATE_TYPES = (pa.date32(), pa.timestamp("us"), pa.timestamp("us", "UTC"))
 
 
@@ -41,17 +44,21 @@ def _number_pattern(decimal: str) -> str:
 
 def detect_decimal(columns: list[pa.Array], delimiter: str) -> str | None:
     """The decimal mark, or None where 1,234 or 1.234 could be read either way."""
-    values = pc.utf8_trim_whitespace(pa.concat_arrays([column[:2_000] for column in columns]))
-    as_point, as_comma = (_matches(values, _number_pattern(mark)) for mark in ".,")
-    points, commas = (pc.sum(pc.and_not(a, b)).as_py() or 0 for a, b in ((as_point, as_comma), (as_comma, as_point)))
-    if points or commas:
-        return "." if points >= commas else ","
+    values = pc.utf8_trim_whitespace(pa.concat_arrays([column[:_ROWS_FOR_DECIMAL] for column in columns]))
+    as_point = _matches(values, _number_pattern("."))
+    as_comma = _matches(values, _number_pattern(","))
+    only_point = pc.sum(pc.and_not(as_point, as_comma)).as_py() or 0
+    only_comma = pc.sum(pc.and_not(as_comma, as_point)).as_py() or 0
+    if only_point or only_comma:
+        return "." if only_point >= only_comma else ","
     either = values.filter(as_point)
     return None if _share(either, ",") or (delimiter == ";" and _share(either, r"\.")) else "."
 
 
 @dataclass(frozen=True)
 class Typing:
+    """The rules by which one table's text becomes values."""
+
     decimal: str | None
     na: tuple[str, ...]
 
@@ -59,7 +66,8 @@ class Typing:
         return _without(pc.utf8_trim_whitespace(text), ["", *self.na])
 
     def infer(self, name: str, text: pa.Array) -> pa.DataType:
-        values = _without(self._cleaned(text)[:200_000], _NUMERIC_NA).drop_null()
+        """The type that most of a column's cells have."""
+        values = _without(self._cleaned(text)[:_ROWS_FOR_TYPE], _NUMERIC_NA).drop_null()
         if not len(values):
             return pa.float64()
         if _share(values, _ISO_DATE) > 0.5:
@@ -74,15 +82,16 @@ class Typing:
             )
         if _share(values, _NUMBER_LIKE) >= 0.5:
             return pa.int64() if _share(self._cleaned(text), r"^[-+]?\d{1,19}$") == 1 else pa.float64()
-        return pa.bool_() if _share(values, "(?i)^(true|false)$") > 0.9 else pa.string()
+        return pa.bool_() if _share(values, _BOOLEAN) > 0.9 else pa.string()
 
     def convert(self, name: str, text: pa.Array, target: pa.DataType) -> pa.Array:
+        """The column in this type. A cell that does not fit it is refused."""
         values = self._cleaned(text)
         if target == pa.string():
             return _composed(values)
         values = _without(values, _NUMERIC_NA)
         if target == pa.bool_():
-            return _checked(name, values, "(?i)^(true|false)$", "true or false").cast(target)
+            return _checked(name, values, _BOOLEAN, "true or false").cast(target)
         if target not in _DATE_TYPES:
             values = self._plain_numbers(name, values)
         try:
@@ -113,7 +122,8 @@ def _composed(values: pa.Array) -> pa.Array:
 
 
 def _checked(name: str, values: pa.Array, pattern: str, expected: str) -> pa.Array:
-    if len(strays := values.filter(pc.invert(_matches(values, pattern)))):
+    strays = values.filter(pc.invert(_matches(values, pattern)))
+    if len(strays):
         raise SubdataError(
             f"Column {name!r} holds {strays[0].as_py()!r} where {expected} belongs. "
             "Mend it, list it in na=, or list the column in text=."

@@ -1,0 +1,48 @@
+"""Rows as 64-bit identities, whatever width their values are stored in."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import pyarrow as pa
+
+from ..errors import SubdataError
+from ..kernels.hashing import Stream, hash_bytes, row_hash
+from .categories import decoded, is_present, level_values
+from .columns import TICKS_PER_SECOND, is_binary, is_text
+
+
+def key_identities(batch: pa.RecordBatch, key: Sequence[str]) -> np.ndarray:
+    """An identity per row from the values of the key's columns."""
+    combined = np.zeros(batch.num_rows, np.uint64)
+    for name in key:
+        array = decoded(batch.column(name))
+        if not is_present(array).all():
+            raise SubdataError(f"Key column {name!r} has nulls. Give every row a key, or leave out key=.")
+        combined = row_hash(combined, 0, Stream.TIES) + _identities(array)
+    return combined
+
+
+def category_checksum(array: pa.Array) -> int:
+    """A sum over rows that changes when a category does."""
+    return int(row_hash(_identities(decoded(array).drop_null()), 0, Stream.TIES).sum())
+
+
+def _identities(array: pa.Array) -> np.ndarray:
+    if pa.types.is_timestamp(array.type):
+        # In nanoseconds, because float seconds would merge neighbouring instants.
+        ticks = array.cast(pa.int64()).to_numpy()
+        return (ticks * int(1e9 / TICKS_PER_SECOND[array.type.unit])).view(np.uint64)
+    if pa.types.is_decimal(array.type):
+        array = array.cast(pa.string())
+    if is_text(array.type) or is_binary(array.type):
+        array = array.cast(pa.large_binary())
+        _, offsets, data = array.buffers()
+        bounds = np.frombuffer(offsets, np.int64)[array.offset : array.offset + len(array) + 1]
+        return hash_bytes(np.frombuffer(data or b"", np.uint8), bounds)
+    values = level_values(array).to_numpy()
+    if values.dtype == np.int64:
+        return values.view(np.uint64)
+    # A whole float is the same row as the integer.
+    is_whole = (values == np.floor(values)) & (np.abs(values) < 2.0**63)
+    as_integers = np.where(is_whole, values, 0).astype(np.int64)
+    return np.where(is_whole, as_integers, values.view(np.int64)).view(np.uint64)

@@ -1,0 +1,94 @@
+"""A source whose passes are counted, and held to the same rows."""
+
+from collections.abc import Iterable, Sequence
+from functools import cached_property
+
+from ..design.columns import Kind, kind_of
+from ..design.formula import Variable
+from ..design.inputs import Inputs
+from ..design.tally import Tally
+from ..errors import INPUT_CHANGED, NoRowsError, SubdataError, check_choice
+from .levels import LevelCounts, count_levels
+from .merging import merged
+from .runners.base import Record
+from .source import Source
+
+# The key under which a task emits its tally. It is negative so that a regrouping passes it along.
+TALLY_KEY = -1
+
+
+class CheckedTable:
+    """The rows of a source that are complete in some variables and in the column ``by``."""
+
+    def __init__(self, source: Source, variables: Sequence[Variable], by: str | None, missing: str) -> None:
+        check_choice("missing", missing, ("drop", "raise"))
+        self.source = source
+        self.inputs = _find_inputs(source, variables, by, missing)
+        self.passes = 0
+        self.is_tally_exact = False
+        self._tally: Tally | None = None
+
+    @property
+    def tally(self) -> Tally:
+        """That of the latest pass."""
+        assert self._tally is not None, "no pass has run"
+        return self._tally
+
+    def row_count(self) -> int:
+        """The usable rows once a pass has run, and before that all rows."""
+        return self.source.count() if self._tally is None else self._tally.rows
+
+    @cached_property
+    def level_counts(self) -> LevelCounts:
+        """Asking for the first time costs a pass."""
+        counts = count_levels(self.source, self.inputs)
+        self.record(counts.tally)
+        return counts
+
+    def record(self, tally: Tally) -> None:
+        """Count a pass that read every row, and refuse the table if it has changed or has no usable rows."""
+        self.passes += 1
+        if self.is_tally_exact and tally != self._tally:
+            raise SubdataError(INPUT_CHANGED)
+        tally.require_rows()
+        self._tally = tally
+        self.is_tally_exact = True
+
+    def record_partial(self, tally: Tally, all_rows: int) -> None:
+        """Count a pass that did not want every batch. The missing values of those that were skipped are estimated."""
+        if tally.rows_read == all_rows:
+            self.record(tally)
+            return
+        if tally.rows_read > all_rows or not self.source.skips_batches:
+            raise SubdataError(INPUT_CHANGED)
+        self.passes += 1
+        if tally.rows_read:
+            tally.dropped = round(tally.dropped * all_rows / tally.rows_read)
+            tally.rows = all_rows - tally.dropped
+        self._tally = tally
+        self.is_tally_exact = False
+
+
+def tally_among(records: Iterable[Record]) -> Tally:
+    """The sum of the tallies that a pass's tasks emitted."""
+    return merged(value for key, value in records if key == TALLY_KEY) or Tally()
+
+
+def _find_inputs(source: Source, variables: Sequence[Variable], by: str | None, missing: str) -> Inputs:
+    numeric: dict[str, int | None] = {}
+    categorical = []
+    for variable in variables:
+        name = variable.expression.value
+        if variable.kind is Kind.CATEGORY:
+            categorical.append(name)
+        elif variable.kind is Kind.NUMBER:
+            numeric |= dict.fromkeys(variable.expression.columns)
+        elif name not in numeric:
+            numeric[name] = source.vector_width(name)
+            if not numeric[name]:
+                raise NoRowsError(f"There are no usable rows: column {name!r} is null or empty. Leave it out.")
+    if by is not None:
+        if kind_of(source.schema, by) is Kind.VECTOR:
+            raise SubdataError(f"by={by!r} is a vector column. Group by a column of single values.")
+        categorical.append(by)
+    return Inputs(numeric, tuple(dict.fromkeys(categorical)), missing)

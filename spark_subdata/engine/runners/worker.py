@@ -1,0 +1,77 @@
+"""A task's side on a Spark worker: its records travel pickled, as rows of a DataFrame."""
+
+import functools
+import gc
+import itertools
+import pickle
+from collections.abc import Iterable, Iterator
+
+import pandas as pd
+import pyarrow as pa
+
+from ...errors import SubdataError
+from .base import Record, Task, blas_threads
+
+# A record's ``origin`` is the task that made it and ``serial`` its place there, so that order is repeatable.
+RECORD_COLUMNS = "key long, origin long, serial long, payload binary"
+RECORD_SCHEMA = pa.schema(
+    [("key", pa.int64()), ("origin", pa.int64()), ("serial", pa.int64()), ("payload", pa.binary())]
+)
+# The key of a bad input's message. It sorts first.
+FAILED_KEY = -(2**31)
+_FLUSH_BYTES = 8 << 20
+
+
+def run_task(task: Task, key: int, argument: object) -> Iterator[pd.DataFrame]:
+    """Call ``task(key, argument)``, and give its records as frames of ``RECORD_COLUMNS``."""
+    from pyspark import TaskContext
+
+    context = TaskContext.get()
+    pending = []
+    pending_bytes = 0
+    with blas_threads(max(1, int(context.cpus())) if context else 1):
+        for serial, (record_key, value) in enumerate(_guarded(task, key, argument)):
+            payload = pickle.dumps(value, pickle.HIGHEST_PROTOCOL)
+            pending.append((record_key, key, serial, payload))
+            pending_bytes += len(payload)
+            if pending_bytes > _FLUSH_BYTES:
+                yield pd.DataFrame(pending, columns=RECORD_SCHEMA.names)
+                pending = []
+                pending_bytes = 0
+    if pending:
+        yield pd.DataFrame(pending, columns=RECORD_SCHEMA.names)
+    _exempt_libraries_from_collection()
+
+
+def _guarded(task: Task, key: int, argument: object) -> Iterator[Record]:
+    """Bad input travels to the driver as a record, not as a stack trace."""
+    try:
+        yield from task(key, argument)
+    except SubdataError as error:
+        yield FAILED_KEY, str(error)
+
+
+@functools.cache
+def _exempt_libraries_from_collection() -> None:
+    """PySpark collects garbage after every task, and walking numba's objects would take 0.1 s each time."""
+    gc.collect()
+    gc.freeze()
+
+
+def run_jobs(pickled_jobs: list[bytes], task: Task, frames: Iterable[pd.DataFrame]) -> Iterator[pd.DataFrame]:
+    """Run the jobs whose numbers the frames hold."""
+    for frame in frames:
+        for index in frame["id"].tolist():
+            yield from run_task(task, index, pickle.loads(pickled_jobs[index]))
+
+
+def run_groups(task: Task, frames: Iterable[pd.DataFrame]) -> Iterator[pd.DataFrame]:
+    """Run the task on each key's values, which the frames hold in order of key."""
+    records = (record for frame in frames for record in zip(frame["key"].tolist(), frame["payload"]))
+    for key, group in itertools.groupby(records, key=lambda record: record[0]):
+        values = (pickle.loads(payload) for _, payload in group)
+        yield from run_task(task if key >= 0 else _pass_along, key, values)
+
+
+def _pass_along(key: int, values: Iterable[object]) -> Iterator[Record]:
+    return ((key, value) for value in values)

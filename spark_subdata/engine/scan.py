@@ -1,0 +1,82 @@
+"""A scan: one pass that folds every chunk into a summary."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import Generic, Protocol, Self, TypeVar
+
+from ..design.encoder import Encoder
+from ..design.rows import Chunk
+from ..design.tally import Tally
+from ..thresholds import THRESHOLDS
+from .merging import AnyMergeable, Mergeable, MergeTree, merged
+from .progress import one_pass
+from .runners.base import Record
+from .source import Batch, Read, Source
+
+_CHUNK_BYTES = 32 << 20
+
+
+class Fold(Protocol):
+    """A summary of bounded size that takes in chunks and merges with its like."""
+
+    def add(self, chunk: Chunk) -> None: ...
+
+    def merge(self, other: Self) -> None: ...
+
+
+AnyFold = TypeVar("AnyFold", bound=Fold)
+
+
+@dataclass
+class Tallied(Generic[AnyFold]):
+    """A summary, with the tally of the rows that went into it."""
+
+    summary: AnyFold
+    tally: Tally
+
+    def merge(self, other: Tallied[AnyFold]) -> None:
+        self.summary.merge(other.summary)
+        self.tally.merge(other.tally)
+
+
+def batch_rows(width: int) -> int:
+    """How many rows of this many values to read at a time: a power of two, within the thresholds."""
+    affordable = _CHUNK_BYTES // (8 * max(width, 1))
+    power_of_two = (1 << affordable.bit_length()) >> 1
+    return max(THRESHOLDS.min_batch_rows, min(THRESHOLDS.max_batch_rows, power_of_two))
+
+
+def encoded_chunks(encoder: Encoder, batches: Iterator[Batch], tally: Tally) -> Iterator[Chunk]:
+    """Each batch that has usable rows, encoded. All batches go into the tally."""
+    for batch in batches:
+        chunk = encoder.encode(batch.data, batch.positions, batch.stored, tally)
+        if len(chunk.rows):
+            yield chunk
+
+
+def fold_chunks(encoder: Encoder, start: Callable[[], AnyFold], batches: Iterator[Batch]) -> Tallied[AnyFold]:
+    """One partition's summary."""
+    result = Tallied(start(), Tally())
+    for chunk in encoded_chunks(encoder, batches, result.tally):
+        result.summary.add(chunk)
+    return result
+
+
+def fold_partitions(
+    source: Source, read: Read, summarize: Callable[[Iterator[Batch]], AnyMergeable], nbytes: int
+) -> AnyMergeable:
+    """Summarise each partition where it is read, and merge. ``nbytes`` is a summary's rough size."""
+    tree = MergeTree.of(source.partitions(read), nbytes)
+    with one_pass(source.runner.spark):
+        stage = tree.climb(source.read(read, functools.partial(_summarize, summarize, tree)))
+        total = merged(summary for _, summary in stage.collect())
+    return summarize(iter(())) if total is None else total
+
+
+def _summarize(
+    summarize: Callable[[Iterator[Batch]], Mergeable], tree: MergeTree, partition: int, batches: Iterator[Batch]
+) -> Iterator[Record]:
+    yield tree.key(partition), summarize(batches)

@@ -1,0 +1,91 @@
+"""A 0/1 response, or a share of as many trials as the row's weight."""
+
+import math
+
+import numpy as np
+from scipy import special
+
+from ..jit import contiguous, kernel
+from .base import Derivatives, Family
+from .links import Cloglog, Log, Logit, ProbabilityLink, Probit
+
+# Below this, log(1 + x) is x to all digits that matter.
+_TINY_ODDS = 1e-8
+
+
+class Binomial(Family):
+    """A variance of mean * (1 - mean)."""
+
+    name = "binomial"
+    links = (Logit, Probit, Cloglog, Log)
+    canonical_link = Logit
+    link: ProbabilityLink
+
+    def check_response(self, label: str, y: np.ndarray) -> None:
+        self._refuse(label, y[(y < 0) | (y > 1)], "at least 0 and at most 1")
+
+    def interior_mean(self, mean: float, nudge: float) -> float:
+        return 1 - nudge if mean >= 1 else super().interior_mean(mean, nudge)
+
+    def starting_eta(self, y: np.ndarray, mean: float) -> np.ndarray:
+        return np.full(len(y), self.eta(mean))
+
+    def event_rate(self, mean: float) -> float:
+        return min(mean, 1 - mean)
+
+    def information_share(self, mean: float) -> float:
+        return 4 * mean * (1 - mean)
+
+    @np.errstate(all="ignore")
+    def derivatives(self, y: np.ndarray, eta: np.ndarray) -> Derivatives:
+        if self.is_canonical:
+            return _logistic_derivatives(y, eta)
+        log_success, log_failure = self.link.log_probabilities(eta)
+        log_slope = self.link.log_slope(eta)
+        curvature = self.link.relative_curvature(eta)
+        # The scores of one success and, but for its sign, of one failure.
+        success = np.exp(log_slope - log_success)
+        failure = np.exp(log_slope - log_failure)
+        return Derivatives(
+            deviance=-2 * (y * log_success + (1 - y) * log_failure + _entropy(y)),
+            score=y * success - (1 - y) * failure,
+            expected=success * failure,
+            observed=y * success * (success - curvature) + (1 - y) * failure * (failure + curvature),
+        )
+
+    def likelihood_constant(self, y: np.ndarray, weight: np.ndarray) -> float:
+        mixed = (y > 0) & (y < 1)
+        share = y[mixed]
+        trials = weight[mixed]
+        log_choices = -np.log1p(trials) - special.betaln(trials * share + 1, trials * (1 - share) + 1)
+        return float(np.sum(log_choices - trials * _entropy(share)))
+
+
+def _entropy(y: np.ndarray) -> np.ndarray | float:
+    return special.entr(y) + special.entr(1 - y) if (y * (1 - y)).any() else 0.0
+
+
+def _logistic_derivatives(y: np.ndarray, eta: np.ndarray) -> Derivatives:
+    """The logit link's, in one pass over the rows."""
+    y = np.broadcast_to(y, eta.shape)
+    found = _logistic_rows(contiguous(y).ravel(), contiguous(eta).ravel())
+    deviance, score, information = found.reshape(3, *eta.shape)
+    return Derivatives(deviance, score, information, information)
+
+
+@kernel
+def _logistic_rows(y: np.ndarray, eta: np.ndarray) -> np.ndarray:
+    out = np.empty((3, len(y)))
+    deviance, score, information = out[0], out[1], out[2]
+    for i in range(len(y)):
+        # From the odds of the less likely outcome, so that neither probability rounds to 0.
+        odds = math.exp(-abs(eta[i]))
+        larger = 1 / (1 + odds)
+        smaller = odds * larger
+        log_larger = math.log(larger) if odds > _TINY_ODDS else -odds
+        deviance[i] = 2 * (max(eta[i], 0.0) - y[i] * eta[i] - log_larger)
+        if 0 < y[i] < 1:
+            deviance[i] += 2 * (y[i] * math.log(y[i]) + (1 - y[i]) * math.log(1 - y[i]))
+        score[i] = (y[i] - 1) + smaller if eta[i] > 0 else y[i] - smaller
+        information[i] = smaller * larger
+    return out

@@ -1,0 +1,128 @@
+"""The sums over rows that a maximum-likelihood fit rests on. Each adds to its like."""
+
+from __future__ import annotations
+
+import operator
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from .families.base import Derivatives, Family
+from .linear.predictor import LinearPredictor
+from .observations import Observations
+
+# Information is kept above zero, so that a score can be divided by it.
+MIN_INFORMATION = 1e-200
+# In an expansion every row keeps this share of the mean information, so that its moments also tell which
+# columns are collinear.
+_INFORMATION_FLOOR = 1e-6
+
+
+@dataclass
+class Totals:
+    """Sums that do not depend on the coefficients."""
+
+    rows: int = 0  # Those with positive weight.
+    weight: float = 0.0
+    response: float = 0.0
+    offset: float = 0.0  # As the link sums it.
+    likelihood_constant: float = 0.0
+
+    @classmethod
+    def of(cls, family: Family, rows: Observations) -> Totals:
+        weight = rows.prior_weights
+        return cls(
+            rows=int(np.count_nonzero(weight)),
+            weight=float(weight.sum()),
+            response=float(weight @ rows.y),
+            offset=family.link.offset_total(rows.offsets, weight),
+            likelihood_constant=family.likelihood_constant(rows.y, weight),
+        )
+
+    def __add__(self, other: Totals) -> Totals:
+        return Totals(*map(operator.add, vars(self).values(), vars(other).values()))
+
+    @property
+    def mean(self) -> float:
+        return self.response / self.weight
+
+    def interior_mean(self, family: Family) -> float:
+        """The mean response, moved half a row inside the family's range where it lies on the edge."""
+        return family.interior_mean(self.mean, nudge=0.5 / (self.rows + 1))
+
+    @np.errstate(all="ignore")
+    def null_intercept(self, family: Family) -> float:
+        """The intercept of the model without slopes: exact without an offset, else close."""
+        return family.link.null_intercept(self.interior_mean(family), self.offset, self.weight)
+
+
+@dataclass
+class LikelihoodSums:
+    """What a Newton step needs, about the predictor's origin and with the intercept first."""
+
+    deviance: float
+    pearson: float
+    gradient: np.ndarray
+    expected: np.ndarray
+    observed: np.ndarray | None = None  # None where it equals the expected information.
+    score_products: np.ndarray | None = None  # The middle of the sandwich.
+
+    @classmethod
+    def of(cls, family: Family, predictor: LinearPredictor, rows: Observations, with_scores: bool) -> LikelihoodSums:
+        found = family.derivatives(rows.y, rows.eta(predictor))
+        deviance = total_deviance(rows, found)
+        if not np.isfinite(deviance):
+            size = len(predictor.coef)
+            return cls(np.inf, 0.0, np.zeros(size), np.zeros((size, size)))
+        information = np.maximum(rows.weighted(found.expected), MIN_INFORMATION)
+        score = rows.weighted(found.score)
+        # With the working residual as a last column, one product also gives the gradient.
+        products = rows.x.gram(information, np.append(predictor.origin, 0.0), score / information)
+        return cls(
+            deviance=deviance,
+            pearson=float(products[-1, -1]),
+            gradient=products[:-1, -1],
+            expected=products[:-1, :-1],
+            observed=None if family.is_canonical else rows.x.gram(rows.weighted(found.observed), predictor.origin),
+            score_products=rows.x.gram(score**2, predictor.origin) if with_scores else None,
+        )
+
+    def __add__(self, other: LikelihoodSums) -> LikelihoodSums:
+        return LikelihoodSums(
+            deviance=self.deviance + other.deviance,
+            pearson=self.pearson + other.pearson,
+            gradient=self.gradient + other.gradient,
+            expected=self.expected + other.expected,
+            observed=_add_if_both(self.observed, other.observed),
+            score_products=_add_if_both(self.score_products, other.score_products),
+        )
+
+    @property
+    def curvature(self) -> np.ndarray:
+        """The observed information."""
+        return self.expected if self.observed is None else self.observed
+
+
+def _add_if_both(first: np.ndarray | None, second: np.ndarray | None) -> np.ndarray | None:
+    return None if first is None or second is None else first + second
+
+
+@np.errstate(all="ignore")
+def total_deviance(rows: Observations, found: Derivatives) -> float:
+    """It is not finite if any row with weight has an impossible mean."""
+    return float(rows.weighted(found.deviance).sum())
+
+
+class Expansion(NamedTuple):
+    """The working response, less the offset, and the weights whose least squares is a scoring step."""
+
+    response: np.ndarray
+    weight: np.ndarray
+
+    @classmethod
+    def at(cls, rows: Observations, eta: np.ndarray, found: Derivatives) -> Expansion:
+        usable = np.where(np.isfinite(found.expected), found.expected, 0.0)
+        information = np.maximum(usable, _INFORMATION_FLOOR * usable.mean() + MIN_INFORMATION)
+        response = np.nan_to_num(eta - rows.offsets + found.score / information)
+        return cls(response, rows.weighted(information))

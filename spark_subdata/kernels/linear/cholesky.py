@@ -1,0 +1,53 @@
+"""Solving symmetric systems, dropping collinear columns as R does: the later one goes."""
+
+import numpy as np
+from scipy import linalg
+
+# A column is collinear when the earlier ones leave less than this share of its sum of squares.
+COLLINEAR = 1e-11
+# Added to a unit diagonal, so that a plain solver never meets an exactly singular matrix.
+SINGULARITY_GUARD = 1e-12
+
+
+class Cholesky:
+    """The factor of a symmetric matrix's independent columns, taken in order ``among`` those allowed."""
+
+    def __init__(self, matrix: np.ndarray, among: np.ndarray | None = None) -> None:
+        if among is not None and not among.all():
+            matrix = matrix * np.outer(among, among)
+        diagonal = np.diag(matrix)
+        kept = diagonal > 0
+        lower, failed = linalg.lapack.dpotrf(matrix[np.ix_(kept, kept)], lower=1, clean=1)
+        if failed or (np.diag(lower) ** 2 <= COLLINEAR * diagonal[kept]).any():
+            kept, lower = _factor_column_by_column(matrix)
+        self.kept: np.ndarray = kept
+        self.lower: np.ndarray = lower
+
+    @property
+    def rank(self) -> int:
+        return len(self.lower)
+
+    def solve(self, right: np.ndarray) -> np.ndarray:
+        """The solution with zeros at the dropped columns."""
+        solution = np.zeros(right.shape)
+        if self.rank:
+            solution[self.kept] = linalg.cho_solve((self.lower, True), right[self.kept], check_finite=False)
+        return solution
+
+    def inverse(self) -> np.ndarray:
+        """With zeros in the dropped rows and columns."""
+        return self.solve(np.eye(len(self.kept)))
+
+
+def _factor_column_by_column(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    size = len(matrix)
+    kept = np.zeros(size, bool)
+    lower = np.zeros((size, size))
+    rank = 0
+    for j in range(size):
+        remainder = matrix[j:, j] - lower[j:, :rank] @ lower[j, :rank]
+        if remainder[0] > COLLINEAR * matrix[j, j] > 0:
+            lower[j:, rank] = remainder / np.sqrt(remainder[0])
+            kept[j] = True
+            rank += 1
+    return kept, lower[kept, :rank]

@@ -1,0 +1,85 @@
+"""What every model matrix offers."""
+
+from __future__ import annotations
+
+import abc
+from typing import NamedTuple, Self
+
+import numpy as np
+
+
+class ColumnSummary(NamedTuple):
+    """Each column's sum, least value and greatest value."""
+
+    sums: np.ndarray
+    low: np.ndarray
+    high: np.ndarray
+
+
+class Matrix(abc.ABC):
+    """Rows of terms, with no intercept column. Products are about an origin, so that large means cost no digits."""
+
+    @property
+    @abc.abstractmethod
+    def shape(self) -> tuple[int, int]: ...
+
+    @property
+    @abc.abstractmethod
+    def nbytes(self) -> int: ...
+
+    def __len__(self) -> int:
+        return self.shape[0]
+
+    @property
+    def width(self) -> int:
+        return self.shape[1]
+
+    @abc.abstractmethod
+    def product(self, slopes: np.ndarray, origin: np.ndarray, intercept: float) -> np.ndarray:
+        """``intercept + (x - origin) @ slopes``."""
+
+    @abc.abstractmethod
+    def transposed_product(self, vector: np.ndarray) -> np.ndarray:
+        """``x.T @ vector``."""
+
+    @abc.abstractmethod
+    def gram(self, weight: np.ndarray | None, origin: np.ndarray, y: np.ndarray | None = None) -> np.ndarray:
+        """The sum of ``weight * v v'`` over rows, with ``v = (1, (row, y) - origin)``. Weights may be negative."""
+
+    @abc.abstractmethod
+    def take(self, rows: np.ndarray) -> Matrix:
+        """These rows, in this order."""
+
+    @abc.abstractmethod
+    def take_columns(self, columns: np.ndarray) -> Matrix:
+        """These columns, each once, in this order."""
+
+    @classmethod
+    @abc.abstractmethod
+    def stack(cls, pieces: list[Self]) -> Self:
+        """One piece under another. It may empty the list as it goes, so that no row is held twice."""
+
+    @abc.abstractmethod
+    def nearby_origin(self, shares: np.ndarray) -> np.ndarray:
+        """A point near the rows' mean, where they count by ``shares``. Zero is near enough for an indicator."""
+
+    @abc.abstractmethod
+    def summarize_columns(self) -> ColumnSummary: ...
+
+    @abc.abstractmethod
+    def checksum(self) -> int:
+        """A sum over rows that reads one column, which is enough to show a row lost or repeated."""
+
+    @abc.abstractmethod
+    def to_array(self) -> np.ndarray:
+        """As a NumPy array, which a dense matrix gives without a copy."""
+
+
+def shift_origin(products: np.ndarray, old: np.ndarray, new: np.ndarray) -> np.ndarray:
+    """What ``Matrix.gram`` gave about ``old``, about ``new``. Leading axes hold several such matrices."""
+    shift = np.concatenate([[0.0], old - new])
+    if not shift.any():
+        return products
+    sums_at_midpoint = products[..., 0, :] + 0.5 * products[..., :1, 0] * shift
+    half = sums_at_midpoint[..., :, None] * shift
+    return products + half + np.swapaxes(half, -1, -2)

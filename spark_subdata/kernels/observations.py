@@ -1,0 +1,49 @@
+"""What a likelihood is computed from."""
+
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+
+from .linear.predictor import LinearPredictor
+from .matrix.base import Matrix
+
+
+@dataclass
+class Observations:
+    """A model matrix without its intercept column, and each row's response, prior weight and offset."""
+
+    x: Matrix
+    y: np.ndarray
+    weight: np.ndarray | None = None
+    offset: np.ndarray | None = None
+
+    def __len__(self) -> int:
+        return len(self.y)
+
+    @property
+    def prior_weights(self) -> np.ndarray:
+        return np.ones(len(self)) if self.weight is None else self.weight
+
+    @property
+    def offsets(self) -> np.ndarray:
+        return np.zeros(len(self)) if self.offset is None else self.offset
+
+    @property
+    def has_weight(self) -> bool:
+        """Whether any row counts."""
+        return len(self) > 0 if self.weight is None else bool(self.weight.any())
+
+    def weighted(self, values: np.ndarray) -> np.ndarray:
+        """Each row's value times its weight. A row of weight zero counts for nothing, even if undefined."""
+        if self.weight is None:
+            return values
+        return np.where(self.weight > 0, values, 0.0) * self.weight
+
+    def eta(self, predictor: LinearPredictor) -> np.ndarray:
+        """Each row's linear predictor, with its offset."""
+        return predictor.at(self.x) + self.offsets
+
+    def narrowed(self, columns: np.ndarray | None) -> Self:
+        """With only these columns of ``x``, or with all if None."""
+        return self if columns is None else replace(self, x=self.x.take_columns(columns))

@@ -1,0 +1,88 @@
+"""What the passes of an exact fit gather."""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from ...kernels.covariance import CovarianceType
+from ...kernels.families.base import Family
+from ...kernels.likelihood import LikelihoodSums
+from ...kernels.linear.predictor import LinearPredictor
+from ...kernels.observations import Observations
+
+# The null model has converged once a step would gain less than this share of its deviance.
+_NULL_TOLERANCE = 1e-6
+
+
+class NullSums(NamedTuple):
+    """The deviance, score and information of the model without slopes."""
+
+    deviance: float
+    score: float
+    information: float
+
+
+class NewtonPass:
+    """The sums at one predictor and, if given its intercept, those of the model without slopes."""
+
+    def __init__(
+        self, family: Family, predictor: LinearPredictor, cov_type: CovarianceType, null_intercept: float | None
+    ) -> None:
+        self._family = family
+        self._predictor = predictor
+        self._with_scores = cov_type.is_sandwich
+        self._null_intercept = null_intercept
+        self._sums: LikelihoodSums | None = None
+        self._null = np.zeros(len(NullSums._fields))
+
+    def add(self, rows: Observations) -> None:
+        self._include(LikelihoodSums.of(self._family, self._predictor, rows, self._with_scores))
+        if self._null_intercept is not None:
+            found = self._family.derivatives(rows.y, self._null_intercept + rows.offsets)
+            with np.errstate(all="ignore"):
+                self._null += [rows.weighted(each).sum() for each in (found.deviance, found.score, found.observed)]
+
+    def merge(self, other: NewtonPass) -> None:
+        if other._sums:
+            self._include(other._sums)
+        self._null += other._null
+
+    def _include(self, sums: LikelihoodSums) -> None:
+        self._sums = self._sums + sums if self._sums else sums
+
+    @property
+    def sums(self) -> LikelihoodSums:
+        assert self._sums is not None, "the pass saw no rows"
+        return self._sums
+
+    @property
+    def null_sums(self) -> NullSums:
+        return NullSums(*self._null)
+
+
+class NullModel:
+    """The fit without slopes. An offset makes it iterative, so it rides along with the main fit's passes."""
+
+    def __init__(self, intercept: float, is_fitted: bool) -> None:
+        # Where the next pass should take its sums, or None once it needs no more.
+        self.next_intercept: float | None = intercept
+        self._is_fitted = is_fitted
+        self.deviance = math.nan
+        self.latest_deviance = math.inf
+
+    def update(self, sums: NullSums) -> None:
+        """Take one Newton step."""
+        if self.next_intercept is None or not (math.isfinite(sums.deviance) and sums.information > 0):
+            self.next_intercept = None
+            return
+        self.latest_deviance = sums.deviance
+        step = sums.score / sums.information if self._is_fitted else 0.0
+        gain = step * sums.score
+        if gain <= _NULL_TOLERANCE * sums.deviance:
+            self.next_intercept = None
+            self.deviance = sums.deviance - gain
+        else:
+            self.next_intercept += step

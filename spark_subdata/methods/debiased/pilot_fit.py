@@ -1,0 +1,143 @@
+"""One block's sparse fit, from which debiasing and the score test start."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from ...errors import check_choice, check_number
+from ...kernels.families.base import Family
+from ...kernels.families.catalogue import SPARSE_FAMILIES, make_family
+from ...kernels.likelihood import Totals
+from ...kernels.losses.rows import RowLoss
+from ...kernels.matrix.dense import DenseMatrix
+from ...kernels.observations import Observations
+from ...kernels.penalties.catalogue import Lasso, make_penalty
+from ...kernels.solvers.path import PathSolver
+from ...kernels.solvers.tuning import walk_to
+from ..common.likelihood import LikelihoodFit, fit_rows
+
+_TOLERANCE = 1e-7
+# The noise is estimated again until it falls by less than this, but never below this share of its first estimate.
+_MAX_NOISE_ROUNDS = 15
+_SETTLED_NOISE = 0.97
+_MIN_NOISE = 1e-5
+_MIN_VARIANCE = 1e-100
+
+
+@dataclass(frozen=True)
+class PilotSettings:
+    family: Family
+    kind: str
+    lam: float | None
+    lam_node: float | None
+
+    @classmethod
+    def of(cls, family: str, pilot: str, lam: float | None, lam_node: float | None) -> PilotSettings:
+        """From the users' arguments, once checked."""
+        check_choice("family", family, SPARSE_FAMILIES)
+        check_choice("pilot", pilot, ("refit", "lasso", "scad", "mcp"))
+        lam = None if lam is None else check_number("lam", lam, 0)
+        lam_node = None if lam_node is None else check_number("lam_node", lam_node, 0, 1)
+        return cls(make_family(family), pilot, lam, lam_node)
+
+    @property
+    def refits(self) -> bool:
+        """Whether every lasso is refitted on its support."""
+        return self.kind == "refit"
+
+
+class SparseFit(NamedTuple):
+    beta: np.ndarray  # Standardised, with the intercept first.
+    trouble: str | None = None
+
+
+def universal_lambda(loss: RowLoss) -> float:
+    """sqrt(2 log d / n): about the largest correlation that noise has with any of d terms."""
+    return math.sqrt(2 * math.log(max(loss.size - 1, 2)) / len(loss.y))
+
+
+def fit_sparse(settings: PilotSettings, loss: RowLoss, intercept: bool, totals: Totals) -> SparseFit:
+    """The lasso at sigma times the universal lambda, where sigma is the score's spread after refitting its support."""
+    penalized = np.arange(loss.size) > 0
+    null_intercept = totals.null_intercept(loss.family) if intercept and not loss.family.is_linear else 0.0
+    solver = PathSolver(loss, Lasso(), penalized, null_intercept)
+    first_noise = noise = _score_spread(loss, solver.beta[0])
+    refitted = None
+    for _ in range(_MAX_NOISE_ROUNDS):
+        lam = settings.lam or noise * universal_lambda(loss)
+        converged = solver.solve(lam, _TOLERANCE * solver.spread)
+        if settings.refits or not settings.lam:
+            refitted = _pruned_refit(loss, intercept, np.flatnonzero(solver.beta[0, 1:]) + 1)
+        if refitted is None or settings.lam:
+            break
+        previous_noise = noise
+        noise = max(_score_spread(loss, refitted), _MIN_NOISE * first_noise)
+        if noise > _SETTLED_NOISE * previous_noise:
+            break
+
+    trouble = None
+    if settings.refits:
+        if refitted is not None:
+            return SparseFit(refitted)
+        trouble = "the pilot could not be refitted (too many terms, or separation), so bias may remain"
+    elif settings.kind != "lasso":
+        solver = PathSolver(loss, make_penalty(settings.kind), penalized, null_intercept)
+        walk_to(solver, lam)
+        converged = solver.solve(lam, _TOLERANCE * solver.spread)
+    return SparseFit(solver.beta[0], trouble if converged else "the pilot did not converge")
+
+
+def _score_spread(loss: RowLoss, beta: np.ndarray) -> float:
+    score = loss.family.derivatives(loss.y, loss.eta(beta[None])[0]).score * loss.weight / loss.weight.mean()
+    return math.sqrt(score @ score / max(len(score) - np.count_nonzero(beta), 1))
+
+
+def _pruned_refit(loss: RowLoss, intercept: bool, support: np.ndarray) -> np.ndarray | None:
+    """The unpenalised fit on the support, less the terms that it finds no need for. None if there is none.
+
+    The lasso lets in noise terms that happen to lean on what it has shrunk away. Refitting them would
+    pull every true term towards zero, by the same small amount in each block.
+    """
+    fit = _refit(loss, intercept, support)
+    if fit is None:
+        return None
+    needed = _needed_slopes(fit, bound=len(loss.y) * universal_lambda(loss) ** 2)
+    if len(needed) < len(support):
+        support = support[needed]
+        fit = _refit(loss, intercept, support)
+    if fit is None:
+        return None
+    beta = np.zeros(loss.size)
+    beta[np.append(0, support)] = fit.optimum.predictor.about(np.zeros(len(support))).coef
+    return beta
+
+
+def _refit(loss: RowLoss, intercept: bool, support: np.ndarray) -> LikelihoodFit | None:
+    if len(support) > len(loss.y) / 2:
+        return None
+    rows = Observations(DenseMatrix(loss.columns[support].T), loss.y, loss.weight, loss.offset)
+    fit = fit_rows(rows, loss.family, intercept)
+    return fit if fit and fit.optimum.converged else None
+
+
+def _needed_slopes(fit: LikelihoodFit, bound: float) -> np.ndarray:
+    """Those left after dropping the weakest, one at a time, while its squared statistic is below ``bound``."""
+    optimum = fit.optimum
+    cov = fit.covariance.matrix(optimum.sums, optimum.kept)[1:, 1:]
+    coef = optimum.predictor.coef[1:]
+    is_left = optimum.kept[1:].copy()
+    while is_left.any():
+        squares = np.where(is_left, coef**2 / np.maximum(np.diag(cov), _MIN_VARIANCE), np.inf)
+        weakest = np.argmin(squares)
+        if squares[weakest] >= bound:
+            break
+        # The others' estimates and covariance, given that the weakest is zero.
+        on_weakest = cov[weakest] / max(cov[weakest, weakest], _MIN_VARIANCE)
+        coef = coef - on_weakest * coef[weakest]
+        cov = cov - np.outer(on_weakest, cov[weakest])
+        is_left[weakest] = False
+    return np.flatnonzero(is_left)

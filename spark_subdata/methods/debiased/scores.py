@@ -1,0 +1,76 @@
+"""Each block's decorrelated score, and their combination (section 3.2)."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from ...design.rows import Rows
+from ...engine.blocks.run import RESULT_OVERHEAD_BYTES
+from ...engine.blocks.tasks import LocalOutput
+from ...kernels.inverse.dantzig import dantzig
+from .pilot import Pilot, PilotReport, start_pilot
+from .pilot_fit import PilotSettings
+from .reports import confounded_terms, pooled_scale
+
+# A term with less of its information left by the others is collinear with them.
+_MIN_OWN_INFORMATION = 1e-9
+
+
+@dataclass
+class LocalScore:
+    """Sums over one block, in the data's units."""
+
+    report: PilotReport
+    score: float
+    weights: np.ndarray  # The term is 1 and the others are -w.
+    curvature: np.ndarray  # The term's column of the Hessian.
+
+    @staticmethod
+    def nbytes(terms: int) -> int:
+        """A pilot's score, a weight and a curvature for each term."""
+        return 3 * 8 * terms + RESULT_OVERHEAD_BYTES
+
+
+def score_block(
+    settings: PilotSettings, intercept: bool, node: int, value: float, block: int, rows: Rows
+) -> LocalOutput:
+    """The local step."""
+    pilot = start_pilot(settings, rows, intercept)
+    return LocalOutput(None if pilot is None else score_pilot(pilot, node, value))
+
+
+def score_pilot(pilot: Pilot, node: int, value: float) -> LocalScore:
+    """The score with the term at its hypothesised value and the others at the pilot (3.18)."""
+    columns = pilot.columns
+    lengths = pilot.lengths
+    weights = -dantzig(columns, node, pilot.lam_node)
+    if pilot.settings.refits:
+        others = np.setdiff1d(np.union1d(np.flatnonzero(weights), pilot.support), [node]).astype(np.int64)
+        weights[others] = -np.linalg.lstsq(columns[others].T, columns[node], rcond=None)[0]
+    weights[node] = 1.0
+    used = np.flatnonzero(weights)
+    return LocalScore(
+        report=pilot.report,
+        score=float(lengths[node] * (weights[used] @ columns[used]) @ pilot.residual_with(node, value)),
+        weights=np.divide(weights * lengths[node], lengths, out=np.zeros(len(lengths)), where=pilot.usable),
+        curvature=columns @ columns[node] * lengths * lengths[node],
+    )
+
+
+def combine_scores(settings: PilotSettings, local: list[LocalScore], node: int) -> float:
+    """The summed score (3.19) over the root of the combined information. NaN if no block can see the term."""
+    reports = [each.report for each in local]
+    confounded = confounded_terms(reports)[:, node]
+    local = [each for each, is_confounded in zip(local, confounded) if each.weights[node] and not is_confounded]
+    if not local:
+        return math.nan
+    if settings.refits:  # Each block's own w is a projection, so this is its score's exact variance.
+        information = sum(each.weights @ each.curvature for each in local)
+    else:
+        sizes = [each.report.totals.rows for each in local]
+        mean_weights = np.average([each.weights for each in local], axis=0, weights=sizes)
+        information = mean_weights @ sum(each.curvature for each in local)
+    if information <= _MIN_OWN_INFORMATION * sum(each.curvature[node] for each in local):
+        return math.nan
+    return sum(each.score for each in local) / math.sqrt(pooled_scale(settings, reports) * information)

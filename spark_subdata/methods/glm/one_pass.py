@@ -1,0 +1,123 @@
+"""One fit per block, combined as (sum of W_k)^-1 (sum of W_k b_k), where W_k is its information or its size."""
+
+import functools
+import math
+
+import numpy as np
+
+from ...design.rows import Rows
+from ...engine.blocks.blocking import Blocking
+from ...engine.blocks.run import LocalStep, fit_blocks
+from ...engine.blocks.tasks import LocalOutput
+from ...engine.dataset import Dataset
+from ...errors import SubdataError
+from ...kernels.covariance import Covariance, CovarianceType
+from ...kernels.families.base import Family
+from ...kernels.linear.cholesky import Cholesky
+from ...kernels.linear.moments import Moments, sum_moments
+from ...kernels.linear.predictor import LinearPredictor
+from ...kernels.solvers.newton import Optimum
+from ...results.estimates import Estimates
+from ..common.doubts import convergence_doubts, first_few
+from ..common.likelihood import LikelihoodFit, fit_rows, no_weight
+from .outcome import GlmOutcome
+
+
+def combine_blocks(
+    dataset: Dataset, blocking: Blocking, family: Family, cov_type: CovarianceType, by_information: bool
+) -> GlmOutcome:
+    """Fit every block in one pass, and combine the fits."""
+    design = dataset.design
+    matrices = 1 + cov_type.is_sandwich + (not family.is_canonical)
+    local_fit = functools.partial(_fit_block, family, design.intercept, cov_type)
+    found = fit_blocks(dataset, blocking, LocalStep(local_fit, matrices * Moments.nbytes(design.width))).by_block
+    fits: dict[int, LikelihoodFit] = {block: fit for block, fit in found.items() if fit}
+    if not fits:
+        raise no_weight()
+    covariance = _pooled_covariance(list(fits.values()), family, cov_type)
+    estimates = _weighted_mean(list(fits.values()), covariance, design.intercept, by_information)
+
+    doubts = []
+    for block, fit in fits.items():
+        doubts += convergence_doubts(fit.optimum, design.names, f" in {blocking.label(dataset, block)}")
+    return GlmOutcome(
+        estimates=estimates,
+        doubts=first_few(doubts) + _bias_doubts(family, len(fits), covariance.rows, len(estimates.covered)),
+        converged=not doubts,
+        scale=covariance.scale,
+        blocks=blocking.describe(len(found)),
+    )
+
+
+def _fit_block(family: Family, intercept: bool, cov_type: CovarianceType, block: int, rows: Rows) -> LocalOutput:
+    return LocalOutput(fit_rows(rows, family, intercept, cov_type))
+
+
+def _pooled_covariance(fits: list[LikelihoodFit], family: Family, cov_type: CovarianceType) -> Covariance:
+    residual_df = sum(fit.residual_df for fit in fits)
+    if residual_df <= 0:
+        raise SubdataError("No block has more rows than coefficients. Use fewer blocks, or combine='exact'.")
+    rows = sum(fit.totals.rows for fit in fits)
+    return Covariance(cov_type, family, rows, residual_df, pearson=sum(fit.optimum.sums.pearson for fit in fits))
+
+
+def _information(fit: LikelihoodFit) -> Moments:
+    return Moments(fit.optimum.predictor.origin, fit.optimum.sums.expected)
+
+
+def _weighted_mean(
+    fits: list[LikelihoodFit], covariance: Covariance, intercept: bool, by_information: bool
+) -> Estimates:
+    pooled = sum_moments(map(_information, fits))
+    origin = pooled.mean if intercept else pooled.origin
+    information = pooled.about(origin).products
+    kept = Cholesky(information, among=np.append(intercept, np.ones(len(origin), bool))).kept
+
+    total_weight = np.zeros(information.shape)
+    weighted_sum = np.zeros(len(kept))
+    variance_of_sum = np.zeros(information.shape)
+    for fit in fits:
+        optimum = fit.optimum
+        to_origin = np.eye(len(kept))
+        to_origin[0, 1:] = origin - optimum.predictor.origin
+        if by_information:
+            weight = _information(fit).about(origin).products
+        else:
+            weight = fit.totals.weight * _estimable(optimum, to_origin, np.diag(information))
+        total_weight += weight
+        weighted_sum += weight @ to_origin @ optimum.predictor.coef
+        variance_of_sum += (
+            weight @ to_origin @ covariance.uncorrected(optimum.sums, optimum.kept) @ to_origin.T @ weight
+        )
+
+    cholesky = Cholesky(total_weight, among=kept)
+    bread = cholesky.inverse()
+    matrix = bread @ variance_of_sum @ bread * covariance.correction
+    predictor = LinearPredictor(origin, cholesky.solve(weighted_sum))
+    return Estimates.of(predictor, matrix, cholesky.kept, covariance.test_df)
+
+
+def _estimable(optimum: Optimum, to_origin: np.ndarray, squares: np.ndarray) -> np.ndarray:
+    """Equal weight on whatever the block can estimate, and none on the rest.
+
+    A block that lacks a level says nothing of it, and one that lacks the reference level knows only
+    differences. With nothing lacking this is a constant diagonal, and the combination a plain mean.
+    """
+    metric = np.diag(np.where(squares > 0, squares, 1.0))
+    lacking = np.flatnonzero(~optimum.kept[1:]) + 1
+    if not len(lacking):
+        return metric
+    information = optimum.sums.expected
+    aliases = Cholesky(information, among=optimum.kept).solve(information[:, lacking])
+    unseen = metric @ to_origin @ (np.eye(len(metric))[:, lacking] - aliases)
+    return metric - unseen @ Cholesky(unseen.T @ (unseen / np.diag(metric)[:, None])).solve(unseen.T)
+
+
+def _bias_doubts(family: Family, blocks: int, rows: int, coefficients: int) -> list[str]:
+    """A local fit is biased by about p / n_k, which averaging does not shrink."""
+    if family.is_linear or blocks == 1 or blocks * coefficients <= math.sqrt(rows):
+        return []
+    return [
+        f"{blocks:,} blocks are many for {rows:,} rows and {coefficients:,} coefficients: the local fits' "
+        "bias may exceed the standard errors. Use fewer blocks, or combine='exact'."
+    ]

@@ -1,0 +1,19 @@
+"""What either way of fitting finds."""
+
+import math
+from dataclasses import dataclass
+
+from ...results.estimates import Estimates
+
+
+@dataclass
+class GlmOutcome:
+    estimates: Estimates
+    doubts: list[str]
+    converged: bool
+    scale: float
+    blocks: str | None = None
+    # These need a pass at the final estimate.
+    deviance: float = math.nan
+    null_deviance: float = math.nan
+    log_likelihood: float = math.nan

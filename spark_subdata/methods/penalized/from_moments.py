@@ -1,0 +1,81 @@
+"""A Gaussian block's fit from its moments, which need no row to move."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from ...design.rows import Rows
+from ...engine.blocks.tasks import LocalOutput
+from ...kernels.likelihood import Totals
+from ...kernels.linear.cholesky import COLLINEAR, Cholesky
+from ...kernels.linear.least_squares import normal_equations
+from ...kernels.linear.moments import Moments, nearby_origin
+from ...kernels.losses.base import Standardization
+from ...kernels.losses.gram import GramLoss
+from ...kernels.matrix.base import shift_origin
+from .local_fit import BlockColumns, Problem, tune_and_solve
+
+
+class FoldMoments:
+    """Each fold's moments: all that a Gaussian block needs for its whole cross-validated path."""
+
+    def __init__(self, problem: Problem) -> None:
+        self._problem = problem
+        self.totals = Totals()
+        self.moments: Moments | None = None
+
+    def add(self, rows: Rows) -> None:
+        self.totals += Totals.of(self._problem.family, rows)
+        if not rows.has_weight:
+            return
+        rows = replace(rows, y=rows.y - rows.offsets, offset=None)
+        if self.moments is None:
+            size = rows.x.width + 2
+            origin = nearby_origin(rows.x, rows.y, rows.weight)
+            self.moments = Moments(origin, np.zeros((self._problem.folds, size, size)))
+        for fold, part in rows.split(self._problem.folds_of(rows)):
+            self.moments.products[fold] += part.x.gram(part.weight, self.moments.origin, part.y)
+
+    def merge(self, other: FoldMoments) -> None:
+        self.totals += other.totals
+        if self.moments is None or other.moments is None:
+            self.moments = self.moments or other.moments
+            return
+        # Fold by fold, so that no second copy of them all is made.
+        for fold, products in enumerate(other.moments.products):
+            self.moments.products[fold] += shift_origin(products, other.moments.origin, self.moments.origin)
+
+
+def fit_from_moments(problem: Problem, keep_moments: bool, block: int, summary: FoldMoments) -> LocalOutput:
+    """The local step. It empties the summary, whose memory the solver needs."""
+    if summary.moments is None:
+        return LocalOutput(None)
+    total = summary.moments.pooled()
+    covariates = total.subset(np.arange(problem.width))
+    if summary.totals.rows >= 2 * problem.width:
+        usable = Cholesky(normal_equations(covariates, problem.intercept).products).kept
+    else:
+        usable = _without_twins(covariates, problem.intercept)
+    standardization = Standardization.of(total, problem.intercept, usable)
+    solver = problem.solver(GramLoss(summary.moments, summary.moments.products[:, 0, 0], standardization))
+    summary.moments = None
+    columns = BlockColumns(covariates.mean, _is_constant(covariates))
+    fit, path = tune_and_solve(problem, solver, solver, summary.totals, columns)
+    fit.moments = total if keep_moments else None
+    return LocalOutput(fit, path)
+
+
+def _is_constant(moments: Moments) -> np.ndarray:
+    squares = np.diag(moments.products)[1:]
+    return squares - moments.products[0, 1:] ** 2 / moments.weight <= COLLINEAR * squares
+
+
+def _without_twins(moments: Moments, intercept: bool) -> np.ndarray:
+    """With few rows any column is a mix of others, so only a multiple of a single earlier one goes."""
+    products = moments.about(moments.mean * intercept).products[1:, 1:]
+    squares = np.where(_is_constant(moments), np.inf, np.diag(products))
+    with np.errstate(invalid="ignore"):
+        are_twins = products**2 > (1 - COLLINEAR) * np.outer(squares, squares)
+    return np.append(intercept, ~np.tril(are_twins, -1).any(axis=1))

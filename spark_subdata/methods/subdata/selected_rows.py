@@ -1,0 +1,87 @@
+"""The rows that a selector holds, and what every selector offers."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Protocol, Self
+
+import numpy as np
+import pyarrow as pa
+
+from ...design.identities import key_identities
+from ...design.rows import Chunk, Rows
+from ...kernels.hashing import Stream, row_hash
+from ...kernels.matrix.base import Matrix
+
+
+@dataclass
+class SelectedRows:
+    """Encoded, as they were read, and with what a selector needs to rank them."""
+
+    rows: Rows
+    select_on: Matrix
+    table: pa.Table  # None where only the encoded rows are wanted.
+    identity: np.ndarray
+    priority: np.ndarray  # In a reservoir, the lowest stay.
+
+    @classmethod
+    def of(
+        cls, chunk: Chunk, identity: np.ndarray, indices: np.ndarray, priority: np.ndarray | None = None
+    ) -> SelectedRows:
+        """These rows of a chunk."""
+        rows = chunk.rows.take(indices)
+        select_on = rows.x if chunk.select_on is chunk.rows.x else chunk.select_on.take(indices)
+        table = None if chunk.batch is None else pa.Table.from_batches([chunk.batch.take(indices)])
+        return cls(rows, select_on, table, identity[indices], np.zeros(len(rows)) if priority is None else priority)
+
+    def __len__(self) -> int:
+        return len(self.rows)
+
+    def take(self, indices: np.ndarray) -> SelectedRows:
+        rows = self.rows.take(indices)
+        select_on = rows.x if self.select_on is self.rows.x else self.select_on.take(indices)
+        table = None if self.table is None else self.table.take(indices)
+        return SelectedRows(rows, select_on, table, self.identity[indices], self.priority[indices])
+
+    @staticmethod
+    def stack(pieces: Sequence[SelectedRows]) -> SelectedRows:
+        first = pieces[0]
+        rows = Rows.stack([piece.rows for piece in pieces])
+        selects_on_terms = all(piece.select_on is piece.rows.x for piece in pieces)
+        return SelectedRows(
+            rows,
+            rows.x if selects_on_terms else first.select_on.stack([piece.select_on for piece in pieces]),
+            None if first.table is None else pa.concat_tables(piece.table for piece in pieces),
+            np.concatenate([piece.identity for piece in pieces]),
+            np.concatenate([piece.priority for piece in pieces]),
+        )
+
+
+@dataclass(frozen=True)
+class RowSeeds:
+    """The source of a selection's randomness: the seed, and each row's key or else its position."""
+
+    key: tuple[str, ...]
+    seed: int
+
+    def identity(self, chunk: Chunk) -> np.ndarray:
+        return key_identities(chunk.batch, self.key) if self.key else chunk.rows.position.view(np.uint64)
+
+    def hash(self, identity: np.ndarray, stream: Stream) -> np.ndarray:
+        return row_hash(identity, self.seed, stream)
+
+
+# A selector joins the pieces that it holds once they are this many.
+MAX_PIECES = 256
+
+
+class Selector(Protocol):
+    """A summary that chooses rows in a scan."""
+
+    def add(self, chunk: Chunk, identity: np.ndarray) -> None: ...
+
+    def merge(self, other: Self) -> None: ...
+
+    def selected(self) -> SelectedRows | None:
+        """The rows now chosen, or None if it has seen none."""

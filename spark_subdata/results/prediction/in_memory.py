@@ -1,0 +1,50 @@
+"""Predictions by NumPy."""
+
+import numpy as np
+import pyarrow as pa
+
+from ...design.encoder import UncheckedRows
+from ...errors import announce, listing
+from .predictor import Predictor
+
+_BATCH_VALUES = 1 << 22
+_MIN_BATCH_ROWS = 256
+
+
+def predict_in_memory(predictor: Predictor, table: pa.Table) -> dict[str, np.ndarray]:
+    """Each output column, with NaN where there is no prediction."""
+    predictor.check_schema(table.schema)
+    encoder = predictor.encoder
+    names = encoder.inputs.names
+    inputs = table.select([predictor.name_in_table(name) for name in names])
+    if names:  # Renaming no columns would lose the number of rows.
+        inputs = inputs.rename_columns(names)
+    outputs = [np.empty((len(predictor.output_columns), 0))]
+    with_unknown_levels: set[str] = set()
+    for batch in inputs.to_batches(max(_MIN_BATCH_ROWS, _BATCH_VALUES // max(encoder.design.width, 1))):
+        rows = encoder.encode_unchecked(batch)
+        with_unknown_levels |= rows.with_unknown_levels
+        outputs.append(_predict(predictor, rows))
+    if with_unknown_levels:
+        columns = listing(sorted(with_unknown_levels))
+        announce([f"Rows with a level of {columns} that the fit never saw have a null prediction."])
+    return dict(zip(predictor.output_columns, np.hstack(outputs)))
+
+
+@np.errstate(all="ignore")
+def _predict(predictor: Predictor, rows: UncheckedRows) -> np.ndarray:
+    estimates = predictor.estimates
+    columns = np.array([j for _, span in predictor.used_terms for j in range(span.start, span.stop)], np.int64)
+    coefficients = np.append(0, columns + 1)
+    x = np.column_stack([np.ones(len(rows.x)), rows.x - estimates.origin[columns]])
+    eta = x @ np.nan_to_num(estimates.coef)[coefficients] + rows.offset
+    eta[~rows.usable | np.isinf(eta)] = np.nan
+    outputs = [predictor.family.mean(eta)]
+    if predictor.critical:
+        covered = x[:, np.searchsorted(coefficients, estimates.covered)]
+        variance = np.einsum("ij,ij->i", covered @ estimates.cov, covered)
+        ends = eta + np.outer([-1, 1], predictor.critical * np.sqrt(variance + predictor.residual_variance))
+        if predictor.family.link.turns_at_zero:
+            ends[:, ends[0] * ends[1] <= 0] = np.nan
+        outputs += list(np.sort(predictor.family.mean(ends), axis=0))
+    return np.where(np.isfinite(outputs), outputs, np.nan)

@@ -1,0 +1,132 @@
+"""Predictions as SQL expressions, step by step in helper columns that are dropped at the end."""
+
+from __future__ import annotations
+
+import json
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pyarrow as pa
+
+from ...design import sql
+from ...design.categories import Level
+from ...design.columns import find_field, is_text
+from ...design.tables import arrow_field
+from ...errors import SubdataError
+from .predictor import Predictor
+
+if TYPE_CHECKING:
+    from pyspark.sql import DataFrame
+
+_MAX_INTERVAL_TERMS = 1_000
+_HELPER = "_sd_"
+
+
+def predict_on_spark(predictor: Predictor, frame: DataFrame) -> DataFrame:
+    """The frame with the output columns, which are null where there is no prediction."""
+    from pyspark.sql import functions
+
+    schema = pa.schema([arrow_field(each) for each in frame.schema.fields])
+    predictor.check_schema(schema)
+    frame, inputs = _with_inputs(predictor, frame, schema)
+    link = predictor.family.link.name
+    steps = {"eta": _linear_predictor(predictor, inputs), "finite": sql.finite(f"{_HELPER}eta")}
+    outputs = [sql.mean(link, f"{_HELPER}finite")]
+    if predictor.critical:
+        steps |= _interval_steps(predictor, predictor.critical, inputs)
+        ends = f"{sql.mean(link, f'{_HELPER}low')}, {sql.mean(link, f'{_HELPER}high')}"
+        outputs += [f"least({ends})", f"greatest({ends})"]
+    for name, text in steps.items():
+        frame = frame.selectExpr("*", f"{text} AS {_HELPER}{name}")
+    for name, text in zip(predictor.output_columns, outputs):
+        frame = frame.withColumn(name, functions.expr(sql.finite(text)))
+    return frame.drop(*(name for name in frame.columns if name.startswith(_HELPER) and name not in schema.names))
+
+
+def _linear_predictor(predictor: Predictor, inputs: sql.SqlInputs) -> str:
+    coef = np.nan_to_num(predictor.estimates.plain_coef())
+    summands = [sql.literal(coef[0])]
+    if predictor.offset:
+        summands.append(sql.expression(predictor.offset, inputs.numbers))
+    for term, span in predictor.used_terms:
+        summands += sql.contributions(term, coef[1:][span].tolist(), inputs)
+    return sql.total(summands)
+
+
+def _with_references(predictor: Predictor, frame: DataFrame) -> tuple[DataFrame, dict[str, str]]:
+    """The frame, and how SQL refers to each input in it."""
+    from pyspark.sql import functions
+
+    types = dict(frame.dtypes)
+    references = {}
+    for i, name in enumerate(predictor.encoder.inputs.names):
+        in_table = predictor.name_in_table(name)
+        references[name] = sql.identifier(in_table)
+        is_vector = types[in_table] == "vector"
+        # Spark substitutes ${...} even inside a quoted name, and SQL cannot look into an ML vector.
+        if "${" in in_table or is_vector:
+            column = functions.col(references[name])
+            if is_vector:
+                from pyspark.ml.functions import vector_to_array
+
+                column = functions.when(column.isNotNull(), vector_to_array(column))
+            references[name] = f"{_HELPER}input{i}"
+            frame = frame.withColumn(references[name], column)
+    return frame, references
+
+
+def _with_inputs(predictor: Predictor, frame: DataFrame, schema: pa.Schema) -> tuple[DataFrame, sql.SqlInputs]:
+    """The frame with a helper column for each vector and each level's index, and the SQL for every input."""
+    types = dict(frame.dtypes)
+    frame, references = _with_references(predictor, frame)
+    helpers: dict[str, str] = {}
+
+    def helper(text: str) -> str:
+        name = f"{_HELPER}helper{len(helpers)}"
+        helpers[name] = text
+        return name
+
+    as_numbers = {}
+    for name, width in predictor.encoder.inputs.numeric.items():
+        reference = references[name]
+        if width is None:
+            as_numbers[name] = sql.number(reference, types[predictor.name_in_table(name)])
+        else:
+            as_numbers[name] = helper(f"IF(size({reference}) = {width}, CAST({reference} AS ARRAY<DOUBLE>), NULL)")
+    codes = {}
+    for name, levels in predictor.encoder.design.levels.items():
+        column = find_field(schema, predictor.name_in_table(name))
+        if is_text(column.type) != isinstance(levels[0], str):
+            raise SubdataError(f"Column {name!r} has another type than at the fit. Cast it back.")
+        codes[name] = helper(_level_index(references[name], column.type, types[column.name], levels))
+    frame = frame.selectExpr("*", *(f"{text} AS {name}" for name, text in helpers.items()))
+    return frame, sql.SqlInputs(as_numbers, codes)
+
+
+def _level_index(value: str, arrow_type: pa.DataType, spark_type: str, levels: tuple[Level, ...]) -> str:
+    if isinstance(levels[0], int) and pa.types.is_integer(arrow_type):
+        value = f"CAST({value} AS BIGINT)"
+    elif not is_text(arrow_type):
+        value = sql.number(value, spark_type)
+        levels = tuple(map(float, levels))
+    return f"CAST(nullif(array_position({sql.array(levels)}, {value}), 0) - 1 AS INT)"
+
+
+def _interval_steps(predictor: Predictor, critical: float, inputs: sql.SqlInputs) -> dict[str, str]:
+    estimates = predictor.estimates
+    if len(estimates.covered) > _MAX_INTERVAL_TERMS:
+        raise SubdataError(f"Intervals on Spark take at most {_MAX_INTERVAL_TERMS:,} terms. Use pandas data.")
+    centred = {0: "1D"}
+    for term, span in predictor.used_terms:
+        for j, text in enumerate(sql.term_columns(term, inputs), span.start):
+            centred[j + 1] = f"{text} - {sql.literal(estimates.origin[j])}"
+    row, eta, margin = (f"{_HELPER}{name}" for name in ("row", "finite", "margin"))
+    cov = f"from_json('{json.dumps(estimates.cov.tolist())}', 'array<array<double>>')"
+    variance = sql.dot(row, f"transform({cov}, _c -> {sql.dot('_c', row)})")
+    crosses_turn = f"{margin} >= abs({eta})" if predictor.family.link.turns_at_zero else "false"
+    return {
+        "row": f"array({', '.join(centred[j] for j in estimates.covered)})",
+        "margin": f"{sql.literal(critical)} * sqrt({variance} + {sql.literal(predictor.residual_variance)})",
+        "low": f"IF({crosses_turn}, NULL, {eta} - {margin})",
+        "high": f"IF({crosses_turn}, NULL, {eta} + {margin})",
+    }

@@ -1,0 +1,48 @@
+"""The sizes at which the code changes its plan. No result depends on them beyond rounding, unless noted.
+
+Tests lower them on ``THRESHOLDS`` to reach, with small tables, what only large ones would. They are not public.
+"""
+
+from dataclasses import dataclass
+
+
+@dataclass(slots=True)
+class Thresholds:
+    # With Spark at hand, a larger CSV file goes through its reader, and its types are judged from a sample.
+    large_csv_bytes: int = 128 << 20
+    csv_sample_bytes: int = 8 << 20
+    # With more files than this, the executors read the footers.
+    footers_per_task: int = 5_000
+    # A Python task costs about 0.1 s to start, so each gets plenty to read.
+    min_task_values: int = 500_000
+    min_batch_rows: int = 256
+    max_batch_rows: int = 16_384
+
+    # What one task, or the driver, may receive to merge.
+    merge_bytes: int = 256 << 20
+    # What a task gathers before it splits its rows among the blocks.
+    scatter_buffer_bytes: int = 64 << 20
+
+    # Up to this many bytes of Gram matrices per task, a Gaussian penalised fit moves no row.
+    fold_gram_bytes: int = 128 << 20
+    # A lone block's Gram matrices need no shuffle and put no limit on its rows, so they may be larger.
+    lone_block_gram_bytes: int = 256 << 20
+    # From this many values, a block's lambda is tuned on a quadratic expansion, which can shift it slightly.
+    expanded_block_values: int = 5_000_000
+    # The test for disagreement looks at as many blocks as have moments of this size in all.
+    compared_moments_bytes: int = 128 << 20
+    # The nodewise lassos form the whole Gram matrix up to this size, and else the rows that they need.
+    nodewise_gram_bytes: int = 256 << 20
+    # A batch of subsamples' working memory. It decides which rows each subsample draws.
+    jackknife_batch_bytes: int = 128 << 20
+
+    # A fit that needs more is reported as not converged.
+    newton_steps: int = 50
+    descent_sweeps: int = 5_000
+
+    # A call says nothing of its passes until it has run this long, nor of a pass that is over this soon.
+    quiet_call_seconds: float = 5.0
+    quiet_pass_seconds: float = 0.2
+
+
+THRESHOLDS = Thresholds()

@@ -1,0 +1,33 @@
+"""One result of every kind."""
+
+import numpy as np
+
+import spark_subdata as sd
+from tests.tables import sparse_frame
+
+HOSTILE = '<script>alert("$x^$")</script>'
+
+
+def example_frame(name="x2"):
+    return sparse_frame(240, 6).rename(columns={"x2": name}).assign(g=np.tile(["a", name, "c"], 80), o=0.1, note="kept")
+
+
+def example_results(name="x2"):
+    frame, formula = example_frame(name), f"y ~ x1 + `{name}` + x3 + log(x4 + 9) + g"
+    debiased = sd.debiased(frame, formula, blocks=2, bootstrap=50)
+    return {
+        "iboss": sd.iboss(frame, formula, k=40),
+        "glm": sd.glm(frame, "I(y > 0)" + formula[1:], family="binomial", offset="o"),
+        "penalized": sd.penalized(frame, formula, penalty="mcp", blocks=2, lam="bic", unpenalized=[name]),
+        "debiased": debiased,
+        "thresholded": debiased.threshold(),
+        "refit": debiased.threshold(refit=True),
+        "score_test": sd.score_test(frame, formula, term=name),
+        "jackknife": sd.jackknife(
+            frame, [sd.stats.mean(name), sd.stats.custom("y", lambda m: m**2)], size=50, subsamples=20
+        ),
+        "grouped": sd.jackknife(frame, sd.stats.std(name), by="g", subsamples=5),
+    }
+
+
+KINDS = ["iboss", "glm", "penalized", "debiased", "thresholded", "refit", "score_test", "jackknife", "grouped"]

@@ -12,6 +12,7 @@ import pyarrow as pa
 
 from ..errors import SubdataError
 from ..kernels.families.base import Family
+from ..kernels.hashing import Stream, row_bucket
 from ..kernels.matrix.dense import DenseMatrix
 from ..kernels.matrix.inspection import Reading, inspect_column
 from .categories import Level, is_present, known_level_codes, level_codes
@@ -20,7 +21,7 @@ from .expressions import Expression
 from .formula import Variable
 from .inputs import Inputs, has_no_nan
 from .rows import Chunk, Rows
-from .tally import Tally
+from .tally import CHECKSUM_MODULUS, Tally
 from .terms import Design, InputValues, fill_term, term_label
 
 
@@ -33,6 +34,18 @@ class UncheckedRows(NamedTuple):
     with_unknown_levels: set[str]  # Columns.
 
 
+class Half(NamedTuple):
+    """One of two random halves of the rows. Those of the other get no weight."""
+
+    is_first: bool
+    seed: int
+
+    def weights(self, y: np.ndarray, position: np.ndarray, tally: Tally) -> np.ndarray:
+        in_first = row_bucket(position, self.seed, Stream.HALVES, 2) == 0
+        tally.half_checksum = (tally.half_checksum + inspect_column(y[in_first]).checksum) % CHECKSUM_MODULUS
+        return (in_first == self.is_first).astype(float)
+
+
 @dataclass(frozen=True)
 class Encoder:
     inputs: Inputs
@@ -42,7 +55,9 @@ class Encoder:
     offset: Variable | None = None
     select_on: Design | None = None
     family: Family | None = None  # Whose range the response must lie in.
+    frequency: Variable | None = None
     coding: Coding | None = None
+    half: Half | None = None
 
     @classmethod
     def for_prediction(cls, design: Design, offset: Expression | None) -> Encoder:
@@ -79,7 +94,14 @@ class Encoder:
         x = self.coding.matrix(dense, values) if self.coding else dense
         select_on = _checked_matrix(self.select_on, values) if self.select_on else x
         offset = finite_values(self.offset, values.numbers) if self.offset else None
-        rows = Rows(x, self._response(values), self._weights(values), offset, position=position)
+        weight = self._weights(values)
+        frequency = self._frequencies(values)
+        if frequency is not None:
+            weight = frequency if weight is None else weight * frequency
+        y = self._response(values)
+        if self.half:
+            weight = self.half.weights(y, position, tally) * (1.0 if weight is None else weight)
+        rows = Rows(x, y, weight, offset, frequency, position=position)
         return Chunk(rows, select_on, stored, batch, mask)
 
     def encode_unchecked(self, batch: pa.RecordBatch) -> UncheckedRows:
@@ -115,6 +137,18 @@ class Encoder:
         if (weight < 0).any():
             raise SubdataError(f"The weights {self.weight.label!r} hold {weight.min():g}. Make them non-negative.")
         return weight
+
+    def _frequencies(self, values: InputValues) -> np.ndarray | None:
+        if self.frequency is None:
+            return None
+        frequency = finite_values(self.frequency, values.numbers)
+        not_counts = frequency[(frequency < 0) | (frequency % 1 != 0)]
+        if len(not_counts):
+            raise SubdataError(
+                f"freq_weights {self.frequency.label!r} hold {not_counts[0]:g}, which is not a number of rows. "
+                "For survey or precision weights, pass weights= and cov='hc1'."
+            )
+        return frequency
 
 
 class _PlainColumns:

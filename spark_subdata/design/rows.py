@@ -43,6 +43,7 @@ class Rows(Observations):
             self.y[indices],
             None if self.weight is None else self.weight[indices],
             None if self.offset is None else self.offset[indices],
+            None if self.frequency is None else self.frequency[indices],
             position=self.position[indices],
         )
 
@@ -50,8 +51,8 @@ class Rows(Observations):
         """Each group that rows are assigned to, with its rows."""
         return ((group, self.take(indices)) for group, indices in groups(assigned))
 
-    @staticmethod
-    def stack(pieces: list[Rows]) -> Rows:
+    @classmethod
+    def stack(cls, pieces: list[Rows]) -> Rows:
         """One piece after another, emptying the list as it goes so that no row is held twice."""
         if len(pieces) == 1:
             return pieces.pop()
@@ -59,9 +60,10 @@ class Rows(Observations):
         y = np.concatenate([piece.y for piece in pieces])
         weight = _concatenate_any(piece.weight for piece in pieces)
         offset = _concatenate_any(piece.offset for piece in pieces)
+        frequency = _concatenate_any(piece.frequency for piece in pieces)
         matrices = [piece.x for piece in pieces]
         pieces.clear()
-        return Rows(matrices[0].stack(matrices), y, weight, offset, position=position)
+        return Rows(matrices[0].stack(matrices), y, weight, offset, frequency, position=position)
 
 
 def _concatenate_any(arrays: Iterable[np.ndarray | None]) -> np.ndarray | None:
@@ -75,13 +77,13 @@ class Chunk:
 
     rows: Rows
     select_on: Matrix  # The columns that subdata is selected on: ``rows.x`` unless told otherwise.
-    stored: int = 0  # The file or partition.
-    whole_batch: pa.RecordBatch | None = None
-    complete: np.ndarray | None = None
+    stored: int  # The file or partition.
+    whole_batch: pa.RecordBatch
+    complete: np.ndarray | None
 
     @cached_property
     def batch(self) -> pa.RecordBatch:
         """The usable rows as they were read."""
-        if self.whole_batch is None or self.complete is None:
+        if self.complete is None:
             return self.whole_batch
         return self.whole_batch.filter(pa.array(self.complete))

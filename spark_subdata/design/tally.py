@@ -18,6 +18,8 @@ class Tally:
     dropped: int = 0
     checksum: int = 0
     missing: Counter[str] = field(default_factory=Counter)
+    # Of the first half's responses, in a pass that halves the rows. This one does depend on their order.
+    half_checksum: int = field(default=0, compare=False)
 
     @property
     def rows_read(self) -> int:
@@ -28,6 +30,7 @@ class Tally:
         self.dropped += other.dropped
         self.checksum = (self.checksum + other.checksum) % CHECKSUM_MODULUS
         self.missing.update(other.missing)
+        self.half_checksum = (self.half_checksum + other.half_checksum) % CHECKSUM_MODULUS
 
     def require_rows(self) -> None:
         """Refuse a table in which no row is usable."""

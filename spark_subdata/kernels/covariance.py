@@ -1,34 +1,14 @@
 """The covariance of maximum-likelihood estimates, with its corrections and degrees of freedom."""
 
-from __future__ import annotations
-
-import enum
 from dataclasses import dataclass
 
 import numpy as np
 
-from ..errors import SubdataError, check_choice
+from ..errors import SubdataError
 from .families.base import Family
 from .likelihood import LikelihoodSums
 from .linear.cholesky import Cholesky
-
-
-class CovarianceType(enum.Enum):
-    """The values of ``cov=``."""
-
-    MODEL = "model"
-    HC0 = "hc0"
-    HC1 = "hc1"
-
-    @classmethod
-    def named(cls, name: str) -> CovarianceType:
-        check_choice("cov", name, [each.value for each in cls])
-        return cls(name)
-
-    @property
-    def is_sandwich(self) -> bool:
-        """Whether it needs the products of the rows' scores."""
-        return self is not CovarianceType.MODEL
+from .sandwich import CovarianceType
 
 
 @dataclass(frozen=True)
@@ -51,6 +31,11 @@ class Covariance:
         return self.pearson / self.residual_df if self.family.has_free_scale else 1.0
 
     @property
+    def cautious_scale(self) -> float:
+        """The scale, or Pearson's estimate if that is larger, as it is under overdispersion."""
+        return max(self.scale, self.pearson / self.residual_df)
+
+    @property
     def test_df(self) -> int | None:
         """The degrees of freedom of t tests. None means z tests, as in R where the scale is known."""
         return self.residual_df if self.family.has_free_scale else None
@@ -58,15 +43,15 @@ class Covariance:
     @property
     def correction(self) -> float:
         """The small-sample factor."""
-        return self.rows / self.residual_df if self.kind is CovarianceType.HC1 else 1.0
+        return self.kind.correction(self.rows, self.residual_df)
 
     def uncorrected(self, sums: LikelihoodSums, kept: np.ndarray) -> np.ndarray:
         """The sandwich, or else the scale over the expected information. Columns not ``kept`` get zeros."""
         if not self.kind.is_sandwich:
             return self.scale * Cholesky(sums.expected, among=kept).inverse()
-        assert sums.score_products is not None, "the scores were not gathered"
+        assert sums.meat is not None, "the scores were not gathered"
         bread = Cholesky(sums.curvature, among=kept).inverse()
-        return bread @ sums.score_products @ bread
+        return bread @ sums.meat.products @ bread
 
     def matrix(self, sums: LikelihoodSums, kept: np.ndarray) -> np.ndarray:
         """The covariance of one fit."""

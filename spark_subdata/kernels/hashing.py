@@ -20,6 +20,7 @@ class Stream(enum.IntEnum):
     FOLDS = 4
     DRAWS = 5
     BOOTSTRAP = 6
+    HALVES = 7
 
 
 @kernel
@@ -54,6 +55,11 @@ def row_bucket(identities: np.ndarray, seed: int, stream: Stream, buckets: int) 
 def unit_interval(hashes: np.ndarray) -> np.ndarray:
     """Hashes as uniform numbers strictly between 0 and 1."""
     return ((hashes >> np.uint64(12)) + 0.5) * 2.0**-52
+
+
+def largest_hash_below(bound: float) -> np.uint64:
+    """No larger hash has a ``unit_interval`` of at most ``bound``."""
+    return np.uint64(min(int(bound * 2**52) << 12 | 0xFFF, 2**64 - 1))
 
 
 @kernel

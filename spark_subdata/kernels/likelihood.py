@@ -11,6 +11,7 @@ import numpy as np
 from .families.base import Derivatives, Family
 from .linear.predictor import LinearPredictor
 from .observations import Observations
+from .sandwich import Meat, RowScores, Sandwich
 
 # Information is kept above zero, so that a score can be divided by it.
 MIN_INFORMATION = 1e-200
@@ -23,7 +24,7 @@ _INFORMATION_FLOOR = 1e-6
 class Totals:
     """Sums that do not depend on the coefficients."""
 
-    rows: int = 0  # Those with positive weight.
+    rows: int = 0  # The observations with positive weight.
     weight: float = 0.0
     response: float = 0.0
     offset: float = 0.0  # As the link sums it.
@@ -32,12 +33,18 @@ class Totals:
     @classmethod
     def of(cls, family: Family, rows: Observations) -> Totals:
         weight = rows.prior_weights
+        if rows.frequency is None:
+            count = np.count_nonzero(weight)
+            constant = family.likelihood_constants(rows.y, weight).sum()
+        else:
+            count = rows.frequency[weight > 0].sum()
+            constant = rows.frequency @ family.likelihood_constants(rows.y, weight / np.maximum(rows.frequency, 1))
         return cls(
-            rows=int(np.count_nonzero(weight)),
+            rows=int(count),
             weight=float(weight.sum()),
             response=float(weight @ rows.y),
             offset=family.link.offset_total(rows.offsets, weight),
-            likelihood_constant=family.likelihood_constant(rows.y, weight),
+            likelihood_constant=float(constant),
         )
 
     def __add__(self, other: Totals) -> Totals:
@@ -66,10 +73,12 @@ class LikelihoodSums:
     gradient: np.ndarray
     expected: np.ndarray
     observed: np.ndarray | None = None  # None where it equals the expected information.
-    score_products: np.ndarray | None = None  # The middle of the sandwich.
+    meat: Meat | None = None
 
     @classmethod
-    def of(cls, family: Family, predictor: LinearPredictor, rows: Observations, with_scores: bool) -> LikelihoodSums:
+    def of(
+        cls, family: Family, predictor: LinearPredictor, rows: Observations, sandwich: Sandwich | None
+    ) -> LikelihoodSums:
         found = family.derivatives(rows.y, rows.eta(predictor))
         deviance = total_deviance(rows, found)
         if not np.isfinite(deviance):
@@ -79,13 +88,14 @@ class LikelihoodSums:
         score = rows.weighted(found.score)
         # With the working residual as a last column, one product also gives the gradient.
         products = rows.x.gram(information, np.append(predictor.origin, 0.0), score / information)
+        scores = RowScores(score, information, information, rows.frequency)
         return cls(
             deviance=deviance,
             pearson=float(products[-1, -1]),
             gradient=products[:-1, -1],
             expected=products[:-1, :-1],
             observed=None if family.is_canonical else rows.x.gram(rows.weighted(found.observed), predictor.origin),
-            score_products=rows.x.gram(score**2, predictor.origin) if with_scores else None,
+            meat=sandwich.meat(rows.x, scores) if sandwich else None,
         )
 
     def __add__(self, other: LikelihoodSums) -> LikelihoodSums:
@@ -94,18 +104,19 @@ class LikelihoodSums:
             pearson=self.pearson + other.pearson,
             gradient=self.gradient + other.gradient,
             expected=self.expected + other.expected,
-            observed=_add_if_both(self.observed, other.observed),
-            score_products=_add_if_both(self.score_products, other.score_products),
+            observed=None if self.observed is None or other.observed is None else self.observed + other.observed,
+            meat=self.meat.plus(other.meat) if self.meat and other.meat else None,
         )
+
+    def leading(self, size: int) -> LikelihoodSums:
+        """For the first coefficients alone, without the meat."""
+        observed = None if self.observed is None else self.observed[:size, :size]
+        return LikelihoodSums(self.deviance, self.pearson, self.gradient[:size], self.expected[:size, :size], observed)
 
     @property
     def curvature(self) -> np.ndarray:
         """The observed information."""
         return self.expected if self.observed is None else self.observed
-
-
-def _add_if_both(first: np.ndarray | None, second: np.ndarray | None) -> np.ndarray | None:
-    return None if first is None or second is None else first + second
 
 
 @np.errstate(all="ignore")

@@ -11,12 +11,16 @@ from .matrix.base import Matrix
 
 @dataclass
 class Observations:
-    """A model matrix without its intercept column, and each row's response, prior weight and offset."""
+    """A model matrix without its intercept column, and each row's response, prior weight and offset.
+
+    A row may stand for ``frequency`` identical observations. ``weight`` is then that of them all together.
+    """
 
     x: Matrix
     y: np.ndarray
     weight: np.ndarray | None = None
     offset: np.ndarray | None = None
+    frequency: np.ndarray | None = None
 
     def __len__(self) -> int:
         return len(self.y)
@@ -24,6 +28,10 @@ class Observations:
     @property
     def prior_weights(self) -> np.ndarray:
         return np.ones(len(self)) if self.weight is None else self.weight
+
+    @property
+    def frequencies(self) -> np.ndarray:
+        return np.ones(len(self)) if self.frequency is None else self.frequency
 
     @property
     def offsets(self) -> np.ndarray:

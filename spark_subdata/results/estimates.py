@@ -35,10 +35,20 @@ class Estimates:
         """With no standard errors."""
         return cls(origin, coef, np.arange(0), np.zeros((0, 0)))
 
+    @property
+    def predictor(self) -> LinearPredictor:
+        """With zero for a term that could not be estimated."""
+        return LinearPredictor(self.origin, np.nan_to_num(self.coef))
+
     def without_errors(self, unknown: np.ndarray) -> Estimates:
-        """Leave the ``unknown`` coefficients without standard errors, and so too an intercept that leans on them."""
-        keep = ~unknown[self.covered] & ((self.covered > 0) | ~unknown.any())
-        return Estimates(self.origin, self.coef, self.covered[keep], self.cov[np.ix_(keep, keep)], self.df)
+        """Leave the ``unknown`` coefficients without standard errors. The first flag is for the intercept at zero."""
+        # With those terms at zero, the intercept no longer leans on their slopes.
+        origin = np.where(unknown[1:], 0.0, self.origin)
+        coef = self.coef.copy()
+        coef[0] -= np.nansum((self.origin - origin) * coef[1:])
+        keep = ~unknown[self.covered]
+        cov = self._cov_about(origin)[np.ix_(keep, keep)]
+        return Estimates(origin, coef, self.covered[keep], cov, self.df)
 
     def widened(self, columns: np.ndarray, dropped: np.ndarray) -> Estimates:
         """From a fit on ``columns`` to all terms. The others are zero, or NaN where they are ``dropped``."""
@@ -57,11 +67,18 @@ class Estimates:
 
     def plain_cov(self) -> np.ndarray:
         """The covariance of the ``covered`` entries of ``plain_coef``."""
+        return self._cov_about(np.zeros(len(self.origin)))
+
+    def intercept_contrast(self, origin: np.ndarray | float = 0.0) -> np.ndarray:
+        """The intercept about another origin, as a combination of the ``covered`` entries. It must be among them."""
+        return np.append(1.0, (origin - self.origin)[self.covered[1:] - 1])
+
+    def _cov_about(self, origin: np.ndarray) -> np.ndarray:
         cov = self.cov.copy()
         if len(self.covered) and self.covered[0] == 0:
-            at_zero = np.concatenate([[1.0], -self.origin[self.covered[1:] - 1]])
-            cov[0, :] = cov[:, 0] = self.cov @ at_zero
-            cov[0, 0] = at_zero @ self.cov @ at_zero
+            contrast = self.intercept_contrast(origin)
+            cov[0, :] = cov[:, 0] = self.cov @ contrast
+            cov[0, 0] = contrast @ self.cov @ contrast
         return cov
 
     def std_errors(self) -> np.ndarray:

@@ -56,6 +56,16 @@ def test_products(cases):
         np.testing.assert_allclose(x.transposed_product(vector), values.T @ vector, atol=1e-12)
 
 
+def test_what_leverages_need(cases):
+    rng = np.random.default_rng(3)
+    for x, values in cases:
+        transform, origin = rng.standard_normal((x.width + 1, 3)), rng.standard_normal(x.width)
+        rows = np.column_stack([np.ones(len(x)), values - origin])
+        np.testing.assert_allclose(x.squared_norms(transform, origin), ((rows @ transform) ** 2).sum(axis=1))
+        slopes = transform[1:, 0]
+        np.testing.assert_allclose(x.absolute_product(slopes, origin), np.abs(rows[:, 1:]) @ slopes, atol=1e-12)
+
+
 @pytest.mark.parametrize("with_y", [True, False])
 @pytest.mark.parametrize("weighted", [True, False])
 def test_gram_matrices_with_weights_of_either_sign(cases, with_y, weighted):

@@ -30,6 +30,8 @@ class Family(abc.ABC):
     canonical_link: ClassVar[type[Link] | None] = None
     # Whether the variance has a factor that is estimated from the residuals.
     has_free_scale: ClassVar[bool] = False
+    # Whether all rows' Pearson residuals have one distribution, whatever their means.
+    has_identical_errors: ClassVar[bool] = False
     # The parameters of the families that have one.
     power = 0.0
     dispersion = 0.0
@@ -70,6 +72,10 @@ class Family(abc.ABC):
                 f"{allowed}. Recode it or choose another family."
             )
 
+    def cannot_be_trials(self, y: np.ndarray, weight: np.ndarray) -> bool:
+        """Whether the family takes a weight for a number of trials, and these cannot be."""
+        return False
+
     def interior_mean(self, mean: float, nudge: float) -> float:
         """The mean, moved inside the family's range by ``nudge`` where it lies on the edge."""
         return nudge if mean <= 0 else mean
@@ -90,11 +96,11 @@ class Family(abc.ABC):
     def derivatives(self, y: np.ndarray, eta: np.ndarray) -> Derivatives: ...
 
     @abc.abstractmethod
-    def likelihood_constant(self, y: np.ndarray, weight: np.ndarray) -> float:
-        """The part of the log-likelihood that the fit does not change, summed over rows."""
+    def likelihood_constants(self, y: np.ndarray, weight: np.ndarray) -> np.ndarray:
+        """The part of each row's log-likelihood that the fit does not change."""
 
     def log_likelihood(self, deviance: float, constant: float, rows: int, weight: float) -> float:
-        """From the deviance and the summed ``likelihood_constant``, with R's choice of any free scale."""
+        """From the deviance and the summed ``likelihood_constants``, with R's choice of any free scale."""
         return constant - deviance / 2
 
 

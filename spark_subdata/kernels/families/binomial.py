@@ -24,6 +24,9 @@ class Binomial(Family):
     def check_response(self, label: str, y: np.ndarray) -> None:
         self._refuse(label, y[(y < 0) | (y > 1)], "at least 0 and at most 1")
 
+    def cannot_be_trials(self, y: np.ndarray, weight: np.ndarray) -> bool:
+        return bool(np.isin(y, (0, 1)).all()) and not np.allclose(weight, np.round(weight))
+
     def interior_mean(self, mean: float, nudge: float) -> float:
         return 1 - nudge if mean >= 1 else super().interior_mean(mean, nudge)
 
@@ -53,12 +56,14 @@ class Binomial(Family):
             observed=y * success * (success - curvature) + (1 - y) * failure * (failure + curvature),
         )
 
-    def likelihood_constant(self, y: np.ndarray, weight: np.ndarray) -> float:
+    def likelihood_constants(self, y: np.ndarray, weight: np.ndarray) -> np.ndarray:
         mixed = (y > 0) & (y < 1)
         share = y[mixed]
         trials = weight[mixed]
         log_choices = -np.log1p(trials) - special.betaln(trials * share + 1, trials * (1 - share) + 1)
-        return float(np.sum(log_choices - trials * _entropy(share)))
+        constants = np.zeros(len(y))
+        constants[mixed] = log_choices - trials * _entropy(share)
+        return constants
 
 
 def _entropy(y: np.ndarray) -> np.ndarray | float:

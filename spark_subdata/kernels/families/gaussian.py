@@ -15,6 +15,7 @@ class Gaussian(VarianceFamily):
     links = (Identity, Log, Inverse)
     canonical_link = Identity
     has_free_scale = True
+    has_identical_errors = True
 
     @property
     def is_linear(self) -> bool:
@@ -41,8 +42,8 @@ class Gaussian(VarianceFamily):
     def _where_possible(self, deviance: np.ndarray, mean: np.ndarray, slope: np.ndarray) -> np.ndarray:
         return deviance
 
-    def likelihood_constant(self, y: np.ndarray, weight: np.ndarray) -> float:
-        return float(np.log(weight[weight > 0]).sum() / 2)
+    def likelihood_constants(self, y: np.ndarray, weight: np.ndarray) -> np.ndarray:
+        return np.log(np.where(weight > 0, weight, 1.0)) / 2
 
     def log_likelihood(self, deviance: float, constant: float, rows: int, weight: float) -> float:
         """At a variance of the deviance over the rows."""

@@ -50,8 +50,8 @@ class Poisson(PowerFamily):
     canonical_link = Log
     power = 1.0
 
-    def likelihood_constant(self, y: np.ndarray, weight: np.ndarray) -> float:
-        return float(weight @ (_saturated_count(y) - y))
+    def likelihood_constants(self, y: np.ndarray, weight: np.ndarray) -> np.ndarray:
+        return weight * (_saturated_count(y) - y)
 
 
 class Gamma(PowerFamily):
@@ -61,8 +61,8 @@ class Gamma(PowerFamily):
     has_free_scale = True
     power = 2.0
 
-    def likelihood_constant(self, y: np.ndarray, weight: np.ndarray) -> float:
-        return -float(weight @ np.log(y))
+    def likelihood_constants(self, y: np.ndarray, weight: np.ndarray) -> np.ndarray:
+        return -weight * np.log(y)
 
     def log_likelihood(self, deviance: float, constant: float, rows: int, weight: float) -> float:
         """At a scale of the deviance over the total weight."""
@@ -81,9 +81,9 @@ class Tweedie(PowerFamily):
         super().__init__(link)
         self.power = power
 
-    def likelihood_constant(self, y: np.ndarray, weight: np.ndarray) -> float:
+    def likelihood_constants(self, y: np.ndarray, weight: np.ndarray) -> np.ndarray:
         """Unknown: the density has no closed form."""
-        return math.nan
+        return np.full(len(y), np.nan)
 
 
 class NegativeBinomial(VarianceFamily):
@@ -106,8 +106,8 @@ class NegativeBinomial(VarianceFamily):
         a = self.dispersion
         return 2 * (y * _log_ratio(y, mean) - (y + 1 / a) * np.log1p(a * (y - mean) / (1 + a * mean)))
 
-    def likelihood_constant(self, y: np.ndarray, weight: np.ndarray) -> float:
+    def likelihood_constants(self, y: np.ndarray, weight: np.ndarray) -> np.ndarray:
         size = 1 / self.dispersion
         log_gamma_ratio = special.gammaln(y + size) - special.gammaln(size)
         of_size = log_gamma_ratio + size * np.log(size) - (y + size) * np.log(y + size)
-        return float(weight @ (_saturated_count(y) + of_size))
+        return weight * (_saturated_count(y) + of_size)

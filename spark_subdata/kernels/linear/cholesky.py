@@ -34,6 +34,13 @@ class Cholesky:
             solution[self.kept] = linalg.cho_solve((self.lower, True), right[self.kept], check_finite=False)
         return solution
 
+    def whitener(self) -> np.ndarray:
+        """W such that ``W @ W.T`` is the inverse."""
+        whitener = np.zeros((len(self.kept), self.rank))
+        if self.rank:
+            whitener[self.kept] = linalg.lapack.dtrtri(self.lower, lower=1)[0].T
+        return whitener
+
     def inverse(self) -> np.ndarray:
         """With zeros in the dropped rows and columns."""
         return self.solve(np.eye(len(self.kept)))

@@ -39,6 +39,17 @@ class Matrix(abc.ABC):
         """``intercept + (x - origin) @ slopes``."""
 
     @abc.abstractmethod
+    def absolute_product(self, slopes: np.ndarray, origin: np.ndarray) -> np.ndarray:
+        """``abs(x - origin) @ slopes``."""
+
+    def squared_norms(self, transform: np.ndarray, origin: np.ndarray) -> np.ndarray:
+        """For each row, the squared length of ``(1, row - origin) @ transform``."""
+        total = np.zeros(len(self))
+        for coef in transform.T:
+            total += self.product(coef[1:].astype(float), origin, float(coef[0])) ** 2
+        return total
+
+    @abc.abstractmethod
     def transposed_product(self, vector: np.ndarray) -> np.ndarray:
         """``x.T @ vector``."""
 

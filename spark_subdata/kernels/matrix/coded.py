@@ -29,6 +29,10 @@ class CodedMatrix(Matrix):
         effects = np.append(slopes, 0.0)  # A code of -1 finds the zero.
         return effects[self._codes].sum(axis=0) + (intercept - origin @ slopes)
 
+    def absolute_product(self, slopes: np.ndarray, origin: np.ndarray) -> np.ndarray:
+        at_zero = np.abs(origin) * slopes
+        return self.product(np.abs(1 - origin) * slopes - at_zero, np.zeros(self._width), at_zero.sum())
+
     def transposed_product(self, vector: np.ndarray) -> np.ndarray:
         return _sums_by_code(contiguous(self._codes), contiguous(vector), self._width)
 

@@ -35,6 +35,13 @@ class DenseMatrix(Matrix):
     def product(self, slopes: np.ndarray, origin: np.ndarray, intercept: float) -> np.ndarray:
         return _centred_product(contiguous(self._values.T), contiguous(origin), contiguous(slopes), float(intercept))
 
+    def absolute_product(self, slopes: np.ndarray, origin: np.ndarray) -> np.ndarray:
+        return _absolute_product(contiguous(self._values.T), contiguous(origin), contiguous(slopes))
+
+    def squared_norms(self, transform: np.ndarray, origin: np.ndarray) -> np.ndarray:
+        transformed = (self._values - origin) @ transform[1:] + transform[0]
+        return np.einsum("ij,ij->i", transformed, transformed)
+
     def transposed_product(self, vector: np.ndarray) -> np.ndarray:
         return vector @ self._values
 
@@ -102,6 +109,16 @@ def _centred_product(columns: np.ndarray, origin: np.ndarray, slopes: np.ndarray
         if slope != 0:
             for i in range(len(result)):
                 result[i] += (values[i] - centre) * slope
+    return result
+
+
+@kernel
+def _absolute_product(columns: np.ndarray, origin: np.ndarray, slopes: np.ndarray) -> np.ndarray:
+    result = np.zeros(columns.shape[1])
+    for j in range(len(columns)):
+        values = columns[j]
+        for i in range(len(result)):
+            result[i] += abs(values[i] - origin[j]) * slopes[j]
     return result
 
 

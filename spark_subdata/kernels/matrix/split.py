@@ -51,6 +51,10 @@ class SplitMatrix(Matrix):
         of_dense = self.dense.product(slopes[self.dense_at], origin[self.dense_at], intercept)
         return of_dense + self.sparse.product(slopes[self.sparse_at], uncentred[self.sparse_at], 0.0)
 
+    def absolute_product(self, slopes: np.ndarray, origin: np.ndarray) -> np.ndarray:
+        of_dense = self.dense.absolute_product(slopes[self.dense_at], origin[self.dense_at])
+        return of_dense + self.sparse.absolute_product(slopes[self.sparse_at], origin[self.sparse_at])
+
     def transposed_product(self, vector: np.ndarray) -> np.ndarray:
         return self._interleave(self.dense.transposed_product(vector), self.sparse.transposed_product(vector))
 

@@ -1,6 +1,6 @@
 """Maximum likelihood by safeguarded Newton steps. Each step needs only sums over rows."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -25,6 +25,8 @@ _STEP_SHRINKAGE = 3
 # Under separation the steps stay above this size while they gain less than this share of one row's deviance.
 _DIVERGING_STEP = 0.1
 _DWINDLING_GAIN = 1e-3
+# A coefficient takes part in a move if it has this share of the largest part.
+_PART_OF_A_MOVE = 0.1
 
 
 @dataclass
@@ -49,7 +51,8 @@ class Optimum:
     sums: LikelihoodSums
     deviance: float
     converged: bool
-    diverging: np.ndarray  # The coefficients that are heading for infinity, or else still moving.
+    # The coefficients that are heading for infinity, or else still moving. The intercept here is the one at zero.
+    diverging: np.ndarray
     separated: bool = False
 
 
@@ -67,7 +70,10 @@ class _Step:
             cholesky = Cholesky(sums.expected, among=start.kept)
         self.direction = cholesky.solve(sums.gradient)
         self.gain = float(self.direction @ sums.gradient)
-        self.weightless = start.kept & ~cholesky.kept
+        # Rows that have lost all their weight leave directions in which the likelihood is flat.
+        weightless = np.flatnonzero(start.kept & ~cholesky.kept)
+        self.flat_directions = -cholesky.solve(sums.expected[:, weightless]).T
+        self.flat_directions[np.arange(len(weightless)), weightless] = 1.0
         self.moves = np.abs(self.direction) * start.column_scales
         self.predictor_move = np.sqrt(max(self.gain, 0) / sums.expected[0, 0]) * start.column_scales[0]
         self.size = max(self.moves.max(), self.predictor_move)
@@ -75,10 +81,6 @@ class _Step:
     @property
     def is_final(self) -> bool:
         return self.size < _TOLERANCE or self.predictor_move < _PREDICTOR_TOLERANCE
-
-    @property
-    def largest_moves(self) -> np.ndarray:
-        return self.moves > self.size / 10
 
     def shows_separation(self, previous_size: float, start: StartingPoint) -> bool:
         stays_large = self.size > max(_DIVERGING_STEP, previous_size / 2)
@@ -99,7 +101,7 @@ def maximize(
         if step.is_final:
             return _after_final_step(current, step, start)
         if step.shows_separation(previous_size, start):
-            return _unconverged(current, start, step.weightless | step.largest_moves, separated=True)
+            return _unconverged(current, start, [step.direction, *step.flat_directions], separated=True)
         predictor = current.predictor.moved(fraction * _restrained(step, current.sums, start))
         trial = _Iterate(predictor, evaluate(predictor))
         if _is_worse(trial.sums, current.sums, start.kept):
@@ -109,7 +111,7 @@ def maximize(
             previous_size = step.size if fraction == 1 else np.inf
             fraction = min(1.0, _STEP_SHRINKAGE * fraction)
             current = trial
-    return _unconverged(current, start, step.largest_moves, separated=False)
+    return _unconverged(current, start, [step.direction], separated=False)
 
 
 def _first_iterate(
@@ -123,19 +125,33 @@ def _first_iterate(
 
 
 def _after_final_step(current: _Iterate, step: _Step, start: StartingPoint) -> Optimum:
-    separated = bool(step.weightless.any())
+    separated = len(step.flat_directions) > 0
     return Optimum(
         predictor=current.predictor.moved(step.direction),
         kept=start.kept,
         sums=current.sums,
         deviance=current.sums.deviance - step.gain,
         converged=not separated,
-        diverging=step.weightless,
+        diverging=_moving_along(step.flat_directions, start),
         separated=separated,
     )
 
 
-def _unconverged(current: _Iterate, start: StartingPoint, diverging: np.ndarray, separated: bool) -> Optimum:
+def _moving_along(directions: Iterable[np.ndarray], start: StartingPoint) -> np.ndarray:
+    """The coefficients that take part in any of these moves."""
+    moving = np.zeros(len(start.kept), bool)
+    for direction in directions:
+        moves = np.abs(direction) * start.column_scales
+        threshold = _PART_OF_A_MOVE * moves.max()
+        slopes = moves[1:] > threshold
+        # A moving slope drags along the intercept about the origin, but not always the one at zero.
+        at_zero = direction[0] - start.predictor.origin[slopes] @ direction[1:][slopes]
+        moving |= np.append(abs(at_zero) * start.column_scales[0] > threshold, slopes)
+    return moving
+
+
+def _unconverged(current: _Iterate, start: StartingPoint, directions: list[np.ndarray], separated: bool) -> Optimum:
+    diverging = _moving_along(directions, start)
     return Optimum(current.predictor, start.kept, current.sums, current.sums.deviance, False, diverging, separated)
 
 

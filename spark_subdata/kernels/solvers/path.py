@@ -68,6 +68,11 @@ class PathSolver:
         # The smallest lambda that keeps every penalised term at zero.
         self.lam_max = steepest / max(penalty.l1_ratio, _MIN_L1_RATIO)
 
+    @property
+    def gradient(self) -> np.ndarray:
+        """That of problem 0 at its current fit."""
+        return self._gradients[0].copy()
+
     def move_to(self, beta: np.ndarray) -> None:
         """Start problem 0 from here."""
         self.beta[0] = beta

@@ -36,7 +36,15 @@ class CheckedTable:
 
     def row_count(self) -> int:
         """The usable rows once a pass has run, and before that all rows."""
-        return self.source.count() if self._tally is None else self._tally.rows
+        return self._all_rows if self._tally is None else self._tally.rows
+
+    def known_rows(self) -> int | None:
+        """``row_count``, unless that would read the table."""
+        return self.row_count() if self._tally is not None or self.source.counts_without_reading else None
+
+    @cached_property
+    def _all_rows(self) -> int:
+        return self.source.count()
 
     @cached_property
     def level_counts(self) -> LevelCounts:

@@ -2,10 +2,11 @@
 
 import functools
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 
 from ..design.columns import Kind
 from ..design.contrasts import freeze
-from ..design.encoder import Encoder
+from ..design.encoder import Encoder, Half
 from ..design.formula import Formula, Variable
 from ..kernels.families.base import Family
 from .checked_table import CheckedTable
@@ -24,11 +25,13 @@ class Dataset(CheckedTable):
         missing: str,
         weight: Variable | None = None,
         offset: Variable | None = None,
+        frequency: Variable | None = None,
         select_on: Formula | None = None,
         by: str | None = None,
         family: Family | None = None,
     ) -> None:
-        given = [formula.response, *formula.variables, *(select_on.variables if select_on else []), weight, offset]
+        of_selection = select_on.variables if select_on else []
+        given = [formula.response, *formula.variables, *of_selection, weight, offset, frequency]
         variables = [variable for variable in given if variable]
         super().__init__(source, variables, by, missing)
 
@@ -39,7 +42,13 @@ class Dataset(CheckedTable):
         widths = {name: width for name, width in self.inputs.numeric.items() if width is not None}
         self.design = freeze(formula, levels, widths)
         selection_design = freeze(select_on, levels, widths) if select_on else None
-        self.encoder = Encoder(self.inputs, self.design, formula.response, weight, offset, selection_design, family)
+        self.encoder = Encoder(
+            self.inputs, self.design, formula.response, weight, offset, selection_design, family, frequency
+        )
+
+    def use_half(self, half: Half) -> None:
+        """From now on, count only the rows of this half."""
+        self.encoder = replace(self.encoder, half=half)
 
     def read_for(self, encoder: Encoder, carry: Sequence[str] = (), whole_blocks: bool = False) -> Read:
         """What a pass with this encoder reads."""

@@ -50,6 +50,7 @@ class Source(abc.ABC):
     schema: pa.Schema
     runner: Runner
     skips_batches = True  # Those that a read does not want.
+    counts_without_reading = True
 
     @abc.abstractmethod
     def read(self, read: Read, task: Task) -> Stage:

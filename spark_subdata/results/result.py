@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import abc
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import TYPE_CHECKING
 
 import pandas as pd
@@ -28,6 +28,8 @@ class Result(abc.ABC):
     n_dropped: int
     passes: int
     warnings: list[str]
+    # What the summary says of how the result was reached.
+    notes: list[str] = field(default_factory=list)
 
     @property
     @abc.abstractmethod
@@ -47,7 +49,7 @@ class Result(abc.ABC):
     def _shown(self, max_rows: int | None) -> Shown:
         """With the table cut to its most significant rows."""
         table = self.table
-        notes = self._notes()
+        notes = self._notes() + self.notes
         if max_rows is not None and len(table) > max_rows:
             notes = [f"Showing the {max_rows} most significant of {len(table):,} rows; .table has all.", *notes]
             table = strongest(table, max_rows)

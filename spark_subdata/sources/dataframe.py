@@ -40,6 +40,7 @@ _ASSUMED_CORES = 1_024
 
 class DataFrameSource(Source):
     skips_batches = False
+    counts_without_reading = False
 
     def __init__(self, frame: DataFrame) -> None:
         if frame.isStreaming:

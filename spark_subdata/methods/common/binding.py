@@ -8,14 +8,31 @@ from ...sources.routes import Data, as_source
 
 
 def bind_model(
-    data: Data, formula: str, family: Family, *, weights: str | None, offset: str | None, by: str | None, missing: str
+    data: Data,
+    formula: str,
+    family: Family,
+    *,
+    weights: str | None,
+    offset: str | None,
+    by: str | None,
+    missing: str,
+    freq_weights: str | None = None,
 ) -> Dataset:
-    """Parse the formula, weights and offset against the table. The dot leaves out the columns of the last three."""
+    """Parse the formula, weights and offset against the table. The dot leaves out their columns, and ``by``."""
     source = as_source(data)
-    weight_variable = None if weights is None else parse_numeric(weights, source.schema, "weights")
-    offset_variable = None if offset is None else parse_numeric(offset, source.schema, "offset")
-    reserved = [name for each in (weight_variable, offset_variable) if each for name in each.expression.columns]
+    texts = {"weights": weights, "offset": offset, "freq_weights": freq_weights}
+    given = {role: parse_numeric(text, source.schema, role) for role, text in texts.items() if text is not None}
+    reserved = [name for variable in given.values() for name in variable.expression.columns]
     model = parse_formula(formula, source.schema, [*reserved, by] if by else reserved)
     if not (model.terms or model.intercept):
         raise SubdataError(f"The formula {formula!r} has no terms. Add one, or keep the intercept.")
-    return Dataset(source, model, missing=missing, weight=weight_variable, offset=offset_variable, by=by, family=family)
+    return Dataset(
+        source,
+        model,
+        missing=missing,
+        weight=given.get("weights"),
+        offset=given.get("offset"),
+        frequency=given.get("freq_weights"),
+        by=by,
+        family=family,
+    )

@@ -2,35 +2,29 @@
 
 from __future__ import annotations
 
-import abc
 import functools
-from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Generic, TypeVar
 
 import numpy as np
 
-from ...design.rows import Chunk
-from ...engine.dataset import Dataset
 from ...errors import SubdataError
-from ...kernels.covariance import Covariance, CovarianceType
+from ...kernels.covariance import Covariance
 from ...kernels.families.base import Family
 from ...kernels.likelihood import LikelihoodSums, Totals
+from ...kernels.linear.cholesky import Cholesky
 from ...kernels.linear.least_squares import least_squares, normal_equations
 from ...kernels.linear.moments import Moments
 from ...kernels.linear.predictor import LinearPredictor
 from ...kernels.observations import Observations
+from ...kernels.sandwich import CovarianceType, Sandwich
 from ...kernels.solvers.newton import Optimum, maximize
 from ...kernels.solvers.warm_start import WarmStart
 from ...results.estimates import Estimates
 from .newton_passes import NewtonPass, NullModel
+from .passes import InMemory, OverDataset, Passes
 
 # Below this share of the total, a residual sum of squares taken from moments has lost its digits.
 _TRUSTED_RSS = 1e-9
-# The expected and observed information, and the products of the scores.
-_MATRICES_PER_PASS = 3
-
-_Summary = TypeVar("_Summary", WarmStart, NewtonPass)
 
 
 @dataclass
@@ -54,6 +48,25 @@ class LikelihoodFit:
         totals = self.totals
         return self.family.log_likelihood(self.optimum.deviance, totals.likelihood_constant, totals.rows, totals.weight)
 
+    @property
+    def high_leverage_rows(self) -> int:
+        """Those whose residuals the sandwich did not trust."""
+        meat = self.optimum.sums.meat
+        return meat.high_leverage_rows if meat else 0
+
+    def without_held(self, held: int) -> LikelihoodFit:
+        """The same fit, less its last terms, which were held at zero."""
+        optimum = self.optimum
+        size = len(optimum.kept) - held
+        narrowed = replace(
+            optimum,
+            predictor=optimum.predictor.narrowed(np.arange(size - 1)),
+            kept=optimum.kept[:size],
+            sums=optimum.sums.leading(size),
+            diverging=optimum.diverging[:size],
+        )
+        return replace(self, optimum=narrowed)
+
     def estimates(self) -> Estimates:
         optimum = self.optimum
         matrix = self.covariance.matrix(optimum.sums, optimum.kept)
@@ -62,60 +75,11 @@ class LikelihoodFit:
         return estimates.without_errors(optimum.diverging) if optimum.separated else estimates
 
 
-class _Passes(abc.ABC):
-    """Rows that can be read again and again."""
-
-    width: int
-
-    @abc.abstractmethod
-    def scan(self, start: Callable[[], _Summary]) -> _Summary: ...
-
-
-class _InMemory(_Passes):
-    def __init__(self, rows: Observations) -> None:
-        self._rows = rows
-        self.width = rows.x.width
-
-    def scan(self, start: Callable[[], _Summary]) -> _Summary:
-        summary = start()
-        summary.add(self._rows)
-        return summary
-
-
-class _OverDataset(_Passes):
-    def __init__(self, dataset: Dataset, columns: np.ndarray | None) -> None:
-        self._dataset = dataset
-        self._columns = columns
-        self.width = dataset.design.width if columns is None else len(columns)
-
-    def scan(self, start: Callable[[], _Summary]) -> _Summary:
-        nbytes = _MATRICES_PER_PASS * Moments.nbytes(self.width)
-        return self._dataset.scan(functools.partial(_OnColumns, start, self._columns), nbytes, coded=True).summary
-
-
-class _OnColumns(Generic[_Summary]):
-    """A summary of each chunk's rows, on some of the columns."""
-
-    def __init__(self, start: Callable[[], _Summary], columns: np.ndarray | None) -> None:
-        self.summary: _Summary = start()
-        self._columns = columns
-
-    def add(self, chunk: Chunk) -> None:
-        self.summary.add(chunk.rows.narrowed(self._columns))
-
-    def merge(self, other: _OnColumns[_Summary]) -> None:
-        self.summary.merge(other.summary)
-
-
 def fit_dataset(
-    dataset: Dataset,
-    family: Family,
-    cov_type: CovarianceType = CovarianceType.MODEL,
-    columns: np.ndarray | None = None,
-    held: int = 0,
+    passes: OverDataset, family: Family, intercept: bool, cov_type: CovarianceType = CovarianceType.MODEL, held: int = 0
 ) -> LikelihoodFit:
-    """The fit on all rows, of all terms or those in ``columns``. The last ``held`` stay at zero."""
-    fit = _fit(_OverDataset(dataset, columns), family, dataset.design.intercept, cov_type, held)
+    """The fit on all rows. The last ``held`` terms stay at zero."""
+    fit = _fit(passes, family, intercept, cov_type, held)
     if fit is None:
         raise no_weight()
     return fit
@@ -125,7 +89,7 @@ def fit_rows(
     rows: Observations, family: Family, intercept: bool, cov_type: CovarianceType = CovarianceType.MODEL
 ) -> LikelihoodFit | None:
     """The fit on rows in memory, or None if they have no weight."""
-    return _fit(_InMemory(rows), family, intercept, cov_type, held=0)
+    return _fit(InMemory(rows), family, intercept, cov_type, held=0)
 
 
 def no_weight() -> SubdataError:
@@ -133,27 +97,46 @@ def no_weight() -> SubdataError:
     return SubdataError("There are no usable rows: every weight is zero. Check the weights column.")
 
 
-def _fit(passes: _Passes, family: Family, intercept: bool, cov_type: CovarianceType, held: int) -> LikelihoodFit | None:
+def with_covariance(passes: Passes, fit: LikelihoodFit, cov_type: CovarianceType) -> LikelihoodFit:
+    """The fit with its sums taken again at its estimate, for this covariance. It costs a pass."""
+    optimum = fit.optimum
+    sandwich = None
+    if cov_type.is_sandwich:
+        information = Cholesky(optimum.sums.expected, among=optimum.kept)
+        # A block with no more rows than coefficients says nothing of the scale.
+        scale = fit.covariance.cautious_scale if fit.residual_df > 0 else 1.0
+        sandwich = Sandwich(cov_type, information, optimum.predictor.origin, scale)
+    sums = passes.scan(functools.partial(NewtonPass, fit.family, optimum.predictor, sandwich, None)).sums
+    return replace(fit, optimum=replace(optimum, sums=sums, deviance=sums.deviance), cov_type=cov_type)
+
+
+def _fit(passes: Passes, family: Family, intercept: bool, cov_type: CovarianceType, held: int) -> LikelihoodFit | None:
     first = passes.scan(functools.partial(WarmStart, family, passes.width, intercept))
     if first.moments is None:
         return None
-
-    def newton_pass(predictor: LinearPredictor, null_intercept: float | None = None) -> NewtonPass:
-        return passes.scan(functools.partial(NewtonPass, family, predictor, cov_type, null_intercept))
-
     if family.is_linear:
         fit = linear_fit(family, first.moments, first.totals, intercept, held)
-        if cov_type.is_sandwich or fit.optimum.deviance < _TRUSTED_RSS * fit.null_deviance:
-            fit.optimum.sums = newton_pass(fit.optimum.predictor).sums
-            fit.optimum.deviance = fit.optimum.sums.deviance
-        return replace(fit, cov_type=cov_type)
+        needs_pass = cov_type.is_sandwich or fit.optimum.deviance < _TRUSTED_RSS * fit.null_deviance
+    else:
+        fit = _newton_fit(passes, family, first, intercept, cov_type, held)
+        # The last step's pass knew the leverages only roughly, which is enough where none of them counts.
+        needs_pass = cov_type.is_sandwich and (fit.optimum.sums.meat is None or fit.high_leverage_rows > 0)
+    return with_covariance(passes, fit, cov_type) if needs_pass else fit
 
+
+def _newton_fit(
+    passes: Passes, family: Family, first: WarmStart, intercept: bool, cov_type: CovarianceType, held: int
+) -> LikelihoodFit:
     start = first.starting_point(held)
     null_model = NullModel(start.null_predictor.coef[0], is_fitted=intercept)
+    sandwich = None
 
     def evaluate(predictor: LinearPredictor) -> LikelihoodSums:
-        found = newton_pass(predictor, null_model.next_intercept)
+        nonlocal sandwich
+        found = passes.scan(functools.partial(NewtonPass, family, predictor, sandwich, null_model.next_intercept))
         null_model.update(found.null_sums)
+        if cov_type.is_sandwich and not cov_type.leverage_power:  # Any later pass may prove to be the last.
+            sandwich = Sandwich(cov_type, Cholesky(found.sums.expected, among=start.kept), predictor.origin, 1.0)
         return found.sums
 
     optimum = maximize(evaluate, start, lambda: null_model.latest_deviance)

@@ -7,11 +7,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...kernels.covariance import CovarianceType
 from ...kernels.families.base import Family
 from ...kernels.likelihood import LikelihoodSums
 from ...kernels.linear.predictor import LinearPredictor
 from ...kernels.observations import Observations
+from ...kernels.sandwich import Sandwich
 
 # The null model has converged once a step would gain less than this share of its deviance.
 _NULL_TOLERANCE = 1e-6
@@ -29,17 +29,17 @@ class NewtonPass:
     """The sums at one predictor and, if given its intercept, those of the model without slopes."""
 
     def __init__(
-        self, family: Family, predictor: LinearPredictor, cov_type: CovarianceType, null_intercept: float | None
+        self, family: Family, predictor: LinearPredictor, sandwich: Sandwich | None, null_intercept: float | None
     ) -> None:
         self._family = family
         self._predictor = predictor
-        self._with_scores = cov_type.is_sandwich
+        self._sandwich = sandwich
         self._null_intercept = null_intercept
         self._sums: LikelihoodSums | None = None
         self._null = np.zeros(len(NullSums._fields))
 
     def add(self, rows: Observations) -> None:
-        self._include(LikelihoodSums.of(self._family, self._predictor, rows, self._with_scores))
+        self._include(LikelihoodSums.of(self._family, self._predictor, rows, self._sandwich))
         if self._null_intercept is not None:
             found = self._family.derivatives(rows.y, self._null_intercept + rows.offsets)
             with np.errstate(all="ignore"):
@@ -52,6 +52,9 @@ class NewtonPass:
 
     def _include(self, sums: LikelihoodSums) -> None:
         self._sums = self._sums + sums if self._sums else sums
+
+    def __getstate__(self) -> dict[str, object]:
+        return self.__dict__ | {"_sandwich": None}  # Only the sums need to come back.
 
     @property
     def sums(self) -> LikelihoodSums:

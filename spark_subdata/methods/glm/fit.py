@@ -1,19 +1,22 @@
 """``sd.glm``: exact, or combined from local fits in one pass."""
 
+from ...design.formula import quote
 from ...engine.blocks.blocking import check_block_arguments, plan_blocks
 from ...engine.dataset import Dataset
 from ...engine.progress import reported
 from ...errors import check_choice, check_integer
-from ...kernels.covariance import CovarianceType
 from ...kernels.families.base import Family
 from ...kernels.families.catalogue import make_family
+from ...kernels.sandwich import CovarianceType
 from ...results.fits.glm import GlmFit
 from ...sources.routes import Data
+from ..common.audit import audit_fit, leverage_notes
 from ..common.binding import bind_model
 from ..common.doubts import collinear_doubts, convergence_doubts
 from ..common.facts import fit_facts
 from ..common.likelihood import fit_dataset
 from ..common.limits import check_dense_width
+from ..common.passes import OverDataset
 from .one_pass import combine_blocks
 from .outcome import GlmOutcome
 
@@ -26,6 +29,7 @@ def glm(
     family: str = "gaussian",
     link: str | None = None,
     weights: str | None = None,
+    freq_weights: str | None = None,
     offset: str | None = None,
     cov: str = "model",
     combine: str = "exact",
@@ -43,8 +47,9 @@ def glm(
             default 1.5) or "negative_binomial" (variance mean + ``dispersion`` * mean^2).
         link: By default as in R: identity, logit, log, inverse, log and log, in that order.
         weights: A column of precision weights; for a binomial share, its number of trials.
+        freq_weights: A column of whole numbers. The fit is that of a table with each row so many times.
         offset: A column or expression, such as ``"log(exposure)"``, added to the linear predictor.
-        cov: "model", or the sandwich "hc0" or "hc1".
+        cov: "model", which is checked against the sandwich, or the sandwich "hc0", "hc1", "hc2" or "hc3".
         combine: "exact" takes Newton passes to the full-data maximum. "average" (by block size) and
             "weighted" (by information) combine one fit per block, in one pass.
         blocks, by: For "average" and "weighted": a number of random blocks, "stored", or a column.
@@ -53,15 +58,27 @@ def glm(
     distribution = make_family(family, link, power, dispersion)
     cov_type = CovarianceType.named(cov)
     check_choice("combine", combine, ("exact", "average", "weighted"))
-    check_integer("seed", seed, 0)
+    seed = check_integer("seed", seed, 0)
     check_block_arguments(blocks, by)
-    dataset = bind_model(data, formula, distribution, weights=weights, offset=offset, by=by, missing=missing)
+    dataset = bind_model(
+        data, formula, distribution, weights=weights, offset=offset, by=by, missing=missing, freq_weights=freq_weights
+    )
     check_dense_width(dataset.design.width)
     if combine == "exact":  # Which is the same fit however the rows are split.
-        outcome = _fit_exactly(dataset, distribution, cov_type)
+        outcome = _fit_exactly(dataset, distribution, cov_type, seed)
     else:
         blocking = plan_blocks(dataset, blocks, by, seed)
-        outcome = combine_blocks(dataset, blocking, distribution, cov_type, by_information=combine == "weighted")
+        outcome = combine_blocks(dataset, blocking, distribution, cov_type, combine == "weighted", seed)
+    doubts = collinear_doubts(dataset.design, outcome.estimates.coef) + outcome.doubts
+    doubts += _audit_doubts(dataset, distribution, outcome)
+    if by is not None and combine == "exact":
+        doubts.append(
+            f"by={by!r} only splits the work, so this is one pooled fit and not one per group. Leave out by=, and "
+            f"for a fit per group write the formula as 'y ~ 0 + C({quote(by)}) / (terms)'."
+        )
+    notes = leverage_notes(outcome.high_leverage_rows)
+    if freq_weights is not None:
+        notes.append(f"The rows stand for {outcome.observations:,} observations.")
     return GlmFit(
         title="Generalised linear model",
         formula=formula,
@@ -75,17 +92,30 @@ def glm(
         deviance=outcome.deviance,
         null_deviance=outcome.null_deviance,
         log_likelihood=outcome.log_likelihood,
-        **fit_facts(dataset, collinear_doubts(dataset.design, outcome.estimates.coef) + outcome.doubts),
+        notes=notes,
+        **fit_facts(dataset, doubts),
     )
 
 
-def _fit_exactly(dataset: Dataset, family: Family, cov_type: CovarianceType) -> GlmOutcome:
-    fit = fit_dataset(dataset, family, cov_type)
+def _audit_doubts(dataset: Dataset, family: Family, outcome: GlmOutcome) -> list[str]:
+    names = dataset.design.names
+    finding = audit_fit(family, outcome.estimates, outcome.scale, outcome.sample, dataset.tally.rows, names)
+    return [finding.doubt(takes_frequencies=True)] if finding else []
+
+
+def _fit_exactly(dataset: Dataset, family: Family, cov_type: CovarianceType, seed: int) -> GlmOutcome:
+    passes = OverDataset(dataset)
+    if not cov_type.is_sandwich:
+        passes.request_sample(seed, may_wait=not family.is_linear)
+    fit = fit_dataset(passes, family, dataset.design.intercept, cov_type)
     return GlmOutcome(
         estimates=fit.estimates(),
         doubts=convergence_doubts(fit.optimum, dataset.design.names),
         converged=fit.optimum.converged,
         scale=fit.covariance.scale,
+        observations=fit.totals.rows,
+        high_leverage_rows=fit.high_leverage_rows,
+        sample=passes.sample,
         deviance=fit.optimum.deviance,
         null_deviance=fit.null_deviance,
         log_likelihood=fit.log_likelihood,

@@ -11,26 +11,31 @@ from ...engine.blocks.run import LocalStep, fit_blocks
 from ...engine.blocks.tasks import LocalOutput
 from ...engine.dataset import Dataset
 from ...errors import SubdataError
-from ...kernels.covariance import Covariance, CovarianceType
+from ...kernels.covariance import Covariance
 from ...kernels.families.base import Family
 from ...kernels.linear.cholesky import Cholesky
 from ...kernels.linear.moments import Moments, sum_moments
 from ...kernels.linear.predictor import LinearPredictor
+from ...kernels.sandwich import CovarianceType
 from ...kernels.solvers.newton import Optimum
 from ...results.estimates import Estimates
 from ..common.doubts import convergence_doubts, first_few
 from ..common.likelihood import LikelihoodFit, fit_rows, no_weight
+from ..common.sample import SamplePlan
 from .outcome import GlmOutcome
 
 
 def combine_blocks(
-    dataset: Dataset, blocking: Blocking, family: Family, cov_type: CovarianceType, by_information: bool
+    dataset: Dataset, blocking: Blocking, family: Family, cov_type: CovarianceType, by_information: bool, seed: int
 ) -> GlmOutcome:
     """Fit every block in one pass, and combine the fits."""
     design = dataset.design
     matrices = 1 + cov_type.is_sandwich + (not family.is_canonical)
-    local_fit = functools.partial(_fit_block, family, design.intercept, cov_type)
-    found = fit_blocks(dataset, blocking, LocalStep(local_fit, matrices * Moments.nbytes(design.width))).by_block
+    plan = None if cov_type.is_sandwich else SamplePlan.of(dataset, design.width, seed)
+    local_fit = functools.partial(_fit_block, family, design.intercept, cov_type, plan)
+    step = LocalStep(local_fit, matrices * Moments.nbytes(design.width), plan.nbytes if plan else 0)
+    results = fit_blocks(dataset, blocking, step)
+    found = results.by_block
     fits: dict[int, LikelihoodFit] = {block: fit for block, fit in found.items() if fit}
     if not fits:
         raise no_weight()
@@ -45,12 +50,20 @@ def combine_blocks(
         doubts=first_few(doubts) + _bias_doubts(family, len(fits), covariance.rows, len(estimates.covered)),
         converged=not doubts,
         scale=covariance.scale,
+        observations=covariance.rows,
+        high_leverage_rows=sum(fit.high_leverage_rows for fit in fits.values()),
+        sample=results.pooled and results.pooled.selected(),
         blocks=blocking.describe(len(found)),
     )
 
 
-def _fit_block(family: Family, intercept: bool, cov_type: CovarianceType, block: int, rows: Rows) -> LocalOutput:
-    return LocalOutput(fit_rows(rows, family, intercept, cov_type))
+def _fit_block(
+    family: Family, intercept: bool, cov_type: CovarianceType, plan: SamplePlan | None, block: int, rows: Rows
+) -> LocalOutput:
+    sample = plan.start() if plan else None
+    if sample:
+        sample.add(rows)
+    return LocalOutput(fit_rows(rows, family, intercept, cov_type), sample)
 
 
 def _pooled_covariance(fits: list[LikelihoodFit], family: Family, cov_type: CovarianceType) -> Covariance:

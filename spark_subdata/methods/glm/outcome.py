@@ -3,6 +3,7 @@
 import math
 from dataclasses import dataclass
 
+from ...design.rows import Rows
 from ...results.estimates import Estimates
 
 
@@ -12,6 +13,9 @@ class GlmOutcome:
     doubts: list[str]
     converged: bool
     scale: float
+    observations: int
+    high_leverage_rows: int
+    sample: Rows | None  # For the audit, where the covariance is the model's.
     blocks: str | None = None
     # These need a pass at the final estimate.
     deviance: float = math.nan

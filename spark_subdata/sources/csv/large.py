@@ -81,6 +81,7 @@ class LargeCsv(Source):
     """``lines`` is from ``spark_lines``, and ``sample`` is the typed start of the file."""
 
     skips_batches = False
+    counts_without_reading = False
 
     def __init__(self, lines: DataFrame, sample: pa.Table, typing: Typing) -> None:
         self._lines = lines

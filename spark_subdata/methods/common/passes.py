@@ -1,0 +1,90 @@
+"""Rows that a likelihood fit reads again and again: in memory, or a whole dataset."""
+
+from __future__ import annotations
+
+import abc
+import functools
+from collections.abc import Callable
+from typing import Generic, TypeVar
+
+import numpy as np
+
+from ...design.rows import Chunk, Rows
+from ...engine.dataset import Dataset
+from ...kernels.linear.moments import Moments
+from ...kernels.observations import Observations
+from ...kernels.solvers.warm_start import WarmStart
+from .newton_passes import NewtonPass
+from .sample import SamplePlan
+
+# The expected and observed information, and the products of the scores.
+_MATRICES_PER_PASS = 3
+
+_Summary = TypeVar("_Summary", WarmStart, NewtonPass)
+
+
+class Passes(abc.ABC):
+    width: int
+
+    @abc.abstractmethod
+    def scan(self, start: Callable[[], _Summary]) -> _Summary:
+        """One pass, which adds all rows to the summary that ``start`` makes."""
+
+
+class InMemory(Passes):
+    def __init__(self, rows: Observations) -> None:
+        self._rows = rows
+        self.width = rows.x.width
+
+    def scan(self, start: Callable[[], _Summary]) -> _Summary:
+        summary = start()
+        summary.add(self._rows)
+        return summary
+
+
+class OverDataset(Passes):
+    """On all terms, or those in ``columns``."""
+
+    def __init__(self, dataset: Dataset, columns: np.ndarray | None = None) -> None:
+        self._dataset = dataset
+        self._columns = columns
+        self._sample_seed: int | None = None
+        self._may_wait = False
+        self.width = dataset.design.width if columns is None else len(columns)
+        self.sample: Rows | None = None
+
+    def request_sample(self, seed: int, may_wait: bool) -> None:
+        """Have a pass take ``sample`` on the side. That costs less once the rows are counted, if it ``may_wait``."""
+        self._sample_seed = seed
+        self._may_wait = may_wait
+
+    def scan(self, start: Callable[[], _Summary]) -> _Summary:
+        plan = None
+        if self._sample_seed is not None and not (self._may_wait and self._dataset.known_rows() is None):
+            plan = SamplePlan.of(self._dataset, self.width, self._sample_seed)
+            self._sample_seed = None
+        nbytes = _MATRICES_PER_PASS * Moments.nbytes(self.width) + (plan.nbytes if plan else 0)
+        found = self._dataset.scan(functools.partial(_OnColumns, start, self._columns, plan), nbytes, coded=True)
+        if found.sample:
+            self.sample = found.sample.selected()
+        return found.summary
+
+
+class _OnColumns(Generic[_Summary]):
+    """A summary of each chunk's rows on some of the columns, and perhaps a sample of them."""
+
+    def __init__(self, start: Callable[[], _Summary], columns: np.ndarray | None, plan: SamplePlan | None) -> None:
+        self.summary: _Summary = start()
+        self.sample = plan.start() if plan else None
+        self._columns = columns
+
+    def add(self, chunk: Chunk) -> None:
+        rows = chunk.rows.narrowed(self._columns)
+        self.summary.add(rows)
+        if self.sample:
+            self.sample.add(rows)
+
+    def merge(self, other: _OnColumns[_Summary]) -> None:
+        self.summary.merge(other.summary)
+        if self.sample and other.sample:
+            self.sample.merge(other.sample)

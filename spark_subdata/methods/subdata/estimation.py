@@ -1,27 +1,24 @@
 """Least squares on selected rows, and what is measured of it."""
 
 from dataclasses import replace
-from typing import NamedTuple
 
 import numpy as np
-from scipy import special
 
 from ...design.rows import Rows
 from ...errors import SubdataError
+from ...kernels.families.gaussian import Gaussian
+from ...kernels.families.links import Identity
 from ...kernels.linear.least_squares import least_squares
-from ...kernels.linear.moments import Moments, sum_moments
+from ...kernels.linear.moments import Moments
 from ...kernels.linear.predictor import LinearPredictor
 from ...kernels.matrix.base import Matrix
 from ...kernels.matrix.dense import DenseMatrix
+from ...kernels.sandwich import CovarianceType, Meat, RowScores, Sandwich
 from ...results.estimates import Estimates
+from ..common.audit import AuditFinding, Residuals, audit_residuals
 
 # Residuals below this share of the response are rounding.
 _ROUNDING = 1e-13
-
-
-class SubdataEstimates(NamedTuple):
-    estimates: Estimates
-    residual_variance: float
 
 
 def require_residual_df(rows: int, coefficients: int) -> None:
@@ -33,29 +30,59 @@ def require_residual_df(rows: int, coefficients: int) -> None:
         )
 
 
-def _residuals(rows: Rows, predictor: LinearPredictor) -> np.ndarray:
-    # The intercept comes off first, so that a large mean costs no digits.
-    return rows.y - predictor.coef[0] - (rows.x.to_array() - predictor.origin) @ predictor.coef[1:]
+def residuals_of(rows: Rows, predictor: LinearPredictor) -> np.ndarray:
+    """The intercept comes off first, so that a large mean costs no digits."""
+    return rows.y - predictor.coef[0] - rows.x.product(predictor.coef[1:], predictor.origin, 0.0)
 
 
-def fit_subdata(rows: Rows, weights: np.ndarray | None, intercept: bool) -> SubdataEstimates:
+class SelectedFit:
     """Weighted least squares, with the covariance that holds given the selection.
 
     A row drawn twice is one observation of double weight, not two. With W the weights, A = X'WX and
-    B = X'W^2X, the covariance is s^2 A^-1 B A^-1 and E[r'Wr] = s^2 (tr W - tr A^-1 B).
+    B = X'W^2X, the model's covariance is s^2 A^-1 B A^-1 and E[r'Wr] = s^2 (tr W - tr A^-1 B).
     """
-    _, first, distinct = np.unique(rows.position, return_index=True, return_inverse=True)
-    rows = rows.take(first)
-    weight = np.bincount(distinct, weights)
-    fit = least_squares(Moments.of(rows.x, rows.y, weight), intercept)
-    require_residual_df(len(rows), fit.cholesky.rank)
-    a_inverse = fit.cholesky.inverse()
-    a_inverse_b = a_inverse @ rows.x.gram(weight**2, fit.predictor.origin)
-    variance = float(weight @ _residuals(rows, fit.predictor) ** 2 / (weight.sum() - np.trace(a_inverse_b)))
-    cov = variance * a_inverse_b @ a_inverse
-    return SubdataEstimates(
-        Estimates.of(fit.predictor, cov, fit.cholesky.kept, len(rows) - fit.cholesky.rank), variance
-    )
+
+    def __init__(self, rows: Rows, weights: np.ndarray | None, intercept: bool, cov_type: CovarianceType) -> None:
+        _, first, distinct = np.unique(rows.position, return_index=True, return_inverse=True)
+        self._rows = rows.take(first)
+        self._weight = np.bincount(distinct, weights)
+        x = self._rows.x
+        fit = least_squares(Moments.of(x, self._rows.y, self._weight), intercept)
+        require_residual_df(len(x), fit.cholesky.rank)
+        df = len(x) - fit.cholesky.rank
+        self._bread = fit.cholesky.inverse()
+        self._residuals = residuals_of(self._rows, fit.predictor)
+        b = x.gram(self._weight**2, fit.predictor.origin)
+        self.residual_variance = float(
+            self._weight @ self._residuals**2 / (self._weight.sum() - np.vdot(self._bread, b))
+        )
+
+        meat = Meat(self.residual_variance * b, 0)
+        if cov_type.is_sandwich:
+            sandwich = Sandwich(cov_type, fit.cholesky, fit.predictor.origin, self.residual_variance)
+            meat = sandwich.meat(x, RowScores(self._weight * self._residuals, self._weight, self._weight**2))
+        cov = self._bread @ meat.products @ self._bread * cov_type.correction(len(x), df)
+        self.high_leverage_rows = meat.high_leverage_rows
+        self.estimates = Estimates.of(fit.predictor, cov, fit.cholesky.kept, df)
+
+    @property
+    def rounding(self) -> float:
+        """The size of a residual that is only rounding."""
+        return _ROUNDING * float(np.abs(self._rows.y).max())
+
+    @property
+    def is_exact(self) -> bool:
+        return not np.abs(self._residuals).max() > self.rounding
+
+    def audit(self, names: list[str]) -> AuditFinding | None:
+        """Check the model's covariance against the sandwich, on all the selected rows."""
+        if self.is_exact:
+            return None
+        covered = self.estimates.covered
+        at_unit_scale = replace(self.estimates, cov=self._bread[np.ix_(covered, covered)])
+        ones = np.ones(len(self._rows))
+        residuals = Residuals(self._residuals**2, self._weight**2, self._weight, frequency=ones, copies=ones)
+        return audit_residuals(Gaussian(Identity()), at_unit_scale, self._rows.x, residuals, names)
 
 
 def through_the_means(estimates: Estimates, x_mean: np.ndarray, y_mean: float, mean_variance: float) -> Estimates:
@@ -66,27 +93,6 @@ def through_the_means(estimates: Estimates, x_mean: np.ndarray, y_mean: float, m
     cov[0, :] = cov[:, 0] = 0.0
     cov[0, 0] = mean_variance
     return replace(estimates, origin=x_mean, coef=coef, cov=cov)
-
-
-def lack_of_fit_p_value(subdata: Rows, sample: Rows, intercept: bool) -> float:
-    """Chow's F test that the subdata and the rest of the uniform sample share their coefficients."""
-    sample = sample.take(np.flatnonzero(~np.isin(sample.position, subdata.position)))
-    if not len(sample):
-        return np.nan
-    # Residuals of the subdata's fit, so that a close fit leaves sums of squares with digits to spare.
-    predictor = least_squares(Moments.of(subdata.x, subdata.y), intercept).predictor
-    parts = [Moments.of(rows.x, _residuals(rows, predictor)) for rows in (subdata, sample)]
-    pooled = least_squares(sum_moments(parts), intercept)
-    separate = [least_squares(moments, intercept) for moments in parts]
-    separate_rss = sum(fit.rss for fit in separate)
-    separate_rank = sum(fit.cholesky.rank for fit in separate)
-    numerator_df = separate_rank - pooled.cholesky.rank
-    denominator_df = len(subdata) + len(sample) - separate_rank
-    rounding = len(subdata) * (_ROUNDING * np.abs(subdata.y).max()) ** 2
-    if numerator_df < 1 or denominator_df < 1 or pooled.rss <= rounding:
-        return np.nan
-    statistic = max(pooled.rss - separate_rss, 0) / numerator_df / (max(separate_rss, rounding) / denominator_df)
-    return float(special.fdtrc(numerator_df, denominator_df, statistic))
 
 
 def d_efficiency(x: Matrix, ranges: np.ndarray, estimated: np.ndarray) -> float:

@@ -7,12 +7,15 @@ from collections import Counter
 import numpy as np
 
 from ...design.rows import Chunk
+from ...design.terms import Design
 from ...engine.blocks.blocking import Blocking
 from ...errors import INPUT_CHANGED, SubdataError
 from ...kernels.extremes.selection import Extremes
 from ...kernels.grouping import groups
 from ...kernels.hashing import Stream
-from .selected_rows import MAX_PIECES, RowSeeds, SelectedRows
+from ..common.sample import MAX_PIECES
+from .factors import factors_of, ranking_values
+from .selected_rows import RowSeeds, SelectedRows
 
 # A selector frees the rows that have lost their place once it holds this many times k.
 _MAX_PILE = 3
@@ -21,10 +24,11 @@ _MAX_PILE = 3
 class IbossSelector:
     """The exact IBOSS rows. Merging selects again among the rows of both, which loses nothing."""
 
-    def __init__(self, k: int, width: int, seeds: RowSeeds) -> None:
+    def __init__(self, k: int, design: Design, seeds: RowSeeds) -> None:
         self._k = k
         self._seeds = seeds
-        self._extremes = Extremes(k, width)
+        self._factors = factors_of(design)
+        self._extremes = Extremes(k, design.width)
         self._pieces: list[SelectedRows] = []
         self._piled = 0
         self._places = np.zeros(k, np.int64)  # Where each slot's row is in the pile.
@@ -33,7 +37,7 @@ class IbossSelector:
         """Offer a chunk's rows, or only those ``among`` them."""
         ranks = self._seeds.hash(identity if among is None else identity[among], Stream.TIES)
         x = chunk.select_on if among is None else chunk.select_on.take(among)
-        entered = self._extremes.offer(x.to_array(), ranks)
+        entered = self._extremes.offer(ranking_values(x.to_array(), self._factors), ranks)
         if len(entered.slots):
             indices = entered.rows if among is None else among[entered.rows]
             self._keep(entered.slots, SelectedRows.of(chunk, identity, indices))
@@ -42,7 +46,7 @@ class IbossSelector:
         theirs = other.selected()
         if theirs:
             ranks = self._seeds.hash(theirs.identity, Stream.TIES)
-            entered = self._extremes.offer(theirs.select_on.to_array(), ranks)
+            entered = self._extremes.offer(ranking_values(theirs.select_on.to_array(), self._factors), ranks)
             self._keep(entered.slots, theirs.take(entered.rows))
 
     def _keep(self, slots: np.ndarray, rows: SelectedRows) -> None:
@@ -69,16 +73,16 @@ class IbossSelector:
 class BlockwiseSelector:
     """Divide-and-conquer IBOSS (Wang 2019, Algorithm 2): each block selects its own quota."""
 
-    def __init__(self, quotas: dict[int, int], width: int, blocking: Blocking, seeds: RowSeeds) -> None:
+    def __init__(self, quotas: dict[int, int], design: Design, blocking: Blocking, seeds: RowSeeds) -> None:
         self._quotas = quotas
-        self._width = width
+        self._design = design
         self._blocking = blocking
         self._seeds = seeds
         self._by_block: dict[int, IbossSelector] = {}
 
     def _selector(self, block: int) -> IbossSelector:
         if block not in self._by_block:
-            self._by_block[block] = IbossSelector(self._quotas[block], self._width, self._seeds)
+            self._by_block[block] = IbossSelector(self._quotas[block], self._design, self._seeds)
         return self._by_block[block]
 
     def add(self, chunk: Chunk, identity: np.ndarray) -> None:

@@ -16,20 +16,23 @@ from ...engine.source import Source, append_columns
 from ...errors import SubdataError, announce
 from ...kernels.matrix.column_stats import ColumnStats
 from ...kernels.matrix.dense import DenseMatrix
+from ...kernels.sandwich import CovarianceType
 from ...results.fits.subdata import SubdataFit, WholeRows
 from ...sources.routes import Data, as_source
-from ..common.doubts import DOUBT_LEVEL, collinear_doubts
+from ..common.audit import leverage_notes
+from ..common.doubts import collinear_doubts
 from ..common.facts import fit_facts
 from ..common.limits import check_dense_width
-from .estimation import d_efficiency, fit_subdata, lack_of_fit_p_value, require_residual_df, through_the_means
+from ..common.sample import SamplePlan
+from .estimation import SelectedFit, d_efficiency, require_residual_df, through_the_means
+from .factors import require_reference_rows, with_factors
+from .lack_of_fit import lack_of_fit_doubts, lack_of_fit_p_value
 from .plan import SelectionPlan, plan_selection
-from .random_selectors import UniformSelector
 from .request import SelectionRequest
 from .selected_rows import RowSeeds, SelectedRows, Selector
 
-# The uniform sample that checks the fit has at least this many rows, and this many per term if k allows.
-_MIN_CHECK_ROWS = 1_000
-_CHECK_ROWS_PER_TERM = 20
+# However wide the table, the uniform sample that checks the fit has this many rows per term.
+_MIN_CHECK_ROWS_PER_TERM = 2
 _PLOTTED_TERMS = 5
 _PLOTTED_ROWS = 2_000
 
@@ -37,17 +40,17 @@ _PLOTTED_ROWS = 2_000
 class _SubdataScan:
     """The subdata, a uniform sample to check it against, and the means and ranges of all rows."""
 
-    def __init__(self, start: Callable[[], Selector], seeds: RowSeeds, sample_size: int, width: int) -> None:
+    def __init__(self, start: Callable[[], Selector], seeds: RowSeeds, sample: SamplePlan, width: int) -> None:
         self._seeds = seeds
         self.selector = start()
-        self.sample = UniformSelector(sample_size, seeds)
+        self.sample = sample.start()
         self.x = ColumnStats(width)
         self.y = ColumnStats(1)
 
     def add(self, chunk: Chunk) -> None:
         identity = self._seeds.identity(chunk)
         self.selector.add(chunk, identity)
-        self.sample.add(Chunk(chunk.rows, chunk.rows.x), identity)  # Encoded rows are enough.
+        self.sample.add(chunk.rows, identity)
         self.x.add(chunk.rows.x)
         self.y.add(DenseMatrix(chunk.rows.y[:, None]))
 
@@ -73,6 +76,7 @@ def iboss(
     alpha: float = 0.9,
     weighted: bool = True,
     adjust_intercept: bool = True,
+    cov: str = "model",
     missing: str = "drop",
 ) -> SubdataFit:
     """Fit a linear model on k selected rows.
@@ -84,9 +88,12 @@ def iboss(
         formula: For example ``"y ~ x1 + log(x2) + group"``.
         k, method, key, seed, blocks, by, alpha, missing: As for ``select``.
         select_on: Columns to select on instead of the terms, such as the main effects of interactions.
+            The model's categoricals are added to them, so that every level gets rows.
         weighted: Whether the leverage methods weigh rows by their inverse probability.
         adjust_intercept: Take the intercept from the means of all rows (equation 25).
+        cov: As for ``glm``.
     """
+    cov_type = CovarianceType.named(cov)
     source = as_source(data)
     schema = source.schema
     request = SelectionRequest.of(schema, k=k, key=key, seed=seed, method=method, blocks=blocks, by=by, alpha=alpha)
@@ -96,14 +103,23 @@ def iboss(
     scan = _scan(plan)
     selected, doubts = plan.finish(scan.selector)
     subdata = selected.rows
-    sample = (scan.sample.selected() or selected).rows
+    sample = scan.sample.selected() or subdata
+    require_reference_rows(design, subdata.x.to_array())
 
-    estimates, variance = fit_subdata(subdata, plan.weights(selected) if weighted else None, design.intercept)
+    fit = SelectedFit(subdata, plan.weights(selected) if weighted else None, design.intercept, cov_type)
+    estimates = fit.estimates
     adjusted = adjust_intercept and design.intercept
     if adjusted:
-        estimates = through_the_means(estimates, scan.x.mean, scan.y.mean[0], variance / dataset.tally.rows)
-    lack_of_fit_p = np.nan if request.is_random else lack_of_fit_p_value(subdata, sample, design.intercept)
-    doubts += collinear_doubts(design, estimates.coef, " in the subdata") + _lack_of_fit_doubts(lack_of_fit_p)
+        mean_variance = fit.residual_variance / dataset.tally.rows
+        estimates = through_the_means(estimates, scan.x.mean, scan.y.mean[0], mean_variance)
+    # A random sample under its own weights aims at the fit on all rows, whether or not the model holds.
+    lack_of_fit_p = math.nan
+    if not (method == "uniform" or (request.is_random and weighted)):
+        lack_of_fit_p = lack_of_fit_p_value(fit, subdata, sample, design.intercept, is_joint=not cov_type.is_sandwich)
+    finding = None if cov_type.is_sandwich else fit.audit(design.names)
+    doubts += collinear_doubts(design, estimates.coef, " in the subdata")
+    # Under lack of fit no covariance helps.
+    doubts += lack_of_fit_doubts(lack_of_fit_p) or ([finding.doubt()] if finding else [])
     plotted = _plotted_columns(subdata.x.to_array())
     return SubdataFit(
         title="Least squares on subdata",
@@ -111,7 +127,9 @@ def iboss(
         estimates=estimates,
         method=method,
         k=len(selected),
-        sigma=math.sqrt(variance),
+        sigma=math.sqrt(fit.residual_variance),
+        cov_type=cov,
+        notes=leverage_notes(fit.high_leverage_rows),
         adjusted_intercept=adjusted,
         d_efficiency=d_efficiency(subdata.x, scan.x.range, ~np.isnan(estimates.coef[1:])),
         lack_of_fit_p=lack_of_fit_p,
@@ -131,6 +149,7 @@ def _bind(
     selection = None if select_on is None else parse_columns(select_on, source.schema, request.reserved)
     if model.response and selection and selection.columns & set(model.response.expression.columns):
         raise SubdataError("select_on includes the response, which would bias the fit. Name only covariates.")
+    selection = selection and with_factors(selection, model)
     dataset = Dataset(source, model, missing=missing, select_on=selection, by=request.by)
     check_dense_width(dataset.design.width)
     require_residual_df(request.k, dataset.design.width + dataset.design.intercept)
@@ -140,18 +159,9 @@ def _bind(
 def _scan(plan: SelectionPlan) -> _SubdataScan:
     seeds = plan.request.seeds
     width = plan.dataset.design.width
-    sample_size = max(_MIN_CHECK_ROWS, min(plan.k, _CHECK_ROWS_PER_TERM * width), 2 * width)
-    start = functools.partial(_SubdataScan, plan.start, seeds, sample_size, width)
-    return plan.dataset.scan(start, 2 * plan.selector_bytes(seeds.key), carry=seeds.key)
-
-
-def _lack_of_fit_doubts(p_value: float) -> list[str]:
-    if not p_value < DOUBT_LEVEL:
-        return []
-    return [
-        f"Lack of fit: the subdata and a uniform sample disagree (p = {p_value:.2g}). The linear model "
-        "does not hold at the extremes, so these estimates and intervals mislead. Use sd.glm on all rows."
-    ]
+    sample = SamplePlan.of(plan.dataset, width, seeds.seed, min_rows=_MIN_CHECK_ROWS_PER_TERM * width)
+    start = functools.partial(_SubdataScan, plan.start, seeds, sample, width)
+    return plan.dataset.scan(start, plan.selector_bytes(seeds.key) + sample.nbytes, carry=seeds.key)
 
 
 def _plotted_columns(x: np.ndarray) -> list[int]:

@@ -98,9 +98,9 @@ def plan_selection(dataset: Dataset, request: SelectionRequest) -> SelectionPlan
         raise SubdataError("There is no column to select on. Name at least one that varies.")
     k = _affordable_k(dataset, request.k, max(design.width, dataset.design.width))
     if request.method == "iboss":
-        return _plan_iboss(dataset, request, k, design.width)
+        return _plan_iboss(dataset, request, k, design)
     if request.method == "iboss-dc":
-        return _plan_blockwise(dataset, request, k, design.width)
+        return _plan_blockwise(dataset, request, k, design)
     probabilities = None if request.method == "uniform" else _leverage_probabilities(dataset, request, design)
     if probabilities is None or k >= dataset.tally.rows:
         return SelectionPlan(dataset, request, k, functools.partial(UniformSelector, k, request.seeds))
@@ -120,20 +120,21 @@ def _affordable_k(dataset: Dataset, k: int, width: int) -> int:
     return available
 
 
-def _plan_iboss(dataset: Dataset, request: SelectionRequest, k: int, width: int) -> SelectionPlan:
-    plan = SelectionPlan(dataset, request, k, functools.partial(IbossSelector, k, width, request.seeds))
-    if k < 2 * width:
-        plan.doubts.append(f"k={k:,} is below 2p={2 * width:,}, so the last columns select no rows. Raise k.")
+def _plan_iboss(dataset: Dataset, request: SelectionRequest, k: int, design: Design) -> SelectionPlan:
+    plan = SelectionPlan(dataset, request, k, functools.partial(IbossSelector, k, design, request.seeds))
+    tails = 2 * design.width
+    if k < tails:
+        plan.doubts.append(f"k={k:,} is below 2p={tails:,}, so the last columns select no rows. Raise k.")
     return plan
 
 
-def _plan_blockwise(dataset: Dataset, request: SelectionRequest, k: int, width: int) -> SelectionPlan:
+def _plan_blockwise(dataset: Dataset, request: SelectionRequest, k: int, design: Design) -> SelectionPlan:
     blocking = plan_blocks(dataset, request.blocks or "stored", request.by, request.seeds.seed)
     sizes = dataset.scan(functools.partial(BlockSizes, blocking), _BLOCK_SIZES_BYTES).rows
     quotas = block_quotas(sizes, k, even=blocking.is_random)
-    start = functools.partial(BlockwiseSelector, quotas, width, blocking, request.seeds)
+    start = functools.partial(BlockwiseSelector, quotas, design, blocking, request.seeds)
     plan = SelectionPlan(dataset, request, k, start, blocks=blocking.describe(len(sizes)))
-    tails = 2 * width * len(sizes)
+    tails = 2 * design.width * len(sizes)
     if k < tails:
         plan.doubts.append(
             f"k/(2pB) = {k / tails:.2g} is below 1, so some tails of each block select no rows. "

@@ -21,19 +21,15 @@ class SelectedRows:
 
     rows: Rows
     select_on: Matrix
-    table: pa.Table  # None where only the encoded rows are wanted.
+    table: pa.Table
     identity: np.ndarray
-    priority: np.ndarray  # In a reservoir, the lowest stay.
 
     @classmethod
-    def of(
-        cls, chunk: Chunk, identity: np.ndarray, indices: np.ndarray, priority: np.ndarray | None = None
-    ) -> SelectedRows:
+    def of(cls, chunk: Chunk, identity: np.ndarray, indices: np.ndarray) -> SelectedRows:
         """These rows of a chunk."""
         rows = chunk.rows.take(indices)
         select_on = rows.x if chunk.select_on is chunk.rows.x else chunk.select_on.take(indices)
-        table = None if chunk.batch is None else pa.Table.from_batches([chunk.batch.take(indices)])
-        return cls(rows, select_on, table, identity[indices], np.zeros(len(rows)) if priority is None else priority)
+        return cls(rows, select_on, pa.Table.from_batches([chunk.batch.take(indices)]), identity[indices])
 
     def __len__(self) -> int:
         return len(self.rows)
@@ -41,20 +37,18 @@ class SelectedRows:
     def take(self, indices: np.ndarray) -> SelectedRows:
         rows = self.rows.take(indices)
         select_on = rows.x if self.select_on is self.rows.x else self.select_on.take(indices)
-        table = None if self.table is None else self.table.take(indices)
-        return SelectedRows(rows, select_on, table, self.identity[indices], self.priority[indices])
+        return SelectedRows(rows, select_on, self.table.take(indices), self.identity[indices])
 
-    @staticmethod
-    def stack(pieces: Sequence[SelectedRows]) -> SelectedRows:
+    @classmethod
+    def stack(cls, pieces: Sequence[SelectedRows]) -> SelectedRows:
         first = pieces[0]
         rows = Rows.stack([piece.rows for piece in pieces])
         selects_on_terms = all(piece.select_on is piece.rows.x for piece in pieces)
         return SelectedRows(
             rows,
             rows.x if selects_on_terms else first.select_on.stack([piece.select_on for piece in pieces]),
-            None if first.table is None else pa.concat_tables(piece.table for piece in pieces),
+            pa.concat_tables(piece.table for piece in pieces),
             np.concatenate([piece.identity for piece in pieces]),
-            np.concatenate([piece.priority for piece in pieces]),
         )
 
 
@@ -70,10 +64,6 @@ class RowSeeds:
 
     def hash(self, identity: np.ndarray, stream: Stream) -> np.ndarray:
         return row_hash(identity, self.seed, stream)
-
-
-# A selector joins the pieces that it holds once they are this many.
-MAX_PIECES = 256
 
 
 class Selector(Protocol):

@@ -29,6 +29,7 @@ class SubdataFit(Fit):
     method: str
     k: int
     sigma: float
+    cov_type: str = "model"
     adjusted_intercept: bool
     # The determinant's share of the paper's upper bound, per parameter.
     d_efficiency: float
@@ -75,6 +76,7 @@ class SubdataFit(Fit):
         facts = super()._facts() | {"Subdata": f"{self.k:,} rows by {self.method}"}
         if self.blocks:
             facts["Blocks"] = self.blocks
+        facts["Covariance"] = self.cov_type
         facts["Residual s.d."] = f"{self.sigma:.6g} on {self.estimates.df:,.0f} degrees of freedom"
         facts["D-efficiency"] = f"{self.d_efficiency:.3g} of the upper bound"
         if not np.isnan(self.lack_of_fit_p):

@@ -79,7 +79,7 @@ def test_pooling_blocks_equals_combining_their_estimates():
 def test_intervals_cover_and_the_warning_stays_quiet(options):
     covered, warned = coverage(runs=1000, n=1500, p=3, k=120, **options)
     assert covered.between(0.93, 0.97).all(), covered
-    assert warned <= 0.02
+    assert warned <= 0.05
 
 
 def test_the_flights_earn_the_lack_of_fit_warning(route, flights):

@@ -1,0 +1,63 @@
+"""Giving a factor's reference level, which has no column, its share of the subdata."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from ...design.columns import Kind
+from ...design.formula import Formula
+from ...design.terms import Design
+from ...errors import SubdataError
+
+
+class Factor(NamedTuple):
+    """A categorical's main effect: its indicator columns, and the level that has none."""
+
+    label: str
+    columns: slice
+    reference: str
+
+    def is_reference(self, x: np.ndarray) -> np.ndarray:
+        """For each row of the model matrix."""
+        return np.logical_not(x[:, self.columns].any(axis=1))
+
+
+def factors_of(design: Design) -> list[Factor]:
+    """Those that have a reference level and at least one other."""
+    return [
+        Factor(part.label, span, part.level_labels[part.omitted])
+        for (part, *others), span in design.spans
+        if not others and part.omitted is not None and part.names
+    ]
+
+
+def ranking_values(x: np.ndarray, factors: list[Factor]) -> np.ndarray:
+    """What IBOSS takes the extremes of. Each factor's first column is -1 at the reference level.
+
+    An indicator's low tail would take rows of any other level. That column's takes the reference's.
+    """
+    with_three_levels = [factor for factor in factors if factor.columns.stop - factor.columns.start > 1]
+    if not with_three_levels:
+        return x
+    values = x.copy(order="F")
+    for factor in with_three_levels:
+        values[factor.is_reference(x), factor.columns.start] = -1.0
+    return values
+
+
+def with_factors(selection: Formula, model: Formula) -> Formula:
+    """The columns to select on, followed by any of the model's categoricals that they lack."""
+    present = {term[0].expression for term in selection.terms if len(term) == 1 and term[0].kind is Kind.CATEGORY}
+    lacking = [(each,) for each in model.variables if each.kind is Kind.CATEGORY and each.expression not in present]
+    return replace(selection, terms=(*selection.terms, *lacking))
+
+
+def require_reference_rows(design: Design, x: np.ndarray) -> None:
+    """Refuse subdata without a row of some reference level. The other levels' contrasts would be against nothing."""
+    for factor in factors_of(design):
+        if not factor.is_reference(x).any():
+            raise SubdataError(
+                f"The subdata has no row of {factor.reference!r}, the reference level of {factor.label!r}. Raise k, "
+                "use method='iboss', or make a common level the reference with C(column, Treatment('level'))."
+            )

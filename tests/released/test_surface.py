@@ -14,7 +14,12 @@ from tests.tables import DATA
 RELEASED = json.loads((DATA / "released-surface.json").read_text())
 
 
+# Defaults that changed to correct a wrong result: refitting by default undid ridge. None means True for the rest.
+CORRECTED_DEFAULTS = {("refit", "KEYWORD_ONLY", "True"): ["refit", "KEYWORD_ONLY", "None"]}
+
+
 def assert_takes_the_same_calls(today, released):
+    released = [CORRECTED_DEFAULTS.get(tuple(parameter), parameter) for parameter in released]
     positional = [parameter for parameter in released if parameter[1] != "KEYWORD_ONLY"]
     assert today[: len(positional)] == positional
     assert [parameter for parameter in released if parameter not in today] == []

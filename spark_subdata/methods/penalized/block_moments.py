@@ -5,26 +5,55 @@ from __future__ import annotations
 import functools
 from collections import Counter
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
-from ...design.rows import Chunk
+from ...design.rows import Chunk, Rows
 from ...engine.blocks.blocking import Blocking
 from ...engine.dataset import Dataset
 from ...errors import INPUT_CHANGED, SubdataError
 from ...kernels.families.base import Family
 from ...kernels.likelihood import Expansion
-from ...kernels.linear.moments import Moments
+from ...kernels.linear.moments import Moments, sum_moments
 from ...kernels.linear.predictor import LinearPredictor
+from ..common.sample import SamplePlan
 from .blocks import LocalFits
+from .local_fit import Problem
+
+
+class BlockMoments(NamedTuple):
+    """Some blocks' moments of ``columns`` and the response, and any uniform sample of all rows on those columns."""
+
+    columns: np.ndarray
+    by_block: dict[int, Moments]
+    sample: Rows | None
+
+    def pooled(self) -> BlockMoments:
+        """As if all were one block."""
+        return self._replace(by_block={0: sum_moments(self.by_block.values())})
+
+    def narrowed(self, columns: np.ndarray) -> BlockMoments:
+        """To some of its columns, in this order."""
+        order = np.argsort(self.columns)
+        places = order[np.searchsorted(self.columns, columns, sorter=order)]
+        with_response = np.append(places, len(self.columns))
+        by_block = {block: moments.subset(with_response) for block, moments in self.by_block.items()}
+        return BlockMoments(columns, by_block, self.sample and self.sample.narrowed(places))
 
 
 class _BlockMomentsScan:
     """Blocks that have no predictor here are only counted."""
 
     def __init__(
-        self, blocking: Blocking, family: Family, predictors: dict[int, LinearPredictor], columns: np.ndarray
+        self,
+        blocking: Blocking,
+        family: Family,
+        predictors: dict[int, LinearPredictor],
+        columns: np.ndarray,
+        plan: SamplePlan | None,
     ) -> None:
+        self.sample = plan.start() if plan else None
         self._blocking = blocking
         self._family = family
         self._predictors = predictors
@@ -33,6 +62,8 @@ class _BlockMomentsScan:
         self.rows: Counter[int] = Counter()  # Those with weight.
 
     def add(self, chunk: Chunk) -> None:
+        if self.sample:
+            self.sample.add(chunk.rows.narrowed(self._columns))
         for block, rows in chunk.rows.split(self._blocking.assign(chunk)):
             if not rows.has_weight:
                 continue
@@ -44,6 +75,8 @@ class _BlockMomentsScan:
 
     def merge(self, other: _BlockMomentsScan) -> None:
         self.rows.update(other.rows)
+        if self.sample and other.sample:
+            self.sample.merge(other.sample)
         for block, moments in other.moments.items():
             self._include(block, moments)
 
@@ -51,21 +84,24 @@ class _BlockMomentsScan:
         self.moments[block] = self.moments[block] + more if block in self.moments else more
 
 
-def kept_block_moments(local: LocalFits, columns: np.ndarray) -> dict[int, Moments]:
-    """From the moments that Gaussian blocks sent back. Empty if they sent none."""
-    return {
-        block: fit.moments.subset(np.append(columns, len(fit.chosen)))
-        for block, fit in local.by_block.items()
-        if fit.moments
-    }
+def kept_block_moments(local: LocalFits, width: int) -> BlockMoments | None:
+    """Those that Gaussian blocks sent back, if they did."""
+    by_block = {block: fit.moments for block, fit in local.by_block.items() if fit.moments}
+    return BlockMoments(np.arange(width), by_block, local.sample) if by_block else None
 
 
 def scan_block_moments(
-    dataset: Dataset, local: LocalFits, family: Family, columns: np.ndarray, blocks: Sequence[int]
-) -> dict[int, Moments]:
+    dataset: Dataset,
+    problem: Problem,
+    local: LocalFits,
+    columns: np.ndarray,
+    blocks: Sequence[int],
+    audits: bool = False,
+) -> BlockMoments:
     """By one more pass, for these blocks."""
     predictors = {block: local.by_block[block].predictor for block in blocks}
-    start = functools.partial(_BlockMomentsScan, local.blocking, family, predictors, columns)
+    plan = SamplePlan.of(dataset, len(columns), problem.seed) if audits else None
+    start = functools.partial(_BlockMomentsScan, local.blocking, problem.family, predictors, columns, plan)
     scan = dataset.scan(start, len(blocks) * Moments.nbytes(len(columns)))
     # The tally shows the same rows, but a DataFrame may have dealt them into other partitions.
     # That does random blocks no harm, as long as each has a fit.
@@ -73,4 +109,4 @@ def scan_block_moments(
     is_same = scan.rows.keys() <= fitted_rows.keys() if local.blocking.is_random else scan.rows == fitted_rows
     if not is_same:
         raise SubdataError(INPUT_CHANGED)
-    return scan.moments
+    return BlockMoments(columns, scan.moments, scan.sample.selected() if scan.sample else None)

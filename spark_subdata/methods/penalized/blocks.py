@@ -4,6 +4,7 @@ import functools
 import math
 from typing import NamedTuple
 
+from ...design.rows import Rows
 from ...engine.blocks.blocking import Blocking, RandomBlocks, plan_blocks
 from ...engine.blocks.run import LocalStep, fit_blocks, summarize_blocks
 from ...engine.dataset import Dataset
@@ -12,6 +13,7 @@ from ...kernels.linear.moments import Moments
 from ...results.fits.penalized import PathSummary
 from ...thresholds import THRESHOLDS
 from ..common.likelihood import no_weight
+from ..common.sample import SamplePlan
 from .from_moments import FoldMoments, fit_from_moments
 from .from_rows import fit_from_rows
 from .local_fit import LocalFit, Problem
@@ -24,9 +26,13 @@ class LocalFits(NamedTuple):
     blocking: Blocking
     by_block: dict[int, LocalFit]
     largest_path: PathSummary | None
+    # For the audit of a refit that takes no pass of its own.
+    sample: Rows | None
 
 
-def fit_locally(dataset: Dataset, problem: Problem, blocks: int | str | None, by: str | None) -> LocalFits:
+def fit_locally(
+    dataset: Dataset, problem: Problem, blocks: int | str | None, by: str | None, audits: bool
+) -> LocalFits:
     """One pass. Blocks without weight are left out."""
     moments_fit = problem.family.is_linear and problem.gram_bytes <= THRESHOLDS.lone_block_gram_bytes
     if blocks is None and by is None and moments_fit:
@@ -37,8 +43,14 @@ def fit_locally(dataset: Dataset, problem: Problem, blocks: int | str | None, by
     result_bytes = LocalFit.nbytes(problem.width)
     if moments_fit and (blocks_per_task == 1 or blocks_per_task * problem.gram_bytes <= THRESHOLDS.fold_gram_bytes):
         keep_moments = blocking.planned(dataset) * Moments.nbytes(problem.width) <= _KEPT_MOMENTS_BYTES
-        step = LocalStep(functools.partial(fit_from_moments, problem, keep_moments), result_bytes, PathSummary.NBYTES)
-        found = summarize_blocks(dataset, blocking, functools.partial(FoldMoments, problem), problem.gram_bytes, step)
+        plan = None
+        if keep_moments and audits:
+            plan = SamplePlan.of(dataset, problem.width, problem.seed).per_block(blocking.planned(dataset))
+        sample_bytes = plan.nbytes if plan else 0
+        local_step = functools.partial(fit_from_moments, problem, keep_moments)
+        step = LocalStep(local_step, result_bytes, PathSummary.NBYTES + sample_bytes)
+        start = functools.partial(FoldMoments, problem, plan)
+        found = summarize_blocks(dataset, blocking, start, problem.gram_bytes + sample_bytes, step)
     else:
         step = LocalStep(functools.partial(fit_from_rows, problem), result_bytes, PathSummary.NBYTES)
         found = fit_blocks(dataset, blocking, step)
@@ -48,4 +60,5 @@ def fit_locally(dataset: Dataset, problem: Problem, blocks: int | str | None, by
         raise no_weight()
     if all(math.isnan(fit.lam) for fit in fits.values()):
         raise SubdataError("The response is constant within every block. Check it, or split the rows at random.")
-    return LocalFits(blocking, fits, found.pooled.path)
+    pooled = found.pooled
+    return LocalFits(blocking, fits, pooled.path, pooled.sample and pooled.sample.selected())

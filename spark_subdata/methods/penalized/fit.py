@@ -4,6 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from ...design.encoder import Half
 from ...design.terms import Design
 from ...engine.blocks.blocking import check_block_arguments
 from ...engine.dataset import Dataset
@@ -19,11 +20,14 @@ from ..common.doubts import block_doubts, collinear_doubts, flagged
 from ..common.facts import fit_facts
 from ..common.limits import MAX_DENSE_TERMS
 from .blocks import LocalFits, fit_locally
-from .estimation import Estimation
 from .local_fit import Problem
+from .refit import Inference, refitted_estimates
+from .shrunken import shrunken_estimates
 from .vote import Ballot, count_votes, false_selection_bound
 
 _MAX_FOLDS = 100
+
+_RIDGE_REFIT = "Ridge keeps every term, so refit=True undoes it whatever lam is. Leave out refit=, or use sd.glm."
 
 
 @reported
@@ -40,7 +44,9 @@ def penalized(
     blocks: int | str | None = None,
     by: str | None = None,
     vote: float = 0.5,
-    refit: bool = True,
+    refit: bool | None = None,
+    inference: str = "adjusted",
+    cov: str | None = None,
     folds: int = 10,
     weights: str | None = None,
     offset: str | None = None,
@@ -60,8 +66,11 @@ def penalized(
         unpenalized: Terms that are always in the model.
         blocks, by: A number of random blocks, "stored", or a column whose values make the blocks.
         vote: A term is selected if more than this share of the blocks chose it (equation 4).
-        refit: Refit the selected terms on all rows without penalty, with standard errors that assume
-            the selection. Otherwise combine the shrunken fits (equation 6), with no standard errors.
+        refit: Refit the selected terms without penalty, which is the default except for ridge. Otherwise
+            combine the shrunken fits (equation 6), with no standard errors.
+        inference: For a refit. "adjusted" widens the p-values and intervals to allow for the selection.
+            "split" selects on half of the rows and estimates on the rest. "assumed" ignores the selection.
+        cov: As for ``glm``. By default "model", or "hc1" if the audit finds that they differ.
         weights, offset, missing: As for ``glm``.
     """
     check_choice("family", family, SPARSE_FAMILIES)
@@ -72,21 +81,31 @@ def penalized(
     seed = check_integer("seed", seed, 0)
     folds = _fold_count(folds, lam)
     check_block_arguments(blocks, by)
+    is_ridge = penalty_function.l1_ratio == 0
+    refit = not is_ridge if refit is None else refit
+    asked = Inference.of(inference, cov, refit)
     dataset = bind_model(data, formula, distribution, weights=weights, offset=offset, by=by, missing=missing)
     design = dataset.design
     is_penalized = _penalized_mask(design, unpenalized)
     problem = Problem(distribution, penalty_function, is_penalized, design.intercept, lam, folds, seed)
 
-    local = fit_locally(dataset, problem, blocks, by)
+    if asked.splits:
+        dataset.use_half(Half(is_first=True, seed=seed))
+    local = fit_locally(dataset, problem, blocks, by, audits=refit and asked.audits and not asked.splits)
     fits = list(local.by_block.values())
     ballot = count_votes(fits, local.blocking)
     winners = ballot.winners(vote, unpenalized=~is_penalized[1:])
     if len(winners) > MAX_DENSE_TERMS and (refit or len(fits) > 1):
         raise SubdataError(f"{len(winners):,} terms were selected, above the limit of {MAX_DENSE_TERMS:,}. Raise lam.")
-    estimation = Estimation(dataset, problem, local, winners, ballot.votes)
-    selected = estimation.refitted() if refit else estimation.shrunken()
-    estimates = selected.estimates.widened(winners, ballot.dropped)
-    doubts = collinear_doubts(design, estimates.coef) + _vote_doubts(dataset, local, ballot) + selected.doubts
+
+    doubts = _vote_doubts(dataset, local, ballot)
+    if refit:
+        doubts += [_RIDGE_REFIT] if is_ridge else []
+        selected = refitted_estimates(dataset, problem, local, ballot, winners, asked)
+    else:
+        selected = shrunken_estimates(dataset, problem, local, ballot, winners)
+    estimates = selected.estimates.widened(selected.columns, ballot.dropped)
+    doubts = collinear_doubts(design, estimates.coef) + doubts + selected.doubts
     return PenalizedFit(
         title=f"Split-and-conquer {penalty}",
         formula=formula,
@@ -98,6 +117,10 @@ def penalized(
         blocks=local.blocking.describe(len(fits)),
         vote=vote,
         refitted=refit,
+        inference=inference,
+        cov_type=selected.cov_type.value,
+        candidates=np.flatnonzero(is_penalized[1:] & ~ballot.dropped) + 1,
+        notes=list(selected.notes),
         vote_counts=ballot.votes,
         false_selection_bound=false_selection_bound(fits, is_penalized[1:] & ~ballot.dropped, vote),
         path_summary=local.largest_path,

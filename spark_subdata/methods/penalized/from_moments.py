@@ -15,19 +15,23 @@ from ...kernels.linear.moments import Moments, nearby_origin
 from ...kernels.losses.base import Standardization
 from ...kernels.losses.gram import GramLoss
 from ...kernels.matrix.base import shift_origin
+from ..common.sample import SamplePlan
 from .local_fit import BlockColumns, Problem, tune_and_solve
 
 
 class FoldMoments:
     """Each fold's moments: all that a Gaussian block needs for its whole cross-validated path."""
 
-    def __init__(self, problem: Problem) -> None:
+    def __init__(self, problem: Problem, sample_plan: SamplePlan | None = None) -> None:
         self._problem = problem
+        self.sample = sample_plan.start() if sample_plan else None
         self.totals = Totals()
         self.moments: Moments | None = None
 
     def add(self, rows: Rows) -> None:
         self.totals += Totals.of(self._problem.family, rows)
+        if self.sample:
+            self.sample.add(rows)
         if not rows.has_weight:
             return
         rows = replace(rows, y=rows.y - rows.offsets, offset=None)
@@ -40,6 +44,8 @@ class FoldMoments:
 
     def merge(self, other: FoldMoments) -> None:
         self.totals += other.totals
+        if self.sample and other.sample:
+            self.sample.merge(other.sample)
         if self.moments is None or other.moments is None:
             self.moments = self.moments or other.moments
             return
@@ -62,9 +68,10 @@ def fit_from_moments(problem: Problem, keep_moments: bool, block: int, summary: 
     solver = problem.solver(GramLoss(summary.moments, summary.moments.products[:, 0, 0], standardization))
     summary.moments = None
     columns = BlockColumns(covariates.mean, _is_constant(covariates))
-    fit, path = tune_and_solve(problem, solver, solver, summary.totals, columns)
+    fit, pooled = tune_and_solve(problem, solver, solver, summary.totals, columns)
     fit.moments = total if keep_moments else None
-    return LocalOutput(fit, path)
+    pooled.sample = summary.sample
+    return LocalOutput(fit, pooled)
 
 
 def _is_constant(moments: Moments) -> np.ndarray:

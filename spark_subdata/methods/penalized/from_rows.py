@@ -60,6 +60,7 @@ def _fit_of_constant_response(family: Family, totals: Totals, mean: np.ndarray) 
         lam=np.nan,
         can_judge=np.zeros(width, bool),
         columns=BlockColumns(mean, constant=np.ones(width, bool)),
+        gradient=np.zeros(width),
         trouble="its response is constant",
     )
 

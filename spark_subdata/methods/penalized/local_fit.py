@@ -19,6 +19,7 @@ from ...kernels.penalties.catalogue import Penalty
 from ...kernels.solvers.path import PathSolver
 from ...kernels.solvers.tuning import is_saturated, lambda_grid, polish, trace_path, walk_to
 from ...results.fits.penalized import PathSummary
+from ..common.sample import UniformSample
 
 
 @dataclass(frozen=True)
@@ -63,13 +64,14 @@ class LocalFit:
     lam: float
     can_judge: np.ndarray  # For each term: whether it is neither constant nor collinear in this block.
     columns: BlockColumns
+    gradient: np.ndarray  # Of the mean likelihood, for each standardised term.
     trouble: str | None = None
     moments: Moments | None = None  # Of a Gaussian block, if the driver can hold all blocks'.
 
     @staticmethod
     def nbytes(terms: int) -> int:
-        """Without moments: three floats a term (coefficient, origin and mean) and two flags."""
-        return (3 * 8 + 2) * (terms + 1) + RESULT_OVERHEAD_BYTES
+        """Without moments: four floats a term (coefficient, origin, mean and gradient) and two flags."""
+        return (4 * 8 + 2) * (terms + 1) + RESULT_OVERHEAD_BYTES
 
     @property
     def chosen(self) -> np.ndarray:
@@ -78,21 +80,24 @@ class LocalFit:
 
 
 @dataclass
-class LargestPath:
-    """The path of the largest block so far, which is the one that the result shows."""
+class Pooled:
+    """The path of the largest block so far, which is the one that the result shows, and any sample of the rows."""
 
     rows: int
     path: PathSummary | None
+    sample: UniformSample | None = None
 
-    def merge(self, other: LargestPath) -> None:
+    def merge(self, other: Pooled) -> None:
         if other.rows > self.rows:
             self.rows = other.rows
             self.path = other.path
+        if self.sample and other.sample:
+            self.sample.pool(other.sample)
 
 
 def tune_and_solve(
     problem: Problem, solver: PathSolver, tuner: PathSolver, totals: Totals, columns: BlockColumns
-) -> tuple[LocalFit, LargestPath]:
+) -> tuple[LocalFit, Pooled]:
     """Choose lambda with ``tuner``, then solve finely with ``solver``."""
     summary = None
     trouble = None
@@ -113,5 +118,5 @@ def tune_and_solve(
         trouble = "its response is predicted perfectly (separation)"
     standardization = solver.loss.standardization
     predictor = standardization.predictor(solver.beta[0])
-    fit = LocalFit(totals, predictor, lam, standardization.usable[1:], columns, trouble)
-    return fit, LargestPath(totals.rows, summary)
+    fit = LocalFit(totals, predictor, lam, standardization.usable[1:], columns, solver.gradient[1:], trouble)
+    return fit, Pooled(totals.rows, summary)

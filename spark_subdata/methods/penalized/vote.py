@@ -23,6 +23,8 @@ class Ballot:
     share: np.ndarray
     # Whether the term varies only between blocks.
     unjudged: np.ndarray
+    # The size of the blocks' pooled gradient: how near a term that lost came to entering.
+    steepness: np.ndarray
 
     @property
     def dropped(self) -> np.ndarray:
@@ -32,6 +34,18 @@ class Ballot:
     def winners(self, threshold: float, unpenalized: np.ndarray) -> np.ndarray:
         """The columns of the selected terms."""
         return np.flatnonzero(((self.share > threshold) | unpenalized | self.unjudged) & ~self.dropped)
+
+    def most_voted(self, outside: np.ndarray, count: int) -> np.ndarray:
+        """Up to ``count`` terms with a vote that are not in ``outside``, the strongest first."""
+        ranked = np.lexsort((-self.steepness, -self.votes))
+        return ranked[(self.votes[ranked] > 0) & ~np.isin(ranked, outside)][:count]
+
+    def runners_up(self, outside: np.ndarray, count: int) -> np.ndarray:
+        """The ``most_voted``, and as many more with the steepest gradient. One block gives only those."""
+        voted = self.most_voted(outside, count)
+        ranked = np.argsort(-self.steepness, kind="stable")
+        is_new = ~np.isin(ranked, np.append(outside, voted)) & ~self.dropped[ranked]
+        return np.append(voted, ranked[is_new][:count])
 
 
 def count_votes(fits: list[LocalFit], blocking: Blocking) -> Ballot:
@@ -43,7 +57,8 @@ def count_votes(fits: list[LocalFit], blocking: Blocking) -> Ballot:
     means = np.array([fit.columns.mean for fit in fits])
     varies_between = np.ptp(means, axis=0) > _MEAN_ROUNDING * np.abs(means).max(axis=0, initial=0.0)
     constant_within = np.all([fit.columns.constant for fit in fits], axis=0)
-    return Ballot(chosen.sum(axis=0), share, np.isnan(share) & varies_between & constant_within)
+    gradient = np.average([fit.gradient for fit in fits], axis=0, weights=[fit.totals.weight for fit in fits])
+    return Ballot(chosen.sum(axis=0), share, np.isnan(share) & varies_between & constant_within, np.abs(gradient))
 
 
 def false_selection_bound(fits: list[LocalFit], candidates: np.ndarray, threshold: float) -> float:

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
 from typing import ClassVar
 
 import numpy as np
@@ -11,9 +12,16 @@ import pandas as pd
 
 from ...kernels.solvers.tuning import LambdaPath
 from ..display import plots
+from ..inference import INTERVAL_COLUMNS, WaldTest
+from ..selection import SelectionAdjustment
 from .regression import Fit
 
 _TERMS_KEPT = 30
+_INFERENCE_NOTES = {
+    "adjusted": "The selected terms are refitted without penalty. P-values and intervals allow for the selection.",
+    "split": "The terms were selected on half of the rows, and refitted without penalty on the other half.",
+    "assumed": "The selected terms are refitted without penalty. The intervals assume that selection.",
+}
 
 
 @dataclass
@@ -54,6 +62,42 @@ class PenalizedFit(Fit):
     # Theorem 3's bound on the expected number of false selections. NaN where its condition fails.
     false_selection_bound: float
     path_summary: PathSummary | None
+    inference: str = "assumed"
+    cov_type: str = "model"
+    # The entries of the coefficients that selection could have left out.
+    candidates: np.ndarray = field(default_factory=lambda: np.arange(0))
+
+    def _adjustments(self) -> list[tuple[np.ndarray, SelectionAdjustment]]:
+        """Entries of the coefficients, with how they allow for the selection. Unpenalised slopes do not."""
+        if self.inference != "adjusted" or not self.refitted or not len(self.candidates):
+            return []
+        selected = np.count_nonzero(np.nan_to_num(self.estimates.coef[self.candidates]))
+        of_slopes = SelectionAdjustment(len(self.candidates), max(int(selected), 1), self.estimates.df)
+        # The intercept takes on the error of any term that was selected by chance.
+        return [(self.candidates, of_slopes), (np.arange(int(self.design.intercept)), replace(of_slopes, selected=1))]
+
+    def _table(self, level: float) -> pd.DataFrame:
+        table = super()._table(level).copy()
+        adjusted_columns = table.columns.get_indexer(["p_value", *INTERVAL_COLUMNS])
+        for entries, adjustment in self._adjustments():
+            rows = entries - (not self.design.intercept)
+            estimate, std_error, statistic = table[["estimate", "std_error", "statistic"]].to_numpy()[rows].T
+            below, above = adjustment.margins(statistic, level)
+            adjusted = [adjustment.p_value(statistic), estimate - below * std_error, estimate + above * std_error]
+            table.iloc[rows, adjusted_columns] = np.column_stack(adjusted)
+        return table
+
+    def wald_test(self, terms: str | Sequence[str], value: float | Sequence[float] = 0.0) -> WaldTest:
+        """Test that the terms equal ``value``, allowing for the selection as the table does."""
+        test = super().wald_test(terms, value)
+        tested = np.flatnonzero(self.design.term_mask(terms))
+        adjustment = next((each for entries, each in self._adjustments() if np.isin(tested, entries).any()), None)
+        if adjustment is None:
+            return test
+        if len(tested) > 1:
+            return replace(test, p_value=min(1.0, test.p_value * adjustment.candidates))
+        null = np.ravel(value)[0] / self.estimates.std_errors()[tested[0]]
+        return replace(test, p_value=float(adjustment.p_value(np.asarray(test.statistic), null)))
 
     @property
     def votes(self) -> pd.Series:
@@ -97,13 +141,15 @@ class PenalizedFit(Fit):
             "Lambda": f"{low:.4g}" + (f" to {high:.4g}" if high > low else "") + f" ({self.rule})",
             "Selected": f"{len(self.selected):,} of {self.design.width:,} terms",
         }
+        if self.refitted:
+            facts["Covariance"] = self.cov_type
         if len(self.lams) > 1:
-            facts["Selected"] += f", each by more than {self.vote:.0%} of the blocks"
+            facts["Selected"] += f", on a vote of more than {self.vote:.0%} of the blocks"
             if not math.isnan(self.false_selection_bound):
                 facts["False selections"] = f"at most {self.false_selection_bound:.3g} expected"
         return facts
 
     def _notes(self) -> list[str]:
         if self.refitted:
-            return ["The selected terms are refitted without penalty. The intervals assume that selection."]
+            return [_INFERENCE_NOTES[self.inference]]
         return ["The estimates are shrunken, so they have no standard errors. Pass refit=True for those."]

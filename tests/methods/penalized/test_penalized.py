@@ -210,7 +210,7 @@ def test_disagreement_is_noticed_and_rarely_imagined(family):
 
 
 @pytest.mark.parametrize("family", MEANS)
-def test_a_term_that_loses_the_vote_but_matters_is_named(family):
+def test_a_term_that_loses_the_vote_but_matters_is_brought_in(family):
     frame = sparse_frame(3000, 8, family)
     largest = np.abs(sd.glm(frame, "y ~ .", family=family).table["statistic"])["x6"]
     assert largest > 8
@@ -219,7 +219,7 @@ def test_a_term_that_loses_the_vote_but_matters_is_named(family):
         sd.penalized(frame, "y ~ .", family=family, lam=lam, blocks=8, vote=0.9) for lam in np.geomspace(0.03, 0.5, 12)
     ]
     fit = next(fit for fit in fits if 0 < fit.votes["x6"] < 8)
-    assert "x6" not in fit.selected and "The vote left out" in fit.warnings[0] and "'x6'" in fit.warnings[0]
+    assert "x6" in fit.selected and "The refit adds" in fit.notes[0] and "'x6'" in fit.notes[0]
     peer = sd.glm(frame, "y ~ 1 + " + " + ".join(fit.selected or ["1"]), family=family).table
     np.testing.assert_allclose(fit.table.loc[peer.index, peer.columns[:2]], peer.iloc[:, :2], rtol=1e-5)
 
@@ -246,7 +246,7 @@ def test_a_penalized_fit_on_iboss_subdata(route):
 def test_selection_and_coverage_in_a_small_version_of_the_papers_study():
     found = selection(runs=25, design="correlated", family="gaussian", n=2500, p=100, blocks=5, penalties=["scad"])
     assert found.loc["scad", ["sensitivity", "specificity"]].min() > 99
-    assert 93 <= found.loc["scad", "coverage"] <= 97
+    assert 93 <= found.loc["scad", "coverage if assumed"] <= 97 < found.loc["scad", "coverage"]
 
 
 @pytest.mark.parametrize(

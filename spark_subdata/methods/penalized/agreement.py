@@ -1,46 +1,51 @@
-"""Tests of what a vote takes for granted: that the blocks agree, and that no term that matters lost."""
+"""The test of what a vote takes for granted: that the blocks agree."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
 from scipy import special
 
-from ...design.terms import INTERCEPT
+from ...design.terms import INTERCEPT, Design
 from ...errors import listing
-from ...kernels.linear.cholesky import Cholesky
 from ...kernels.linear.least_squares import least_squares, normal_equations
 from ...kernels.linear.moments import Moments, sum_moments
+from ...thresholds import THRESHOLDS
 from ..common.doubts import DOUBT_LEVEL
-from ..common.likelihood import LikelihoodFit
+from .block_moments import BlockMoments
+from .blocks import LocalFits
+from .vote import Ballot
 
-# A term with less of its information left by the others is collinear with them.
-_MIN_OWN_INFORMATION = 1e-9
+COMPARED_RUNNERS_UP = 20
 _MIN_BLOCK_DF = 30
 # A column with a smaller share in a collinear one takes no part in it.
 _NEGLIGIBLE_SHARE = 1e-6
 
 
-def omission_doubts(refit: LikelihoodFit, names: list[str], candidates: int) -> list[str]:
-    """Score tests of the refit's last columns, which it held at zero, corrected for all the candidates."""
-    optimum = refit.optimum
-    held = slice(len(optimum.kept) - len(names), None)
-    information = optimum.sums.expected
-    gradient = optimum.sums.gradient
-    on_the_others = Cholesky(information, among=optimum.kept).solve(information[:, held])
-    score = gradient[held] - gradient @ on_the_others
-    whole_information = np.diag(information)[held]
-    own_information = whole_information - (information[:, held] * on_the_others).sum(axis=0)
-    with np.errstate(all="ignore"):
-        squares = np.nan_to_num(np.abs(score**2 / (own_information * refit.covariance.scale)))
-    is_testable = own_information > _MIN_OWN_INFORMATION * whole_information
-    p_values = np.where(is_testable, special.chdtrc(1, squares) * candidates, 1.0)
-    missed = _most_significant(names, p_values)
-    if not missed:
+def may_disagree(local: LocalFits) -> bool:
+    """Random blocks differ only by chance, so there is nothing to test."""
+    return not local.blocking.is_random and len(local.by_block) > 1
+
+
+def affordable_blocks(local: LocalFits, terms: int) -> list[int]:
+    """All blocks if their moments are small enough to compare, and else evenly spaced ones."""
+    blocks = list(local.by_block)
+    affordable = max(2, THRESHOLDS.compared_moments_bytes // Moments.nbytes(terms))
+    return blocks[:: math.ceil(len(blocks) / affordable)]
+
+
+def compared_columns(ballot: Ballot, winners: np.ndarray) -> np.ndarray:
+    """The winners, and then the terms that came nearest to winning."""
+    return np.append(winners, ballot.most_voted(winners, COMPARED_RUNNERS_UP))
+
+
+def agreement_doubts(design: Design, local: LocalFits, moments: BlockMoments) -> list[str]:
+    """About blocks that disagree on the columns of these moments."""
+    if not may_disagree(local):
         return []
-    return [
-        f"The vote left out {listing(missed)}, though all rows together show an effect (p = {p_values.min():.2g}). "
-        "Related terms' estimates may be biased. Use fewer blocks or a lower vote, or list them in unpenalized=."
-    ]
+    sizes = {block: fit.totals.rows for block, fit in local.by_block.items()}
+    names = [design.names[j] for j in moments.columns]
+    return _cochran_doubts(moments.by_block, sizes, design.intercept, names, design.width)
 
 
 class _BlockEstimate(NamedTuple):
@@ -48,7 +53,7 @@ class _BlockEstimate(NamedTuple):
     precision: np.ndarray
 
 
-def disagreement_doubts(
+def _cochran_doubts(
     by_block: dict[int, Moments], sizes: dict[int, int], intercept: bool, names: list[str], candidates: int
 ) -> list[str]:
     """Cochran's Q for each term, on the blocks' unpenalised one-step estimates, corrected for all the candidates."""

@@ -1,0 +1,182 @@
+"""The refit without penalty: completing the selection, and then choosing the covariance."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from ...design.encoder import Half
+from ...design.rows import Rows
+from ...design.terms import Design
+from ...engine.dataset import Dataset
+from ...errors import SubdataError, check_choice, listing
+from ...kernels.likelihood import Totals
+from ...kernels.sandwich import CovarianceType
+from ..common.audit import audit_fit, leverage_notes
+from ..common.doubts import convergence_doubts
+from ..common.likelihood import LikelihoodFit, fit_dataset, linear_fit, with_covariance
+from ..common.limits import MAX_DENSE_TERMS
+from ..common.passes import OverDataset
+from .agreement import COMPARED_RUNNERS_UP, affordable_blocks, agreement_doubts, compared_columns, may_disagree
+from .block_moments import BlockMoments, kept_block_moments, scan_block_moments
+from .blocks import LocalFits
+from .local_fit import Problem
+from .omissions import wanted_terms, with_whole_factors
+from .selected import SelectedEstimates
+from .vote import Ballot
+
+# The runners-up that are tested where moments are at hand. Otherwise each widens a pass, and they are fewer.
+_RUNNERS_UP_FROM_MOMENTS = 500
+_MAX_REFITS = 4
+
+
+@dataclass(frozen=True)
+class Inference:
+    """What ``inference=`` and ``cov=`` ask for. No ``cov_type`` leaves it to the audit."""
+
+    kind: str
+    cov_type: CovarianceType | None
+
+    @classmethod
+    def of(cls, inference: str, cov: str | None, refit: bool) -> Inference:
+        check_choice("inference", inference, ("adjusted", "split", "assumed"))
+        if not refit and (inference == "split" or cov is not None):
+            raise SubdataError("Shrunken estimates have no standard errors. Pass refit=True with inference= or cov=.")
+        if cov is None:
+            return cls(inference, CovarianceType.MODEL if inference == "assumed" else None)
+        return cls(inference, CovarianceType.named(cov))
+
+    @property
+    def splits(self) -> bool:
+        return self.kind == "split"
+
+    @property
+    def audits(self) -> bool:
+        return self.cov_type is None or not self.cov_type.is_sandwich
+
+
+class _Refit(NamedTuple):
+    columns: np.ndarray
+    fit: LikelihoodFit
+    sample: Rows | None
+    wanted: dict[int, float]  # The runners-up that these rows want, with their p-values.
+
+
+class _Refitter:
+    def __init__(self, dataset: Dataset, problem: Problem, local: LocalFits, ballot: Ballot, audits: bool) -> None:
+        self._dataset = dataset
+        self._problem = problem
+        self._totals = sum((fit.totals for fit in local.by_block.values()), Totals())
+        self._ballot = ballot
+        self._audits = audits
+
+    def refit(self, columns: np.ndarray, moments: BlockMoments | None) -> _Refit:
+        """From a linear model's pooled ``moments`` if they have these columns, and else by passes."""
+        problem = self._problem
+        if moments and np.isin(columns, moments.columns).all():
+            held = self._ballot.runners_up(columns, _RUNNERS_UP_FROM_MOMENTS)
+            held = held[np.isin(held, moments.columns)]
+            [compared] = moments.narrowed(np.append(columns, held)).by_block.values()
+            fit = linear_fit(problem.family, compared, self._totals, problem.intercept, len(held))
+            sample = moments.narrowed(columns).sample
+        else:
+            held = self._ballot.runners_up(columns, COMPARED_RUNNERS_UP)
+            passes = OverDataset(self._dataset, np.append(columns, held))
+            if self._audits:
+                passes.request_sample(problem.seed, may_wait=False)
+            fit = fit_dataset(passes, problem.family, problem.intercept, held=len(held))
+            sample = passes.sample and passes.sample.narrowed(np.arange(len(columns)))
+        if fit.residual_df <= 0:
+            raise SubdataError(
+                f"{len(columns):,} terms were selected, too many to refit. Raise lam, or pass refit=False."
+            )
+        wanted = wanted_terms(fit, len(held), problem.width)
+        return _Refit(columns, fit.without_held(len(held)), sample, {int(held[i]): p for i, p in wanted.items()})
+
+    def completed(self, winners: np.ndarray, moments: BlockMoments | None) -> _Refit:
+        """The refit of the winners, of their factors' other levels, and of the terms that the rows then want."""
+        refit = self.refit(self.with_factors(winners), moments)
+        for _ in range(_MAX_REFITS - 1):
+            # A given lambda is the user's word on how large an effect must be. Some block must have found it so.
+            entering = [j for j in refit.wanted if isinstance(self._problem.lam, str) or self._ballot.votes[j]]
+            if not entering:
+                break
+            refit = self.refit(self.with_factors(np.append(refit.columns, entering)), moments)
+        return refit
+
+    def with_factors(self, columns: np.ndarray) -> np.ndarray:
+        """In order, and with each factor whole if there is room for that."""
+        whole = with_whole_factors(self._dataset.design, columns, self._ballot.dropped)
+        return whole if len(whole) <= min(MAX_DENSE_TERMS, self._totals.rows / 2) else np.sort(columns)
+
+
+def refitted_estimates(
+    dataset: Dataset, problem: Problem, local: LocalFits, ballot: Ballot, winners: np.ndarray, asked: Inference
+) -> SelectedEstimates:
+    """Fit the winners and what they lack, on all rows or on the half that did not select them."""
+    design = dataset.design
+    refitter = _Refitter(dataset, problem, local, ballot, asked.audits)
+    first_half = dataset.tally.half_checksum
+    moments = kept_block_moments(local, problem.width)
+    doubts = []
+    if may_disagree(local):
+        if moments is None:
+            columns = refitter.with_factors(winners)
+            columns = np.append(columns, ballot.runners_up(columns, COMPARED_RUNNERS_UP))
+            blocks = affordable_blocks(local, len(columns))
+            moments = scan_block_moments(dataset, problem, local, columns, blocks, asked.audits)
+        doubts = agreement_doubts(design, local, moments.narrowed(compared_columns(ballot, winners)))
+    is_enough = moments and problem.family.is_linear and len(moments.by_block) == len(local.by_block)
+    refit = refitter.completed(winners, moments.pooled() if moments and is_enough else None)
+    if asked.splits:
+        dataset.use_half(Half(is_first=False, seed=problem.seed))
+        refit = refitter.refit(refit.columns, None)
+        if dataset.tally.half_checksum != first_half:
+            raise SubdataError(
+                "The rows came in another order when read again, so inference='split' cannot keep its halves apart. "
+                "Write the table out first, or pass inference='adjusted'."
+            )
+
+    names = [design.names[j] for j in refit.columns]
+    doubts += convergence_doubts(refit.fit.optimum, names) + _omission_doubts(design, ballot, refit, asked)
+    notes = _added_notes(design, np.setdiff1d(refit.columns, winners))
+    fit = refit.fit
+    cov_type = asked.cov_type or CovarianceType.MODEL
+    finding = audit_fit(problem.family, fit.estimates(), fit.covariance.scale, refit.sample, dataset.tally.rows, names)
+    if finding and asked.cov_type is None:
+        cov_type = CovarianceType.HC1
+        notes.append(f"{finding.reason}, so the errors are the sandwich's.")
+    elif finding:
+        doubts.append(finding.doubt())
+    if cov_type.is_sandwich:
+        fit = with_covariance(OverDataset(dataset, refit.columns), fit, cov_type)
+    notes += leverage_notes(fit.high_leverage_rows)
+    return SelectedEstimates(refit.columns, fit.estimates(), doubts, notes, cov_type)
+
+
+def _added_notes(design: Design, added: np.ndarray) -> list[str]:
+    if not len(added):
+        return []
+    names = listing([design.names[j] for j in added])
+    return [f"The refit adds {names}: other levels of a selected factor, or terms that all rows together want."]
+
+
+def _omission_doubts(design: Design, ballot: Ballot, refit: _Refit, asked: Inference) -> list[str]:
+    doubts = []
+    lacking = np.setdiff1d(with_whole_factors(design, refit.columns, ballot.dropped), refit.columns)
+    if len(lacking):
+        doubts.append(
+            f"There are too many levels to refit each factor whole, so {listing([design.names[j] for j in lacking])} "
+            "join their reference levels, which changes the other contrasts. Merge some levels."
+        )
+    missed = {design.names[j]: p_value for j, p_value in refit.wanted.items()}
+    if missed:
+        remedy = "Pass inference='adjusted'" if asked.splits else "Lower lam"
+        doubts.append(
+            f"The selection left out {listing(list(missed))}, though the refit's rows show an effect "
+            f"(p = {min(missed.values()):.2g}). Related terms' estimates may be biased. {remedy}, or list them in "
+            "unpenalized=."
+        )
+    return doubts

@@ -9,7 +9,8 @@ import spark_subdata as sd
 from spark_subdata.design.rows import Rows
 from spark_subdata.kernels.hashing import Stream, row_bucket
 from spark_subdata.kernels.matrix.dense import DenseMatrix
-from spark_subdata.methods.debiased.estimates import Debiasing, combine_estimates, debias_pilot
+from spark_subdata.methods.debiased.combination import combine_estimates
+from spark_subdata.methods.debiased.estimates import Debiasing, debias_pilot
 from spark_subdata.methods.debiased.pilot import start_pilot
 from spark_subdata.methods.debiased.pilot_fit import PilotSettings
 from spark_subdata.methods.debiased.scores import combine_scores, score_pilot
@@ -53,7 +54,7 @@ def statistics(setting: Setting, parts: list[Rows], y: np.ndarray, pilot: str = 
     These are the local steps and combinations of sd.debiased and sd.score_test, sharing their pilots to
     save time. A test holds the two ways equal.
     """
-    settings = PilotSettings.of(setting.family, pilot, None, None)
+    settings = replace(PilotSettings.of(setting.family, pilot, None, None), blocks=len(parts))
     task = Debiasing(settings, True, np.array([setting.tested, *range(setting.d - 2, setting.d + 1)]))
     estimates, scores = [], []
     for block, rows in enumerate(parts):

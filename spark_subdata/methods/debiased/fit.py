@@ -2,6 +2,7 @@
 
 import functools
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -22,12 +23,15 @@ from ..common.doubts import collinear_doubts, convergence_doubts
 from ..common.facts import fit_facts
 from ..common.likelihood import fit_dataset
 from ..common.limits import check_dense_width
-from .estimates import Debiasing, LocalEstimates, combine_estimates, debias_block
+from ..common.passes import OverDataset
+from .combination import combine_estimates, intercept_error
+from .estimates import Debiasing, LocalEstimates, debias_block
 from .pilot_fit import PilotSettings
-from .reports import block_count_doubts, estimate_sparsity, pilot_doubts, usable_blocks
+from .reports import bias_doubts, estimate_sparsity, pilot_doubts, projection_notes, usable_blocks
 
 _MIN_TERMS_PER_TASK = 100
 _MAX_JOINT_TERMS = 200
+_MAX_JOINT_BYTES = 680 << 20
 _MAX_DRAW_BYTES = 256 << 20
 
 
@@ -66,18 +70,22 @@ def debiased(
             lambda or the first bound of (3.5); and its second bound.
         blocks, by, weights, offset, missing: As for ``penalized``.
     """
-    settings = PilotSettings.of(family, pilot, lam, lam_node)
+    peak = None if peak is None else check_number("peak", peak, 0)
+    settings = PilotSettings.of(family, pilot, lam, lam_node, peak)
     check_choice("method", method, ("nodewise", "min-variance") if settings.family.is_linear else ("nodewise",))
     check_choice("adjust", adjust, ADJUSTMENTS)
     bootstrap = check_integer("bootstrap", bootstrap, 1 if adjust == "bootstrap" else 0)
     seed = check_integer("seed", seed, 0)
-    peak = None if peak is None else check_number("peak", peak, 0)
     check_block_arguments(blocks, by)
     dataset = bind_model(data, formula, settings.family, weights=weights, offset=offset, by=by, missing=missing)
     design = dataset.design
     nodes = _nodes(design, terms, bootstrap)
     blocking = plan_blocks(dataset, blocks, by, seed)
-    joint = terms is not None and len(nodes) <= _MAX_JOINT_TERMS
+    settings = replace(settings, blocks=blocking.planned(dataset))
+    has_intercept_error = design.intercept and len(nodes) == design.width
+    # Where the blocks differ, the intercept's error follows only from the covariance of all terms.
+    wants_joint = terms is not None or (has_intercept_error and not blocking.is_random)
+    joint = wants_joint and _affords_joint(len(nodes), settings.blocks)
     shares = 1 if joint else max(1, min(affordable_shares(dataset, blocking), len(nodes) // _MIN_TERMS_PER_TASK))
     task = Debiasing(settings, design.intercept, nodes, method, peak, bootstrap, seed, shares, joint)
 
@@ -88,12 +96,14 @@ def debiased(
     estimates = _with_intercept(task, local, combined.estimate)
     std_errors = np.full(design.width + 1, np.nan)
     std_errors[nodes] = combined.std_error
+    if has_intercept_error and (joint or blocking.is_random or len(local) == 1):
+        std_errors[0] = intercept_error(task, local, estimates.origin)
     sparsity = estimate_sparsity(settings, reports)
 
     doubts = collinear_doubts(design, estimates.coef, " in every block" if len(local) > 1 else "")
     doubts += pilot_doubts(dataset, blocking, by_block)
     doubts += _inexact_doubts(task, local)
-    doubts += block_count_doubts(settings, reports, sparsity)
+    doubts += bias_doubts(settings, reports, sparsity)
     return DebiasedFit(
         title="Debiased estimates",
         formula=formula,
@@ -106,7 +116,8 @@ def debiased(
         sparsity=sparsity,
         nodes=nodes,
         std_errors=std_errors,
-        joint_cov=combined.cov,
+        joint_cov=None if terms is None else combined.cov,
+        notes=projection_notes(by_block, reports),
         max_statistics=draws.maxima(),
         _refit=functools.partial(_refit, dataset, settings.family, formula),
         **fit_facts(dataset, doubts),
@@ -122,6 +133,10 @@ def _nodes(design: Design, terms: str | Sequence[str] | None, bootstrap: int) ->
             f"The bootstrap draws would exceed {_MAX_DRAW_BYTES >> 20} MB. Lower bootstrap=, or name fewer terms=."
         )
     return nodes
+
+
+def _affords_joint(nodes: int, blocks: int) -> bool:
+    return nodes <= _MAX_JOINT_TERMS and blocks * LocalEstimates.joint_bytes(nodes) <= _MAX_JOINT_BYTES
 
 
 def _debias_blocks(
@@ -155,7 +170,7 @@ def _inexact_doubts(task: Debiasing, local: list[LocalEstimates]) -> list[str]:
 
 def _refit(dataset: Dataset, family: Family, formula: str, columns: np.ndarray, dropped: np.ndarray) -> Fit:
     check_dense_width(len(columns))
-    fit = fit_dataset(dataset, family, columns=columns)
+    fit = fit_dataset(OverDataset(dataset, columns), family, dataset.design.intercept)
     names = [dataset.design.names[j] for j in columns]
     return Fit(
         title="Refit on the thresholded terms; the intervals assume that selection",

@@ -9,7 +9,8 @@ import numpy as np
 from ...design.rows import Rows
 from ...kernels.likelihood import MIN_INFORMATION, Totals
 from ...kernels.losses.rows import RowLoss
-from .pilot_fit import PilotSettings, fit_sparse, universal_lambda
+from .pilot_fit import PilotSettings, SparseFit, fit_every_term, fit_sparse, universal_lambda
+from .projection import Projection, choose_projection, has_ample_rows
 
 _MIN_ROWS = 4
 _MAX_NODE_LAMBDA = 0.5
@@ -23,6 +24,11 @@ class PilotReport:
     trouble: str | None
     rss: float
     df: int
+    # The sums of the squared scores and of their variances under the model. Overdispersion shows in their ratio.
+    score_squares: float
+    information: float
+    projection: Projection
+    is_full: bool  # Whether the pilot is the fit of all terms.
     support: np.ndarray
     scores: np.ndarray  # Each term's score at the pilot over its standard deviation, at unit scale.
     collinear: dict[int, np.ndarray]
@@ -43,6 +49,7 @@ class Pilot:
         columns: One row per coefficient: its term weighted by the root information, centred, and of unit length.
         lengths: What each was divided by, in the data's units. It is zero for a term that is not ``usable``.
         residual: The working residual, weighted alike.
+        inverse: That of the columns' Gram matrix, where the block has rows enough for it.
     """
 
     def __init__(self, settings: PilotSettings, rows: Rows, intercept: bool, totals: Totals) -> None:
@@ -50,12 +57,26 @@ class Pilot:
         self._loss = RowLoss(rows, settings.family, intercept)
         self.n = len(self._loss.y)
         self.lam_node = settings.lam_node or min(universal_lambda(self._loss), _MAX_NODE_LAMBDA)
-        fit = fit_sparse(settings, self._loss, intercept, totals)
+        full_fit = self._full_fit(intercept, totals) if has_ample_rows(settings, self._loss) else None
+        fit = full_fit or fit_sparse(settings, self._loss, intercept, totals)
         self.support = np.flatnonzero(fit.beta[1:]) + 1
         self.coef = fit.beta * self._loss.standardization.inverse_spread
         information = self._expand(fit.beta)
         self._weigh_columns(fit.beta, information, intercept, is_even=settings.family.is_linear and rows.weight is None)
-        self.report = self._report(totals, fit.trouble, intercept)
+        projection, self.inverse = choose_projection(settings, self._loss, self.columns, self.support, self.lam_node)
+        self._is_full = full_fit is not None
+        if self.inverse is not None and settings.family.is_linear:
+            self._step_to_least_squares(self.inverse)
+        self.report = self._report(totals, None if self._is_full else fit.trouble, intercept, projection)
+
+    def _full_fit(self, intercept: bool, totals: Totals) -> SparseFit | None:
+        """The fit of all terms, unless its bias of about terms / rows would outlast the averaging of the blocks."""
+        family = self.settings.family
+        if family.is_linear:  # One step from zero reaches it.
+            return SparseFit(np.zeros(self._loss.size))
+        if self._loss.size**2 * self.settings.blocks > self.n * family.information_share(totals.mean):
+            return None
+        return fit_every_term(self._loss, intercept)
 
     def _expand(self, beta: np.ndarray) -> np.ndarray:
         """Set the residual, and return each row's information."""
@@ -90,43 +111,52 @@ class Pilot:
             information=total_information,
         )
 
+    def _step_to_least_squares(self, inverse: np.ndarray) -> None:
+        step = inverse @ (self.columns @ self.residual)
+        fitted = step @ self.columns
+        self.residual -= fitted
+        self._eta += fitted / self._root_information
+        self.coef += step * self._reciprocal(self.lengths)
+        self.support = np.flatnonzero(self.usable)
+        self._is_full = True
+
     def _reciprocal(self, values: np.ndarray) -> np.ndarray:
         return np.divide(1.0, values, out=np.zeros(len(values)), where=self.usable)
 
-    def _report(self, totals: Totals, trouble: str | None, intercept: bool) -> PilotReport:
+    def _report(self, totals: Totals, trouble: str | None, intercept: bool, projection: Projection) -> PilotReport:
         # The paper divides by n (3.8), which would be too much after a refit.
         fitted = len(self.support) + intercept if self.settings.refits else 0
+        score = self.residual * self._root_information
+        support = self.support
+        if self._is_full and self.inverse is not None:  # What the driver wants is the terms that matter.
+            scale = self.residual @ self.residual / (self.n - fitted)
+            bound = self.n * universal_lambda(self._loss) ** 2 * scale
+            support = np.flatnonzero((self.coef * self.lengths) ** 2 > bound * np.diag(self.inverse))
         return PilotReport(
             totals=totals,
             trouble=trouble,
             rss=float(self.residual @ self.residual),
             df=self.n - fitted,
-            support=self.support,
+            score_squares=float(score @ score) * self.n / (self.n - fitted),
+            information=self.centre.information,
+            projection=projection,
+            is_full=self._is_full,
+            support=support,
             scores=self.columns @ self.residual,
             collinear=self._loss.collinear,
         )
 
-    def residual_with(self, node: int, value: float) -> np.ndarray:
-        """The residual with one term at this value, and the others at the pilot."""
+    @property
+    def centre_direction(self) -> np.ndarray:
+        """The error of the predictor at the centre is this times the residual."""
+        return self._root_information / self.centre.information
+
+    def residual_with(self, node: int, value: float, along: np.ndarray) -> np.ndarray:
+        """The residual with one term at this value. ``along`` is its column, less any that move to make up for it."""
         loss = self._loss
-        term = self.columns[node] * self.lengths[node] / self._root_information
+        term = along * self.lengths[node] / self._root_information
         found = loss.family.derivatives(loss.y, self._eta + (value - self.coef[node]) * term)
         return found.score * loss.weight / self._root_information
-
-    def clear_of_support(self, directions: np.ndarray, nodes: np.ndarray) -> None:
-        """Make each direction orthogonal to the pilot's other terms, so that their errors cannot enter it."""
-        if not len(self.support):
-            return
-        chosen = self.columns[self.support]
-        # Row j is the part of term j that the support's other terms do not explain.
-        dual = np.linalg.pinv(chosen @ chosen.T, hermitian=True) @ chosen
-        own_parts = {}
-        for i in np.flatnonzero(np.isin(nodes, self.support)):
-            alone = dual[np.searchsorted(self.support, nodes[i])]
-            own_parts[i] = alone * (alone @ directions[i]) / (alone @ alone)
-        directions -= (directions @ chosen.T) @ dual
-        for i, part in own_parts.items():
-            directions[i] += part
 
 
 def start_pilot(settings: PilotSettings, rows: Rows, intercept: bool) -> Pilot | None:

@@ -19,6 +19,7 @@ from ...kernels.penalties.catalogue import Lasso, make_penalty
 from ...kernels.solvers.path import PathSolver
 from ...kernels.solvers.tuning import walk_to
 from ..common.likelihood import LikelihoodFit, fit_rows
+from .forward import passed_over
 
 _TOLERANCE = 1e-7
 # The noise is estimated again until it falls by less than this, but never below this share of its first estimate.
@@ -34,15 +35,21 @@ class PilotSettings:
     kind: str
     lam: float | None
     lam_node: float | None
+    # Whether a block with rows to spare may invert its information exactly.
+    may_project: bool
+    blocks: int = 1
 
     @classmethod
-    def of(cls, family: str, pilot: str, lam: float | None, lam_node: float | None) -> PilotSettings:
+    def of(
+        cls, family: str, pilot: str, lam: float | None, lam_node: float | None, peak: float | None = None
+    ) -> PilotSettings:
         """From the users' arguments, once checked."""
         check_choice("family", family, SPARSE_FAMILIES)
         check_choice("pilot", pilot, ("refit", "lasso", "scad", "mcp"))
         lam = None if lam is None else check_number("lam", lam, 0)
         lam_node = None if lam_node is None else check_number("lam_node", lam_node, 0, 1)
-        return cls(make_family(family), pilot, lam, lam_node)
+        may_project = pilot == "refit" and lam_node is None and peak is None
+        return cls(make_family(family), pilot, lam, lam_node, may_project)
 
     @property
     def refits(self) -> bool:
@@ -82,13 +89,40 @@ def fit_sparse(settings: PilotSettings, loss: RowLoss, intercept: bool, totals: 
     trouble = None
     if settings.refits:
         if refitted is not None:
-            return SparseFit(refitted)
+            return SparseFit(refitted if settings.lam else _completed(loss, intercept, refitted))
         trouble = "the pilot could not be refitted (too many terms, or separation), so bias may remain"
     elif settings.kind != "lasso":
         solver = PathSolver(loss, make_penalty(settings.kind), penalized, null_intercept)
         walk_to(solver, lam)
         converged = solver.solve(lam, _TOLERANCE * solver.spread)
     return SparseFit(solver.beta[0], trouble if converged else "the pilot did not converge")
+
+
+def fit_every_term(loss: RowLoss, intercept: bool) -> SparseFit | None:
+    """The maximum of the likelihood, if it has one."""
+    terms = np.flatnonzero(loss.standardization.usable[1:]) + 1
+    fit = _refit(loss, intercept, terms)
+    return None if fit is None else SparseFit(_all_coefficients(loss, fit, terms))
+
+
+def _all_coefficients(loss: RowLoss, fit: LikelihoodFit, support: np.ndarray) -> np.ndarray:
+    beta = np.zeros(loss.size)
+    beta[np.append(0, support)] = fit.optimum.predictor.about(np.zeros(len(support))).coef
+    return beta
+
+
+def _completed(loss: RowLoss, intercept: bool, beta: np.ndarray) -> np.ndarray:
+    """The refit with any terms that the lasso passed over."""
+    added = passed_over(loss, beta, intercept, _noise_bound(loss))
+    if not added:
+        return beta
+    completed = _pruned_refit(loss, intercept, np.union1d(np.flatnonzero(beta[1:]) + 1, added))
+    return beta if completed is None else completed
+
+
+def _noise_bound(loss: RowLoss) -> float:
+    """2 log d: about the largest squared statistic that noise gives any of d terms."""
+    return len(loss.y) * universal_lambda(loss) ** 2
 
 
 def _score_spread(loss: RowLoss, beta: np.ndarray) -> float:
@@ -105,15 +139,11 @@ def _pruned_refit(loss: RowLoss, intercept: bool, support: np.ndarray) -> np.nda
     fit = _refit(loss, intercept, support)
     if fit is None:
         return None
-    needed = _needed_slopes(fit, bound=len(loss.y) * universal_lambda(loss) ** 2)
+    needed = _needed_slopes(fit, _noise_bound(loss))
     if len(needed) < len(support):
         support = support[needed]
         fit = _refit(loss, intercept, support)
-    if fit is None:
-        return None
-    beta = np.zeros(loss.size)
-    beta[np.append(0, support)] = fit.optimum.predictor.about(np.zeros(len(support))).coef
-    return beta
+    return None if fit is None else _all_coefficients(loss, fit, support)
 
 
 def _refit(loss: RowLoss, intercept: bool, support: np.ndarray) -> LikelihoodFit | None:

@@ -13,11 +13,19 @@ from ...kernels.likelihood import Totals
 from ..common.doubts import block_doubts
 from .pilot import PilotReport
 from .pilot_fit import PilotSettings
+from .projection import MIN_ROWS_PER_TERM, Projection
 
 # A block finds its s terms with about this many times s log d rows. The paper's tests fail near 4.
 _ROWS_PER_SIGNAL = 6
 # A pooled squared score counts as a signal this far above 2 log d, which is what noise reaches.
 _SIGNAL_MARGIN = 4
+# With fewer events than this for the intercept and each term that matters, estimates are far from normal.
+_EVENTS_PER_SIGNAL = 10
+_MIN_EVENTS = 50
+# Of the rows. Among many blocks a few leak by chance.
+_MAX_LEAKING_SHARE = 0.15
+# The sizes of random blocks vary.
+_BLOCK_MARGIN = 1.25
 
 
 class HasReport(Protocol):
@@ -28,11 +36,37 @@ _Local = TypeVar("_Local", bound=HasReport)
 
 
 def usable_blocks(by_block: Mapping[int, _Local | None]) -> list[_Local]:
-    """The results of the blocks that had something to say."""
+    """The results of the blocks that had something to say, less any few whose bias is unbounded."""
     usable = [result for result in by_block.values() if result is not None]
     if not usable:
         raise SubdataError("No block has enough rows and a response that varies. Use fewer, random blocks.")
-    return usable
+    reports = [result.report for result in usable]
+    if _is_mostly_leaking(reports):
+        return usable
+    # Their small variances would let them outweigh the rest.
+    return [result for result, leaks in zip(usable, _leaking(reports)) if not leaks]
+
+
+def _leaking(reports: list[PilotReport]) -> list[bool]:
+    """Where most blocks needed the exact projection, so did those that were too small for it."""
+    is_needed = np.mean([report.projection is Projection.NEEDED for report in reports]) > 0.5
+    return [
+        not report.projection.is_exact if is_needed else report.projection is Projection.LEAKING for report in reports
+    ]
+
+
+def _is_mostly_leaking(reports: list[PilotReport]) -> bool:
+    share = np.average(_leaking(reports), weights=[report.totals.rows for report in reports])
+    return bool(share > _MAX_LEAKING_SHARE)
+
+
+def projection_notes(by_block: Mapping[int, HasReport | None], reports: list[PilotReport]) -> list[str]:
+    """What a summary says of the blocks that are used, whose ``reports`` these are."""
+    exact = sum(report.projection.is_exact for report in reports)
+    where = "" if exact == len(by_block) else f" in {exact:,} of {len(by_block):,} blocks"
+    notes = [f"Each term is projected exactly on all the others{where}."] if exact else []
+    left_out = sum(result is not None for result in by_block.values()) - len(reports)
+    return notes + ([f"Blocks too small to be cleared of bias are left out: {left_out:,}."] if left_out else [])
 
 
 def pilot_doubts(dataset: Dataset, blocking: Blocking, by_block: Mapping[int, HasReport | None]) -> list[str]:
@@ -47,6 +81,13 @@ def pooled_scale(settings: PilotSettings, reports: list[PilotReport]) -> float:
     if not settings.family.has_free_scale:
         return 1.0
     return sum(report.rss for report in reports) / sum(report.df for report in reports)
+
+
+def cautious_scale(settings: PilotSettings, reports: list[PilotReport]) -> float:
+    """The scale, or the overdispersion where the family fixes the scale too low."""
+    if settings.family.has_free_scale:
+        return pooled_scale(settings, reports)
+    return max(1.0, sum(report.score_squares for report in reports) / sum(report.information for report in reports))
 
 
 def confounded_terms(reports: list[PilotReport]) -> np.ndarray:
@@ -72,12 +113,51 @@ def estimate_sparsity(settings: PilotSettings, reports: list[PilotReport]) -> in
         share = report.totals.rows / rows
         votes[report.support] += share
         pooled_scores += math.sqrt(share) * report.scores
-    threshold = (2 * _log_terms(reports) + _SIGNAL_MARGIN) * pooled_scale(settings, reports)
+    threshold = (2 * _log_terms(reports) + _SIGNAL_MARGIN) * cautious_scale(settings, reports)
     return int(((votes > 0.5) | (pooled_scores**2 > threshold)).sum())
 
 
-def block_count_doubts(settings: PilotSettings, reports: list[PilotReport], sparsity: int) -> list[str]:
+def bias_doubts(settings: PilotSettings, reports: list[PilotReport], sparsity: int) -> list[str]:
+    """The first reason why the estimates may not be centred and normal."""
+    return (
+        _few_event_doubts(settings, reports, sparsity)
+        or _leak_doubts(reports)
+        or _block_count_doubts(settings, reports, sparsity)
+    )
+
+
+def _leak_doubts(reports: list[PilotReport]) -> list[str]:
+    if not _is_mostly_leaking(reports):
+        return []
+    rows = sum(report.totals.rows for report in reports)
+    terms = len(reports[0].scores)
+    most_blocks = int(rows / (_BLOCK_MARGIN * MIN_ROWS_PER_TERM * terms))
+    remedy = "Use fewer terms, and centre variables before multiplying them"
+    if 1 <= most_blocks < len(reports):
+        remedy = f"Use blocks={most_blocks} or fewer, which leaves rows enough to project exactly"
+    elif most_blocks >= 1:
+        remedy = "Leave out lam_node= and peak=, so that the terms are projected exactly"
+    return [f"Some terms so nearly repeat the chosen ones that bias may make the p-values too small. {remedy}."]
+
+
+def _few_event_doubts(settings: PilotSettings, reports: list[PilotReport], sparsity: int) -> list[str]:
+    """A warning if the rarer outcome, or the sum of the counts, is too small for normal intervals."""
+    if settings.family.is_linear:
+        return []
+    totals = sum((report.totals for report in reports), Totals())
+    events = totals.weight * settings.family.event_rate(totals.mean)
+    if totals.mean >= 1 or events >= max(_MIN_EVENTS, _EVENTS_PER_SIGNAL * (sparsity + 1)):
+        return []
+    return [
+        f"There are only {events:.0f} events, too few for these p-values and intervals. Use more rows, or fit a "
+        "few terms chosen beforehand with sd.glm."
+    ]
+
+
+def _block_count_doubts(settings: PilotSettings, reports: list[PilotReport], sparsity: int) -> list[str]:
     """A warning if the blocks are too many for this sparsity."""
+    if all(report.is_full for report in reports):  # Then nothing rests on sparsity.
+        return []
     totals = sum((report.totals for report in reports), Totals())
     n = totals.rows * settings.family.information_share(totals.mean)
     s = max(sparsity, 1)

@@ -2,6 +2,7 @@
 
 import functools
 import math
+from dataclasses import replace
 
 import numpy as np
 
@@ -14,7 +15,7 @@ from ...sources.routes import Data
 from ..common.binding import bind_model
 from ..common.facts import run_facts
 from .pilot_fit import PilotSettings
-from .reports import block_count_doubts, estimate_sparsity, pilot_doubts, usable_blocks
+from .reports import bias_doubts, estimate_sparsity, pilot_doubts, projection_notes, usable_blocks
 from .scores import LocalScore, combine_scores, score_block
 
 
@@ -52,6 +53,7 @@ def score_test(
     node = int(nodes[0])
     blocking = plan_blocks(dataset, blocks, by, check_integer("seed", seed, 0))
 
+    settings = replace(settings, blocks=blocking.planned(dataset))
     local_step = functools.partial(score_block, settings, design.intercept, node, value)
     by_block = fit_blocks(dataset, blocking, LocalStep(local_step, LocalScore.nbytes(design.width))).by_block
     local: list[LocalScore] = usable_blocks(by_block)
@@ -60,7 +62,7 @@ def score_test(
         raise SubdataError(f"{term!r} is constant or collinear with other terms in every block. Test another term.")
     reports = [each.report for each in local]
     doubts = pilot_doubts(dataset, blocking, by_block)
-    doubts += block_count_doubts(settings, reports, estimate_sparsity(settings, reports))
+    doubts += bias_doubts(settings, reports, estimate_sparsity(settings, reports))
     return ScoreTest(
         title="Decorrelated score test",
         formula=formula,
@@ -68,5 +70,6 @@ def score_test(
         value=value,
         statistic=float(statistic),
         blocks=blocking.describe(len(by_block)),
+        notes=projection_notes(by_block, reports),
         **run_facts(dataset, doubts),
     )

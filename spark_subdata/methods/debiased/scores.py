@@ -11,7 +11,7 @@ from ...engine.blocks.tasks import LocalOutput
 from ...kernels.inverse.dantzig import dantzig
 from .pilot import Pilot, PilotReport, start_pilot
 from .pilot_fit import PilotSettings
-from .reports import confounded_terms, pooled_scale
+from .reports import cautious_scale, confounded_terms
 
 # A term with less of its information left by the others is collinear with them.
 _MIN_OWN_INFORMATION = 1e-9
@@ -23,6 +23,7 @@ class LocalScore:
 
     report: PilotReport
     score: float
+    sandwich: float  # The score's variance, from the residuals.
     weights: np.ndarray  # The term is 1 and the others are -w.
     curvature: np.ndarray  # The term's column of the Hessian.
 
@@ -44,22 +45,36 @@ def score_pilot(pilot: Pilot, node: int, value: float) -> LocalScore:
     """The score with the term at its hypothesised value and the others at the pilot (3.18)."""
     columns = pilot.columns
     lengths = pilot.lengths
-    weights = -dantzig(columns, node, pilot.lam_node)
-    if pilot.settings.refits:
-        others = np.setdiff1d(np.union1d(np.flatnonzero(weights), pilot.support), [node]).astype(np.int64)
-        weights[others] = -np.linalg.lstsq(columns[others].T, columns[node], rcond=None)[0]
-    weights[node] = 1.0
+    weights = _decorrelating_weights(pilot, node)
     used = np.flatnonzero(weights)
+    direction = weights[used] @ columns[used]
+    # After a refit the other terms follow the tested one, as they would in a fit under the hypothesis.
+    along = direction if pilot.settings.refits else columns[node]
+    influence = lengths[node] * direction * pilot.residual
     return LocalScore(
         report=pilot.report,
-        score=float(lengths[node] * (weights[used] @ columns[used]) @ pilot.residual_with(node, value)),
+        score=float(lengths[node] * direction @ pilot.residual_with(node, value, along)),
+        sandwich=float(influence @ influence) * pilot.n / pilot.report.df,
         weights=np.divide(weights * lengths[node], lengths, out=np.zeros(len(lengths)), where=pilot.usable),
         curvature=columns @ columns[node] * lengths * lengths[node],
     )
 
 
+def _decorrelating_weights(pilot: Pilot, node: int) -> np.ndarray:
+    columns = pilot.columns
+    if pilot.inverse is not None:
+        weights = pilot.inverse[node] / (pilot.inverse[node, node] or 1.0)
+    else:
+        weights = -dantzig(columns, node, pilot.lam_node)
+        if pilot.settings.refits:
+            others = np.setdiff1d(np.union1d(np.flatnonzero(weights), pilot.support), [node]).astype(np.int64)
+            weights[others] = -np.linalg.lstsq(columns[others].T, columns[node], rcond=None)[0]
+    weights[node] = 1.0
+    return weights
+
+
 def combine_scores(settings: PilotSettings, local: list[LocalScore], node: int) -> float:
-    """The summed score (3.19) over the root of the combined information. NaN if no block can see the term."""
+    """The summed score (3.19) over the larger of its two standard errors. NaN if no block can see the term."""
     reports = [each.report for each in local]
     confounded = confounded_terms(reports)[:, node]
     local = [each for each, is_confounded in zip(local, confounded) if each.weights[node] and not is_confounded]
@@ -73,4 +88,5 @@ def combine_scores(settings: PilotSettings, local: list[LocalScore], node: int) 
         information = mean_weights @ sum(each.curvature for each in local)
     if information <= _MIN_OWN_INFORMATION * sum(each.curvature[node] for each in local):
         return math.nan
-    return sum(each.score for each in local) / math.sqrt(pooled_scale(settings, reports) * information)
+    variance = max(cautious_scale(settings, reports) * information, sum(each.sandwich for each in local))
+    return sum(each.score for each in local) / math.sqrt(variance)

@@ -9,6 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
+from ...design.terms import INTERCEPT
 from ...errors import SubdataError, check_choice, check_number
 from ..estimates import Estimates
 from ..inference import DEFAULT_LEVEL, inference_table
@@ -45,7 +46,7 @@ class DebiasedFit(Fit):
 
     @property
     def table(self) -> pd.DataFrame:
-        """The usual columns and ``p_adjusted``. The intercept is not debiased and has no standard error."""
+        """The usual columns and, for the slopes, ``p_adjusted``."""
         return super().table if self.cutoff else super().table.assign(p_adjusted=self.p_adjusted())
 
     def p_adjusted(self, method: str | None = None) -> pd.Series:
@@ -55,7 +56,7 @@ class DebiasedFit(Fit):
         if self.cutoff:
             raise SubdataError("A thresholded fit has no adjusted p-values. Ask the fit that it came from.")
         table = self._table(DEFAULT_LEVEL)
-        p = table["p_value"].dropna().sort_values(kind="stable")
+        p = table["p_value"].iloc[-len(self.nodes) :].dropna().sort_values(kind="stable")
         ranks = np.arange(1, len(p) + 1)
         if method == "holm":
             adjusted = np.maximum.accumulate(p.to_numpy() * ranks[::-1])
@@ -88,8 +89,8 @@ class DebiasedFit(Fit):
         return pd.DataFrame(cov, table.index, table.index)
 
     def _joint_cov(self, names: list[str]) -> np.ndarray:
-        if self.joint_cov is None:
-            raise SubdataError("A joint test needs covariances. Fit again with terms= naming at most 200 terms.")
+        if self.joint_cov is None or INTERCEPT in names:
+            raise SubdataError("A joint test needs covariances. Fit again with terms= naming at most 200 slopes.")
         return super()._joint_cov(names)
 
     def _require_whole(self, action: str) -> None:
@@ -119,7 +120,7 @@ class DebiasedFit(Fit):
             self,
             title="Thresholded debiased estimates",
             estimates=Estimates.bare(self.estimates.origin, coef),
-            std_errors=np.where(small, np.nan, self.std_errors),
+            std_errors=np.append(np.nan, np.where(small, np.nan, self.std_errors)[1:]),
             joint_cov=None,
             cutoff=cutoff,
         )

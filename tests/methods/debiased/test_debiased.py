@@ -20,6 +20,11 @@ def lasso(x, y, lam):
     return Lasso(lam, fit_intercept=False, tol=1e-12, max_iter=10**5).fit(x, y).coef_
 
 
+def std_errors(directions, residual, scale):
+    """The larger of the model's and the sandwich's."""
+    return np.sqrt(np.maximum(scale * (directions**2).sum(axis=1), directions**2 @ residual**2))
+
+
 def nodewise_theta(x, lam):
     """Equations 3.11 to 3.13."""
     theta = np.eye(x.shape[1])
@@ -38,7 +43,7 @@ def test_nodewise_equals_scikit_learn_node_by_node(whole_gram, thresholds):
     x, y, spread = standardized(frame)
     pilot = lasso(x, y - y.mean(), 0.25)
     residual, directions = y - y.mean() - x @ pilot, nodewise_theta(x, 0.2) @ x.T / 80
-    expected = [pilot + directions @ residual, np.sqrt(np.mean(residual**2) * (directions**2).sum(axis=1))]
+    expected = [pilot + directions @ residual, std_errors(directions, residual, np.mean(residual**2))]
     fit = sd.debiased(frame, "y ~ .", blocks=1, pilot="lasso", lam=0.25, lam_node=0.2)
     np.testing.assert_allclose(fit.table[NUMBERS][1:].T * spread, expected, atol=1e-6)
 
@@ -52,7 +57,9 @@ def test_logistic_nodewise_equals_a_plain_computation():
     z = np.sqrt(weight)[:, None] * (x - np.average(x, axis=0, weights=weight))
     size = np.sqrt((z**2).mean(axis=0))
     directions = nodewise_theta(z / size, 0.1) @ (z / size).T / 400 / size[:, None]
-    expected = [pilot[1:] + directions @ ((y - mean) / np.sqrt(weight)), np.linalg.norm(directions, axis=1)]
+    residual = (y - mean) / np.sqrt(weight)
+    scale = max(1, np.average(residual**2, weights=weight))
+    expected = [pilot[1:] + directions @ residual, std_errors(directions, residual, scale)]
     fit = sd.debiased(frame, "y ~ .", family="binomial", blocks=1, pilot="lasso", lam=0.04, lam_node=0.1)
     np.testing.assert_allclose(fit.table[NUMBERS][1:].T * spread, expected, atol=1e-4)
 
@@ -77,7 +84,7 @@ def test_min_variance_equals_a_general_solver(peak):
     residual = y - y.mean() - x @ pilot
     b = np.array([shortest_direction(x, v, 0.3, peak) for v in range(4)])
     assert (np.abs(b).max() > 1.49) and (peak > 2 or np.isclose(np.abs(b).max(), peak))
-    expected = [pilot[:4] + b @ residual / 50, np.sqrt(np.mean(residual**2)) * np.linalg.norm(b, axis=1) / 50]
+    expected = [pilot[:4] + b @ residual / 50, std_errors(b / 50, residual, np.mean(residual**2))]
     options = {"method": "min-variance", "pilot": "lasso", "lam": 0.3, "lam_node": 0.3, "peak": peak}
     fit = sd.debiased(frame, "y ~ .", blocks=1, terms=["x1", "x2", "x3", "x4"], **options)
     np.testing.assert_allclose(fit.table[NUMBERS].T * spread[:4], expected, atol=1e-5)
@@ -93,16 +100,17 @@ def test_infeasible_constraints_are_loosened_and_reported(options):
 
 def test_the_score_statistic_is_equation_3_19():
     frame = sparse_frame(300, 30).assign(part=np.arange(300) // 150)
-    score, rss, weights, curvature = 0, 0, [], 0
+    score, rss, weights, curvature, sandwich = 0, 0, [], 0, 0
     for _, rows in frame.groupby("part"):
         x, y, spread = standardized(rows)
         pilot, w = lasso(x, y - y.mean(), 0.2), whole_dantzig(x.T @ x / 150, 1, 0.15)
         rss += ((y - y.mean() - x @ pilot) ** 2).sum()
+        sandwich += ((spread[1] * (x[:, 1] - x @ w) * (y - y.mean() - x @ pilot)) ** 2).sum()
         pilot[1] = 0.1 * spread[1]
         score += spread[1] * (x[:, 1] - x @ w) @ (y - y.mean() - x @ pilot)
         weights.append((np.eye(30)[1] - w) * spread[1] / spread)
         curvature += (x * spread).T @ x[:, 1] * spread[1]
-    expected = score / np.sqrt(rss / 300 * np.mean(weights, axis=0) @ curvature)
+    expected = score / np.sqrt(max(rss / 300 * np.mean(weights, axis=0) @ curvature, sandwich))
     test = sd.score_test(frame, "y ~ .", term="x2", value=0.1, by="part", pilot="lasso", lam=0.2, lam_node=0.15)
     assert test.statistic == pytest.approx(expected, abs=1e-5)
     assert test.p_value == pytest.approx(2 * stats.norm.sf(abs(expected)), rel=1e-4)
@@ -112,7 +120,7 @@ def test_the_score_statistic_is_equation_3_19():
 def test_with_many_rows_it_is_the_usual_fit(family):
     frame = sparse_frame(20_000, 8, family).assign(w=np.arange(20_000) % 3, o=np.linspace(0, 0.2, 20_000))
     options = {"family": family, "weights": "w", "offset": "o"}
-    exact = sd.glm(frame, "y ~ .", **options)
+    exact = sd.glm(frame, "y ~ .", cov="hc1", **options)  # The weights are not the rows' precision.
     fit = sd.debiased(frame, "y ~ .", blocks=2, terms=["x1", "x2", "x3"], **options)
     assert np.abs((fit.coef - exact.coef[1:4]) / exact.table["std_error"][1:4]).max() < 0.3
     np.testing.assert_allclose(fit.cov, exact.cov.iloc[1:4, 1:4], rtol=0.15)
@@ -158,7 +166,7 @@ def test_units_do_not_matter(options):
     frame = sparse_frame(400, 150)
     scaled = (frame + 3) * 10.0 ** np.random.default_rng(0).integers(-6, 7, 151)
     first, second = (sd.debiased(data, "y ~ .", blocks=2, **options) for data in (frame, scaled))
-    np.testing.assert_allclose(first.table["statistic"], second.table["statistic"], atol=1e-4)
+    np.testing.assert_allclose(first.table["statistic"][1:], second.table["statistic"][1:], atol=1e-4)
     assert first.threshold().selected == second.threshold().selected
     assert {"x1", "x3", "x6"} <= set(first.selected)
 

@@ -23,6 +23,7 @@ from .checked_table import TALLY_KEY
 from .runners.base import Record
 from .source import Batch
 
+ONCE_EACH = 0.0
 _PENDING_BYTES = 32 << 20
 
 
@@ -38,7 +39,10 @@ class _Arrivals(NamedTuple):
 
 @dataclass(frozen=True)
 class PoissonSampler:
-    """Group g's rows arrive at ``rates[g]`` each, and go to one of the keys from ``first_key[g]`` up to the next."""
+    """Group g's rows arrive at ``rates[g]`` each, and go to one of the keys from ``first_key[g]`` up to the next.
+
+    At the rate ``ONCE_EACH`` every row arrives exactly once.
+    """
 
     inputs: Inputs
     variables: tuple[Variable, ...]
@@ -53,7 +57,9 @@ class PoissonSampler:
 
     def is_wanted(self, first: int, rows: int) -> bool:
         """Whether any row of the batch that starts at position ``first`` may arrive."""
-        return self.by is not None or self._generator(first).poisson(self.rates[0] * rows) > 0
+        if self.by is not None or self.rates[0] == ONCE_EACH:
+            return True
+        return self._generator(first).poisson(self.rates[0] * rows) > 0
 
     def draw(self, partition: int, batches: Iterator[Batch]) -> Iterator[Record]:
         """Emits, under each key, arrays with a row per variable and the arrival times last."""
@@ -82,11 +88,15 @@ class PoissonSampler:
     def _arrivals(self, batch: Batch, complete: np.ndarray | None, rng: np.random.Generator) -> _Arrivals:
         if self.by is not None:
             codes = known_level_codes(batch.data.column(self.by), self.by, self.levels, complete)
-            rows = np.repeat(np.arange(len(codes)), rng.poisson(self.rates[codes]))
+            rates = self.rates[codes]
+            rows = np.repeat(np.arange(len(codes)), np.where(rates == ONCE_EACH, 1, rng.poisson(rates)))
             return _Arrivals(rows, codes[rows])
         # Drawn among all rows and thinned, so that ``is_wanted`` knows the count without reading.
         all_rows = batch.data.num_rows
-        rows = rng.integers(0, all_rows, rng.poisson(self.rates[0] * all_rows))
+        if self.rates[0] == ONCE_EACH:
+            rows = np.arange(all_rows)
+        else:
+            rows = rng.integers(0, all_rows, rng.poisson(self.rates[0] * all_rows))
         if complete is not None:
             place_among_complete = np.cumsum(complete) - 1
             rows = place_among_complete[rows[complete[rows]]]
@@ -99,9 +109,9 @@ def _drained(pending: dict[int, list[np.ndarray]]) -> Iterator[Record]:
         yield key, np.hstack(pieces)
 
 
-def earliest(pieces: Iterator[np.ndarray], draws: int) -> np.ndarray | None:
-    """The variables of the first ``draws`` arrivals, or None if too few came."""
+def earliest(pieces: Iterator[np.ndarray], draws: int | None) -> np.ndarray | None:
+    """The variables of the first ``draws`` arrivals, or of all. None if too few came."""
     arrived = np.hstack(list(pieces))
-    if arrived.shape[1] < draws:
+    if arrived.shape[1] < (draws or 0):
         return None
     return arrived[:-1].take(np.argsort(arrived[-1])[:draws], axis=1)

@@ -17,7 +17,7 @@ from .checked_table import TALLY_KEY, CheckedTable, tally_among
 from .gpu import Device, GpuPlan, open_device, plan_gpu
 from .progress import one_pass
 from .runners.base import Record
-from .sampling import PoissonSampler, arrivals_for, earliest
+from .sampling import ONCE_EACH, PoissonSampler, arrivals_for, earliest
 from .scan import batch_rows
 from .source import Read
 
@@ -44,6 +44,8 @@ class Group(NamedTuple):
 class BatchShape(NamedTuple):
     subsamples: int
     size: int
+    # Not a random draw, but each usable row of the group once. ``size`` is then an upper bound.
+    is_every_row: bool = False
 
     @property
     def draws(self) -> int:
@@ -104,10 +106,13 @@ class Subsampler:
         """The outputs of the batches that received enough rows."""
         source = self._table.source
         inputs = self._table.inputs
+        is_every_row = np.array([batches[0].is_every_row for batches in shapes])
         arrivals = [len(batches) * arrivals_for(batches[0].draws) for batches in shapes]
         rates = np.array(arrivals) / (np.array([group.rows for group in self.groups]) * self._usable_share)
         levels = tuple(level.value for level in self._levels)
-        sampler = PoissonSampler(inputs, self._variables, rates, first_key, seed, self._by, levels)
+        sampler = PoissonSampler(
+            inputs, self._variables, np.where(is_every_row, ONCE_EACH, rates), first_key, seed, self._by, levels
+        )
         read_rows = min(_MAX_READ_ROWS, _READ_FACTOR * batch_rows(inputs.width), _MAX_ARRIVALS_PER_READ / rates.min())
         read = Read(inputs.names, max(1, int(read_rows)), wanted=sampler.is_wanted)
 
@@ -131,7 +136,8 @@ def _run_job(
     key: int,
     pieces: Iterator[np.ndarray],
 ) -> Iterator[Record]:
-    drawn = earliest(pieces, shapes[key].draws)
+    shape = shapes[key]
+    drawn = earliest(pieces, None if shape.is_every_row else shape.draws)
     if drawn is not None:
         with open_device(gpu) as device:
-            yield key, job(device, drawn.reshape(len(drawn), *shapes[key]))
+            yield key, job(device, drawn.reshape(len(drawn), shape.subsamples, -1))

@@ -43,11 +43,13 @@ class Jackknifed(NamedTuple):
     debiased: Array
     # The products of the leave-one-out differences, summed over all rows of all subsamples.
     products: Array
+    # For each value, the sums of those differences' third and fourth powers, if asked for.
+    higher_powers: Array
 
 
 @np.errstate(all="ignore")
 def jackknife_batch(
-    xp: ModuleType, samples: Array, inputs: Sequence[str], statistics: Sequence[Statistic]
+    xp: ModuleType, samples: Array, inputs: Sequence[str], statistics: Sequence[Statistic], with_shape: bool = False
 ) -> Jackknifed:
     """``samples`` is (inputs, subsamples, n)."""
     n = samples.shape[2]
@@ -70,4 +72,24 @@ def jackknife_batch(
             debiased.append((value - bias)[:, 0])
             differences.append(xp.reshape(xp.where(defined, difference, 0.0), (-1,)))
     stacked = xp.stack(differences)
-    return Jackknifed(xp.stack(plain), xp.stack(debiased), stacked @ stacked.T)
+    higher_powers = xp.zeros_like(stacked[:, :2].T)
+    if with_shape:
+        squares = stacked * stacked
+        higher_powers = xp.stack([xp.sum(squares * stacked, axis=1), xp.sum(squares * squares, axis=1)])
+    return Jackknifed(xp.stack(plain), xp.stack(debiased), stacked @ stacked.T, higher_powers)
+
+
+@np.errstate(all="ignore")
+def pooled_values(xp: ModuleType, samples: Array, inputs: Sequence[str], statistics: Sequence[Statistic]) -> Array:
+    """Each value on the rows of all subsamples together."""
+    rows = xp.reshape(samples, (samples.shape[0], 1, -1))
+    centres = xp.mean(rows, axis=2, keepdims=True)
+    deviations = rows - centres
+    values = []
+    for statistic in statistics:
+        places = [inputs.index(name) for name in statistic.inputs]
+        shifts = [centres[i, ...] for i in places]
+        moments = statistic.moments([deviations[i, ...] for i in places])
+        for value in statistic.value(xp, [xp.mean(moment, axis=1, keepdims=True) for moment in moments], shifts):
+            values.append((value + shifts[0] if statistic.located else value)[0, 0])
+    return xp.stack(values)

@@ -11,6 +11,11 @@ from ..common.doubts import flagged
 _MIN_GROUP_ROWS = 30
 # In standard errors.
 _MAX_REMAINING_BIAS = 0.25
+_MAX_GAP_TO_POOLED = 0.75
+# An estimate's error is too skewed above this: a few rows then give most of its variance.
+_MAX_SKEWNESS = 0.7
+# Among many groups some are skewed by chance.
+_MAX_SKEWED_SHARE = 0.1
 
 
 def precision_doubts(groups: list[GroupEstimates], precision: float | None) -> list[str]:
@@ -24,34 +29,54 @@ def precision_doubts(groups: list[GroupEstimates], precision: float | None) -> l
     ]
 
 
-def estimate_doubts(names: list[str], groups: list[GroupEstimates]) -> list[str]:
-    """About undefined values, small groups and bias."""
-    return _undefined_doubts(names, groups) + _small_group_doubts(groups) + _bias_doubts(names, groups)
-
-
-def _undefined_doubts(names: list[str], groups: list[GroupEstimates]) -> list[str]:
-    subsamples = sum(group.values.shape[1] for group in groups)
-    undefined = np.sum([np.isnan(group.values).sum(axis=1) for group in groups], axis=0)
-    return [
-        f"{name} is undefined in {count:,} of {subsamples:,} subsamples, as after a division by zero. "
-        "They are left out, which may bias the estimate. Raise size."
-        for name, count in zip(names, undefined)
-        if count
-    ]
-
-
-def _small_group_doubts(groups: list[GroupEstimates]) -> list[str]:
+def small_group_doubts(groups: list[GroupEstimates]) -> list[str]:
     small = [group.label or "the table" for group in groups if group.rows < _MIN_GROUP_ROWS]
     if not small:
         return []
     return [f"There are fewer than {_MIN_GROUP_ROWS} rows in {listing(small)}, too few for these intervals."]
 
 
+def pooled_doubts(names: list[str], groups: list[GroupEstimates]) -> list[str]:
+    """About pooled estimates that are undefined, or that rest on a few rows."""
+    shapes = [group.shape for group in groups if group.shape]
+    if not shapes:
+        return []
+    doubts = []
+    undefined = flagged(names, np.any([np.isnan(group.estimate) & (group.rows > 1) for group in groups], axis=0))
+    if undefined:
+        doubts.append(f"Undefined, as after a division by zero, with or without some one row: {listing(undefined)}.")
+    is_skewed = [(np.abs(shape.skewness) > _MAX_SKEWNESS) & np.isnan(shape.trials) for shape in shapes]
+    skewed = flagged(names, np.mean(is_skewed, axis=0) > _MAX_SKEWED_SHARE)
+    if skewed:
+        has_unseen_rows = any(group.size < group.rows for group in groups)
+        remedy = "Pass subsamples='all'" if has_unseen_rows else "Use more rows, or a log or signed_log of the inputs"
+        doubts.append(f"A few extreme rows decide {listing(skewed)}, so the intervals may miss. {remedy}.")
+    return doubts
+
+
 @np.errstate(all="ignore")
-def _bias_doubts(names: list[str], groups: list[GroupEstimates]) -> list[str]:
+def subsample_doubts(names: list[str], groups: list[GroupEstimates], pooled: list[np.ndarray]) -> list[str]:
+    """About the paper's estimator: undefined subsamples, and bias. ``pooled`` are the values of all draws together."""
+    subsamples = sum(group.values.shape[1] for group in groups)
+    undefined = np.sum([np.isnan(group.values).sum(axis=1) for group in groups], axis=0)
+    doubts = [
+        f"{name} is undefined in {count:,} of {subsamples:,} subsamples, as after a division by zero. "
+        "They are left out, which may bias the estimate. Raise size."
+        for name, count in zip(names, undefined)
+        if count
+    ]
+    errors = np.sqrt([np.diag(group.cov) for group in groups])
+    estimates = np.array([group.estimate for group in groups])
     # What the jackknife leaves of the bias is about its correction over n.
-    remaining = np.array(
-        [np.abs(each.estimate - each.plain) / each.size / np.sqrt(np.diag(each.cov)) for each in groups]
-    )
-    biased = flagged(names, (np.isfinite(remaining) & (remaining > _MAX_REMAINING_BIAS)).any(axis=0))
-    return [f"The subsamples are too small to remove the bias of {listing(biased)}. Raise size."] if biased else []
+    remaining = np.array([np.abs(group.estimate - group.plain) / group.size for group in groups])
+    # The pooled value has a bias of its own: that of a subsample over their number.
+    pooled_bias = np.array([(group.plain - group.estimate) / group.values.shape[1] for group in groups])
+    gaps = np.abs(estimates - (pooled - pooled_bias))
+    is_biased = (errors > 0) & ((remaining > _MAX_REMAINING_BIAS * errors) | (gaps > _MAX_GAP_TO_POOLED * errors))
+    biased = flagged(names, is_biased.any(axis=0))
+    if biased:
+        doubts.append(
+            f"The subsamples are too small to remove the bias of {listing(biased)}: the pooled draws disagree with "
+            "them. Raise size, leave out size= and subsamples=, or pass subsamples='all'."
+        )
+    return doubts

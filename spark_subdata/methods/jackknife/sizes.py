@@ -28,11 +28,18 @@ def plan_draws(rows: int, size: int | None, subsamples: int | None) -> BatchShap
     return BatchShape(subsamples or min(_DEFAULT_SUBSAMPLES, ample), size)
 
 
+def every_row_if_cheaper(plan: BatchShape, rows: int, draw_bytes: int) -> BatchShape:
+    """A group with no more rows than would be drawn takes each of them once, if they fit in a batch."""
+    if rows <= plan.draws and rows * draw_bytes <= THRESHOLDS.jackknife_batch_bytes:
+        return BatchShape(1, rows, is_every_row=True)
+    return plan
+
+
 def subsamples_for(precision: float, pilot: GroupEstimates) -> int:
     """The K that gives this standard error or, if the table is too small for it, that comes close to its best."""
     # A variance is that of one subsample times (1/K + n/N).
     sampled_share = pilot.size / pilot.rows
-    defined = np.maximum(np.isfinite(pilot.values).sum(axis=1), 1)
+    defined = np.maximum(np.isfinite(pilot.values).sum(axis=1), 1) if pilot.shape is None else PILOT_SUBSAMPLES
     one_variance = _PILOT_MARGIN * np.nan_to_num(np.diag(pilot.cov) / (1 / defined + sampled_share)).max()
     room = precision**2 / one_variance - sampled_share if one_variance > 0 else 1.0
     return max(PILOT_SUBSAMPLES, math.ceil(1 / max(room, sampled_share / _AMPLE_DRAWS)))
@@ -57,4 +64,4 @@ def in_batches(plan: BatchShape, draw_bytes: int) -> list[BatchShape]:
     per_batch = max(1, THRESHOLDS.jackknife_batch_bytes // (plan.size * draw_bytes))
     batches = math.ceil(plan.subsamples / per_batch)
     smaller, larger_batches = divmod(plan.subsamples, batches)
-    return [BatchShape(smaller + (i < larger_batches), plan.size) for i in range(batches)]
+    return [plan._replace(subsamples=smaller + (i < larger_batches)) for i in range(batches)]

@@ -10,6 +10,7 @@ from scipy import linalg
 
 from ...errors import check_number
 from ..display import plots
+from ..error_shape import ErrorShape
 from ..inference import DEFAULT_LEVEL, INTERVAL_COLUMNS, inference_table
 from ..result import Result
 
@@ -27,6 +28,8 @@ class GroupEstimates:
     plain: np.ndarray
     cov: np.ndarray
     values: np.ndarray  # Each statistic's debiased value in each subsample; NaN where undefined.
+    # What the intervals allow for. The paper's estimator has none, and takes its error to be normal.
+    shape: ErrorShape | None = None
 
 
 @dataclass(kw_only=True, repr=False, eq=False)
@@ -49,11 +52,15 @@ class JackknifeResult(Result):
     def _table(self, level: float) -> pd.DataFrame:
         estimate = np.concatenate([group.estimate for group in self.groups])
         std_error = np.sqrt(np.concatenate([np.diag(group.cov) for group in self.groups]))
-        return inference_table(self._index, estimate, std_error, None, level)
+        table = inference_table(self._index, estimate, std_error, None, level)
+        shapes = [group.shape for group in self.groups if group.shape]
+        if shapes:
+            table[["p_value", *INTERVAL_COLUMNS]] = ErrorShape.joined(shapes).inference(estimate, std_error, level)
+        return table
 
     @property
     def table(self) -> pd.DataFrame:
-        """The usual columns for the debiased estimate, and ``estimate_plain``: the subsamples' plain average."""
+        """The usual columns for the debiased estimate, and ``estimate_plain``, which keeps the bias."""
         return self._table(DEFAULT_LEVEL).assign(estimate_plain=np.concatenate([group.plain for group in self.groups]))
 
     @property
@@ -89,5 +96,9 @@ class JackknifeResult(Result):
         groups_differ = len({(group.size, group.values.shape[1]) for group in self.groups}) > 1
         most = "up to " if groups_differ else ""
         grouped = {"Groups": f"{len(self.groups):,}, by {self.by}"} if self.by else {}
-        drawn = {"Subsamples": f"{most}{self.subsamples:,} of {self.size:,} rows", "Device": self.device}
+        is_every_row = all(
+            group.shape and group.size == group.rows and group.values.shape[1] == 1 for group in self.groups
+        )
+        subsamples = "none: every row is used" if is_every_row else f"{most}{self.subsamples:,} of {self.size:,} rows"
+        drawn = {"Subsamples": subsamples, "Device": self.device}
         return super()._facts() | grouped | drawn

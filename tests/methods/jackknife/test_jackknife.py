@@ -9,29 +9,11 @@ from scipy import stats
 import spark_subdata as sd
 from spark_subdata.engine.gpu import Device, device_index
 from spark_subdata.methods.jackknife import batches
-from spark_subdata.stats import corr, cov, custom, cv, kurtosis, mean, ratio, skewness, slope, slopes, std, var
+from spark_subdata.stats import corr, custom, kurtosis, mean, ratio, skewness, slope, std
+from tests.methods.jackknife.reference import INPUTS, STATISTICS, leave_one_out
 from tests.sessions import has_gpu
 from tests.simulations import jackknife as study
 from tests.tables import linear_frame, write_parts
-
-INPUTS = ["a", "b", "c"]
-# Each statistic beside a plain function of the rows.
-PAIRS = [
-    (mean("a"), lambda a, b, c: a.mean()),
-    (var("a"), lambda a, b, c: a.var()),
-    (std("b"), lambda a, b, c: b.std()),
-    (cv("b"), lambda a, b, c: stats.variation(b)),
-    (skewness("c"), lambda a, b, c: stats.skew(c)),
-    (kurtosis("c"), lambda a, b, c: stats.kurtosis(c, fisher=False)),
-    (cov("a", "c"), lambda a, b, c: np.cov(a, c, bias=True)[0, 1]),
-    (corr("b", "a"), lambda a, b, c: np.corrcoef(a, b)[0, 1]),
-    (ratio("c", "a"), lambda a, b, c: c.sum() / a.sum()),
-    (slope("c", "b"), lambda a, b, c: np.polyfit(b, c, 1)[0]),
-    (slopes("c", ["a", "b"]), lambda a, b, c: np.linalg.lstsq(np.column_stack([a, b, a**0]), c, rcond=None)[0][:2]),
-    (custom(["a", "b"], lambda a, b, xp: xp.log(a) * b), lambda a, b, c: np.log(a.mean()) * b.mean()),
-    (custom(["a", "b"], lambda m: m[0] / m[1] ** 2), lambda a, b, c: a.mean() / b.mean() ** 2),
-]
-STATISTICS = [statistic for statistic, _ in PAIRS]
 
 
 @pytest.fixture
@@ -51,13 +33,10 @@ def test_every_statistic_equals_a_leave_one_out_loop(drawn):
     frame = pd.DataFrame(np.random.default_rng(0).lognormal(size=(500, 3)), columns=INPUTS)
     result = sd.jackknife(frame, STATISTICS, size=20, subsamples=7)
 
-    def values(rows):
-        return np.hstack([plain(*rows) for _, plain in PAIRS])
-
     whole, debiased, products = [], [], 0
     for rows in drawn[0].transpose(1, 0, 2):
-        whole.append(values(rows))
-        differences = np.array([values(np.delete(rows, j, axis=1)) for j in range(20)]) - whole[-1]
+        plain, differences = leave_one_out(rows)
+        whole.append(plain)
         debiased.append(whole[-1] - 19 * differences.mean(axis=0))
         products += differences.T @ differences
     expected = (1 / 7 + 20 / 500) * products / 7
@@ -68,7 +47,8 @@ def test_every_statistic_equals_a_leave_one_out_loop(drawn):
     assert list(result.table.index[[0, 7, 10]]) == ["mean(a)", "corr(b, a)", "slope(c ~ a + b)[a]"]
 
 
-def test_nothing_leaves_a_device_that_is_not_the_host():
+@pytest.mark.parametrize("pools", [False, True])
+def test_nothing_leaves_a_device_that_is_not_the_host(pools):
     xp, samples = array_api_strict, np.random.default_rng(1).lognormal(size=(3, 5, 30))
     elsewhere, moves = xp.Device("device1"), []
 
@@ -82,8 +62,9 @@ def test_nothing_leaves_a_device_that_is_not_the_host():
 
     with pytest.raises(RuntimeError):
         np.asarray(xp.asarray(samples, device=elsewhere))
-    found = batches.run_batch(Device("gpu", "0", xp, upload, download), samples, INPUTS, STATISTICS)
-    expected = batches.run_batch(Device("cpu", None), samples, INPUTS, STATISTICS)
+    found = batches.run_batch(Device("gpu", "0", xp, upload, download), samples, INPUTS, STATISTICS, pools)
+    expected = batches.run_batch(Device("cpu", None), samples, INPUTS, STATISTICS, pools)
+    np.testing.assert_allclose(found.pooled_plain, expected.pooled_plain)
     np.testing.assert_allclose(found.debiased, expected.debiased)
     np.testing.assert_allclose(found.products, expected.products)
     assert len(moves) == 1
@@ -222,6 +203,10 @@ def test_the_plain_average_misses_and_the_debiased_estimate_covers():
         (lambda data: sd.jackknife(data.assign(y=np.inf), mean("y")), "'y' holds an infinity"),
         (lambda data: sd.jackknife(data.assign(y=np.nan), mean("y")), "no usable rows"),
         (lambda data: sd.jackknife(pa.table({"y": ["a"]}), mean("y")), "must be numeric"),
+        (lambda data: sd.jackknife(data, mean("y"), subsamples="every"), "whole number or 'all'"),
+        (lambda data: sd.jackknife(data, mean("y"), subsamples="all", size=50), "takes no size="),
+        (lambda data: sd.jackknife(data, mean("y"), subsamples="all", device="gpu"), "on the CPU"),
+        (lambda data: sd.jackknife(data[:0], mean("y"), subsamples="all"), "no usable rows"),
         (lambda data: sd.jackknife(data, mean("y"), size=1), "size must"),
         (lambda data: sd.jackknife(data, mean("y"), size=10**9), "above the limit"),
         (lambda data: sd.jackknife(data, mean("y"), subsamples=10**9), "above the limit"),

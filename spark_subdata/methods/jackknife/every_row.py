@@ -1,0 +1,126 @@
+"""``subsamples="all"``: one pass that sums each group's moments."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+import pyarrow as pa
+
+from ...design.categories import LabelledLevel, known_level_codes, rows_per_level
+from ...design.encoder import finite_values
+from ...design.formula import Variable
+from ...design.inputs import Inputs
+from ...design.tally import Tally
+from ...engine.levels import MAX_LEVELS
+from ...engine.scan import batch_rows, fold_partitions
+from ...engine.source import Batch, Read
+from ...errors import SubdataError
+from ...kernels.delta import DeltaMethod
+from ...kernels.monomials import Basis, MonomialSums
+from ...results.error_shape import ErrorShape
+from ...results.fits.jackknife import GroupEstimates
+from .request import Found, Request, are_binary
+
+_MAX_SUMS_BYTES = 512 << 20
+_ASSUMED_GROUPS = 200
+# Each group of a batch takes a few calls, so the batches are long.
+_GROUPED_BATCH_FACTOR = 4
+
+
+class _GroupSums:
+    """Each group's sums, and which variables have been 0 or 1 throughout."""
+
+    def __init__(self, basis: Basis, variables: int) -> None:
+        self._basis = basis
+        self.tally = Tally()
+        self.by_group: dict[LabelledLevel | None, MonomialSums] = {}
+        self.is_binary = np.ones(variables, bool)
+
+    @np.errstate(all="ignore")
+    def add(self, values: np.ndarray, levels: Sequence[LabelledLevel | None], codes: np.ndarray) -> None:
+        """``values`` has a row for each variable, and ``codes`` are places in ``levels``."""
+        self.is_binary[self.is_binary] = are_binary(values[self.is_binary])
+        order = np.argsort(codes, kind="stable") if len(levels) > 1 else slice(None)
+        values = values[:, order]
+        counts = np.bincount(codes, minlength=len(levels))
+        ends = np.cumsum(counts)
+        spans = list(map(slice, ends - counts, ends))
+        for level, span in zip(levels, spans):
+            if level not in self.by_group:
+                self._start(level, _exact_if_constant(values[:, span]))
+        sums = [self.by_group[level] for level in levels]
+        monomials = self._basis.evaluate(values - np.repeat([each.centre for each in sums], counts, axis=0).T)
+        for each, span in zip(sums, spans):
+            each.products += monomials[:, span] @ monomials[:, span].T
+
+    def _start(self, level: LabelledLevel | None, centre: np.ndarray) -> None:
+        size = len(self._basis)
+        most = min(MAX_LEVELS, _MAX_SUMS_BYTES // (8 * size**2))
+        if len(self.by_group) >= most:
+            raise SubdataError(f"by= has more than {most:,} groups, the limit for these statistics. Merge some.")
+        self.by_group[level] = MonomialSums(centre, np.zeros((size, size)))
+
+    def merge(self, other: _GroupSums) -> None:
+        self.tally.merge(other.tally)
+        self.is_binary &= other.is_binary
+        for level, sums in other.by_group.items():
+            if level in self.by_group:
+                sums = self.by_group[level].plus(self._basis, sums)
+            else:
+                self._start(level, sums.centre)
+            self.by_group[level] = sums
+
+
+def _exact_if_constant(values: np.ndarray) -> np.ndarray:
+    """Each row's mean."""
+    return values[:, 0] + (values - values[:, :1]).mean(axis=1)
+
+
+def _sum_partition(
+    inputs: Inputs, variables: Sequence[Variable], by: str | None, basis: Basis, batches: Iterator[Batch]
+) -> _GroupSums:
+    sums = _GroupSums(basis, len(variables))
+    for batch in batches:
+        complete = inputs.read(batch.data, sums.tally)
+        values = np.array([finite_values(variable, complete.numbers) for variable in variables])
+        if not values.shape[1]:
+            continue
+        if by is None:
+            sums.add(values, [None], np.zeros(values.shape[1], np.int64))
+            continue
+        column = batch.data.column(by)
+        column = column if complete.mask is None else column.filter(pa.array(complete.mask))
+        levels = list(rows_per_level(column))
+        sums.add(values, levels, known_level_codes(column, by, tuple(level.value for level in levels)))
+    return sums
+
+
+def estimate_from_every_row(request: Request) -> Found:
+    """One pass, with or without groups."""
+    table = request.table
+    delta = DeltaMethod(request.inputs, request.statistics)
+    groups = 1 if request.by is None else _ASSUMED_GROUPS
+    rows = batch_rows(len(delta.basis)) * (1 if request.by is None else _GROUPED_BATCH_FACTOR)
+    summarize = functools.partial(_sum_partition, table.inputs, request.variables, request.by, delta.basis)
+    sums = fold_partitions(table.source, Read(table.inputs.names, rows), summarize, 8 * groups * len(delta.basis) ** 2)
+    table.record(sums.tally)
+    levels = sorted(sums.by_group, key=lambda level: level or ())
+    return Found([_estimates(delta, level, sums.by_group[level]) for level in levels], sums.is_binary)
+
+
+def _estimates(delta: DeltaMethod, level: LabelledLevel | None, sums: MonomialSums) -> GroupEstimates:
+    found = delta.linearize(sums)
+    estimate = found.plain - found.bias
+    unknown = np.where(np.isnan(estimate), np.nan, 1.0)
+    return GroupEstimates(
+        label=level.label if level else None,
+        rows=sums.rows,
+        size=sums.rows,
+        estimate=estimate,
+        plain=found.plain * unknown,
+        cov=found.cov * np.outer(unknown, unknown),
+        values=estimate[:, None],
+        shape=ErrorShape.of(found.powers, seen=sums.rows, worth=sums.rows),
+    )

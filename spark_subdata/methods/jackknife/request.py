@@ -1,0 +1,36 @@
+"""The statistics that were asked for, bound to the table, and what estimating them gives."""
+
+from collections.abc import Collection, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from ...design.formula import parse_numeric
+from ...engine.checked_table import CheckedTable
+from ...kernels.jackknife import Statistic
+from ...results.fits.jackknife import GroupEstimates
+from ...sources.routes import Data, as_source
+
+
+class Request:
+    def __init__(self, data: Data, statistics: list[Statistic], by: str | None, missing: str) -> None:
+        source = as_source(data)
+        self.statistics = statistics
+        self.by = by
+        self.names = [name for statistic in statistics for name in statistic.names]
+        self.inputs = list(dict.fromkeys(text for statistic in statistics for text in statistic.inputs))
+        self.variables = [parse_numeric(text, source.schema, "A statistic's input") for text in self.inputs]
+        self.table = CheckedTable(source, self.variables, by, missing)
+
+
+class Found(NamedTuple):
+    groups: list[GroupEstimates]
+    is_binary: np.ndarray  # For each input, whether it was 0 or 1 in every row that was seen.
+    doubts: Sequence[str] = ()
+    devices: Collection[str] = ("cpu",)
+    gpu_addresses: Collection[str] = ()
+
+
+def are_binary(values: np.ndarray) -> np.ndarray:
+    """For each entry of the first axis."""
+    return ((values == 0) | (values == 1)).all(axis=tuple(range(1, values.ndim)))

@@ -1,13 +1,15 @@
 """What a saved file calls each class and field.
 
 The names on the file's side are the format, and never change. After renaming an attribute, say so here with a
-keyword: ``name_in_file="new_attribute"``. Adding or removing a field takes a new ``FORMAT_VERSION``.
+keyword: ``name_in_file="new_attribute"``. Adding or removing a field takes a new ``FORMAT_VERSION``. An older file
+lacks the added ones, so each has a default in its class that means what such a file meant.
 """
 
 from ..design.expressions import Expression
 from ..design.terms import Design, Part
 from ..kernels.families.base import Family
 from ..kernels.families.catalogue import restore_family
+from .error_shape import ErrorShape
 from .estimates import Estimates
 from .fits.debiased import DebiasedFit
 from .fits.glm import GlmFit
@@ -27,25 +29,26 @@ def _result(tag: str, kind: type, fields: dict[str, str]) -> SavedRecord:
     return SavedRecord(tag, kind, fields, is_result=True)
 
 
-_RESULT = _fields("title", "n_rows", "n_dropped", "passes", "warnings")
+_RESULT = _fields("title", "n_rows", "n_dropped", "passes", "warnings", "notes")
 _FIT = _RESULT | _fields("formula", "design", "estimates", "family", "offset")
 _GLM_FIT = _FIT | _fields(
     "cov_type", "combine", "blocks", "converged", "scale", "deviance", "null_deviance", "log_likelihood"
 )
 _SUBDATA_FIT = _FIT | _fields(
-    "method", "k", "sigma", "adjusted_intercept", "d_efficiency", "lack_of_fit_p", "blocks",
+    "method", "k", "sigma", "adjusted_intercept", "d_efficiency", "lack_of_fit_p", "blocks", "cov_type",
     "plotted_terms", "subdata_points", "sample_points", saved_rows="_rows_in_arrow",
 )  # fmt: skip
 _PENALIZED_FIT = _FIT | _fields(
-    "penalty", "rule", "lams", "blocks", "vote", "refitted", "vote_counts", "false_selection_bound", "path_summary"
-)
+    "penalty", "rule", "lams", "blocks", "vote", "refitted", "vote_counts", "false_selection_bound", "path_summary",
+    "inference", "cov_type", "candidates",
+)  # fmt: skip
 _DEBIASED_FIT = _FIT | _fields(
     "method", "pilot", "adjust", "blocks", "sparsity", "nodes", "std_errors", "joint_cov", "max_statistics", "cutoff"
 )
 _SCORE_TEST = _RESULT | _fields("formula", "term", "value", "statistic", "blocks")
 _JACKKNIFE = _RESULT | _fields("names", "by", "groups", "device", "gpu_addresses")
 _PATH_SUMMARY = _fields("lams", "scores", "score_errors", "sizes", "chosen", "columns", "coefficients")
-_GROUP_ESTIMATES = _fields("label", "rows", "size", "estimate", "plain", "cov", "values")
+_GROUP_ESTIMATES = _fields("label", "rows", "size", "estimate", "plain", "cov", "values", "shape")
 
 register([
     _result("Fit", Fit, _FIT),
@@ -62,4 +65,5 @@ register([
     SavedRecord("Family", Family, _fields("name", "power", "dispersion", link="link_name"), restore_family),
     SavedRecord("PathSummary", PathSummary, _PATH_SUMMARY),
     SavedRecord("GroupEstimates", GroupEstimates, _GROUP_ESTIMATES),
+    SavedRecord("ErrorShape", ErrorShape, _fields("skewness", "df", "trials")),
 ])  # fmt: skip

@@ -27,7 +27,9 @@ def example_results(name="x2"):
             frame, [sd.stats.mean(name), sd.stats.custom("y", lambda m: m**2)], size=50, subsamples=20
         ),
         "grouped": sd.jackknife(frame, sd.stats.std(name), by="g", subsamples=5),
+        "pooled": sd.jackknife(frame, [sd.stats.mean("I(y > 2)"), sd.stats.std(name)], by="g"),
     }
 
 
-KINDS = ["iboss", "glm", "penalized", "debiased", "thresholded", "refit", "score_test", "jackknife", "grouped"]
+FIRST_KINDS = ["iboss", "glm", "penalized", "debiased", "thresholded", "refit", "score_test", "jackknife", "grouped"]
+KINDS = [*FIRST_KINDS, "pooled"]

@@ -7,6 +7,7 @@ import pandas as pd
 import pytest
 
 import spark_subdata as sd
+from spark_subdata.results.storage import FORMAT_VERSION
 from tests.results.examples import HOSTILE, KINDS, example_frame
 from tests.tables import as_pandas
 
@@ -29,7 +30,7 @@ def test_a_saved_result_loads_whole(results, kind, tmp_path):
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        (lambda text: text.replace('"version": 1', '"version": 99'), "version 99, newer.*Upgrade"),
+        (lambda text: text.replace(f'"version": {FORMAT_VERSION}', '"version": 99'), "version 99, newer.*Upgrade"),
         (lambda text: text[:-40], "damaged"),
         (lambda text: text.replace('"n_rows": 240', '"n_rows": 241'), "checksum"),
         (lambda text: "", "damaged"),

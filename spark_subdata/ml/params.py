@@ -14,7 +14,14 @@ _TEXT = TypeConverters.toString
 _WHOLE = TypeConverters.toInt
 _NUMBER = TypeConverters.toFloat
 # Params that the functions know by another name.
-_ARGUMENTS = {"keyCol": "key", "byCol": "by", "l1Ratio": "l1_ratio", "variancePower": "power", "numFolds": "folds"}
+_ARGUMENTS = {
+    "keyCol": "key",
+    "freqWeightCol": "freq_weights",
+    "byCol": "by",
+    "l1Ratio": "l1_ratio",
+    "variancePower": "power",
+    "numFolds": "folds",
+}
 
 
 def _param(name: str, doc: str, convert: Callable[[Any], Any]) -> Param[Any]:
@@ -72,7 +79,11 @@ class SelectionParams(Stage):
     keyCol = _param("keyCol", "column that identifies a row, to break ties", _TEXT)
 
 
-class IBOSSParams(SelectionParams, Regression):
+class HasCovariance(Params):
+    cov = _param("cov", "model, or the sandwich hc0, hc1, hc2 or hc3", _TEXT)
+
+
+class IBOSSParams(SelectionParams, Regression, HasCovariance):
     pass
 
 
@@ -84,15 +95,16 @@ class LikelihoodParams(Regression, HasWeightCol):
         return self._set(weightCol=value)
 
 
-class GLMParams(LikelihoodParams):
+class GLMParams(LikelihoodParams, HasCovariance):
+    freqWeightCol = _param("freqWeightCol", "column of how many identical rows each row stands for", _TEXT)
     link = _param("link", "link function", _TEXT)
     variancePower = _param("variancePower", "variance power of the tweedie family", _NUMBER)
     dispersion = _param("dispersion", "dispersion of the negative_binomial family", _NUMBER)
-    cov = _param("cov", "model, hc0 or hc1", _TEXT)
     combine = _param("combine", "exact, average or weighted", _TEXT)
 
 
-class SplitAndConquerParams(LikelihoodParams):
+class SplitAndConquerParams(LikelihoodParams, HasCovariance):
+    inference = _param("inference", "adjusted, split or assumed", _TEXT)
     penalty = _param("penalty", "lasso, elasticnet, ridge, scad or mcp", _TEXT)
     lam = _param("lam", "strength of the penalty, or cv, cv1se or bic", _text_or(_NUMBER))
     gamma = _param("gamma", "concavity of scad or mcp", _NUMBER)

@@ -7,7 +7,7 @@ from tests.simulations.iboss import coverage
 from tests.simulations.jackknife import correlation
 from tests.simulations.penalized import selection
 
-from . import iboss, jackknife, penalized, published
+from . import iboss, jackknife, penalized, published, real
 
 CASES = ["normal", "lognormal", "t2", "mixture", "interactions"]
 
@@ -85,8 +85,21 @@ def iboss_coverage() -> pd.DataFrame:
     return (100 * pd.Series(shares)).rename_axis("what").to_frame("percent")
 
 
+def real_residuals() -> pd.DataFrame:
+    return real.regressions(100, correct_model=False)
+
+
+def real_correct_models() -> pd.DataFrame:
+    return real.regressions(100, correct_model=True)
+
+
+def real_jackknife() -> pd.DataFrame:
+    return real.jackknifes(100)
+
+
 # The longest first, so that the processes end together.
 STUDIES = [
-    paper_size, chen_xie_table_2, other_sizes, iboss_errors, jackknife_table_2, paper_power, thresholding,
+    paper_size, real_residuals, chen_xie_table_2, other_sizes, real_correct_models, iboss_errors, real_jackknife,
+    jackknife_table_2, paper_power, thresholding,
     chen_xie_table_1, blockwise_errors, jackknife_flights, jackknife_small_table, iboss_coverage,
 ]  # fmt: skip

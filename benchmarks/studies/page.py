@@ -47,11 +47,32 @@ def _ranges(frame: pd.DataFrame) -> pd.DataFrame:
     return by_kind.agg(lambda values: f"{values.min():.1f} to {values.max():.1f}").rename_axis("statistic")
 
 
+def _four_figures(frame: pd.DataFrame) -> pd.DataFrame:
+    """One cell for each row, with the index's last level across the page."""
+    cells = frame.apply(lambda row: " / ".join(f"{value:.0f}" for value in row), axis=1)
+    across = frame.index.get_level_values(-1).unique()
+    return cells.unstack().reindex(index=frame.index.droplevel(-1).unique(), columns=across).fillna("")
+
+
+def _over_tables(frame: pd.DataFrame) -> pd.DataFrame:
+    by_method = frame.groupby("method", sort=False)
+    columns = {
+        "coverage": by_method["coverage"].mean(),
+        "lowest on a table": by_method["coverage"].min(),
+        "warned": by_method["warned"].mean(),
+        "most on a table": by_method["warned"].max(),
+    }
+    return pd.DataFrame(columns).map("{:.1f}".format)
+
+
 SHAPES = {
+    "real_residuals": _four_figures,
+    "real_correct_models": _over_tables,
+    "real_jackknife": _four_figures,
     "iboss_errors": _iboss_claims,
     "blockwise_errors": lambda frame: frame.div(frame["exact merge"], axis=0).iloc[:, 1:],
     "chen_xie_table_1": _selection,
-    "chen_xie_table_2": lambda frame: _selection(frame).join(frame["coverage"].map("{:.1f}".format)),
+    "chen_xie_table_2": lambda frame: _selection(frame).join(frame.filter(like="coverage").map("{:.1f}".format)),
     "paper_power": lambda frame: frame[["wald", "score"]],
     "jackknife_table_2": _jackknife,
     "jackknife_small_table": lambda frame: frame[["coverage plain", "coverage debiased"]],

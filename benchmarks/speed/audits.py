@@ -40,9 +40,9 @@ def main() -> None:
     logistic = logistic_table()
     speed_header("The audits, 5,000,000 x 50")
     for name, work, repeats in (
-        ("sd.glm, gaussian, sd.parquet", lambda: sd.glm(sd.parquet(linear), FORMULA), 15),
+        ("sd.glm, gaussian, sd.parquet", lambda: sd.glm(sd.parquet(linear), FORMULA), 21),
         ("the same on a DataFrame", lambda: sd.glm(spark.read.parquet(linear), FORMULA), 5),
-        ("sd.glm, binomial, sd.parquet", lambda: sd.glm(sd.parquet(logistic), FORMULA, family="binomial"), 7),
+        ("sd.glm, binomial, sd.parquet", lambda: sd.glm(sd.parquet(logistic), FORMULA, family="binomial"), 5),
         ("sd.penalized, gaussian, sd.parquet", lambda: sd.penalized(sd.parquet(linear), FORMULA), 11),
     ):
         audited, plain = timed(work, without_sample(work), repeats=repeats)

@@ -20,10 +20,14 @@ _MAX_FILL = 1.5
 
 _MAX_SAMPLE_ROWS = 20_000
 _MIN_SAMPLE_ROWS = 2_000
-_SAMPLE_BYTES = 8 << 20
-# Where the rows have not been counted, every task keeps a whole sample. At this size they merge in one round.
-_UNCOUNTED_SAMPLE_BYTES = 3 << 20
-# Where they have, the tasks keep this much more than is needed, since their number is random.
+# Sending the sample is most of what an audit costs, so on a large table it is kept to a small share of the pass.
+_MIN_SAMPLE_BYTES = 1 << 20
+_MAX_SAMPLE_BYTES = 8 << 20
+_SHARE_OF_TABLE = 1 / 2_000
+# Up to this many rows a fit is quick whatever the sample.
+_SMALL_TABLE_ROWS = 500_000
+# Where the rows have been counted, the tasks keep this much more than is needed, since their number is random.
+# Otherwise every task keeps a whole sample.
 _SURPLUS = 1.05
 
 
@@ -51,7 +55,7 @@ class Reservoir(Generic[_Held]):
     def keep(self, rows: _Held, priorities: np.ndarray) -> None:
         self._pieces.append(rows)
         self._priorities.append(priorities)
-        if sum(map(len, self._pieces)) >= _MAX_FILL * self._k or len(self._pieces) > MAX_PIECES:
+        if sum(map(len, self._priorities)) >= _MAX_FILL * self._k or len(self._pieces) > MAX_PIECES:
             self.selected()
 
     def offer_by_hash(self, hashes: np.ndarray, take: Callable[[np.ndarray], _Held]) -> None:
@@ -115,6 +119,14 @@ class UniformSample(Reservoir[Rows]):
                 self._priorities.append(priorities[below])
 
 
+def _affordable_bytes(rows: int | None, row_bytes: int) -> int:
+    if rows is None:
+        return _MIN_SAMPLE_BYTES
+    if rows <= _SMALL_TABLE_ROWS:
+        return _MAX_SAMPLE_BYTES
+    return int(np.clip(_SHARE_OF_TABLE * rows * row_bytes, _MIN_SAMPLE_BYTES, _MAX_SAMPLE_BYTES))
+
+
 @dataclass(frozen=True)
 class SamplePlan:
     """The sample that a pass takes on the side, for the checks on a fit."""
@@ -129,7 +141,7 @@ class SamplePlan:
     def of(cls, table: CheckedTable, width: int, seed: int, min_rows: int = 0) -> SamplePlan:
         rows = table.known_rows()
         row_bytes = Rows.dense_row_bytes(width)
-        affordable = (_UNCOUNTED_SAMPLE_BYTES if rows is None else _SAMPLE_BYTES) // row_bytes
+        affordable = _affordable_bytes(rows, row_bytes) // row_bytes
         size = max(min_rows, _MIN_SAMPLE_ROWS, min(_MAX_SAMPLE_ROWS, affordable))
         if rows is None:
             return cls(size, 1.0, seed, size * row_bytes)

@@ -17,7 +17,7 @@ MIN_ROWS_PER_TERM = 2
 _MAX_LEAK = 0.6
 _CHANCE_LEAK = 2.0
 # A term whose variance the others inflate by more than this is all but repeated by them.
-_MAX_INFLATION = 100.0
+_MAX_INFLATION = 50.0
 # The blocks' biases add up where their errors average out. With several, less is enough, in any term.
 _MAX_INFLATION_IN_BLOCKS = 20.0
 

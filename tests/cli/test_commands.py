@@ -51,6 +51,18 @@ def run(tmp_path, monkeypatch, capsys):
             lambda: sd.debiased(FRAME, "y ~ .", terms=["x1", "id"]),
         ),
         (
+            ["glm", "--formula", "y ~ x1", "--freq-weights", "id", "--cov", "hc2"],
+            lambda: sd.glm(FRAME, "y ~ x1", freq_weights="id", cov="hc2"),
+        ),
+        (
+            ["penalized", "--formula", "y ~ .", "--inference", "split"],
+            lambda: sd.penalized(FRAME, "y ~ .", inference="split"),
+        ),
+        (
+            ["jackknife", "--statistics", "std(y)", "--subsamples", "all"],
+            lambda: sd.jackknife(FRAME, sd.stats.std("y"), subsamples="all"),
+        ),
+        (
             ["score-test", "--formula", "y ~ .", "--term", "x1", "--value", 1],
             lambda: sd.score_test(FRAME, "y ~ .", term="x1", value=1),
         ),

@@ -41,6 +41,16 @@ def pipeline(*stages):
             {"lam": 0.1, "blocks": 2, "refit": False},
             lambda: sd.penalized(FRAME, FORMULA, lam=0.1, blocks=2, refit=False),
         ),
+        (
+            DistributedGLM,
+            {"freqWeightCol": "w", "cov": "hc3"},
+            lambda: sd.glm(FRAME, FORMULA, freq_weights="w", cov="hc3"),
+        ),
+        (
+            SplitAndConquerGLM,
+            {"inference": "split", "cov": "hc1"},
+            lambda: sd.penalized(FRAME, FORMULA, inference="split", cov="hc1"),
+        ),
         (DebiasedLasso, {"weightCol": "w"}, lambda: sd.debiased(FRAME, FORMULA, weights="w")),
     ],
 )

@@ -83,7 +83,7 @@ class Reservoir(Generic[_Held]):
         self._pieces = [self._pieces[0].stack(self._pieces).take(lowest)]
         self._priorities = [priorities[lowest]]
         if len(lowest) == self._k:
-            self.cutoff = self._priorities[0][-1]
+            self.cutoff = min(self.cutoff, self._priorities[0][-1])
         return self._pieces[0]
 
     def __getstate__(self) -> dict[str, object]:
@@ -105,18 +105,22 @@ class UniformSample(Reservoir[Rows]):
 
     def pool(self, other: UniformSample) -> None:
         """Add the sample of another block. Below the lower cut-off both hold every row, so the whole stays uniform."""
-        self.selected()
-        other.selected()
+        for each in (self, other):
+            if sum(map(len, each._priorities)) >= each._k:
+                each.selected()  # Which lowers its cut-off.
         self._k += other._k
         self.cutoff = min(self.cutoff, other.cutoff)
-        held = zip(self._pieces + other._pieces, self._priorities + other._priorities)
-        self._pieces = []
-        self._priorities = []
-        for rows, priorities in held:
-            below = np.flatnonzero(priorities <= self.cutoff)
-            if len(below):
-                self._pieces.append(rows.take(below))
-                self._priorities.append(priorities[below])
+        self._pieces += other._pieces
+        self._priorities += other._priorities
+
+    def selected(self) -> Rows | None:
+        rows = super().selected()
+        if rows is None or self._priorities[0][-1] <= self.cutoff:
+            return rows
+        below = np.flatnonzero(self._priorities[0] <= self.cutoff)
+        self._pieces = [rows.take(below)] if len(below) else []
+        self._priorities = [self._priorities[0][below]] if len(below) else []
+        return self._pieces[0] if self._pieces else None
 
 
 def _affordable_bytes(rows: int | None, row_bytes: int) -> int:

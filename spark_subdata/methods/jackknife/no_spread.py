@@ -38,10 +38,10 @@ def _as_share(group: GroupEstimates, place: int) -> None:
 
 
 def withhold_zero_errors(names: list[str], groups: list[GroupEstimates]) -> list[str]:
-    """Make each standard error of zero unknown. Returns the warning about them."""
+    """Make each standard error of zero, or of rounding, unknown. Returns the warning about them."""
     flat = []
     for group in groups:
-        for place in np.flatnonzero(np.diag(group.cov) <= 0):
+        for place in np.flatnonzero(np.diag(group.cov) <= (np.finfo(float).eps * group.estimate) ** 2):
             group.cov[place, :] = group.cov[:, place] = np.nan
             flat.append(names[place] if group.label is None else f"{names[place]} in {group.label}")
     if not flat:

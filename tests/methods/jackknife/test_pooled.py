@@ -101,11 +101,15 @@ def test_a_share_gets_the_exact_binomial_interval(subsamples):
 
 
 @pytest.mark.parametrize("subsamples", [None, "all", 20])
-def test_a_group_without_spread_has_no_error_and_a_warning(subsamples):
-    frame = pd.DataFrame({"spent": np.append(np.zeros(50), np.arange(50.0)), "g": np.repeat(["none", "some"], 50)})
+@pytest.mark.parametrize("value", [0.0, 0.1])
+def test_a_group_without_spread_has_no_error_and_a_warning(subsamples, value):
+    frame = pd.DataFrame(
+        {"spent": np.append(np.full(50, value), np.arange(50.0)), "g": np.repeat(["none", "some"], 50)}
+    )
     with pytest.warns(sd.SubdataWarning, match=r"mean\(spent\) in none.*no standard error"):
         table = sd.jackknife(frame, mean("spent"), by="g", subsamples=subsamples).table.droplevel("term")
-    assert table.loc["none", "estimate"] == 0 and table.loc["none", "std_error":"ci_high"].isna().all()
+    assert table.loc["none", "estimate"] == pytest.approx(value)
+    assert table.loc["none", "std_error":"ci_high"].isna().all()
     assert table.loc["some"].notna().all()
 
 

@@ -20,12 +20,17 @@ from .estimation import SelectedFit, residuals_of
 _LEVEL = 0.04
 # A joint test rests on more of the covariance than few rows can give.
 _MIN_ROWS_PER_TERM = 5
+# The share of the sample in each tail of a column, and of the level that the tails' test gets.
+_TAIL = 0.05
+_LEVEL_SHARE_OF_TAILS = 0.2
+_MIN_TAIL_ROWS = 50
 
 
 def lack_of_fit_p_value(fit: SelectedFit, subdata: Rows, sample: Rows, intercept: bool, is_joint: bool) -> float:
     """Wald tests against the rest of a uniform sample, whose variance is taken from the sandwich.
 
-    Each coefficient is tested, and all together if ``is_joint``. The p-value is the least, corrected for their number.
+    Each coefficient is tested, and all together if ``is_joint``. The p-value is the least of theirs and that of
+    the sample's tails, corrected for their number.
     """
     sample = sample.take(np.flatnonzero(~np.isin(sample.position, subdata.position)))
     estimates = fit.estimates
@@ -46,7 +51,29 @@ def lack_of_fit_p_value(fit: SelectedFit, subdata: Rows, sample: Rows, intercept
     p_value = len(tested) * float(two_sided_p(gaps / np.sqrt(np.diag(cov)), df).min())
     if is_joint and len(sample) >= _MIN_ROWS_PER_TERM * len(tested):
         p_value = 2 * min(p_value, WaldTest.of_several(gaps, cov, df).p_value)
-    return min(p_value, 1.0)
+    of_tails = _tails_p_value(unexplained, check.optimum)
+    return min(p_value / (1 - _LEVEL_SHARE_OF_TAILS), of_tails / _LEVEL_SHARE_OF_TAILS, 1.0)
+
+
+def _tails_p_value(sample: Rows, fit: Optimum) -> float:
+    """Score tests that the sample's own residuals average zero in each column's two tails, corrected for their number.
+
+    Comparing coefficients has no more power than the subdata's few rows give. This has that of the whole sample.
+    """
+    x = sample.x.to_array()
+    low, high = np.quantile(x, [_TAIL, 1 - _TAIL], axis=0)
+    in_tail = np.hstack([x < low, x > high])
+    tails = in_tail[:, in_tail.sum(axis=0) >= _MIN_TAIL_ROWS].astype(float)
+    terms = np.column_stack([np.ones(len(x)), x - fit.predictor.origin])
+    tails -= terms @ Cholesky(fit.sums.expected, among=fit.kept).solve(terms.T @ tails)
+    lengths = np.einsum("ij,ij->j", tails, tails)
+    is_testable = lengths > 1  # An indicator's tail is the indicator itself.
+    if not is_testable.any():
+        return 1.0
+    residuals = residuals_of(sample, fit.predictor)
+    variances = np.maximum(lengths * np.mean(residuals**2), residuals**2 @ tails**2)
+    statistics = (residuals @ tails)[is_testable] / np.sqrt(variances[is_testable])
+    return len(statistics) * float(two_sided_p(statistics, None).min())
 
 
 def _as_the_sample_sees(estimates: Estimates, sample_fit: Optimum) -> np.ndarray:

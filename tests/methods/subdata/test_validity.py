@@ -1,6 +1,7 @@
 """sd.iboss beyond the model: factors, sandwiches and the audit."""
 
 import numpy as np
+import pandas as pd
 import pytest
 import statsmodels.formula.api as smf
 
@@ -36,3 +37,14 @@ def test_unequal_variance_is_noticed():
     with pytest.warns(sd.SubdataWarning, match="'x1' is about.*cov='hc1'"):
         sd.iboss(frame, "y ~ .")
     assert sd.iboss(frame, "y ~ .", cov="hc1").warnings == []
+
+
+def test_a_bend_too_slight_for_the_subdata_to_show_is_noticed():
+    def p_values(bend):
+        for seed in range(10):
+            x, noise = np.random.default_rng(seed).standard_normal((2, 50_000))
+            frame = pd.DataFrame({"x": x, "y": x + bend * np.abs(x) + noise})
+            yield sd.iboss(frame, "y ~ x", k=40, seed=seed).lack_of_fit_p
+
+    assert np.mean(np.array(list(p_values(0.2))) < 0.04) >= 0.9
+    assert np.mean(np.array(list(p_values(0.0))) < 0.04) <= 0.2

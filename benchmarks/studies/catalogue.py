@@ -13,9 +13,9 @@ CASES = ["normal", "lognormal", "t2", "mixture", "interactions"]
 
 
 def paper_size() -> pd.DataFrame:
-    few = debiased.rejections(debiased.PAPER, [1, 10, 25], range(500), reuse=25)
-    many = debiased.rejections(debiased.PAPER, [50, 100, 200], range(100), reuse=25)
-    return pd.concat([few.assign(runs=500), many.assign(runs=100)]).droplevel("effect")
+    few = debiased.rejections(debiased.PAPER, [1, 10, 25], range(250), reuse=25)
+    many = debiased.rejections(debiased.PAPER, [50, 100, 200], range(50), reuse=25)
+    return pd.concat([few.assign(runs=250), many.assign(runs=50)]).droplevel("effect")
 
 
 def chen_xie_table_2() -> pd.DataFrame:
@@ -48,7 +48,7 @@ def jackknife_table_2() -> pd.DataFrame:
 
 
 def paper_power() -> pd.DataFrame:
-    return debiased.rejections(debiased.PAPER, [1, 10, 25], range(500, 600), (0.05, 0.06), reuse=25)
+    return debiased.rejections(debiased.PAPER, [1, 10, 25], range(500, 550), (0.05, 0.06), reuse=25)
 
 
 def thresholding() -> pd.DataFrame:

@@ -15,7 +15,7 @@ import numpy as np
 from ..errors import SubdataError, first_line
 from ..kernels.jackknife import Array
 from .runners.base import Runner
-from .runners.session import setting
+from .runners.session import has_local_master, major_version, setting
 
 if TYPE_CHECKING:
     from pyspark.resource import ResourceProfile
@@ -40,19 +40,20 @@ def plan_gpu(runner: Runner, wanted: str) -> GpuPlan:
     if wanted == "cpu" or runner.spark is None:
         return GpuPlan(wanted, unassigned_is_free=True)
     spark = runner.spark
-    master = setting(spark, "spark.master") or ""
-    if master == "local" or master.startswith("local["):
+    if has_local_master(spark):
         return GpuPlan(wanted, unassigned_is_free=True)
     if float(setting(spark, "spark.task.resource.gpu.amount") or 0) > 0:
         return GpuPlan(wanted)  # Every task has its share already.
     if float(setting(spark, "spark.executor.resource.gpu.amount") or 0) <= 0:
         obstacle = "the executors declare none. Set spark.executor.resource.gpu.amount"
-    elif int(spark.version.split(".")[0]) < 4:
+    elif major_version(spark) < 4:
         obstacle = "Spark 3.5 cannot ask for one stage by stage. Set spark.task.resource.gpu.amount"
     else:
         from pyspark.resource import ResourceProfileBuilder, TaskResourceRequests
 
-        request = TaskResourceRequests().cpus(int(setting(spark, "spark.task.cpus") or 1)).resource("gpu", 1)
+        cpus = float(setting(spark, "spark.task.cpus") or 1)
+        # Only from 4.3 on does Spark take a fraction, or any float.
+        request = TaskResourceRequests().cpus(int(cpus) if cpus.is_integer() else cpus).resource("gpu", 1)
         return GpuPlan(wanted, profile=ResourceProfileBuilder().require(request).build)
     if wanted == "gpu":
         raise SubdataError(f"device='gpu' needs a GPU, but {obstacle}, or pass device='auto'.")
@@ -98,7 +99,9 @@ def _working_gpu(plan: GpuPlan, address: str | None) -> contextlib.AbstractConte
         index = device_index(address, os.environ.get("CUDA_VISIBLE_DEVICES"), count) if address else 0
         device = cupy.cuda.Device(index)
         with device:
-            float(cupy.ones(2).sum())  # A broken toolkit shows only once a kernel runs.
+            # A broken toolkit shows only once a kernel runs, and a missing cuBLAS only at the first product.
+            ones = cupy.ones((2, 2))
+            float((ones @ ones).sum())
     except Exception as error:
         if plan.wanted != "gpu":
             return None

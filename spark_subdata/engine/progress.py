@@ -15,6 +15,7 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, ParamSpec, TypeVar
 
 from ..thresholds import THRESHOLDS
+from .runners.session import is_connect
 
 if TYPE_CHECKING:
     from pyspark.sql import SparkSession
@@ -88,7 +89,7 @@ def _labelled(spark: SparkSession | None, label: str) -> Iterator[None]:
 
 def _label_jobs(spark: SparkSession, label: str) -> Callable[[], None]:
     """Returns the function that takes the label off again."""
-    if "connect" in type(spark).__module__:
+    if is_connect(spark):
         spark.addTag(label)
         return functools.partial(spark.removeTag, label)
     context = spark.sparkContext

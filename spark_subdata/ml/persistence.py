@@ -7,12 +7,13 @@ from typing import Any, Self
 from pyspark.ml.util import DefaultParamsReader, DefaultParamsWriter, MLReadable, MLReader, MLWritable, MLWriter
 from pyspark.sql import SparkSession
 
+from ..engine.runners.session import major_version
 from ..results.storage import from_json, to_json
 
 
 def _context(session: SparkSession) -> Any:
     """What MLlib's helpers take: a session from Spark 4 on, and its context before."""
-    return session if int(session.version.split(".")[0]) >= 4 else session.sparkContext
+    return session if major_version(session) >= 4 else session.sparkContext
 
 
 class _Writer(MLWriter):

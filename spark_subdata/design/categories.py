@@ -8,7 +8,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from ..errors import INPUT_CHANGED, SubdataError
-from .columns import is_text, numbers
+from .columns import is_binary, is_text, numbers
 
 # A level's value, in one of the three types in which levels are compared.
 Level = str | int | float
@@ -29,7 +29,7 @@ def decoded(array: pa.Array) -> pa.Array:
 def level_values(array: pa.Array) -> pa.Array:
     """The column as strings, int64 or float64."""
     array = decoded(array)
-    if is_text(array.type):
+    if is_text(array.type) or is_binary(array.type):
         return array.cast(pa.large_string())
     if pa.types.is_integer(array.type) or pa.types.is_boolean(array.type):
         return array.cast(pa.int64(), safe=False)
@@ -41,9 +41,20 @@ def is_present(array: pa.Array) -> np.ndarray:
     return ~decoded(array).is_null(nan_is_null=True).to_numpy(zero_copy_only=False)
 
 
-def rows_per_level(array: pa.Array) -> Counter[LabelledLevel]:
+def as_text(array: pa.Array, name: str) -> pa.Array:
+    """Bytes as the strings that they spell, and any other column as it is."""
+    if not is_binary(array.type):
+        return array
+    try:
+        return array.cast(pa.large_string())
+    except pa.ArrowInvalid:
+        raise SubdataError(f"Column {name!r} holds bytes that are not UTF-8 text. Decode it or leave it out.") from None
+
+
+def rows_per_level(array: pa.Array, name: str) -> Counter[LabelledLevel]:
     """Of a column without nulls."""
     distinct, counts = pc.value_counts(array).flatten()
+    distinct = as_text(decoded(distinct), name)
     found: Counter[LabelledLevel] = Counter()
     for value, shown, count in zip(level_values(distinct).to_pylist(), distinct.to_pylist(), counts.to_pylist()):
         label = str(shown + 0.0 if isinstance(shown, float) else shown)
@@ -58,7 +69,7 @@ def level_codes(array: pa.Array, name: str, levels: tuple[Level, ...]) -> np.nda
     if pa.types.is_dictionary(array.type):
         codes = np.append(level_codes(array.dictionary, name, levels), -1)
         return codes[array.indices.cast(pa.int64()).fill_null(-1).to_numpy()]
-    values = level_values(array)
+    values = level_values(as_text(array, name))
     known = level_values(pa.array(levels))
     if is_text(values.type) != is_text(known.type):
         expected = "strings" if is_text(known.type) else "numbers"

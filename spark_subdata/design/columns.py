@@ -29,7 +29,7 @@ def is_text(arrow_type: pa.DataType) -> bool:
 
 
 def is_binary(arrow_type: pa.DataType) -> bool:
-    return "binary" in str(arrow_type)
+    return str(arrow_type).partition("[")[0] in ("binary", "large_binary", "binary_view", "fixed_size_binary")
 
 
 def _is_list(arrow_type: pa.DataType) -> bool:
@@ -63,7 +63,8 @@ def kind_of(schema: pa.Schema, name: str) -> Kind:
     arrow_type = field.type
     if _is_number(arrow_type):
         return Kind.NUMBER
-    if is_text(arrow_type) or pa.types.is_dictionary(arrow_type):
+    # Impala and old Hive store strings as plain bytes.
+    if is_text(arrow_type) or is_binary(arrow_type) or pa.types.is_dictionary(arrow_type):
         return Kind.CATEGORY
     if _is_list(arrow_type) and _is_number(arrow_type.value_type):
         return Kind.VECTOR

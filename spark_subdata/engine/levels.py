@@ -69,5 +69,5 @@ def _count_partition(inputs: Inputs, batches: Iterator[Batch]) -> LevelCounts:
         mask = inputs.read(batch.data, counts.tally).mask
         for name in inputs.categorical:
             array = batch.data.column(name)
-            counts.include(name, rows_per_level(array if mask is None else array.filter(pa.array(mask))))
+            counts.include(name, rows_per_level(array if mask is None else array.filter(pa.array(mask)), name))
     return counts

@@ -92,7 +92,7 @@ def _sum_partition(
             continue
         column = batch.data.column(by)
         column = column if complete.mask is None else column.filter(pa.array(complete.mask))
-        levels = list(rows_per_level(column))
+        levels = list(rows_per_level(column, by))
         sums.add(values, levels, known_level_codes(column, by, tuple(level.value for level in levels)))
     return sums
 

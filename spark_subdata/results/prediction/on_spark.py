@@ -10,7 +10,7 @@ import pyarrow as pa
 
 from ...design import sql
 from ...design.categories import Level
-from ...design.columns import find_field, is_text
+from ...design.columns import find_field, is_binary, is_text
 from ...design.tables import arrow_field
 from ...errors import SubdataError
 from .predictor import Predictor
@@ -96,7 +96,7 @@ def _with_inputs(predictor: Predictor, frame: DataFrame, schema: pa.Schema) -> t
     codes = {}
     for name, levels in predictor.encoder.design.levels.items():
         column = find_field(schema, predictor.name_in_table(name))
-        if is_text(column.type) != isinstance(levels[0], str):
+        if (is_text(column.type) or is_binary(column.type)) != isinstance(levels[0], str):
             raise SubdataError(f"Column {name!r} has another type than at the fit. Cast it back.")
         codes[name] = helper(_level_index(references[name], column.type, types[column.name], levels))
     frame = frame.selectExpr("*", *(f"{text} AS {name}" for name, text in helpers.items()))
@@ -106,6 +106,8 @@ def _with_inputs(predictor: Predictor, frame: DataFrame, schema: pa.Schema) -> t
 def _level_index(value: str, arrow_type: pa.DataType, spark_type: str, levels: tuple[Level, ...]) -> str:
     if isinstance(levels[0], int) and pa.types.is_integer(arrow_type):
         value = f"CAST({value} AS BIGINT)"
+    elif is_binary(arrow_type):
+        value = f"CAST({value} AS STRING)"
     elif not is_text(arrow_type):
         value = sql.number(value, spark_type)
         levels = tuple(map(float, levels))

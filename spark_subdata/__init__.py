@@ -13,10 +13,12 @@ from .methods.subdata.select import select
 from .methods.subdata.update import update_subdata
 from .results.storage import load
 from .sources.csv.source import csv
-from .sources.parquet.source import parquet
+from .sources.delta import delta
+from .sources.iceberg import iceberg
+from .sources.parquet.folder import parquet
 from .version import __version__
 
 __all__ = [
-    "SubdataError", "SubdataWarning", "__version__", "csv", "debiased", "glm", "iboss", "jackknife", "load", "parquet",
-    "penalized", "score_test", "select", "simulate", "stats", "update_subdata",
+    "SubdataError", "SubdataWarning", "__version__", "csv", "debiased", "delta", "glm", "iboss", "iceberg",
+    "jackknife", "load", "parquet", "penalized", "score_test", "select", "simulate", "stats", "update_subdata",
 ]  # fmt: skip

@@ -18,6 +18,9 @@ class Thresholds:
     min_batch_rows: int = 256
     max_batch_rows: int = 16_384
 
+    # Spark Connect takes 128 MB in a request, so larger rows go to it apart from the function that replays them.
+    connect_function_bytes: int = 32 << 20
+
     # What one task, or the driver, may receive to merge.
     merge_bytes: int = 256 << 20
     # What a task gathers before it splits its rows among the blocks.

@@ -1,14 +1,20 @@
 """Shared fixtures. All JVM tests use one SparkSession, of the kind that SUBDATA_TEST_SPARK names."""
 
 import itertools
+import os
+import tempfile
+from pathlib import Path
 
 import pytest
 
+import spark_subdata as sd
 from spark_subdata.cli.flights import load_flights
-from spark_subdata.sources.parquet.source import ParquetSource
 from spark_subdata.thresholds import THRESHOLDS
-from tests.sessions import start_session
-from tests.tables import write_parts
+from tests.sessions import SPARK_ONLY, start_session
+from tests.tables import on_threads, write_parts
+
+# Set before any JVM starts, so that its workers have it too.
+os.environ["AWS_EC2_METADATA_DISABLED"] = "true"
 
 ROUTES = [
     "memory",
@@ -27,10 +33,42 @@ def pytest_collection_modifyitems(items):
 
 
 @pytest.fixture(scope="session")
-def spark(tmp_path_factory):
-    session = start_session(tmp_path_factory.mktemp("spark"))
+def spark_folder(tmp_path_factory):
+    return tmp_path_factory.mktemp("spark")
+
+
+@pytest.fixture(scope="session")
+def spark(spark_folder):
+    session = start_session(spark_folder)
     yield session
     session.stop()
+
+
+@pytest.fixture
+def spark_only(spark, spark_folder):
+    """A new folder, and a name for it that only Spark knows."""
+    folder = Path(tempfile.mkdtemp(prefix="t", dir=spark_folder / "lake"))
+    return folder, f"{SPARK_ONLY}/{folder.name}"
+
+
+@pytest.fixture
+def settings(spark):
+    """A function that changes Spark's settings for this test."""
+    originals = {}
+
+    def change(name, value):
+        originals.setdefault(name, spark.conf.get(name, None))
+        spark.conf.set(name, value)
+
+    yield change
+    for name, value in originals.items():
+        spark.conf.unset(name) if value is None else spark.conf.set(name, value)
+
+
+@pytest.fixture
+def automatic_route(settings):
+    """As users have it: a plain Parquet scan goes direct."""
+    settings("spark.subdata.direct", "true")
 
 
 @pytest.fixture
@@ -54,11 +92,11 @@ def route(request, tmp_path):
             return table
         folder = write_parts(table, tmp_path / f"table{next(numbers)}", parts)
         if request.param == "parquet-threads":
-            source = ParquetSource(folder, None)
+            source = on_threads(folder)
             source.runner.cores = 2  # As on Spark, so that counts of passes hold on any machine.
             return source
         spark = request.getfixturevalue("spark")
-        return ParquetSource(folder, spark) if request.param == "parquet-spark" else spark.read.parquet(str(folder))
+        return sd.parquet(folder, spark=spark) if request.param == "parquet-spark" else spark.read.parquet(str(folder))
 
     place.name = request.param
     return place

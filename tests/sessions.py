@@ -13,6 +13,10 @@ ROOT = Path(__file__).parent.parent
 KIND = os.environ.get("SUBDATA_TEST_SPARK", "classic")
 
 
+# What Spark calls the folder of the spark_only fixture.
+SPARK_ONLY = "viewfs://test/lake"
+
+
 def start_session(folder):
     import pyspark
     from pyspark.sql import SparkSession
@@ -26,6 +30,8 @@ def start_session(folder):
         "spark.driver.memory": "2g",
         "spark.sql.warehouse.dir": str(folder / "warehouse"),
         "spark.sql.ansi.enabled": "true",
+        # So that tests of the DataFrame route take it. The automatic_route fixture lifts this.
+        "spark.subdata.direct": "false",
         # Not UTC, so that a timestamp read in the wrong zone shows.
         "spark.sql.session.timeZone": "America/New_York",
         # A file system that Spark reaches and pyarrow does not.

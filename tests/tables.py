@@ -1,5 +1,6 @@
 """Seeded tables that several tests share, and ways to store and read them."""
 
+import datetime
 import itertools
 from pathlib import Path
 
@@ -8,6 +9,9 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.parquet as pq
 from scipy import special
+
+from spark_subdata.sources.files.globs import find_all
+from spark_subdata.sources.parquet.folder import open_parquet
 
 DATA = Path(__file__).parent / "data"
 
@@ -21,6 +25,27 @@ def write_parts(table, folder, parts=3, row_group_size=None):
     for i, (start, end) in enumerate(itertools.pairwise(cuts)):
         pq.write_table(table.slice(start, end - start), folder / f"part-{i:04}.parquet", row_group_size)
     return folder
+
+
+def on_threads(path):
+    """sd.parquet, read in this process even if there is a session."""
+    return open_parquet(find_all(path, None, None), None, None)
+
+
+def rows_of(table):
+    """The rows of a source, DataFrame or Arrow table, in an order and a form in which equal ones compare equal."""
+    if hasattr(table, "to_table"):
+        table = table.to_table()
+    rows = table.to_pylist() if isinstance(table, pa.Table) else [row.asDict(True) for row in table.collect()]
+    return sorted((_comparable(row) for row in rows), key=repr)
+
+
+def _comparable(value):
+    if isinstance(value, dict):
+        return {name: _comparable(each) for name, each in value.items()}
+    if isinstance(value, datetime.datetime) and value.tzinfo:
+        return value.astimezone(datetime.UTC).isoformat()
+    return "NaN" if isinstance(value, float) and np.isnan(value) else value
 
 
 def as_pandas(rows):

@@ -21,11 +21,13 @@ from ..methods.subdata.update import SETTINGS_FILE, selection_settings, update_s
 from ..results.fits.regression import Fit
 from ..results.result import Result
 from ..results.storage import load
+from ..sources.files.paths import resolve
 from . import options
 from .config import Settings, UsageError, require
 from .flights import CREDIT, load_flights
-from .inputs import has_spark, open_input, start_spark
-from .outputs import write_result, write_rows
+from .inputs import open_input
+from .outputs import output_location, write_output, write_result
+from .sessions import asked_session, has_spark
 from .statistics import parse_statistic
 
 
@@ -79,7 +81,7 @@ def _select(settings: Settings) -> None:
     defaults = {name: each.default for name, each in inspect.signature(select).parameters.items()}
     used = defaults | arguments
     beside = {SETTINGS_FILE: selection_settings(used["columns"], used["k"], used["key"], used["seed"])}
-    write_rows(select(open_input(settings), **arguments), output, beside if is_exact else None)
+    write_output(select(open_input(settings), **arguments), output_location(settings), beside if is_exact else None)
     print(f"Wrote the subdata to {output}")
 
 
@@ -87,30 +89,30 @@ def _predict(settings: Settings) -> None:
     model = require(settings, "model")
     output = require(settings, "output")
     data = open_input(settings)
-    fit = load(model)
+    fit = load(model, storage_options=settings.get("storage_options"))
     if not isinstance(fit, Fit):
         raise SubdataError(f"{model!r} holds no regression, so it cannot predict. Give a fitted model.")
-    write_rows(fit.predict(data, **_arguments(fit.predict, settings)), output)
+    write_output(fit.predict(data, **_arguments(fit.predict, settings)), output_location(settings))
     print(f"Wrote the predictions to {output}")
 
 
 def _simulate(settings: Settings) -> None:
     arguments = _arguments(simulate, settings)
     output = require(settings, "output")
-    on_spark = settings.get("engine") == "spark" or "master" in settings
-    spark = start_spark(settings.get("master")) if on_spark else None
-    write_rows(simulate(require(settings, "case"), spark=spark, **arguments), output)
+    write_output(
+        simulate(require(settings, "case"), spark=asked_session(settings), **arguments), output_location(settings)
+    )
     print(f"Wrote {arguments['n']:,} rows to {output}")
 
 
 def _demo(settings: Settings) -> None:
     print(CREDIT)
     if settings.get("data_only"):
-        write_rows(load_flights(), require(settings, "output"))
+        write_output(load_flights(), output_location(settings))
         return
     with tempfile.TemporaryDirectory() as folder:
         path = f"{folder}/flights"
-        write_rows(load_flights(), path)
+        write_output(load_flights(), resolve(path))
         job = {"input": path, "formula": "arr_delay ~ dep_delay + distance + air_time + hour", "k": 1000}
         _fit(iboss, job | {"engine": "spark" if has_spark() else "local"} | settings)
 
@@ -132,7 +134,19 @@ COMMANDS = {
     ),
     "simulate": Command(
         "write one of the papers' simulated tables",
-        ["case", "n", "p", "family", "intercept", "sigma", "seed", "engine", "master", *options.OUTPUT],
+        [
+            "case",
+            "n",
+            "p",
+            "family",
+            "intercept",
+            "sigma",
+            "seed",
+            "engine",
+            "master",
+            "storage_options",
+            *options.OUTPUT,
+        ],
         _simulate,
     ),
     "demo": Command("run iboss on the NYC flights", ["engine", "data_only", *options.OUTPUT], _demo),

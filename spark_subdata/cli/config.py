@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from ..errors import SubdataError, unknown_name
-from ..sources.text_files import decode_text
+from ..sources.files.text_files import decode_text
 from . import options
 
 Settings = dict[str, Any]
@@ -43,8 +43,9 @@ def settings_from(flags: argparse.Namespace, names: Collection[str]) -> Settings
     for pair in (("input", "table"), ("blocks", "by")):
         if given.keys() & set(pair):
             settings = {name: value for name, value in settings.items() if name not in pair}
-    if "option" in given:
-        given["option"] = settings.get("option", {}) | given["option"]
+    for name, value in given.items():
+        if isinstance(value, dict):
+            given[name] = settings.get(name, {}) | value
     return settings | given
 
 
@@ -59,7 +60,7 @@ def _from_flag(name: str, value: Any) -> Any:
     types = options.ALL[name].types
     if dict in types:
         if not all("=" in pair for pair in value):
-            raise UsageError(f"--{name} takes KEY=VALUE, not {value!r}.")
+            raise UsageError(f"{_flag(name)} takes KEY=VALUE, and one of those given has no '='.")
         return dict(pair.split("=", 1) for pair in value)
     if not isinstance(value, str):
         return value
@@ -85,5 +86,6 @@ def _read_file(path: str, names: Collection[str]) -> Settings:
         types = options.ALL[name].types
         if type(value) not in types:
             expected = " or ".join(each.__name__ for each in types)
-            raise UsageError(f"In {path!r}: {name} must be {expected}, not {value!r}.")
+            found = f"a {type(value).__name__}" if dict in types else repr(value)  # It may be a secret.
+            raise UsageError(f"In {path!r}: {name} must be {expected}, not {found}.")
     return settings

@@ -2,93 +2,123 @@
 
 from __future__ import annotations
 
-import importlib.util
-import os
-import shutil
-import sys
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any
 
 from ..engine.source import Source
-from ..errors import SubdataError, first_line
+from ..errors import SubdataError, as_list
 from ..sources.csv.source import csv
-from ..sources.parquet.listing import logged_format
-from ..sources.parquet.source import ParquetSource
-from ..sources.paths import resolve, spark_path
+from ..sources.dataframe import explained_read
+from ..sources.delta import open_delta
+from ..sources.files.globs import Match, find_all
+from ..sources.filters.binding import read_filter
+from ..sources.filters.conditions import Condition
+from ..sources.filters.literals import UnsupportedFilterError
+from ..sources.iceberg import open_iceberg
+from ..sources.lake import UnsupportedTableError
+from ..sources.parquet import formats
+from ..sources.parquet.folder import open_parquet
+from ..sources.parquet.listing import list_files
 from ..sources.routes import Data
 from .config import Settings, UsageError
+from .sessions import asked_session, locate, may_start_spark, start_spark
 
 if TYPE_CHECKING:
     from pyspark.sql import DataFrame, SparkSession
 
 _FORMAT_BY_SUFFIX = {"csv": "csv", "tsv": "csv", "txt": "csv", "json": "json", "jsonl": "json", "orc": "orc"}
 _CSV_OPTIONS = {"delimiter", "decimal", "encoding", "na", "text"}
-_SPARK_FORMATS = {"Delta": "delta", "Iceberg": "iceberg", "Hudi": "hudi", "streaming sink": "parquet"}
-
-
-class _Format(NamedTuple):
-    name: str
-    is_direct: bool  # Whether this package can read it without the JVM.
-
-
-def has_spark() -> bool:
-    return importlib.util.find_spec("pyspark") is not None
-
-
-def start_spark(master: str | None) -> SparkSession:
-    """The active session, or else a new one."""
-    if not has_spark():
-        raise UsageError("This job needs PySpark. Install the [spark] extra, or run it with spark-submit.")
-    from pyspark.sql import SparkSession
-
-    if active := SparkSession.getActiveSession():
-        return active
-    submitted = "PYSPARK_GATEWAY_PORT" in os.environ or "SPARK_REMOTE" in os.environ
-    if not (submitted or os.environ.get("JAVA_HOME") or shutil.which("java")):
-        raise UsageError("Spark needs Java 17 or later. Install it, or pass --engine local.")
-    # Workers would otherwise take the first python3 on the PATH, which may lack this package.
-    os.environ.setdefault("PYSPARK_PYTHON", sys.executable)
-    builder = SparkSession.builder.appName("spark-subdata")
-    return (builder.master(master) if master else builder).getOrCreate()
+_DIRECT_FORMATS = ("parquet", "csv", "delta", "iceberg")
+# Spark's Parquet reader follows a streaming sink's log, so that one must not be read directly.
+_STREAMING_SINK = "streaming sink"
+_FORMAT_OF_TABLE = {
+    formats.DELTA: "delta", formats.ICEBERG: "iceberg", formats.HUDI: "hudi", formats.STREAMING_SINK: _STREAMING_SINK,
+}  # fmt: skip
 
 
 def open_input(settings: Settings) -> Data:
     """The table that the input options name."""
     if ("input" in settings) == ("table" in settings):
         raise UsageError("Give exactly one of --input and --table.")
-    engine = settings.get("engine", "auto")
-    if engine not in ("auto", "spark", "local"):
-        raise UsageError(f"--engine must be auto, spark or local, not {engine!r}.")
-    found = _format(settings)
-    needs_spark = not found.is_direct or "where" in settings or "master" in settings
-    if needs_spark and engine == "local":
-        raise UsageError("--engine local reads only plain Parquet and CSV, without --where. Use --engine spark.")
-    spark = start_spark(settings.get("master")) if needs_spark or engine == "spark" else None
-    source = _open_directly(settings, found.name, spark) if found.is_direct else None
-    if source is not None and "where" not in settings:
-        return source
-    assert spark is not None
-    try:
-        frame = _spark_frame(settings, found.name, spark) if source is None else source.frame()
+    name = _format(settings) if "input" in settings else "table"
+    if "version" in settings and name not in ("delta", "table"):
+        raise UsageError(f"--version is for a Delta table, and the input is {name}.")
+    # Options that only Spark knows send the files to Spark's own reader.
+    our_options = _CSV_OPTIONS if name == "csv" else set()
+    if name in _DIRECT_FORMATS and set(settings.get("option", {})) <= our_options:
+        try:
+            return _filtered_directly(settings, name)
+        except UnsupportedTableError as refusal:
+            if not may_start_spark(settings):
+                raise
+            try:
+                return _read_by_spark(settings, name)
+            except SubdataError as error:
+                raise SubdataError(f"{refusal} {error}") from None
+    return _read_by_spark(settings, name)
+
+
+def _filtered_directly(settings: Settings, name: str) -> Data:
+    """By the reader itself if it can, and else by Spark on the reader's rows."""
+    if name != "csv" or "where" not in settings:
+        try:
+            return _open_directly(settings, name, read_filter(settings.get("where")), asked_session(settings))
+        except UnsupportedFilterError:
+            if not may_start_spark(settings):
+                raise
+    return _filtered_by_spark(_open_directly(settings, name, None, start_spark(settings)).frame(), settings)
+
+
+def _open_directly(settings: Settings, name: str, condition: Condition | None, spark: SparkSession | None) -> Source:
+    paths = as_list(settings["input"])
+    storage_options = settings.get("storage_options")
+    if name == "csv":
+        return csv(paths, spark=spark, storage_options=storage_options, **_csv_options(settings.get("option", {})))
+    if name == "parquet":
+        return open_parquet(_matches(settings), condition, spark)
+    if len(paths) > 1:
+        raise UsageError(f"--input takes one {name} table, not {len(paths)}.")
+    if name == "delta":
+        return open_delta(locate(paths[0], settings), settings.get("version"), condition, storage_options, spark)
+    return open_iceberg(paths[0], condition, storage_options, spark)
+
+
+def _read_by_spark(settings: Settings, name: str) -> DataFrame:
+    options = settings.get("option", {}) | ({"versionAsOf": settings["version"]} if "version" in settings else {})
+    reader = start_spark(settings).read.options(**options)
+    if name == "parquet":
+        _refuse_uncommitted(_matches(settings))
+    with explained_read(_input_name(settings)):
+        if name == "table":
+            frame = reader.table(settings["table"])
+        else:
+            uris = [locate(path, settings).uri for path in as_list(settings["input"])]
+            reader = reader.format("parquet" if name == _STREAMING_SINK else name)
+            frame = reader.load(uris[0] if len(uris) == 1 else uris)
+    return _filtered_by_spark(frame, settings)
+
+
+def _refuse_uncommitted(matches: list[Match]) -> None:
+    """Outside Databricks, Spark's own reader would take them for rows of the table."""
+    left_out = list_files(matches).uncommitted
+    if left_out:
+        raise SubdataError(
+            f"{left_out[0]!r} was never committed, but Spark's reader would read it. Leave out --option."
+        )
+
+
+def _filtered_by_spark(frame: Any, settings: Settings) -> DataFrame:
+    with explained_read(_input_name(settings)):
         frame = frame.where(settings["where"]) if "where" in settings else frame
         frame.schema  # noqa: B018  Spark Connect checks a plan only when asked something.
-    except Exception as error:
-        cause = first_line(getattr(error, "java_exception", error))
-        raise SubdataError(f"Spark cannot read {settings.get('input') or settings['table']!r}: {cause}") from None
     return frame
 
 
-def _open_directly(settings: Settings, format_name: str, spark: SparkSession | None) -> Source:
-    if format_name == "csv":
-        return csv(settings["input"], spark=spark, **_csv_options(settings.get("option", {})))
-    return ParquetSource(settings["input"], spark)
+def _input_name(settings: Settings) -> str:
+    return " ".join(as_list(settings.get("input") or settings["table"]))
 
 
-def _spark_frame(settings: Settings, format_name: str, spark: SparkSession) -> DataFrame:
-    reader = spark.read.options(**settings.get("option", {}))
-    path = settings.get("input")
-    if not path:
-        return reader.table(settings["table"])
-    return reader.format(format_name).load(path if ":" in path else spark_path(path))
+def _matches(settings: Settings) -> list[Match]:
+    return find_all(as_list(settings["input"]), settings.get("storage_options"), None)
 
 
 def _csv_options(given: dict[str, Any]) -> dict[str, Any]:
@@ -99,20 +129,17 @@ def _csv_options(given: dict[str, Any]) -> dict[str, Any]:
     }
 
 
-def _format(settings: Settings) -> _Format:
-    path = settings.get("input")
-    if not path:
-        return _Format("table", is_direct=False)
+def _format(settings: Settings) -> str:
+    paths = as_list(settings["input"])
+    if not paths:
+        raise UsageError("input is an empty list. Give at least one path.")
+    path = paths[0]
+    if formats.ICEBERG_METADATA in path.rpartition("/")[2]:
+        return settings.get("format", "iceberg")
     suffix = path.lower().rstrip("/").removesuffix(".gz").rpartition(".")[2]
     name = settings.get("format") or _FORMAT_BY_SUFFIX.get(suffix, "parquet")
     if name not in ("parquet", "csv"):
-        return _Format(name, is_direct=False)
-    try:
-        logged = logged_format(resolve(path))
-    except (SubdataError, OSError):
-        return _Format(name, is_direct=False)  # Only Spark may be able to reach it.
-    if logged:
-        return _Format(_SPARK_FORMATS[logged], is_direct=False)
-    # Options that only Spark knows send the file to Spark's own reader.
-    our_options = _CSV_OPTIONS if name == "csv" else set()
-    return _Format(name, is_direct=set(settings.get("option", {})) <= our_options)
+        return name
+    # The Parquet reader refuses a part of a table, and says what the whole is.
+    whole = formats.format_of(locate(path, settings))
+    return _FORMAT_OF_TABLE[whole] if whole else name

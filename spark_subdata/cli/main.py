@@ -12,6 +12,7 @@ from ..version import __version__
 from .commands import COMMANDS
 from .config import UsageError, add_flags, settings_from
 from .outputs import OutputExistsError, check_output
+from .sessions import start_spark_if_needed
 
 _EXIT_CODES: dict[type, int] = {UsageError: 2, OutputExistsError: 4}
 _BAD_INPUT = 3
@@ -37,6 +38,7 @@ def main(arguments: Sequence[str] | None = None, *, engine: str | None = None) -
         sys.stdout.reconfigure(errors="backslashreplace")  # An ASCII locale must not lose a finished fit.
     try:
         settings = ({"engine": engine} if engine else {}) | settings_from(flags, command.options)
+        start_spark_if_needed(settings)
         check_output(settings)
         with warnings.catch_warnings():
             warnings.showwarning = _show_warning

@@ -16,11 +16,13 @@ _SWITCH = (bool,)
 _NAMES = (list, str)
 
 INPUT = {
-    "input": Option("path of the data"),
+    "input": Option("paths or patterns of the data", _NAMES),
     "table": Option("name of a catalog table, instead of --input"),
-    "format": Option("parquet, csv or any Spark format (default: from the path)"),
+    "format": Option("parquet, csv, delta, iceberg or any Spark format (default: from the path)"),
     "option": Option("reader option as KEY=VALUE; repeat for more", (dict,)),
     "where": Option("Spark SQL condition that rows must meet"),
+    "version": Option("version of a Delta table", _WHOLE),
+    "storage_options": Option("an object store's keys, region or endpoint as KEY=VALUE; repeat for more", (dict,)),
     "engine": Option("spark, local, or auto: Spark only where the input needs it"),
     "master": Option("Spark master, when not run by spark-submit"),
 }

@@ -4,16 +4,22 @@ import pandas as pd
 import pyarrow as pa
 
 from ..design.tables import UserFrame
-from ..errors import SubdataError
-from ..results.result import Result
-from ..results.storage.document import MODEL_FILE
-from ..sources.paths import exists, resolve, spark_path
-from ..sources.writing import parquet_bytes, recover, replacing, write_bytes
-from .config import Settings, UsageError
+from ..errors import SubdataError, as_list
+from ..results.result import Result, report_page
+from ..results.storage.document import MODEL_FILE, to_json
+from ..sources.files.location import Location
+from ..sources.files.parquet_output import parquet_bytes
+from ..sources.files.writing import recover, write_file, write_folder
+from .config import Settings, UsageError, require
+from .sessions import locate
 
 
 class OutputExistsError(SubdataError):
     """The output is there already, and may not be replaced."""
+
+
+def output_location(settings: Settings) -> Location:
+    return locate(require(settings, "output"), settings)
 
 
 def check_output(settings: Settings) -> None:
@@ -23,12 +29,12 @@ def check_output(settings: Settings) -> None:
     path = settings.get("output")
     if not path:
         return
-    target = resolve(path).path.rstrip("/") + "/"
-    for kept in (".", *(settings[name] for name in ("input", "model") if name in settings)):
-        if ("://" not in kept or "://" in path) and (resolve(kept).path + "/").startswith(target):
+    target = output_location(settings)
+    for kept in [".", *as_list(settings.get("input")), *as_list(settings.get("model"))]:
+        if (locate(kept, settings).uri + "/").startswith(target.uri.rstrip("/") + "/"):
             raise UsageError(f"Writing {path!r} would replace {kept!r}. Choose another --output.")
-    recover(path)
-    if exists(path) and not (settings.get("overwrite") or settings.get("update")):
+    recover(target)
+    if target.exists and not (settings.get("overwrite") or settings.get("update")):
         raise OutputExistsError(f"{path!r} exists. Pass --overwrite to replace it.")
 
 
@@ -36,28 +42,24 @@ def write_result(result: Result, settings: Settings) -> None:
     """The output folder: the coefficients, the saved result and its report."""
     table = result.table.reset_index()
     suffix = settings.get("table_format", "csv")
-    with replacing(settings["output"]) as folder:
-        write_bytes(f"{folder}/coefficients.{suffix}", _csv(table) if suffix == "csv" else _parquet(table))
-        result.save(f"{folder}/{MODEL_FILE}")
-        result.report(f"{folder}/report.html")
+    files = {
+        f"coefficients.{suffix}": _csv(table) if suffix == "csv" else parquet_bytes(_in_arrow(table)),
+        "report.html": report_page(result).encode(),
+        MODEL_FILE: to_json(result).encode(),
+    }
+    write_folder(output_location(settings), files)
 
 
-def write_rows(rows: UserFrame, path: str, beside: dict[str, bytes] | None = None) -> None:
+def write_output(rows: UserFrame, target: Location, beside: dict[str, bytes] | None = None) -> None:
     """A folder of Parquet with any files to go ``beside`` it, or one CSV file if the path ends in .csv."""
-    with replacing(path) as staging:
-        if path.lower().endswith(".csv"):
-            write_bytes(staging, _csv(rows if isinstance(rows, pd.DataFrame) else rows.toPandas()))
-            return
-        if isinstance(rows, pd.DataFrame):
-            write_bytes(f"{staging}/part-0.parquet", _parquet(rows))
-        else:
-            rows.write.parquet(spark_path(staging))
-        for name, content in (beside or {}).items():
-            write_bytes(f"{staging}/{name}", content)
+    if target.name.lower().endswith(".csv"):
+        write_file(target, _csv(rows if isinstance(rows, pd.DataFrame) else rows.toPandas()))
+    else:
+        write_folder(target, beside or {}, _in_arrow(rows) if isinstance(rows, pd.DataFrame) else rows)
 
 
-def _parquet(frame: pd.DataFrame) -> bytes:
-    return parquet_bytes(pa.Table.from_pandas(frame, preserve_index=False))
+def _in_arrow(frame: pd.DataFrame) -> pa.Table:
+    return pa.Table.from_pandas(frame, preserve_index=False)
 
 
 def _csv(frame: pd.DataFrame) -> bytes:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import abc
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -15,18 +15,20 @@ from .runners.base import Runner, Stage, Task
 
 @dataclass(frozen=True)
 class Batch:
-    """Consecutive rows. ``first`` is the position of the first; ``stored`` is its file or partition."""
+    """Rows from the position ``first`` on, in one file or partition, whose number is ``stored``."""
 
     data: pa.RecordBatch
     first: int
     stored: int
+    # Where some rows are left out, how far past ``first`` each of these is.
+    offsets: np.ndarray | None = None
 
     @property
     def positions(self) -> np.ndarray:
-        return np.arange(self.first, self.first + self.data.num_rows)
+        return self.first + (np.arange(self.data.num_rows) if self.offsets is None else self.offsets)
 
     def split(self, rows: int) -> Iterator[Batch]:
-        """In pieces of at most this many rows."""
+        """Consecutive rows, in pieces of at most this many."""
         for start in range(0, self.data.num_rows, rows):
             data = self.data if self.data.num_rows <= rows else self.data.slice(start, rows)
             yield Batch(data, self.first + start, self.stored)
@@ -49,6 +51,9 @@ class Source(abc.ABC):
 
     schema: pa.Schema
     runner: Runner
+    route: str  # "direct", "dataframe" or "memory"
+    # The warnings that opening it gave, which every result repeats.
+    doubts: Sequence[str] = ()
     skips_batches = True  # Those that a read does not want.
     counts_without_reading = True
 

@@ -9,8 +9,9 @@ from typing import TYPE_CHECKING
 
 import pandas as pd
 
-from ..sources.paths import PathLike
-from ..sources.text_files import write_text
+from ..sources.files.options import StorageOptions
+from ..sources.files.paths import PathLike, resolve
+from ..sources.files.text_files import write_text
 from .display import html, plots
 from .display.text import Shown, as_text, formatted, strongest
 from .storage import from_json, to_json
@@ -28,6 +29,8 @@ class Result(abc.ABC):
     n_dropped: int
     passes: int
     warnings: list[str]
+    # "direct", "dataframe" or "memory". A file of format version 1 does not say.
+    route: str | None = None
     # What the summary says of how the result was reached.
     notes: list[str] = field(default_factory=list)
 
@@ -41,7 +44,8 @@ class Result(abc.ABC):
 
     def _facts(self) -> dict[str, str]:
         dropped = f" ({self.n_dropped:,} dropped)" if self.n_dropped else ""
-        return {"Rows": f"{self.n_rows:,}{dropped}", "Passes": str(self.passes)}
+        facts = {"Rows": f"{self.n_rows:,}{dropped}", "Passes": str(self.passes)}
+        return facts | ({"Route": self.route} if self.route else {})
 
     def _notes(self) -> list[str]:
         return []
@@ -69,15 +73,18 @@ class Result(abc.ABC):
         """A matplotlib Figure of what suits the method."""
         return plots.draw(self._panels())
 
-    def report(self, path: PathLike) -> None:
+    def report(self, path: PathLike, *, storage_options: StorageOptions | None = None) -> None:
         """Write one self-contained HTML page with the facts, the plot, the whole table and the warnings."""
-        body = html.fragment(self._shown(None), plots.png(self.plot()))
-        write_text(path, html.page(self.title, body))
+        write_text(resolve(path, storage_options), report_page(self))
 
-    def save(self, path: PathLike) -> None:
+    def save(self, path: PathLike, *, storage_options: StorageOptions | None = None) -> None:
         """Write versioned JSON that ``sd.load`` opens, replacing any file at ``path``."""
-        write_text(path, to_json(self))
+        write_text(resolve(path, storage_options), to_json(self))
 
     def __reduce__(self) -> tuple[Callable[[str], Result], tuple[str]]:
         # A fit may refer to its data, which no pickle should drag along.
         return from_json, (to_json(self),)
+
+
+def report_page(result: Result) -> str:
+    return html.page(result.title, html.fragment(result._shown(None), plots.png(result.plot())))

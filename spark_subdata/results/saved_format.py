@@ -29,7 +29,7 @@ def _result(tag: str, kind: type, fields: dict[str, str]) -> SavedRecord:
     return SavedRecord(tag, kind, fields, is_result=True)
 
 
-_RESULT = _fields("title", "n_rows", "n_dropped", "passes", "warnings", "notes")
+_RESULT = _fields("title", "n_rows", "n_dropped", "passes", "warnings", "route", "notes")
 _FIT = _RESULT | _fields("formula", "design", "estimates", "family", "offset")
 _GLM_FIT = _FIT | _fields(
     "cov_type", "combine", "blocks", "converged", "scale", "deviance", "null_deviance", "log_likelihood"

@@ -6,6 +6,7 @@ packed into one array, and they arrive as Arrow: pandas would lose types and mea
 
 from __future__ import annotations
 
+import contextlib
 import functools
 from collections import defaultdict
 from collections.abc import Iterable, Iterator
@@ -19,8 +20,9 @@ from ..design.tables import arrow_field
 from ..engine.runners.base import Stage, Task
 from ..engine.runners.spark import SparkRunner, SparkStage
 from ..engine.runners.worker import RECORD_COLUMNS, RECORD_SCHEMA, run_task
+from ..engine.scan import batch_rows
 from ..engine.source import Batch, Read, Source, append_columns
-from ..errors import SubdataError
+from ..errors import SubdataError, first_line
 from ..kernels.matrix.transpose import copy_columns
 from .spark_rows import SPARK_SCHEMA, numbered_columns, to_dataframe
 
@@ -31,14 +33,28 @@ if TYPE_CHECKING:
 _PACKABLE = ("double", "float", "bigint", "int", "smallint", "tinyint")
 _MIN_PACKED = 3
 # A position is the partition's number, then the row's within it.
-_ROW_BITS = 33
+ROW_BITS = 33
 # A DataFrame does not say how many partitions it has without being run, so merges are planned for many.
 _MIN_PLANNED_PARTITIONS = 4_096
 _PLANNED_PER_CORE = 32
 _ASSUMED_CORES = 1_024
 
 
+@contextlib.contextmanager
+def explained_read(what: object) -> Iterator[None]:
+    """Whatever Spark raises while it opens a table is put down to the table."""
+    try:
+        yield
+    except SubdataError:
+        raise
+    except Exception as error:
+        raise SubdataError(
+            f"Spark cannot read {what!r}: {first_line(getattr(error, 'java_exception', error))}"
+        ) from None
+
+
 class DataFrameSource(Source):
+    route = "dataframe"
     skips_batches = False
     counts_without_reading = False
 
@@ -62,7 +78,8 @@ class DataFrameSource(Source):
             aliases = ",".join(self._alias[name] for name in names)
             projection.append(f"array({aliases}) AS g{i}" if len(names) > 1 else aliases)
         udf: Any = functools.partial(_read_partition, packs, read, task)
-        return SparkStage(self._numbered.selectExpr(*projection).mapInArrow(udf, RECORD_COLUMNS))
+        records = self._numbered.selectExpr(*projection).mapInArrow(udf, RECORD_COLUMNS)
+        return SparkStage(records, max_batch_rows=min(read.batch_rows, batch_rows(len(read.columns))))
 
     def _packs(self, columns: list[str]) -> list[list[str]]:
         """The columns in the groups that each travel as one."""
@@ -113,7 +130,7 @@ def _read_partition(
     partition = context.partitionId() if context else 0
 
     def batches() -> Iterator[Batch]:
-        first = partition << _ROW_BITS
+        first = partition << ROW_BITS
         for data in packed:
             for batch in Batch(data, first, partition).split(read.batch_rows):
                 yield Batch(_unpack(batch.data, packs, read.columns), batch.first, partition)

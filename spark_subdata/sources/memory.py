@@ -17,6 +17,8 @@ _VALUES_PER_THREAD = 2_000_000
 
 
 class MemorySource(Source):
+    route = "memory"
+
     def __init__(self, data: pd.DataFrame | pa.Table) -> None:
         self._pandas = data if isinstance(data, pd.DataFrame) else None
         self._table = data if self._pandas is None else to_table(data)

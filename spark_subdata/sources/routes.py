@@ -12,6 +12,7 @@ from ..engine.source import Source
 from ..errors import SubdataError
 from .dataframe import DataFrameSource
 from .memory import MemorySource
+from .parquet.automatic import direct_if_plain
 
 if TYPE_CHECKING:
     from pyspark.sql import DataFrame
@@ -27,8 +28,8 @@ def as_source(data: Data) -> Source:
     if isinstance(data, pd.DataFrame | pa.Table):
         return MemorySource(data)
     if is_spark_frame(data):
-        return DataFrameSource(data)
+        return direct_if_plain(DataFrameSource(data))
     raise SubdataError(
         f"The data is a {type(data).__name__}. Pass a Spark or pandas DataFrame, a pyarrow Table, "
-        "sd.parquet(path) or sd.csv(path)."
+        "or what sd.parquet, sd.delta, sd.iceberg or sd.csv returns."
     )

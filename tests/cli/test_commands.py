@@ -11,7 +11,7 @@ import pytest
 import spark_subdata as sd
 from spark_subdata.cli.commands import COMMANDS
 from spark_subdata.cli.main import main
-from spark_subdata.sources import writing
+from spark_subdata.sources.files import writing
 from tests.sessions import ROOT
 from tests.tables import linear_frame, write_parts
 
@@ -118,8 +118,8 @@ def test_a_killed_job_leaves_the_old_output_whole(run):
     job = ["glm", "--input", "data.csv", "--output", "out", "--overwrite", "--formula"]
     run(*job, "y ~ x1")
     script = (
-        "import os, sys; from spark_subdata.cli.main import main; from spark_subdata.results.result import Result;"
-        "Result.report = lambda *_: os.kill(os.getpid(), 9); main(sys.argv[1:])"
+        "import os, sys; from spark_subdata.cli.main import main; from spark_subdata.sources.files import writing;"
+        "writing.swap_in_one_step = lambda *_: os.kill(os.getpid(), 9); main(sys.argv[1:])"
     )
     assert subprocess.run([sys.executable, "-c", script, *job, "y ~ x2"]).returncode == -signal.SIGKILL
     assert sd.load("out").formula == "y ~ x1" and len(os.listdir("out")) == 3

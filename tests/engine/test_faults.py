@@ -8,9 +8,10 @@ import pytest
 
 import spark_subdata as sd
 from spark_subdata.sources.memory import MemorySource
+from spark_subdata.sources.parquet.reach import place
 from spark_subdata.sources.parquet.source import ParquetSource
 from tests.sessions import on_cluster
-from tests.tables import sparse_frame, write_parts
+from tests.tables import on_threads, sparse_frame, write_parts
 
 CHANGED = "The input changed between two passes"
 CALLS = {
@@ -77,7 +78,7 @@ class ChangingParquet(ParquetSource):
     """Its files suffer ``change`` just before the second pass."""
 
     def __init__(self, path, change):
-        super().__init__(path, None)
+        super().__init__(on_threads(path).snapshot, place(None, None))
         self.change = change
         self.passes = 0
 

@@ -26,25 +26,7 @@ def test_partition_folders_become_typed_columns(tmp_path):
     assert len(sd.select(sd.parquet(tmp_path), ["year"], k=3)) == 3
 
 
-@pytest.mark.parametrize(
-    ("marker", "inside", "name"),
-    [
-        ("_delta_log/0.json", "", "Delta"),
-        ("_delta_log/0.json", "data/day=1", "Delta"),
-        ("data/day=1/_delta_log/0.json", "", "Delta"),
-        ("metadata/v1.metadata.json", "", "Iceberg"),
-        ("metadata/v1.metadata.json", "data/day=1/part-0000.parquet", "Iceberg"),
-    ],
-)
-def test_tables_with_a_log_are_refused(tmp_path, marker, inside, name):
-    write_parts(linear_frame(10, 1), tmp_path / "data" / "day=1")
-    (tmp_path / marker).parent.mkdir()
-    (tmp_path / marker).touch()
-    with pytest.raises(sd.SubdataError, match=f"{name} table.*DataFrame"):
-        sd.parquet(tmp_path / inside)
-
-
-@pytest.mark.parametrize("size", [0, 3, 500])
+@pytest.mark.parametrize("size", [3, 500])
 def test_a_truncated_file_is_named(tmp_path, size):
     file = write_parts(linear_frame(300, 2), tmp_path / "t") / "part-0001.parquet"
     file.write_bytes(file.read_bytes()[:size])
@@ -57,14 +39,6 @@ def test_damage_found_by_a_worker_is_named(spark, tmp_path):
     file.write_bytes(b"PAR1" + b"\xff" * 200 + file.read_bytes()[204:])
     with pytest.raises(sd.SubdataError, match=r"part-0001\.parquet' is not a whole Parquet file"):
         sd.iboss(sd.parquet(tmp_path / "t"), "y ~ .")
-
-
-@pytest.mark.parametrize("change", [lambda f: f.astype({"x1": str}), lambda f: f.drop(columns="x1")])
-def test_clashing_schemas_name_the_file(tmp_path, change):
-    folder = write_parts(linear_frame(30, 2), tmp_path / "t")
-    change(linear_frame(30, 2)).to_parquet(folder / "part-9.parquet")
-    with pytest.raises(sd.SubdataError, match=r"'x1' is \w+ in '.*part-9\.parquet' but double in"):
-        sd.parquet(folder)
 
 
 def test_harmless_differences_between_files_are_read(tmp_path):

@@ -13,7 +13,8 @@ import numpy as np
 
 from ...errors import INPUT_CHANGED, SubdataError
 from .base import Record, Stage, Task
-from .worker import FAILED_KEY, RECORD_COLUMNS, run_groups, run_jobs
+from .batch_limit import bounded_batches
+from .worker import FAILED_KEY, RECORD_COLUMNS, from_rows, run_groups, run_jobs
 
 if TYPE_CHECKING:
     from pyspark.resource import ResourceProfile
@@ -41,25 +42,30 @@ class SparkRunner:
 
 
 class SparkStage:
-    def __init__(self, records: DataFrame) -> None:
+    """``max_batch_rows`` is how many rows of the table underneath Python may get at a time."""
+
+    def __init__(self, records: DataFrame, max_batch_rows: int | None = None) -> None:
         self._records = records
+        self._max_batch_rows = max_batch_rows
 
     def collect(self) -> list[Record]:
         try:
-            rows = sorted(self._records.collect(), key=lambda row: (row.key, row.origin, row.serial))
+            with bounded_batches(self._records.sparkSession, self._max_batch_rows):
+                rows = sorted(self._records.collect(), key=lambda row: (row.key, row.origin, row.serial))
         except Exception as error:
             _raise_known_cause(str(error))
             raise
-        if rows and rows[0].key == FAILED_KEY:
-            raise SubdataError(pickle.loads(rows[0].payload))
-        return [(row.key, pickle.loads(row.payload)) for row in rows]
+        records = list(from_rows((row.key, row.payload, row.ends) for row in rows))
+        if records and records[0][0] == FAILED_KEY:
+            raise SubdataError(records[0][1])
+        return records
 
     def regroup(self, task: Task, tasks: int | None, profile: ResourceProfile | None = None) -> Stage:
         # Sorted and streamed: applyInPandas would hold each group three times over.
         ordered = self._dealt_out(tasks).sortWithinPartitions("key", "origin", "serial")
         udf: Any = functools.partial(run_groups, task)
         resources: dict[str, Any] = {"profile": profile} if profile else {}  # Spark 3.5 has no such argument.
-        return SparkStage(ordered.mapInPandas(udf, RECORD_COLUMNS, **resources))
+        return SparkStage(ordered.mapInPandas(udf, RECORD_COLUMNS, **resources), self._max_batch_rows)
 
     def _dealt_out(self, tasks: int | None) -> DataFrame:
         from pyspark.sql import functions
@@ -77,6 +83,11 @@ def _raise_known_cause(trace: str) -> None:
         raise SubdataError(
             f"Spark's Python workers cannot import {missing[1]!r}. Install it on the cluster, "
             "or point PYSPARK_PYTHON at an environment that has it."
+        ) from None
+    if absent := re.search(r"File (file:\S+) does not exist", trace):
+        raise SubdataError(
+            f"An executor does not have {absent[1]!r}. Either it was removed, or only the driver has it, and it must "
+            "be put where all machines can reach it."
         ) from None
     if "shuffle map stage with indeterminate output" in trace:
         raise SubdataError(INPUT_CHANGED) from None

@@ -13,26 +13,31 @@ from ...errors import SubdataError
 from .base import Record, Task, blas_threads
 
 # A record's ``origin`` is the task that made it and ``serial`` its place there, so that order is repeatable.
-RECORD_COLUMNS = "key long, origin long, serial long, payload binary"
+# A large record takes several rows, of which only the last ``ends`` it.
+RECORD_COLUMNS = "key long, origin long, serial long, payload binary, ends boolean"
 RECORD_SCHEMA = pa.schema(
-    [("key", pa.int64()), ("origin", pa.int64()), ("serial", pa.int64()), ("payload", pa.binary())]
+    {"key": pa.int64(), "origin": pa.int64(), "serial": pa.int64(), "payload": pa.binary(), "ends": pa.bool_()}
 )
 # The key of a bad input's message. It sorts first.
 FAILED_KEY = -(2**31)
 _FLUSH_BYTES = 8 << 20
+# A row must fit in one of Spark Connect's messages.
+_ROW_BYTES = 16 << 20
+# Spark 3.5 hands Python 10,000 rows at a time, however large they are.
+_ROW_BYTES_BEFORE_SPARK_4 = 8 << 10
 
 
 def run_task(task: Task, key: int, argument: object) -> Iterator[pd.DataFrame]:
     """Call ``task(key, argument)``, and give its records as frames of ``RECORD_COLUMNS``."""
-    from pyspark import TaskContext
+    from pyspark import TaskContext, __version__
 
+    row_bytes = _ROW_BYTES_BEFORE_SPARK_4 if __version__.startswith("3.") else _ROW_BYTES
     context = TaskContext.get()
     pending = []
     pending_bytes = 0
     with blas_threads(max(1, int(context.cpus())) if context else 1):
-        for serial, (record_key, value) in enumerate(_guarded(task, key, argument)):
-            payload = pickle.dumps(value, pickle.HIGHEST_PROTOCOL)
-            pending.append((record_key, key, serial, payload))
+        for serial, (record_key, payload, ends) in enumerate(_as_rows(_guarded(task, key, argument), row_bytes)):
+            pending.append((record_key, key, serial, payload, ends))
             pending_bytes += len(payload)
             if pending_bytes > _FLUSH_BYTES:
                 yield pd.DataFrame(pending, columns=RECORD_SCHEMA.names)
@@ -41,6 +46,24 @@ def run_task(task: Task, key: int, argument: object) -> Iterator[pd.DataFrame]:
     if pending:
         yield pd.DataFrame(pending, columns=RECORD_SCHEMA.names)
     _exempt_libraries_from_collection()
+
+
+def _as_rows(records: Iterable[Record], row_bytes: int) -> Iterator[tuple[int, bytes, bool]]:
+    for key, value in records:
+        pickled = pickle.dumps(value, pickle.HIGHEST_PROTOCOL)
+        for start in range(0, len(pickled), row_bytes):
+            yield key, pickled[start : start + row_bytes], start + row_bytes >= len(pickled)
+
+
+def from_rows(rows: Iterable[tuple[int, bytes, bool]]) -> Iterator[Record]:
+    """The records, given each row's key, payload and whether it ends one, in order."""
+    parts = []
+    for key, payload, ends in rows:
+        parts.append(payload)
+        if ends:
+            value = pickle.loads(b"".join(parts))
+            parts = []
+            yield key, value
 
 
 def _guarded(task: Task, key: int, argument: object) -> Iterator[Record]:
@@ -67,9 +90,9 @@ def run_jobs(pickled_jobs: list[bytes], task: Task, frames: Iterable[pd.DataFram
 
 def run_groups(task: Task, frames: Iterable[pd.DataFrame]) -> Iterator[pd.DataFrame]:
     """Run the task on each key's values, which the frames hold in order of key."""
-    records = (record for frame in frames for record in zip(frame["key"].tolist(), frame["payload"]))
-    for key, group in itertools.groupby(records, key=lambda record: record[0]):
-        values = (pickle.loads(payload) for _, payload in group)
+    rows = (row for frame in frames for row in zip(frame["key"].tolist(), frame["payload"], frame["ends"].tolist()))
+    for key, group in itertools.groupby(rows, key=lambda row: row[0]):
+        values = (value for _, value in from_rows(group))
         yield from run_task(task if key >= 0 else _pass_along, key, values)
 
 

@@ -13,6 +13,7 @@ class RunFacts(TypedDict):
     n_rows: int
     n_dropped: int
     passes: int
+    route: str
     warnings: list[str]
 
 
@@ -25,7 +26,13 @@ def run_facts(table: CheckedTable, doubts: list[str]) -> RunFacts:
     """This is also where the doubts are raised as warnings, after any about dropped rows."""
     doubts = table.tally.doubts() + doubts
     announce(doubts)
-    return RunFacts(n_rows=table.tally.rows, n_dropped=table.tally.dropped, passes=table.passes, warnings=doubts)
+    return RunFacts(
+        n_rows=table.tally.rows,
+        n_dropped=table.tally.dropped,
+        passes=table.passes,
+        route=table.source.route,
+        warnings=[*table.source.doubts, *doubts],
+    )
 
 
 def fit_facts(dataset: Dataset, doubts: list[str]) -> FitFacts:

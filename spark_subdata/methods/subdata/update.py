@@ -14,12 +14,14 @@ from ...engine.dataset import Dataset
 from ...engine.progress import reported
 from ...engine.source import Source
 from ...errors import NoRowsError, SubdataError, announce, as_list
+from ...sources.files.location import Location
+from ...sources.files.options import StorageOptions
+from ...sources.files.paths import PathLike, resolve
+from ...sources.files.text_files import read_text
+from ...sources.files.writing import recover, write_folder
 from ...sources.memory import MemorySource
-from ...sources.parquet.source import ParquetSource
-from ...sources.paths import PathLike, exists
+from ...sources.parquet.folder import read_on_driver
 from ...sources.routes import Data, as_source
-from ...sources.text_files import read_text
-from ...sources.writing import parquet_bytes, recover, replacing, write_bytes
 from .plan import plan_selection
 from .request import SelectionRequest
 
@@ -48,6 +50,7 @@ def update_subdata(
     k: int = 1000,
     seed: int = 0,
     missing: str = "drop",
+    storage_options: StorageOptions | None = None,
 ) -> int:
     """Fold new rows into the IBOSS subdata in the Parquet folder ``path``, creating it on first use.
 
@@ -59,24 +62,23 @@ def update_subdata(
         raise SubdataError("An update needs key=, to know a row when it comes again. Name a unique column.")
     request = SelectionRequest.of(source.schema, k=k, key=key, seed=seed)
     settings = selection_settings(columns, request.k, key, request.seeds.seed)
-    recover(path)
-    is_stored = exists(path)
+    folder = resolve(path, storage_options, source.runner.spark)
+    recover(folder)
+    is_stored = folder.exists
     if is_stored:
-        _check_settings(path, json.loads(settings))
+        _check_settings(folder, json.loads(settings))
     try:
         new = _select(source, columns, request, missing)
     except NoRowsError:
         return 0
     announce(new.doubts)
 
-    old = _stored_rows(path, new.rows.schema) if is_stored else new.rows[:0]
+    old = _stored_rows(folder, new.rows.schema) if is_stored else new.rows[:0]
     unseen = new.rows.filter(pa.array(_is_new(new.rows, old, request.seeds.key)))
     updated = _select(MemorySource(pa.concat_tables([old, unseen])), columns, request, missing).rows
     entered = int(_is_new(updated, old, request.seeds.key).sum())
     if entered:
-        with replacing(path) as folder:
-            write_bytes(f"{folder}/part-0.parquet", parquet_bytes(updated))
-            write_bytes(f"{folder}/{SETTINGS_FILE}", settings)
+        write_folder(folder, {SETTINGS_FILE: settings}, updated)
     return entered
 
 
@@ -100,9 +102,9 @@ def _is_new(rows: pa.Table, old: pa.Table, key: Sequence[str]) -> np.ndarray:
     return ~np.isin(identities(rows), identities(old))
 
 
-def _check_settings(path: PathLike, wanted: dict[str, object]) -> None:
-    file = f"{path}/{SETTINGS_FILE}"
-    if not exists(file):
+def _check_settings(path: Location, wanted: dict[str, object]) -> None:
+    file = path / SETTINGS_FILE
+    if not file.exists:
         raise SubdataError(f"{str(path)!r} does not hold IBOSS subdata chosen with a key. Give a new folder.")
     try:
         found = dict(json.loads(read_text(file)))
@@ -116,8 +118,8 @@ def _check_settings(path: PathLike, wanted: dict[str, object]) -> None:
             )
 
 
-def _stored_rows(path: PathLike, schema: pa.Schema) -> pa.Table:
-    table = ParquetSource(path, None).to_table()
+def _stored_rows(path: Location, schema: pa.Schema) -> pa.Table:
+    table = read_on_driver(path)
     differing = set(table.column_names) ^ set(schema.names)
     if differing:
         raise SubdataError(

@@ -1,11 +1,14 @@
 """Which way a table is predicted for."""
 
+import functools
+
 import pandas as pd
 import pyarrow as pa
 
 from ...design.tables import UserFrame, is_spark_frame, to_frame, to_table
 from ...engine.source import Source
 from ...errors import SubdataError
+from ...sources.parquet.source import AddedColumns, ParquetSource
 from ...sources.routes import Data
 from .in_memory import predict_in_memory
 from .on_spark import predict_on_spark
@@ -16,6 +19,10 @@ def with_predictions(predictor: Predictor, data: Data) -> UserFrame:
     """The same rows, with the predictor's output columns."""
     if isinstance(data, Source):
         predictor.check_schema(data.schema)
+        if isinstance(data, ParquetSource):
+            # In the reader's own tasks, because Spark has no type for some values, such as nanoseconds.
+            compute = functools.partial(predict_in_memory, predictor, warns=data.runner.spark is None)
+            return data.frame(AddedColumns(predictor.output_columns, compute))
         data = data.frame()
     if is_spark_frame(data):
         return predict_on_spark(predictor, data)

@@ -11,7 +11,7 @@ _BATCH_VALUES = 1 << 22
 _MIN_BATCH_ROWS = 256
 
 
-def predict_in_memory(predictor: Predictor, table: pa.Table) -> dict[str, np.ndarray]:
+def predict_in_memory(predictor: Predictor, table: pa.Table, warns: bool = True) -> dict[str, np.ndarray]:
     """Each output column, with NaN where there is no prediction."""
     predictor.check_schema(table.schema)
     encoder = predictor.encoder
@@ -25,7 +25,7 @@ def predict_in_memory(predictor: Predictor, table: pa.Table) -> dict[str, np.nda
         rows = encoder.encode_unchecked(batch)
         with_unknown_levels |= rows.with_unknown_levels
         outputs.append(_predict(predictor, rows))
-    if with_unknown_levels:
+    if with_unknown_levels and warns:
         columns = listing(sorted(with_unknown_levels))
         announce([f"Rows with a level of {columns} that the fit never saw have a null prediction."])
     return dict(zip(predictor.output_columns, np.hstack(outputs)))

@@ -7,8 +7,9 @@ from typing import Any
 import pyarrow as pa
 
 from ...errors import SubdataError
-from ...sources.paths import PathLike
-from ...sources.text_files import read_text
+from ...sources.files.options import StorageOptions
+from ...sources.files.paths import PathLike, resolve
+from ...sources.files.text_files import read_text
 from ...version import __version__
 from .codec import decode, encode, is_result
 
@@ -56,6 +57,7 @@ def _checked_content(document: object, name: str) -> dict[str, Any]:
     return content
 
 
-def load(path: PathLike) -> Any:
+def load(path: PathLike, *, storage_options: StorageOptions | None = None) -> Any:
     """Open what ``save`` wrote, or a job's output folder, from any path that pyarrow or Spark can reach."""
-    return from_json(read_text(path, MODEL_FILE), repr(str(path)))
+    location = resolve(path, storage_options)
+    return from_json(read_text(location, MODEL_FILE), repr(location))

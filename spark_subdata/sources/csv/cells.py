@@ -10,7 +10,7 @@ import pyarrow.csv
 
 from ...errors import SubdataError, announce
 from ...thresholds import THRESHOLDS
-from ..paths import Location
+from ..files.location import Location
 from ..spark_rows import numbered_columns
 from .dialect import Dialect, decode_content, detect_dialect, detect_encoding
 
@@ -46,10 +46,10 @@ def read_cells(file: Location, delimiter: str | None, encoding: str | None, whol
 
 def _read_bytes(file: Location, limit: int | None) -> bytes:
     try:
-        with file.filesystem.open_input_stream(file.path, compression=None) as stream:
-            compression = "gzip" if stream.read(len(_GZIP_MAGIC)) == _GZIP_MAGIC else None
-        with file.filesystem.open_input_stream(file.path, compression=compression) as stream:
-            return stream.read(limit)
+        with file.store.open(file.path) as stream:
+            is_gzip = stream.read(len(_GZIP_MAGIC)) == _GZIP_MAGIC
+            stream.seek(0)
+            return (pa.CompressedInputStream(stream, "gzip") if is_gzip else stream).read(limit)
     except (OSError, pa.ArrowException) as error:
         raise SubdataError(f"{file.path!r} cannot be read ({error}). Check that it is whole.") from None
 

@@ -16,7 +16,8 @@ from ...engine.runners.base import Record, Stage, Task
 from ...engine.source import Batch, Read, Source, append_columns
 from ...errors import SubdataError
 from ..dataframe import DataFrameSource
-from ..paths import PathLike, spark_path
+from ..files.connect import escape_wildcards
+from ..files.location import Location
 from ..spark_rows import numbered_columns, rows_to_spark
 from .cells import Cells, ragged_line
 from .types import Typing
@@ -34,7 +35,7 @@ _LONG_IDENTIFIER = 2**52
 _Converter = Callable[[pa.RecordBatch], pa.RecordBatch]
 
 
-def spark_lines(spark: SparkSession, path: PathLike, sample: Cells, columns: list[int]) -> DataFrame:
+def spark_lines(spark: SparkSession, files: list[Location], sample: Cells, columns: list[int]) -> DataFrame:
     """Spark's reading of these columns as text, with any malformed line in a last column."""
     from pyspark.sql import functions
 
@@ -50,7 +51,7 @@ def spark_lines(spark: SparkSession, path: PathLike, sample: Cells, columns: lis
         multiLine=has_line_breaks or charset.startswith(("utf-16", "utf-32")),
         maxColumns=max(_SPARK_MAX_COLUMNS, len(names) + 1),
     )
-    lines = reader.csv(spark_path(path))
+    lines = reader.csv([escape_wildcards(file.uri) for file in files])
     if charset == _SINGLE_BYTE_CHARSET:
         lines = _in_code_page(lines, sample.encoding)
     # Spark cannot skip lines, so those above the data are known by their content.
@@ -80,6 +81,7 @@ def _in_code_page(lines: DataFrame, encoding: str) -> DataFrame:
 class LargeCsv(Source):
     """``lines`` is from ``spark_lines``, and ``sample`` is the typed start of the file."""
 
+    route = "dataframe"
     skips_batches = False
     counts_without_reading = False
 

@@ -9,15 +9,17 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
-from pyarrow import fs
 
 from ...design.columns import UNUSABLE
 from ...engine.runners.session import active_session
 from ...engine.source import Source, append_columns
 from ...errors import SubdataError, as_list, check_choice, unknown_name
 from ...thresholds import THRESHOLDS
+from ..files.globs import Match, Paths, find_all, is_hidden
+from ..files.location import Location
+from ..files.options import StorageOptions
 from ..memory import MemorySource
-from ..paths import Location, PathLike, resolve
+from ..parquet.reach import workers_can_open
 from ..spark_rows import rows_to_spark
 from .cells import Cells, is_filled, read_cells
 from .large import LargeCsv, spark_lines
@@ -31,7 +33,7 @@ _GZIP_RATIO = 5
 
 
 def csv(
-    path: PathLike,
+    path: Paths,
     *,
     spark: SparkSession | None = None,
     delimiter: str | None = None,
@@ -39,12 +41,14 @@ def csv(
     encoding: str | None = None,
     na: str | Sequence[str] = NA_MARKERS,
     text: str | Sequence[str] = (),
+    storage_options: StorageOptions | None = None,
 ) -> Source:
-    """A CSV file, or a folder of them, with its encoding, delimiter, decimal mark and header detected.
+    """CSV files, with their encoding, delimiter, decimal mark and header detected.
 
     A column that cannot be read safely, such as numbers with a stray word, is an error once it is used.
 
     Args:
+        path, spark, storage_options: As for ``parquet``. A folder must have no subfolders.
         delimiter, decimal, encoding: Override what is detected.
         na: The markers of a missing value, besides an empty cell.
         text: Columns to keep as text, whatever they look like.
@@ -54,12 +58,11 @@ def csv(
     if delimiter is not None and not (isinstance(delimiter, str) and len(delimiter.encode()) == 1):
         raise SubdataError(f"delimiter must be one ASCII character, not {delimiter!r}.")
     session = active_session(spark)
-    root = resolve(path)
-    files = _list_files(root)
-    size = sum(file.size * (_GZIP_RATIO if file.path.endswith(".gz") else 1) for file in files)
-    is_large = session is not None and size > THRESHOLDS.large_csv_bytes
-    locations = [Location(root.filesystem, file.path) for file in (files[:1] if is_large else files)]
-    cells = _read_all(locations, delimiter, encoding, whole=not is_large)
+    sizes = _list_files(find_all(path, storage_options, session))
+    files = [file for file, _ in sizes]
+    size = sum(size * (_GZIP_RATIO if file.path.endswith(".gz") else 1) for file, size in sizes)
+    is_large = session is not None and size > THRESHOLDS.large_csv_bytes and _spark_can_read(session, files[0])
+    cells = _read_all(files[:1] if is_large else files, delimiter, encoding, whole=not is_large)
 
     header = cells.dialect.names
     # A delimiter at the end of every line makes a column with no name and no content.
@@ -71,18 +74,26 @@ def csv(
     if session is None:
         return MemorySource(table)
     if is_large:
-        return LargeCsv(spark_lines(session, path, cells, kept), table, typing)
+        return LargeCsv(spark_lines(session, files, cells, kept), table, typing)
     return _SmallCsv(table, session)
 
 
-def _list_files(root: Location) -> list[fs.FileInfo]:
-    if root.is_folder:
-        files = [entry for entry in root.entries() if entry.base_name[0] not in "._" and entry.size != 0]
-    else:
-        files = [root.filesystem.get_file_info(root.path)]
-    if not files or not all(file.is_file for file in files):
-        raise SubdataError(f"{root.path!r} is not a file or a flat folder of files. Check the path.")
-    return files
+def _list_files(matches: list[Match]) -> list[tuple[Location, int]]:
+    """Each file once, with its size."""
+    found: dict[str, tuple[Location, int]] = {}
+    for root, info, _ in matches:
+        entries = [info]
+        if not info.is_file:
+            entries = [entry for entry in root.entries() if not is_hidden(entry.base_name) and entry.size != 0]
+        if not entries or not all(entry.is_file for entry in entries):
+            raise SubdataError(f"{root!r} is not a file or a flat folder of files. Check the path.")
+        found |= {root.at(entry.path).uri: (root.at(entry.path), entry.size) for entry in entries}
+    return list(found.values())
+
+
+def _spark_can_read(spark: SparkSession, file: Location) -> bool:
+    """If not, the driver reads even a large file itself."""
+    return workers_can_open(spark, file) if file.uri.startswith("file:") else not file.has_own_access
 
 
 def _read_all(files: list[Location], delimiter: str | None, encoding: str | None, whole: bool) -> Cells:

@@ -1,1 +1,1 @@
-"""Plain Parquet, read by the tasks themselves so that no row crosses the JVM."""
+"""Parquet files, read by the tasks themselves so that no row crosses the JVM."""

@@ -1,90 +1,106 @@
-"""Which files a folder's table has, and the values of their partition columns."""
+"""Which files a plain Parquet table has."""
 
-import contextlib
-import datetime
 import posixpath
-import re
-from collections.abc import Callable
+from collections import defaultdict
 from typing import NamedTuple
-from urllib.parse import unquote
 
-import pyarrow as pa
 from pyarrow import fs
 
-from ...errors import SubdataError
-from ..paths import Location
-
-# Folders whose log, not their listing, says which rows exist.
-_LOGGED_FORMATS = {"_delta_log": "Delta", ".hoodie": "Hudi", "_spark_metadata": "streaming sink"}
-_ICEBERG_METADATA = ".metadata.json"
-_NULL_PARTITION = "__HIVE_DEFAULT_PARTITION__"
-# The types that partition values may have, the narrowest first, each with its spelling and its parser.
-_PARTITION_TYPES: list[tuple[pa.DataType, str, Callable[[str], object]]] = [
-    (pa.int32(), r"-?\d+", int),
-    (pa.int64(), r"-?\d+", int),
-    (pa.float64(), r"-?\d{1,15}(\.\d+)?([eE]-?\d+)?", float),
-    (pa.date32(), r"\d{4}-\d\d-\d\d", datetime.date.fromisoformat),
-]
+from ...errors import SubdataError, first_line, listing
+from ..files.globs import Match, is_hidden
+from ..files.location import Location
+from .commits import may_be_uncommitted, uncommitted
+from .formats import refuse_unlisted_markers, table_around, table_marked_by
 
 
 class ListedFile(NamedTuple):
-    path: str
-    partition: dict[str, str]
+    location: Location
+    # Its path from the table's folder, which holds the values of any partition columns.
+    relative_path: str
 
 
-def logged_format(root: Location) -> str | None:
-    """The table format that governs ``root``, which may be a file or partition inside the table."""
-    folder = posixpath.dirname(root.path) if root.file_type == fs.FileType.File else root.path
-    while True:
-        for marker, name in _LOGGED_FORMATS.items():
-            if Location(root.filesystem, f"{folder}/{marker}").file_type != fs.FileType.NotFound:
-                return name
-        metadata = Location(root.filesystem, f"{folder}/metadata")
-        if metadata.is_folder and any(_ICEBERG_METADATA in entry.base_name for entry in metadata.entries()):
-            return "Iceberg"
-        folder, leaf = posixpath.split(folder)
-        if "=" not in leaf and leaf != "data":
-            return None
+class Listing(NamedTuple):
+    files: list[ListedFile]
+    uncommitted: list[Location]
+    doubts: list[str]
 
 
-def _refuse_logged(root: Location, name: str | None) -> None:
-    if name:
-        raise SubdataError(
-            f"{root.path!r} holds a {name} table, whose files include rows that are not in the table. "
-            "Read it with Spark and pass the DataFrame."
-        )
+def list_files(matches: list[Match]) -> Listing:
+    """The committed data files, each once, in the order of the matches and then of their paths."""
+    try:
+        return _list_files(matches)
+    except OSError as error:
+        raise SubdataError(f"Cannot list {matches[0].location!r} ({first_line(error)}). Check its access.") from None
 
 
-def list_files(root: Location) -> list[ListedFile]:
-    """The data files, in order of path. All lie under the same partition columns."""
-    if root.file_type == fs.FileType.NotFound:
-        raise SubdataError(f"{root.path!r} does not exist. Give the path of a Parquet file or folder.")
-    _refuse_logged(root, logged_format(root))
-    if not root.is_folder:
-        return [ListedFile(root.path, {})]
-    files = []
-    for entry in root.entries(recursive=True):
-        *folders, name = entry.path[len(root.path) :].strip("/").split("/")
-        _refuse_logged(root, "Iceberg" if _ICEBERG_METADATA in name else _LOGGED_FORMATS.get(name))
-        is_hidden = any(part.startswith((".", "_")) and "=" not in part for part in [*folders, name])
-        if entry.is_file and not is_hidden:
-            pairs = (folder.split("=", 1) for folder in folders if "=" in folder)
-            files.append(ListedFile(entry.path, {unquote(key): unquote(value) for key, value in pairs}))
+def _list_files(matches: list[Match]) -> Listing:
+    files: dict[str, ListedFile] = {}
+    doubts = []
+    left_out = _uncommitted_beside_named_files(matches)
+    _refuse_parts_of_tables(matches)
+    for root, info, base in matches:
+        if info.is_file:
+            found = [root] if info.size != 0 and root.uri not in left_out else []
+        else:
+            found = _files_below(root, left_out)
+            doubts += _stray_folder_doubts(root, found)
+        for file in found:
+            files.setdefault(file.uri, ListedFile(file, file.path.removeprefix(base).lstrip("/")))
     if not files:
-        raise SubdataError(f"{root.path!r} holds no Parquet files. Check the path.")
-    for file in files:
-        if list(file.partition) != list(files[0].partition):
-            raise SubdataError(
-                f"{file.path!r} and {files[0].path!r} lie under different partition columns. Read them separately."
-            )
-    return files
+        raise SubdataError(
+            f"{matches[0].location!r} holds no Parquet files, other than empty or uncommitted ones. Check the path."
+        )
+    return Listing(list(files.values()), list(left_out.values()), doubts)
 
 
-def typed_partition_values(texts: list[str]) -> pa.Array:
-    """In the narrowest type that holds them all, as Spark infers it."""
-    values = [None if text == _NULL_PARTITION else text for text in texts]
-    for arrow_type, pattern, parse in _PARTITION_TYPES:
-        if all(value is None or re.fullmatch(pattern, value) for value in values):
-            with contextlib.suppress(ValueError, OverflowError):
-                return pa.array([value and parse(value) for value in values], arrow_type)
-    return pa.array(values, pa.string())
+def _refuse_parts_of_tables(matches: list[Match]) -> None:
+    folders = (match.location.parent if match.info.is_file else match.location for match in matches)
+    for folder in {folder.uri: folder for folder in folders}.values():
+        if table := table_around(folder) or table_marked_by(folder / "part"):
+            raise table.refusal()
+
+
+def _uncommitted_in(folder: Location, entries: list[fs.FileInfo]) -> dict[str, Location]:
+    """By URI."""
+    names = {entry.base_name for entry in entries}
+    return {(folder / name).uri: folder / name for name in sorted(uncommitted(folder, names) & names)}
+
+
+def _uncommitted_beside_named_files(matches: list[Match]) -> dict[str, Location]:
+    named = (match.location for match in matches if match.info.is_file and may_be_uncommitted(match.location.name))
+    left_out: dict[str, Location] = {}
+    for folder in {file.parent.uri: file.parent for file in named}.values():
+        refuse_unlisted_markers(folder, depth=0)
+        left_out |= _uncommitted_in(folder, folder.entries())
+    return left_out
+
+
+def _files_below(root: Location, left_out: dict[str, Location]) -> list[Location]:
+    """Uncommitted files are added to ``left_out`` instead."""
+    by_folder: dict[str, list[fs.FileInfo]] = defaultdict(list)
+    for entry in root.entries(recursive=True):
+        folder = posixpath.dirname(entry.path)
+        if not any(map(is_hidden, folder.removeprefix(root.path).split("/"))):
+            by_folder[folder].append(entry)
+    refuse_unlisted_markers(root, max((each.removeprefix(root.path).count("/") for each in by_folder), default=0))
+    files = []
+    for folder, entries in by_folder.items():
+        left_out |= _uncommitted_in(root.at(folder), entries)
+        for entry in entries:
+            location = root.at(entry.path)
+            if table := table_marked_by(location):
+                raise table.refusal()
+            if entry.is_file and entry.size != 0 and not is_hidden(entry.base_name) and location.uri not in left_out:
+                files.append(location)
+    return sorted(files, key=lambda file: file.path)
+
+
+def _stray_folder_doubts(root: Location, files: list[Location]) -> list[str]:
+    below = [file.path.removeprefix(root.path).lstrip("/").partition("/") for file in files]
+    subfolders = sorted({first for first, slash, _ in below if slash})
+    if not subfolders or all(slash for _, slash, _ in below):
+        return []
+    return [
+        f"{root!r} has files of its own, and more in the subfolders {listing(subfolders)}. All are read, though Spark "
+        f"would read only some. For its own alone, pass the pattern {str(root / '*.parquet')!r}."
+    ]

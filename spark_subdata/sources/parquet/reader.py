@@ -4,81 +4,106 @@ import itertools
 from collections.abc import Iterator
 from dataclasses import dataclass
 
+import numpy as np
 import pyarrow as pa
-import pyarrow.parquet as pq
-from pyarrow import fs
 
+from ...design.columns import UNUSABLE
 from ...engine.source import Batch
 from ...errors import INPUT_CHANGED, SubdataError, first_line
-
-# Reading page by page keeps memory flat however large a row group is.
-_BUFFER_BYTES = 1 << 14
+from ..filters.conditions import Condition
+from .columns import StoredFields, conformed, without_keys
+from .footers import DataFile
+from .snapshot import RowGroup
+from .stored_file import StoredFile, open_file
 
 
 @dataclass(frozen=True)
-class RowGroup:
-    path: str
-    partition: dict[str, object]  # The values of the file's partition columns.
-    stored: int  # The file's number.
-    index: int  # Within the file.
-    first: int  # The position of its first row in the table.
-    rows: int
+class Reader:
+    """Of some keyed columns, in batches of at most ``batch_rows``."""
 
+    columns: list[pa.Field]
+    batch_rows: int
+    condition: Condition | None = None
+    # Those that only the condition needs.
+    filter_columns: tuple[pa.Field, ...] = ()
 
-def open_file(filesystem: fs.FileSystem, path: str) -> pq.ParquetFile:
-    return pq.ParquetFile(
-        path,
-        filesystem=filesystem,
-        buffer_size=_BUFFER_BYTES,
-        pre_buffer=filesystem.type_name != "local",  # Over a network, few large requests matter more than memory.
-        coerce_int96_timestamp_unit="us",  # As nanoseconds, Spark's timestamps would overflow past the year 2262.
-    )
-
-
-def unreadable(path: str, error: Exception) -> SubdataError:
-    """The error for a file that pyarrow refuses."""
-    return SubdataError(f"{path!r} is not a whole Parquet file ({first_line(error)}). Rewrite or remove it.")
-
-
-def read_row_groups(
-    filesystem: fs.FileSystem, schema: pa.Schema, rows: int, row_groups: list[RowGroup]
-) -> Iterator[Batch]:
-    """The columns of ``schema``, in batches of at most this many rows."""
-    for path, of_file in itertools.groupby(row_groups, lambda group: group.path):
-        try:
-            with open_file(filesystem, path) as file:
-                footer = file.metadata
-                for group in of_file:
+    def batches(self, row_groups: list[RowGroup]) -> Iterator[Batch]:
+        """The table's rows among those of the row groups."""
+        for _, of_file in itertools.groupby(row_groups, lambda group: group.file.location.uri):
+            groups = list(of_file)
+            file = groups[0].file
+            with open_file(file.location) as stored:
+                wanted = _Projection(file, stored, self.columns)
+                to_filter = (
+                    _Projection(file, stored, [*self.columns, *self.filter_columns]) if self.condition else wanted
+                )
+                for group in groups:
+                    footer = stored.footer
                     if group.index >= footer.num_row_groups or footer.row_group(group.index).num_rows != group.rows:
-                        raise SubdataError(f"{INPUT_CHANGED} {path!r} was rewritten.")
-                    yield from _read_row_group(file, schema, rows, group)
-        except (pa.ArrowException, OSError, KeyError) as error:
-            raise unreadable(path, error) from None
+                        raise SubdataError(f"{INPUT_CHANGED} {file.location!r} was rewritten.")
+                    yield from self._kept_rows(group, to_filter if group.needs_filter else wanted)
+
+    def _kept_rows(self, group: RowGroup, projection: "_Projection") -> Iterator[Batch]:
+        is_live = ~group.deletions.mask(group.rows) if group.deletions else None
+        start = 0
+        for data in projection.batches(group, self.batch_rows):
+            end = start + data.num_rows
+            is_kept = None if is_live is None else is_live[start:end]
+            if self.condition and group.needs_filter:
+                is_kept = self.condition.mask(data) if is_kept is None else is_kept & self.condition.mask(data)
+                data = data.select(range(len(self.columns)))
+            if is_kept is None or is_kept.all():
+                yield Batch(data, group.first + start, group.stored)
+            elif is_kept.any():
+                yield Batch(data.filter(pa.array(is_kept)), group.first + start, group.stored, np.flatnonzero(is_kept))
+            start = end
 
 
-def _read_row_group(file: pq.ParquetFile, schema: pa.Schema, rows: int, group: RowGroup) -> Iterator[Batch]:
-    in_file = [name for name in schema.names if name not in group.partition]
-    pieces = file.iter_batches(rows, [group.index], in_file, use_threads=False) if in_file else None
-    done = 0
-    while done < group.rows:
-        data = next(pieces, None) if pieces else None
-        if pieces and data is None:
+class _Projection:
+    """How one file gives the table's columns."""
+
+    def __init__(self, file: DataFile, stored: StoredFile, columns: list[pa.Field]) -> None:
+        self._file = file
+        self._stored = stored
+        self._columns = columns
+        self._schema = pa.schema([without_keys(each) if each.type.num_fields else each for each in columns])
+        fields = StoredFields(stored.schema)
+        self._found = [None if each.name in file.partition else fields.find(each) for each in columns]
+        self._stored_names = list(dict.fromkeys(found.name for found in self._found if found))
+        self._may_be_as_stored = self._stored_names == self._schema.names and not (
+            stored.calendar.is_old or any(each.type.num_fields for each in columns)
+        )
+
+    def batches(self, group: RowGroup, rows: int) -> Iterator[pa.RecordBatch]:
+        if not self._stored_names:
+            yield from (self._conformed(None, min(rows, group.rows - start)) for start in range(0, group.rows, rows))
+            return
+        done = 0
+        for data in self._stored.reader.iter_batches(rows, [group.index], self._stored_names, use_threads=False):
+            is_as_stored = self._may_be_as_stored and data.schema.equals(self._schema)
+            yield data if is_as_stored else self._conformed(data, data.num_rows)
+            done += data.num_rows
+        if done < group.rows:
             raise OSError("a row group ends early")
-        size = min(rows, group.rows - done) if data is None else data.num_rows
-        if data is None or not data.schema.equals(schema):
-            data = _conformed(data, size, schema, group.partition)
-        yield Batch(data, group.first + done, group.stored)
-        done += size
 
+    def _conformed(self, data: pa.RecordBatch | None, rows: int) -> pa.RecordBatch:
+        arrays = []
+        for column, plain, found in zip(self._columns, self._schema, self._found):
+            if column.name in self._file.partition:
+                arrays.append(pa.repeat(self._file.partition[column.name], rows))
+            elif data is None or found is None:
+                arrays.append(pa.nulls(rows, plain.type))
+            else:
+                arrays.append(self._in_table_type(data.column(found.name), found, column))
+        return pa.RecordBatch.from_arrays(arrays, schema=self._schema)
 
-def _conformed(
-    data: pa.RecordBatch | None, size: int, schema: pa.Schema, partition: dict[str, object]
-) -> pa.RecordBatch:
-    """In the table's types, and with the partition columns."""
-    arrays = [
-        pa.repeat(pa.scalar(partition[column.name]).cast(column.type), size)
-        if data is None or column.name in partition
-        else data.column(column.name).cast(column.type)
-        for column in schema
-    ]
-    return pa.RecordBatch.from_arrays(arrays, schema=schema)
+    def _in_table_type(self, array: pa.Array, found: pa.Field, column: pa.Field) -> pa.Array:
+        try:
+            as_meant = array if array.type == found.type else array.cast(found.type)
+            return conformed(as_meant, column, self._stored.calendar)
+        except pa.ArrowException as error:
+            raise SubdataError(
+                (column.metadata or {}).get(UNUSABLE, b"").decode()
+                or f"Column {column.name!r} of {self._file.location!r} does not fit the table's type, {column.type} "
+                f"({first_line(error)}). Rewrite the file."
+            ) from None

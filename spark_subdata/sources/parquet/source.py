@@ -1,87 +1,97 @@
-"""A Parquet table, and how its row groups are shared among tasks."""
+"""The direct route: a snapshot's row groups, shared among tasks."""
 
 from __future__ import annotations
 
 import functools
 import itertools
-import json
 import math
+import pickle
 from collections import defaultdict
-from collections.abc import Iterable, Iterator
-from typing import TYPE_CHECKING
+from collections.abc import Callable, Iterable, Iterator
+from functools import cached_property
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import pyarrow as pa
-from pyarrow import fs
 
 from ...design.columns import first_vector_length
 from ...design.tables import UserFrame, to_frame
+from ...engine.progress import one_pass
 from ...engine.runners.base import Record, Stage, Task
-from ...engine.runners.local import LocalRunner
-from ...engine.runners.session import active_session
-from ...engine.runners.spark import SparkRunner
-from ...engine.source import Read, Source, append_columns
+from ...engine.scan import batch_rows
+from ...engine.source import Batch, Read, Source, append_columns
 from ...thresholds import THRESHOLDS
-from ..paths import PathLike, resolve, spark_path
-from ..spark_rows import SPARK_SCHEMA, rows_to_spark
-from .layout import read_layout
-from .reader import RowGroup, read_row_groups
+from ..spark_rows import as_spark_types, numbered_struct, rows_to_spark, spark_fields
+from .columns import without_keys
+from .reach import Placement
+from .reader import Reader
+from .snapshot import RowGroup, Snapshot
 
 if TYPE_CHECKING:
-    from pyspark.sql import SparkSession
+    from pyspark.sql import DataFrame, SparkSession
 
 _MAX_TASK_VALUES = 128_000_000
 # Where the cores are unknown, tasks are this much smaller, so that a large cluster has work for all.
 _UNKNOWN_CORES_FACTOR = 8
 _PEEK_ROWS = 256
-_DRIVER_BATCH_ROWS = 1 << 16
+_LARGE_BATCH_ROWS = 1 << 16
 
 
-def parquet(path: PathLike, *, spark: SparkSession | None = None) -> ParquetSource:
-    """A Parquet file or folder that the workers read directly: the fast route.
+class AddedColumns(NamedTuple):
+    """Columns of doubles that ``compute`` makes from any rows. Each takes the place of one of its name."""
 
-    Hive-style partition folders become columns. The work runs on ``spark``, else on the active
-    SparkSession, else on local threads. Delta, Iceberg and Hudi tables are refused, because their
-    files hold rows that the table does not: pass those as a DataFrame.
-    """
-    return ParquetSource(path, active_session(spark))
+    names: list[str]
+    compute: Callable[[pa.Table], dict[str, np.ndarray]]
+
+    def added_to(self, rows: pa.Table) -> pa.Table:
+        for name, values in self.compute(rows).items():
+            column = pa.array(values, pa.float64(), from_pandas=True)
+            place = rows.schema.get_field_index(name)
+            rows = rows.append_column(name, column) if place < 0 else rows.set_column(place, name, column)
+        return rows
 
 
 class ParquetSource(Source):
-    """A Parquet file or folder as it was listed when this was made."""
+    """A table of Parquet files, as it was when it was opened."""
 
-    def __init__(self, path: PathLike, spark: SparkSession | None) -> None:
-        self._path = path
-        self._spark = spark
-        self._root = resolve(path)
-        self.runner = LocalRunner() if spark is None else SparkRunner(spark)
-        self._files, self.schema = read_layout(self._root, self.runner)
-        self._row_groups = []
-        self._rows = 0
-        for stored, file in enumerate(self._files):
-            for index, rows in enumerate(file.group_rows):
-                if rows:
-                    self._row_groups.append(RowGroup(file.path, file.partition, stored, index, self._rows, rows))
-                self._rows += rows
+    route = "direct"
+
+    def __init__(self, snapshot: Snapshot, placement: Placement) -> None:
+        self.snapshot = snapshot
+        self.runner = placement.runner
+        self.spark = placement.spark
+        self.doubts = snapshot.doubts + placement.doubts
+        self.schema = pa.schema(map(without_keys, snapshot.schema), snapshot.schema.metadata)
+        self.counts_without_reading = not any(group.needs_filter for group in snapshot.row_groups)
 
     def __repr__(self) -> str:
-        size = f"{self._rows:,} rows, {len(self.schema)} columns, {len(self._files)} files"
-        return f"parquet({self._root.path!r}): {size}"
+        groups = self.snapshot.row_groups
+        rows = f"{'' if self.counts_without_reading else 'at most '}{sum(group.live_rows for group in groups):,} rows"
+        files = len({group.file.location.uri for group in groups})
+        return f"{self.snapshot.title}: {rows}, {len(self.schema)} columns, {files} files"
 
     def read(self, read: Read, task: Task) -> Stage:
-        schema = self._schema_of(read.columns)
-        run = functools.partial(_read_share, self._root.filesystem, schema, read.batch_rows, task)
+        run = functools.partial(_read_share, self._reader(read.columns, read.batch_rows), task)
         return self.runner.dispatch(self._shares(read), run)
 
     def partitions(self, read: Read) -> int:
         return len(self._shares(read))
 
     def stored_blocks(self) -> int:
-        return len(self._files)
+        return max(len(self.snapshot.block_labels), 1)
+
+    def stored_label(self, stored: int) -> str:
+        return self.snapshot.block_labels[stored]
+
+    def _reader(self, columns: list[str], rows: int) -> Reader:
+        keyed = self.snapshot.schema
+        condition = None if self.counts_without_reading else self.snapshot.condition
+        only_filtered = [name for name in (condition.columns if condition else []) if name not in columns]
+        return Reader([keyed.field(name) for name in columns], rows, condition, tuple(map(keyed.field, only_filtered)))
 
     def _shares(self, read: Read) -> list[list[RowGroup]]:
         """Consecutive row groups for each task, in even shares."""
-        wanted = [group for group in self._row_groups if _is_wanted(group, read)]
+        wanted = [group for group in self.snapshot.row_groups if _is_wanted(group, read)]
         rows = sum(group.rows for group in wanted)
         tasks = self._task_count(rows * len(read.columns), read.whole_blocks)
         shares = defaultdict(list)
@@ -99,53 +109,78 @@ class ParquetSource(Source):
         cores = self.runner.cores
         if cores is None:
             return math.ceil(_UNKNOWN_CORES_FACTOR * values / _MAX_TASK_VALUES)
-        rounds = 1 if self._spark is None else math.ceil(values / (cores * _MAX_TASK_VALUES))
+        rounds = 1 if self.runner.spark is None else math.ceil(values / (cores * _MAX_TASK_VALUES))
         if whole_blocks:
             return cores * rounds
         return min(cores * rounds, math.ceil(values / THRESHOLDS.min_task_values))
 
-    def _schema_of(self, columns: list[str]) -> pa.Schema:
-        return pa.schema([self.schema.field(name) for name in columns])
-
-    def _read_here(self, columns: list[str], rows: int) -> Iterator[pa.RecordBatch]:
-        batches = read_row_groups(self._root.filesystem, self._schema_of(columns), rows, self._row_groups)
-        return (batch.data for batch in batches)
-
     def count(self) -> int:
         return self._rows
+
+    @cached_property
+    def _rows(self) -> int:
+        condition = self.snapshot.condition
+        if condition is None or self.counts_without_reading:
+            return sum(group.live_rows for group in self.snapshot.row_groups)
+        with one_pass(self.runner.spark):
+            return sum(rows for _, rows in self.read(Read(condition.columns, _LARGE_BATCH_ROWS), _count).collect())
+
+    def _read_here(self, columns: list[str], rows: int) -> Iterator[pa.RecordBatch]:
+        return (batch.data for batch in self._reader(columns, rows).batches(self.snapshot.row_groups))
 
     def vector_width(self, name: str) -> int | None:
         return first_vector_length(data.column(0) for data in self._read_here([name], _PEEK_ROWS))
 
-    def deliver(self, rows: pa.Table, positions: np.ndarray, extra: dict[str, np.ndarray]) -> UserFrame:
-        rows = append_columns(rows, extra)
-        if self._spark is None:
-            return to_frame(rows)
-        as_spark_wrote = json.loads((self.schema.metadata or {}).get(SPARK_SCHEMA, "{}")).get("fields", [])
-        return rows_to_spark(self._spark, rows, as_spark_wrote)
-
-    def frame(self) -> UserFrame:
-        if self._spark is None:
-            return to_frame(self.to_table())
-        return self._spark.read.option("basePath", spark_path(self._path)).parquet(spark_path(self._path))
-
     def to_table(self) -> pa.Table:
         """All rows, read in this process."""
-        names = self.schema.names
-        return pa.Table.from_batches(self._read_here(names, _DRIVER_BATCH_ROWS), self._schema_of(names))
+        return pa.Table.from_batches(self._read_here(self.schema.names, _LARGE_BATCH_ROWS), self.schema)
 
-    def stored_label(self, stored: int) -> str:
-        return self._files[stored].path.removeprefix(self._root.path + "/")
+    def deliver(self, rows: pa.Table, positions: np.ndarray, extra: dict[str, np.ndarray]) -> UserFrame:
+        rows = append_columns(self.complete(rows, positions), extra)
+        return to_frame(rows) if self.spark is None else rows_to_spark(self.spark, rows)
+
+    def frame(self, added: AddedColumns | None = None) -> UserFrame:
+        """Read by this same reader, so that it has the rows and values that a fit saw."""
+        if self.runner.spark is not None:
+            return self._frame_of_tasks(self.runner.spark, added)
+        rows = added.added_to(self.to_table()) if added else self.to_table()
+        return to_frame(rows) if self.spark is None else rows_to_spark(self.spark, rows)
+
+    def _frame_of_tasks(self, spark: SparkSession, added: AddedColumns | None) -> DataFrame:
+        no_rows = added.added_to(self.schema.empty_table()) if added else self.schema.empty_table()
+        fields = spark_fields(no_rows.schema, ignoring=added.names if added else ())
+        read = Read(self.schema.names, batch_rows(len(self.schema)))
+        shares = [pickle.dumps(share) for share in self._shares(read)]
+        reader = self._reader(read.columns, read.batch_rows)
+        udf: Any = functools.partial(_rows_for_spark, reader, shares, added, as_spark_types(fields))
+        numbers = spark.range(0, len(shares), 1, max(len(shares), 1))
+        return numbers.mapInArrow(udf, numbered_struct(fields)).toDF(*no_rows.column_names)
 
 
 def _is_wanted(group: RowGroup, read: Read) -> bool:
-    if read.wanted is None:
+    if read.wanted is None or not group.is_whole:
         return True
     starts = range(0, group.rows, read.batch_rows)
     return any(read.wanted(group.first + start, min(read.batch_rows, group.rows - start)) for start in starts)
 
 
-def _read_share(
-    filesystem: fs.FileSystem, schema: pa.Schema, rows: int, task: Task, partition: int, row_groups: list[RowGroup]
-) -> Iterable[Record]:
-    return task(partition, read_row_groups(filesystem, schema, rows, row_groups))
+def _read_share(reader: Reader, task: Task, partition: int, row_groups: list[RowGroup]) -> Iterable[Record]:
+    return task(partition, reader.batches(row_groups))
+
+
+def _count(partition: int, batches: Iterator[Batch]) -> Iterator[Record]:
+    yield partition, sum(batch.data.num_rows for batch in batches)
+
+
+def _rows_for_spark(
+    reader: Reader,
+    pickled_shares: list[bytes],
+    added: AddedColumns | None,
+    convert: Callable[[pa.Table], pa.Table],
+    share_numbers: Iterable[pa.RecordBatch],
+) -> Iterator[pa.RecordBatch]:
+    for numbers in share_numbers:
+        for number in numbers.column(0).to_pylist():
+            for batch in reader.batches(pickle.loads(pickled_shares[number])):
+                rows = pa.Table.from_batches([batch.data])
+                yield from convert(added.added_to(rows) if added else rows).to_batches()

@@ -13,7 +13,7 @@ from spark_subdata.kernels.hashing import Stream, row_hash
 from spark_subdata.methods.subdata.extreme_selectors import block_quotas
 from spark_subdata.sources.parquet.source import ParquetSource
 from tests.methods.subdata.reference import awkward_matrix, sorting_iboss
-from tests.tables import DATA, as_pandas, linear_frame, write_parts
+from tests.tables import DATA, as_pandas, linear_frame, on_threads, write_parts
 
 REFERENCE = json.loads((DATA / "iboss.json").read_text())
 COLUMNS = ["x1", "x2", "x3", "x4", "x5"]
@@ -33,7 +33,7 @@ def test_rows_equal_sorting_for_any_split_and_batch_size(tmp_path, thresholds):
         x = awkward_matrix(rng, n, p)
         frame = pd.DataFrame(x, columns=COLUMNS[:p]).assign(id=np.arange(n))
         cuts = np.sort(rng.choice([0, n, *rng.integers(0, n + 1, 4)], 6))  # Some files are empty.
-        source = ParquetSource(write_parts(frame, tmp_path / str(trial), cuts, int(rng.integers(20, 400))), None)
+        source = on_threads(write_parts(frame, tmp_path / str(trial), cuts, int(rng.integers(20, 400))))
         source.runner.cores = int(rng.integers(1, 9))
         thresholds(max_batch_rows=int(rng.choice([7, 64, 1000])))
         rows = sd.select(source, COLUMNS[:p], k=k, seed=trial)

@@ -1,0 +1,86 @@
+"""A table as the row groups that it had when it was opened."""
+
+from __future__ import annotations
+
+import zlib
+from collections.abc import Iterable
+from dataclasses import dataclass, field
+
+import numpy as np
+import pyarrow as pa
+
+from ...errors import SubdataError
+from ..filters.conditions import Condition, Verdict
+from .footers import DataFile, Footer
+
+# They travel to the tasks, where time matters more than the last byte.
+_COMPRESSION_LEVEL = 1
+
+
+@dataclass(frozen=True)
+class Deletions:
+    """Which of some consecutive rows the table's log says are gone, and how many those are."""
+
+    packed: bytes
+    count: int
+
+    @classmethod
+    def of(cls, is_deleted: np.ndarray) -> Deletions | None:
+        """None if no row is."""
+        if not is_deleted.any():
+            return None
+        packed = zlib.compress(np.packbits(is_deleted).tobytes(), _COMPRESSION_LEVEL)
+        return cls(packed, int(is_deleted.sum()))
+
+    def mask(self, rows: int) -> np.ndarray:
+        """Whether each of this many rows is deleted. Any past the known ones are not."""
+        return np.unpackbits(np.frombuffer(zlib.decompress(self.packed), np.uint8), count=rows).view(bool)
+
+
+@dataclass(frozen=True)
+class RowGroup:
+    file: DataFile
+    index: int  # Within the file.
+    rows: int  # With those that are deleted or fail the filter.
+    first: int  # The position of its first row in the table.
+    stored: int  # The number of its stored block.
+    deletions: Deletions | None = None
+    needs_filter: bool = False
+
+    @property
+    def is_whole(self) -> bool:
+        return self.deletions is None and not self.needs_filter
+
+    @property
+    def live_rows(self) -> int:
+        """Before the filter."""
+        return self.rows - (self.deletions.count if self.deletions else 0)
+
+
+@dataclass(frozen=True)
+class Snapshot:
+    title: str
+    schema: pa.Schema  # Keyed.
+    row_groups: list[RowGroup]
+    block_labels: list[str]
+    condition: Condition | None = None
+    doubts: list[str] = field(default_factory=list)
+
+
+def number_row_groups(files: Iterable[tuple[DataFile, Footer, Deletions | None]]) -> list[RowGroup]:
+    """Those that may have rows of the table. Each file is a stored block."""
+    row_groups = []
+    position = 0
+    for stored, (file, footer, deletions) in enumerate(files):
+        is_deleted = deletions.mask(sum(footer.group_rows)) if deletions else np.zeros(0, bool)
+        if deletions and is_deleted.sum() != deletions.count:
+            raise SubdataError(f"The table deletes rows that {file.location!r} does not have. Restore the file.")
+        start = 0
+        for index, (rows, verdict) in enumerate(zip(footer.group_rows, footer.verdicts)):
+            of_group = Deletions.of(is_deleted[start : start + rows])
+            group = RowGroup(file, index, rows, position + start, stored, of_group, verdict is Verdict.UNKNOWN)
+            if group.live_rows and verdict is not Verdict.NONE:
+                row_groups.append(group)
+            start += rows
+        position += start
+    return row_groups

@@ -1,7 +1,7 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(abspath $(VENV))/bin
-OLD_VENV := .venv-spark35
+OLD_VENV := .venv-oldest
 export PATH := $(BIN):$(PATH)
 export PYSPARK_PYTHON := $(BIN)/python
 export SPARK_LOCAL_IP ?= 127.0.0.1
@@ -11,16 +11,18 @@ SUBMIT := $(BIN)/spark-submit --master 'local[*]' \
 MARK ?= spark
 
 .PHONY: bench demo flights java jobs lint reproduce same-numbers test test-cluster test-connect test-install test-jvm \
-	test-plain test-spark35
+	test-plain test-plain-and-oldest test-spark35
 
 $(VENV)/installed: setup.cfg pyproject.toml
 	test -x $(BIN)/python || $(PYTHON) -m venv $(VENV)
-	$(BIN)/python -m pip install --quiet --editable '.[spark,demo,dev]'
+	$(BIN)/python -m pip install --quiet --editable '.[spark,delta,iceberg,demo,dev]'
 	touch $@
 
-$(OLD_VENV)/installed: setup.cfg tests/spark35-requirements.txt
+$(OLD_VENV)/installed: setup.cfg tests/oldest-requirements.txt
 	test -x $(OLD_VENV)/bin/python || $(PYTHON) -m venv $(OLD_VENV)
-	$(OLD_VENV)/bin/python -m pip install --quiet --editable '.[demo]' -r tests/spark35-requirements.txt
+	$(PYTHON) scripts/lower-bounds > $(OLD_VENV)/lower-bounds.txt
+	$(OLD_VENV)/bin/python -m pip install --quiet --editable '.[spark,delta,iceberg,demo]' \
+		-r tests/oldest-requirements.txt -c $(OLD_VENV)/lower-bounds.txt
 	touch $@
 
 java:
@@ -43,21 +45,28 @@ lint: $(VENV)/installed
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
+# Two chains of about the same length.
 test: java lint
-	$(MAKE) --jobs 2 --output-sync=line test-plain test-jvm
+	$(MAKE) --jobs 2 --output-sync=line test-plain-and-oldest test-jvm
+
+test-plain-and-oldest: test-plain
+	$(MAKE) test-spark35 MARK=smoke
 
 test-plain: $(VENV)/installed
 	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -m 'not spark'
 
 test-jvm: java $(VENV)/installed
 	$(BIN)/pytest -m spark
-	$(MAKE) --jobs 1 test-connect test-cluster test-spark35 MARK=smoke
+	$(MAKE) --jobs 1 test-connect test-cluster MARK=smoke
 
-test-connect test-cluster: java $(VENV)/installed
-	SUBDATA_TEST_SPARK=$(@:test-%=%) $(BIN)/pytest -m $(MARK)
+test-connect: java $(VENV)/installed
+	SUBDATA_TEST_SPARK=connect $(BIN)/pytest -m '$(MARK) or connect'
+
+test-cluster: java $(VENV)/installed
+	SUBDATA_TEST_SPARK=cluster $(BIN)/pytest -m $(MARK)
 
 test-spark35: java $(OLD_VENV)/installed
-	PATH=$(abspath $(OLD_VENV))/bin:$$PATH $(OLD_VENV)/bin/pytest -m $(MARK)
+	PATH=$(abspath $(OLD_VENV))/bin:$$PATH $(OLD_VENV)/bin/pytest -m '$(MARK) or oldest'
 
 test-install:
 	PYTHON=$(PYTHON) scripts/check-install

@@ -73,10 +73,12 @@ def machine() -> str:
 
 
 def start_spark() -> Any:
+    """Its DataFrames go through the JVM, as one that is more than a plain scan would."""
     from pyspark.sql import SparkSession
 
     os.environ["PYSPARK_PYTHON"] = sys.executable
     builder = SparkSession.builder.master("local[2]").config("spark.driver.memory", "8g")
+    builder = builder.config("spark.subdata.direct", "false")
     spark = builder.config("spark.ui.showConsoleProgress", "false").getOrCreate()
     spark.sparkContext.setLogLevel("ERROR")
     return spark

@@ -4,7 +4,9 @@ import re
 import runpy
 import shlex
 
+import pyarrow as pa
 import pytest
+from deltalake import write_deltalake
 
 from spark_subdata.cli.main import main
 from tests.sessions import KIND, ROOT
@@ -26,12 +28,13 @@ def commands(page):
 def workplace(flights, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     flights[::20].to_csv("flights.csv", index=False)
+    write_deltalake("lake/delta/flights", pa.Table.from_pandas(flights[::20], preserve_index=False))
     return write_parts(flights[::20], tmp_path / "lake" / "flights", 2)
 
 
 @pytest.mark.skipif(KIND != "classic", reason="the examples use relative paths")
 @pytest.mark.parametrize("page", [page for page in PAGES if examples(page, "python")], ids=lambda page: page.name)
-def test_python_examples_run(spark, workplace, page):
+def test_python_examples_run(spark, automatic_route, workplace, page):
     spark.read.parquet(str(workplace)).createOrReplaceTempView("flights")
     # The JVM has its own working folder.
     jvm_paths = r'(?<=\.parquet\()"lake/flights"(?=\)\nquery)|"checkpoint"|"model"'

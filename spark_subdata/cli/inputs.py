@@ -91,7 +91,7 @@ def _read_by_spark(settings: Settings, name: str) -> DataFrame:
         if name == "table":
             frame = reader.table(settings["table"])
         else:
-            uris = [locate(path, settings).uri for path in as_list(settings["input"])]
+            uris = [path if ":" in path else locate(path, settings).uri for path in as_list(settings["input"])]
             reader = reader.format("parquet" if name == _STREAMING_SINK else name)
             frame = reader.load(uris[0] if len(uris) == 1 else uris)
     return _filtered_by_spark(frame, settings)

@@ -101,6 +101,19 @@ def test_a_bare_path_is_the_clusters_if_only_that_has_it(spark, spark_only, tmp_
     assert sd.parquet(f"{bare}/t", spark=session).count() == 300
 
 
+def test_a_scheme_that_nothing_knows(spark):
+    fit = sd.glm(FRAME, "y ~ x1")
+    for call in (
+        sd.parquet,
+        sd.csv,
+        sd.load,
+        fit.save,
+        lambda path: sd.update_subdata(FRAME, "x1", path=path, key="id"),
+    ):
+        with pytest.raises(sd.SubdataError, match="nowhere:/t.*No FileSystem"):
+            call("nowhere:/t")
+
+
 def test_spellings_for_spark(monkeypatch):
     assert resolve("/Volumes/main/t").uri == "file:///Volumes/main/t"
     monkeypatch.setenv("DATABRICKS_RUNTIME_VERSION", "16.4")

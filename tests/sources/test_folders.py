@@ -157,6 +157,11 @@ def test_markers_and_unfinished_files_are_skipped(tmp_path):
     assert values(tmp_path) == values(tmp_path / "*") == [1]
 
 
+def test_data_that_only_looks_unfinished_or_transactional_is_read(tmp_path):
+    write(tmp_path / "base_20240101" / "_kind=spare.part" / "a.parquet", v=[1])
+    assert values(tmp_path, "_kind") == ["spare.part"]
+
+
 def test_only_files_that_databricks_committed_are_read(tmp_path):
     folder = tmp_path / "k=1"
     jobs = {

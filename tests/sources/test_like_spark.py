@@ -97,6 +97,14 @@ def test_predict_and_select_return_what_the_fit_read(spark, tmp_path):
         assert sd.select(data, "y", k=2).first()["time"].startswith("09:00:00")
 
 
+@pytest.mark.parametrize("partition_by", [[], ["k"]])
+def test_spark_reads_every_column_of_subdata_from_its_own_files(spark, tmp_path, partition_by):
+    rows = spark.range(20).selectExpr("id", "sin(id) x", "int(id % 2) k")
+    rows.write.parquet(str(tmp_path / "t"), partitionBy=partition_by)
+    sd.update_subdata(sd.parquet(tmp_path / "t"), "x", path=tmp_path / "kept", key="id", k=20)
+    assert_same_rows(spark.read.parquet(str(tmp_path / "kept")), rows)
+
+
 def random_folder(rng, spark, folder):
     """Some files of x1, x2, y, id and g, by one of several writers and layouts."""
     frame = linear_frame(3000, 2, seed=rng.integers(1000)).round(1)

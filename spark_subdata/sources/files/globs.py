@@ -39,8 +39,8 @@ class Match(NamedTuple):
 
 
 def is_hidden(name: str) -> bool:
-    """Whether a file or folder of this name is no part of a table."""
-    return (name.startswith((".", "_")) and "=" not in name) or bool(_NOT_DATA.search(name))
+    """Whether a file or folder of this name is no part of a table. A partition's name may be anything."""
+    return "=" not in name and (name.startswith((".", "_")) or bool(_NOT_DATA.search(name)))
 
 
 def find_all(paths: Paths, storage_options: StorageOptions | None, spark: SparkSession | None) -> list[Match]:

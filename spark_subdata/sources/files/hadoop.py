@@ -6,6 +6,7 @@ import contextlib
 import io
 import posixpath
 from collections.abc import Iterator
+from functools import cached_property
 from typing import TYPE_CHECKING, Any, cast
 
 import pyarrow as pa
@@ -42,15 +43,22 @@ class HadoopStore(WritableStore):
 
     def __init__(self, spark: SparkSession, root: str) -> None:
         self._root = root
+        self._spark = spark
         self._jvm = cast(Any, spark._jvm)
-        with as_os_error():
-            self._path_class = self._jvm.org.apache.hadoop.fs.Path
-            self._filesystem = self._path("/").getFileSystem(hadoop_settings(spark))
+
+    @cached_property
+    def _path_class(self) -> Any:
+        return self._jvm.org.apache.hadoop.fs.Path
+
+    @cached_property
+    def _filesystem(self) -> Any:
+        """Not asked for until needed, because a data source's address may be no file system's."""
+        return self._path("/").getFileSystem(hadoop_settings(self._spark))
 
     def _path(self, path: str) -> Any:
         return self._path_class(self._root + path)
 
-    @property
+    @as_os_error()
     def scheme(self) -> str:
         return self._filesystem.getUri().getScheme()
 

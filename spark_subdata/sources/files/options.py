@@ -15,6 +15,7 @@ StorageOptions = Mapping[str, Any]
 
 _S3_SCHEMES = ("s3", "s3a", "s3n")
 _AZURE_SCHEMES = ("abfs", "abfss", "az")
+OBJECT_STORE_SCHEMES = (*_S3_SCHEMES, *_AZURE_SCHEMES, "gs", "gcs")
 # Where a store of one's own names no region, this keeps the SDK from searching for one.
 _DEFAULT_REGION = "us-east-1"
 

@@ -13,7 +13,7 @@ import pyarrow.parquet as pq
 
 from ...design.tables import arrow_field
 from ...engine.runners.session import runs_on_this_machine
-from ..spark_rows import SPARK_SCHEMA, from_piece, numbered_columns, to_pieces
+from ..spark_rows import SPARK_SCHEMA, from_piece, numbered_columns, spark_json_fields, to_pieces
 from .location import Location
 from .stores import ArrowStore, WritableStore
 
@@ -26,6 +26,10 @@ _ROW_GROUP_BYTES = 64 << 20
 
 def parquet_bytes(table: pa.Table) -> bytes:
     """The table as a Parquet file that Spark reads."""
+    if [each["name"] for each in spark_json_fields(table.schema)] != table.column_names:
+        # Spark would see only the columns that its own account names.
+        notes = table.schema.metadata or {}
+        table = table.replace_schema_metadata({key: note for key, note in notes.items() if key != SPARK_SCHEMA})
     stream = pa.BufferOutputStream()
     pq.write_table(table, stream, coerce_timestamps="us", allow_truncated_timestamps=True)  # Spark has no nanoseconds.
     return stream.getvalue().to_pybytes()

@@ -17,7 +17,7 @@ from ...errors import SubdataError, first_line
 from .connect import ConnectStore
 from .hadoop import HadoopStore, hadoop_settings
 from .location import Location
-from .options import Access, StorageOptions
+from .options import OBJECT_STORE_SCHEMES, Access, StorageOptions
 from .stores import ArrowStore, Store
 
 if TYPE_CHECKING:
@@ -64,6 +64,8 @@ def resolve(
         local = _on_this_machine(text)
         is_clusters = session is not None and text.startswith("/") and _is_on_the_cluster(local.path, session)
         return _through_spark("", local.path, session) if session and is_clusters else local
+    if text.partition(":")[0] not in OBJECT_STORE_SCHEMES:
+        storage_options = None  # A job's options are for whichever of its paths can use them.
     try:
         return _by_pyarrow(text, storage_options)
     except (pa.ArrowException, OSError) as error:
@@ -121,10 +123,7 @@ def _has_jvm(spark: SparkSession) -> bool:
 
 
 def _through_spark(root: str, path: str, spark: SparkSession) -> Location:
-    try:
-        store: Store = HadoopStore(spark, root) if _has_jvm(spark) else ConnectStore(spark, root)
-    except OSError as error:
-        raise SubdataError(f"Neither pyarrow nor Spark can reach {root + path!r} ({error}). Check the path.") from None
+    store: Store = HadoopStore(spark, root) if _has_jvm(spark) else ConnectStore(spark, root)
     return Location(store, path, root + path, only_through=spark)
 
 
@@ -139,7 +138,7 @@ def _is_on_the_cluster(path: str, spark: SparkSession) -> bool:
         if not _has_jvm(spark):
             return is_mount or ConnectStore(spark, "").info(path).type != fs.FileType.NotFound
         default = HadoopStore(spark, "")
-        if default.scheme != "file":
-            is_databricks_mount = is_mount and default.scheme == "dbfs"
+        if default.scheme() != "file":
+            is_databricks_mount = is_mount and default.scheme() == "dbfs"
             return is_databricks_mount or default.info(first_missing.as_posix()).type != fs.FileType.NotFound
     return False

@@ -17,7 +17,7 @@ HIVE_ACID = "transactional Hive"
 ICEBERG_METADATA = ".metadata.json"
 
 _MARKERS = {"_delta_log": DELTA, ".hoodie": HUDI, "_spark_metadata": STREAMING_SINK}
-_HIVE_ACID_FOLDER = re.compile(r"(delete_)?delta_\d{7,}_\d{7,}(_\w+)?|base_\d{7,}(_v\d+)?")
+_HIVE_ACID_FOLDER = re.compile(r"(delete_)?delta_\d{7}_\d{7}(_\w+)?|base_\d{7}(_v\d+)?")
 _READERS = {DELTA: "sd.delta, or with ", ICEBERG: "sd.iceberg, or with "}
 
 

@@ -38,7 +38,8 @@ def merged_schema(schemas: list[tuple[Location, pa.Schema]]) -> pa.Schema:
                 identity = column.name if column.name.casefold() in needs_case else column.name.casefold()
                 sightings[identity].append(_Sighting(file, column.name, plain_type(column.type)))
     merged = pa.schema(map(_merged_field, sightings.values()))
-    return merged.with_metadata({SPARK_SCHEMA: json.dumps({"fields": _spark_fields_that_hold(schemas, merged)})})
+    described = {"type": "struct", "fields": _spark_fields_that_hold(schemas, merged)}
+    return merged.with_metadata({SPARK_SCHEMA: json.dumps(described)})
 
 
 def _names_that_differ_by_case(schema: pa.Schema) -> list[str]:

@@ -38,7 +38,24 @@ def level_values(array: pa.Array) -> pa.Array:
 
 def is_present(array: pa.Array) -> np.ndarray:
     """Whether each row is neither null nor NaN."""
+    if pa.types.is_dictionary(array.type):
+        if is_present(array.dictionary).all():
+            return is_present(array.indices)
+    elif not (array.null_count or pa.types.is_floating(array.type)):
+        return np.ones(len(array), bool)
     return ~decoded(array).is_null(nan_is_null=True).to_numpy(zero_copy_only=False)
+
+
+def dictionary_codes(array: pa.DictionaryArray) -> np.ndarray:
+    """Each row's index in the dictionary. A null gets the one past its end."""
+    indices = array.indices
+    return (indices.cast(pa.int64()).fill_null(len(array.dictionary)) if array.null_count else indices).to_numpy()
+
+
+def rows_per_entry(array: pa.DictionaryArray) -> np.ndarray:
+    """How many rows have each entry of the dictionary."""
+    size = len(array.dictionary)
+    return np.bincount(dictionary_codes(array), minlength=size)[:size]
 
 
 def as_text(array: pa.Array, name: str) -> pa.Array:
@@ -53,8 +70,12 @@ def as_text(array: pa.Array, name: str) -> pa.Array:
 
 def rows_per_level(array: pa.Array, name: str) -> Counter[LabelledLevel]:
     """Of a column without nulls."""
-    distinct, counts = pc.value_counts(array).flatten()
-    distinct = as_text(decoded(distinct), name)
+    if pa.types.is_dictionary(array.type):
+        per_entry = rows_per_entry(array)
+        distinct, counts = array.dictionary.filter(pa.array(per_entry > 0)), pa.array(per_entry[per_entry > 0])
+    else:
+        distinct, counts = pc.value_counts(array).flatten()
+    distinct = as_text(distinct, name)
     found: Counter[LabelledLevel] = Counter()
     for value, shown, count in zip(level_values(distinct).to_pylist(), distinct.to_pylist(), counts.to_pylist()):
         label = str(shown + 0.0 if isinstance(shown, float) else shown)
@@ -68,7 +89,7 @@ def level_codes(array: pa.Array, name: str, levels: tuple[Level, ...]) -> np.nda
         return np.full(len(array), -1)
     if pa.types.is_dictionary(array.type):
         codes = np.append(level_codes(array.dictionary, name, levels), -1)
-        return codes[array.indices.cast(pa.int64()).fill_null(-1).to_numpy()]
+        return codes.take(dictionary_codes(array))
     values = level_values(as_text(array, name))
     known = level_values(pa.array(levels))
     if is_text(values.type) != is_text(known.type):

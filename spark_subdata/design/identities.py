@@ -7,7 +7,7 @@ import pyarrow as pa
 
 from ..errors import SubdataError
 from ..kernels.hashing import Stream, hash_bytes, row_hash
-from .categories import decoded, is_present, level_values
+from .categories import decoded, is_present, level_values, rows_per_entry
 from .columns import TICKS_PER_SECOND, is_binary, is_text
 
 
@@ -23,7 +23,10 @@ def key_identities(batch: pa.RecordBatch, key: Sequence[str]) -> np.ndarray:
 
 
 def category_checksum(array: pa.Array) -> int:
-    """A sum over rows that changes when a category does."""
+    """A sum over rows that changes when a category does. It is the same for values and for their codes."""
+    if pa.types.is_dictionary(array.type) and not array.dictionary.null_count:
+        hashes = row_hash(_identities(array.dictionary), 0, Stream.TIES)
+        return int((hashes * rows_per_entry(array).astype(np.uint64)).sum())
     return int(row_hash(_identities(decoded(array).drop_null()), 0, Stream.TIES).sum())
 
 

@@ -54,7 +54,9 @@ class Dataset(CheckedTable):
         """What a pass with this encoder reads."""
         # Batches are sized by the model alone, so that carrying more columns changes no result.
         rows = batch_rows(max(encoder.dense_design.width, self.inputs.width))
-        return Read(list(dict.fromkeys([*carry, *self.inputs.names])), rows, whole_blocks)
+        return Read(
+            list(dict.fromkeys([*carry, *self.inputs.names])), rows, whole_blocks, as_codes=self.inputs.categorical
+        )
 
     def scan(
         self, start: Callable[[], AnyFold], nbytes: int, carry: Sequence[str] = (), coded: bool = False

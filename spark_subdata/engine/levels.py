@@ -58,7 +58,7 @@ class LevelCounts:
 
 def count_levels(source: Source, inputs: Inputs) -> LevelCounts:
     """One pass, for all the categorical inputs."""
-    read = Read(inputs.names, batch_rows(inputs.width))
+    read = Read(inputs.names, batch_rows(inputs.width), as_codes=inputs.categorical)
     nbytes = _BYTES_PER_LEVEL * MAX_LEVELS * len(inputs.categorical)
     return fold_partitions(source, read, functools.partial(_count_partition, inputs), nbytes)
 

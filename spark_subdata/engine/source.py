@@ -44,6 +44,8 @@ class Read:
     whole_blocks: bool = False
     # Given a batch's first position and length, whether it is needed. A source may skip it if not.
     wanted: Callable[[int, int], bool] | None = None
+    # The strings among these may come as a dictionary and its codes, which is how files hold them.
+    as_codes: tuple[str, ...] = ()
 
 
 class Source(abc.ABC):

@@ -9,6 +9,7 @@ from typing import Protocol, Self
 import numpy as np
 import pyarrow as pa
 
+from ...design.categories import decoded
 from ...design.identities import key_identities
 from ...design.rows import Chunk, Rows
 from ...kernels.hashing import Stream, row_hash
@@ -29,7 +30,9 @@ class SelectedRows:
         """These rows of a chunk."""
         rows = chunk.rows.take(indices)
         select_on = rows.x if chunk.select_on is chunk.rows.x else chunk.select_on.take(indices)
-        return cls(rows, select_on, pa.Table.from_batches([chunk.batch.take(indices)]), identity[indices])
+        as_read = chunk.batch.take(indices)
+        table = pa.Table.from_arrays([decoded(column) for column in as_read.columns], as_read.schema.names)
+        return cls(rows, select_on, table, identity[indices])
 
     def __len__(self) -> int:
         return len(self.rows)

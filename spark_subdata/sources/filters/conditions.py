@@ -268,7 +268,7 @@ class ColumnComparison(Condition):
         return replace(self, left=name_of(self.left), right=name_of(self.right))
 
     def mask(self, batch: pa.RecordBatch) -> np.ndarray:
-        left, right = batch.column(self.left), batch.column(self.right)
+        left, right = decoded(batch.column(self.left)), decoded(batch.column(self.right))
         if pa.types.is_floating(left.type) or pa.types.is_floating(right.type):
             left, right = (_as_double(side) for side in (left, right))
         # A date or a time without a zone has no one place among instants.

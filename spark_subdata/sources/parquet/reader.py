@@ -7,14 +7,17 @@ from dataclasses import dataclass
 import numpy as np
 import pyarrow as pa
 
-from ...design.columns import UNUSABLE
+from ...design.columns import UNUSABLE, is_text
 from ...engine.source import Batch
 from ...errors import INPUT_CHANGED, SubdataError, first_line
 from ..filters.conditions import Condition
 from .columns import StoredFields, conformed, without_keys
 from .footers import DataFile
+from .schemas import plain_type
 from .snapshot import RowGroup
 from .stored_file import StoredFile, open_file
+
+_CODED_STRINGS = pa.dictionary(pa.int32(), pa.string())
 
 
 @dataclass(frozen=True)
@@ -26,6 +29,7 @@ class Reader:
     condition: Condition | None = None
     # Those that only the condition needs.
     filter_columns: tuple[pa.Field, ...] = ()
+    as_codes: tuple[str, ...] = ()
 
     def batches(self, row_groups: list[RowGroup]) -> Iterator[Batch]:
         """The table's rows among those of the row groups."""
@@ -33,10 +37,9 @@ class Reader:
             groups = list(of_file)
             file = groups[0].file
             with open_file(file.location) as stored:
-                wanted = _Projection(file, stored, self.columns)
-                to_filter = (
-                    _Projection(file, stored, [*self.columns, *self.filter_columns]) if self.condition else wanted
-                )
+                wanted = to_filter = _Projection(file, stored, self.columns, self.as_codes)
+                if self.filter_columns:
+                    to_filter = _Projection(file, stored, [*self.columns, *self.filter_columns], self.as_codes)
                 for group in groups:
                     footer = stored.footer
                     if group.index >= footer.num_row_groups or footer.row_group(group.index).num_rows != group.rows:
@@ -62,13 +65,19 @@ class Reader:
 class _Projection:
     """How one file gives the table's columns."""
 
-    def __init__(self, file: DataFile, stored: StoredFile, columns: list[pa.Field]) -> None:
+    def __init__(self, file: DataFile, stored: StoredFile, columns: list[pa.Field], as_codes: tuple[str, ...]) -> None:
         self._file = file
         self._stored = stored
-        self._columns = columns
-        self._schema = pa.schema([without_keys(each) if each.type.num_fields else each for each in columns])
         fields = StoredFields(stored.schema)
         self._found = [None if each.name in file.partition else fields.find(each) for each in columns]
+        self._columns = list(columns)
+        coded = set()
+        for i, (column, found) in enumerate(zip(columns, self._found)):
+            if column.name in as_codes and found and is_text(column.type) and is_text(plain_type(found.type)):
+                self._columns[i] = column.with_type(_CODED_STRINGS)
+                coded.add(found.name)
+        self._reader = stored.reader_of_codes(sorted(coded))
+        self._schema = pa.schema([without_keys(each) if each.type.num_fields else each for each in self._columns])
         self._stored_names = list(dict.fromkeys(found.name for found in self._found if found))
         self._may_be_as_stored = self._stored_names == self._schema.names and not (
             stored.calendar.is_old or any(each.type.num_fields for each in columns)
@@ -79,7 +88,7 @@ class _Projection:
             yield from (self._conformed(None, min(rows, group.rows - start)) for start in range(0, group.rows, rows))
             return
         done = 0
-        for data in self._stored.reader.iter_batches(rows, [group.index], self._stored_names, use_threads=False):
+        for data in self._reader.iter_batches(rows, [group.index], self._stored_names, use_threads=False):
             is_as_stored = self._may_be_as_stored and data.schema.equals(self._schema)
             yield data if is_as_stored else self._conformed(data, data.num_rows)
             done += data.num_rows
@@ -99,7 +108,8 @@ class _Projection:
 
     def _in_table_type(self, array: pa.Array, found: pa.Field, column: pa.Field) -> pa.Array:
         try:
-            as_meant = array if array.type == found.type else array.cast(found.type)
+            is_as_meant = array.type == found.type or pa.types.is_dictionary(array.type)
+            as_meant = array if is_as_meant else array.cast(found.type)
             return conformed(as_meant, column, self._stored.calendar)
         except pa.ArrowException as error:
             raise SubdataError(

@@ -71,7 +71,7 @@ class ParquetSource(Source):
         return f"{self.snapshot.title}: {rows}, {len(self.schema)} columns, {files} files"
 
     def read(self, read: Read, task: Task) -> Stage:
-        run = functools.partial(_read_share, self._reader(read.columns, read.batch_rows), task)
+        run = functools.partial(_read_share, self._reader(read), task)
         return self.runner.dispatch(self._shares(read), run)
 
     def partitions(self, read: Read) -> int:
@@ -83,11 +83,13 @@ class ParquetSource(Source):
     def stored_label(self, stored: int) -> str:
         return self.snapshot.block_labels[stored]
 
-    def _reader(self, columns: list[str], rows: int) -> Reader:
-        keyed = self.snapshot.schema
+    def _reader(self, read: Read) -> Reader:
+        keyed = self.snapshot.schema.field
         condition = None if self.counts_without_reading else self.snapshot.condition
-        only_filtered = [name for name in (condition.columns if condition else []) if name not in columns]
-        return Reader([keyed.field(name) for name in columns], rows, condition, tuple(map(keyed.field, only_filtered)))
+        only_filtered = tuple(
+            keyed(name) for name in (condition.columns if condition else []) if name not in read.columns
+        )
+        return Reader(list(map(keyed, read.columns)), read.batch_rows, condition, only_filtered, read.as_codes)
 
     def _shares(self, read: Read) -> list[list[RowGroup]]:
         """Consecutive row groups for each task, in even shares."""
@@ -126,7 +128,7 @@ class ParquetSource(Source):
             return sum(rows for _, rows in self.read(Read(condition.columns, _LARGE_BATCH_ROWS), _count).collect())
 
     def _read_here(self, columns: list[str], rows: int) -> Iterator[pa.RecordBatch]:
-        return (batch.data for batch in self._reader(columns, rows).batches(self.snapshot.row_groups))
+        return (batch.data for batch in self._reader(Read(columns, rows)).batches(self.snapshot.row_groups))
 
     def vector_width(self, name: str) -> int | None:
         return first_vector_length(data.column(0) for data in self._read_here([name], _PEEK_ROWS))
@@ -151,7 +153,7 @@ class ParquetSource(Source):
         fields = spark_fields(no_rows.schema, ignoring=added.names if added else ())
         read = Read(self.schema.names, batch_rows(len(self.schema)))
         shares = [pickle.dumps(share) for share in self._shares(read)]
-        reader = self._reader(read.columns, read.batch_rows)
+        reader = self._reader(read)
         udf: Any = functools.partial(_rows_for_spark, reader, shares, added, as_spark_types(fields))
         numbers = spark.range(0, len(shares), 1, max(len(shares), 1))
         return numbers.mapInArrow(udf, numbered_struct(fields)).toDF(*no_rows.column_names)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import functools
 from collections.abc import Iterator
 from functools import cached_property
 
@@ -25,14 +26,20 @@ _DAY_TIME_INTERVALS = ("interval day", "interval hour", "interval minute", "inte
 class StoredFile:
     def __init__(self, stream: pa.NativeFile, is_remote: bool) -> None:
         self.size = stream.size()
-        self.reader = pq.ParquetFile(
+        self._open = functools.partial(
+            pq.ParquetFile,
             stream,
             buffer_size=_BUFFER_BYTES,
             pre_buffer=is_remote,  # Over a network, few large requests matter more than memory.
             coerce_int96_timestamp_unit="us",  # As nanoseconds, Spark's timestamps would overflow past the year 2262.
         )
+        self.reader = self._open()
         self.footer = self.reader.metadata
         self.schema_as_read = self.reader.schema_arrow
+
+    def reader_of_codes(self, names: list[str]) -> pq.ParquetFile:
+        """One that gives these string columns as a dictionary and its codes."""
+        return self._open(metadata=self.footer, read_dictionary=names) if names else self.reader
 
     @cached_property
     def leaves(self) -> dict[str, int]:

@@ -8,7 +8,7 @@ import warnings
 
 from .harness import machine
 
-SUITES = ["iboss", "glm", "lake", "audits", "lasso", "paths", "debiased", "jackknife", "cold", "scale"]
+SUITES = ["iboss", "glm", "flights", "lake", "audits", "lasso", "paths", "debiased", "jackknife", "cold", "scale"]
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore")

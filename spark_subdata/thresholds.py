@@ -21,6 +21,11 @@ class Thresholds:
     # Spark Connect takes 128 MB in a request, so larger rows go to it apart from the function that replays them.
     connect_function_bytes: int = 32 << 20
 
+    # Equal rows are grouped in a table of at least so many, if its first rows promise no more than so many cells.
+    min_grouped_rows: int = 100_000
+    probed_rows: int = 20_000
+    max_cells: int = 250_000
+
     # What one task, or the driver, may receive to merge.
     merge_bytes: int = 256 << 20
     # What a task gathers before it splits its rows among the blocks.

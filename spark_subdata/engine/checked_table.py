@@ -21,9 +21,8 @@ class CheckedTable:
     """The rows of a source that are complete in some variables and in the column ``by``."""
 
     def __init__(self, source: Source, variables: Sequence[Variable], by: str | None, missing: str) -> None:
-        check_choice("missing", missing, ("drop", "raise"))
         self.source = source
-        self.inputs = _find_inputs(source, variables, by, missing)
+        self.inputs = find_inputs(source, variables, by, missing)
         self.passes = 0
         self.is_tally_exact = False
         self._tally: Tally | None = None
@@ -82,7 +81,8 @@ def tally_among(records: Iterable[Record]) -> Tally:
     return merged(value for key, value in records if key == TALLY_KEY) or Tally()
 
 
-def _find_inputs(source: Source, variables: Sequence[Variable], by: str | None, missing: str) -> Inputs:
+def find_inputs(source: Source, variables: Sequence[Variable], by: str | None, missing: str) -> Inputs:
+    check_choice("missing", missing, ("drop", "raise"))
     numeric: dict[str, int | None] = {}
     categorical = []
     for variable in variables:

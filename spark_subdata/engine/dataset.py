@@ -37,7 +37,7 @@ class Dataset(CheckedTable):
 
         factors = sorted({variable.expression.value for variable in variables if variable.kind is Kind.CATEGORY})
         for name in factors:
-            self.level_counts.refuse_identifier(name)
+            self.level_counts.refuse_identifier(name, self.tally.rows)
         levels = {name: self.level_counts.levels(name) for name in factors}
         widths = {name: width for name, width in self.inputs.numeric.items() if width is not None}
         self.design = freeze(formula, levels, widths)

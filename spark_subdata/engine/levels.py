@@ -45,10 +45,9 @@ class LevelCounts:
         """In sorted order."""
         return sorted(self.rows[name])
 
-    def refuse_identifier(self, name: str) -> None:
-        """Refuse a column that has a level for every second row."""
+    def refuse_identifier(self, name: str, rows: int) -> None:
+        """Refuse a column that has a level for every second one of the table's rows."""
         distinct = len(self.rows[name])
-        rows = self.tally.rows
         if rows >= _MIN_ROWS_TO_JUDGE and distinct > rows / 2:
             raise SubdataError(
                 f"Column {name!r} has {distinct:,} distinct values in {rows:,} rows, so it looks like an "

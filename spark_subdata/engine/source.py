@@ -5,6 +5,7 @@ from __future__ import annotations
 import abc
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
@@ -48,6 +49,13 @@ class Read:
     as_codes: tuple[str, ...] = ()
 
 
+class GroupedRows(NamedTuple):
+    """Distinct rows, and how many rows of the table each stands for."""
+
+    rows: pa.Table
+    counts: np.ndarray
+
+
 class Source(abc.ABC):
     """A table, and the place where code that reads it runs."""
 
@@ -58,6 +66,7 @@ class Source(abc.ABC):
     doubts: Sequence[str] = ()
     skips_batches = True  # Those that a read does not want.
     counts_without_reading = True
+    groups_by_itself = False  # Faster than a scan would, by ``grouped``.
 
     @abc.abstractmethod
     def read(self, read: Read, task: Task) -> Stage:
@@ -86,6 +95,14 @@ class Source(abc.ABC):
     @abc.abstractmethod
     def frame(self) -> UserFrame:
         """The whole table as a Spark DataFrame, or as pandas where there is no Spark."""
+
+    def first_rows(self, columns: list[str], rows: int) -> pa.Table | None:
+        """Up to this many, or anything that is equal where they are. None if there is no cheap way to them."""
+        return None
+
+    def grouped(self, columns: list[str], max_cells: int) -> GroupedRows | None:
+        """The distinct rows of these columns. None if they are more than ``max_cells``."""
+        raise NotImplementedError
 
     def complete(self, rows: pa.Table, positions: np.ndarray) -> pa.Table:
         """Rows that were read with ``carried_columns``, whole and in Arrow."""

@@ -89,7 +89,7 @@ class Sandwich:
         if self._kind.leverage_power:
             squares /= residual_share**self._kind.leverage_power
         squares[high] = np.maximum(as_hc3, self._scale * rows.variance[high])
-        return Meat(x.gram(squares, self._origin), len(high))
+        return Meat(x.gram(squares, self._origin), int(np.broadcast_to(copies, len(x))[high].sum()))
 
     def _leverages(self, x: Matrix, information: np.ndarray) -> np.ndarray:
         """Where only the high ones matter, those that a cheap bound shows to be low are left at zero."""

@@ -17,11 +17,11 @@ import pyarrow as pa
 
 from ..design.columns import find_field
 from ..design.tables import arrow_field
-from ..engine.runners.base import Stage, Task
+from ..engine.runners.base import Record, Stage, Task
 from ..engine.runners.spark import SparkRunner, SparkStage
 from ..engine.runners.worker import RECORD_COLUMNS, RECORD_SCHEMA, run_task
 from ..engine.scan import batch_rows
-from ..engine.source import Batch, Read, Source, append_columns
+from ..engine.source import Batch, GroupedRows, Read, Source, append_columns
 from ..errors import SubdataError, first_line
 from ..kernels.matrix.transpose import copy_columns
 from .spark_rows import SPARK_SCHEMA, numbered_columns, to_dataframe
@@ -57,6 +57,7 @@ class DataFrameSource(Source):
     route = "dataframe"
     skips_batches = False
     counts_without_reading = False
+    groups_by_itself = True
 
     def __init__(self, frame: DataFrame) -> None:
         if frame.isStreaming:
@@ -102,6 +103,24 @@ class DataFrameSource(Source):
     def count(self) -> int:
         return self._frame.count()
 
+    def first_rows(self, columns: list[str], rows: int) -> pa.Table | None:
+        """Their hashes, which need no Python worker."""
+        if any("collate" in self._fields[name].dataType.simpleString() for name in columns):
+            return None  # Spark would group strings that are levels of their own here.
+        # A hash passes over a null, so nulls are hashed apart.
+        values = ",".join(f"{self._alias[name]},isnull({self._alias[name]})" for name in columns)
+        hashes = self._numbered.selectExpr(f"xxhash64({values})").take(rows)
+        return pa.table({"": pa.array([row[0] for row in hashes], pa.int64())})
+
+    def grouped(self, columns: list[str], max_cells: int) -> GroupedRows | None:
+        counted = self._numbered.groupBy(*(self._alias[name] for name in columns)).count().limit(max_cells + 1)
+        source = DataFrameSource(counted)
+        batches = [batch for _, batch in source.read(Read(source.schema.names, max_cells + 1), _as_records).collect()]
+        if not 0 < sum(map(len, batches)) <= max_cells:
+            return None
+        *arrays, counts = pa.Table.from_batches(batches).columns
+        return GroupedRows(pa.table(arrays, columns), counts.to_numpy())
+
     def vector_width(self, name: str) -> int | None:
         known = self._fields[name].metadata.get("ml_attr", {}).get("num_attrs")
         if known:
@@ -119,6 +138,10 @@ class DataFrameSource(Source):
 
     def frame(self) -> DataFrame:
         return self._frame
+
+
+def _as_records(partition: int, batches: Iterator[Batch]) -> Iterator[Record]:
+    return ((partition, batch.data) for batch in batches)
 
 
 def _read_partition(

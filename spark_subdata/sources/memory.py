@@ -51,6 +51,9 @@ class MemorySource(Source):
     def count(self) -> int:
         return self._table.num_rows
 
+    def first_rows(self, columns: list[str], rows: int) -> pa.Table:
+        return self._table.select(columns).slice(0, rows)
+
     def vector_width(self, name: str) -> int | None:
         return first_vector_length(self._table.column(name).chunks)
 

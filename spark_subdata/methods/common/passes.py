@@ -14,6 +14,7 @@ from ...engine.dataset import Dataset
 from ...kernels.linear.moments import Moments
 from ...kernels.observations import Observations
 from ...kernels.solvers.warm_start import WarmStart
+from .grouped import GroupedDataset
 from .newton_passes import NewtonPass
 from .sample import SamplePlan
 
@@ -55,6 +56,10 @@ class OverDataset(Passes):
 
     def request_sample(self, seed: int, may_wait: bool) -> None:
         """Have a pass take ``sample`` on the side. That costs less once the rows are counted, if it ``may_wait``."""
+        if isinstance(self._dataset, GroupedDataset):
+            size = SamplePlan.of(self._dataset, self.width, seed).size
+            self.sample = self._dataset.sample_rows(size, seed).narrowed(self._columns)
+            return
         self._sample_seed = seed
         self._may_wait = may_wait
 

@@ -61,7 +61,15 @@ def glm(
     seed = check_integer("seed", seed, 0)
     check_block_arguments(blocks, by)
     dataset = bind_model(
-        data, formula, distribution, weights=weights, offset=offset, by=by, missing=missing, freq_weights=freq_weights
+        data,
+        formula,
+        distribution,
+        weights=weights,
+        offset=offset,
+        by=by,
+        missing=missing,
+        freq_weights=freq_weights,
+        may_group=combine == "exact",
     )
     check_dense_width(dataset.design.width)
     if combine == "exact":  # Which is the same fit however the rows are split.

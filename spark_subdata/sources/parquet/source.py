@@ -34,6 +34,7 @@ _MAX_TASK_VALUES = 128_000_000
 # Where the cores are unknown, tasks are this much smaller, so that a large cluster has work for all.
 _UNKNOWN_CORES_FACTOR = 8
 _PEEK_ROWS = 256
+_MAX_SEARCHED_FACTOR = 50
 _LARGE_BATCH_ROWS = 1 << 16
 
 
@@ -132,6 +133,17 @@ class ParquetSource(Source):
 
     def vector_width(self, name: str) -> int | None:
         return first_vector_length(data.column(0) for data in self._read_here([name], _PEEK_ROWS))
+
+    def first_rows(self, columns: list[str], rows: int) -> pa.Table:
+        # A filter may pass few rows, and the driver must not search the whole table for more.
+        ends = itertools.accumulate(group.rows for group in self.snapshot.row_groups)
+        leading = 1 + sum(1 for _ in itertools.takewhile(lambda end: end < _MAX_SEARCHED_FACTOR * rows, ends))
+        found = []
+        for batch in self._reader(Read(columns, rows)).batches(self.snapshot.row_groups[:leading]):
+            found.append(batch.data)
+            if sum(map(len, found)) >= rows:
+                break
+        return pa.Table.from_batches(found).slice(0, rows) if found else pa.table({})
 
     def to_table(self) -> pa.Table:
         """All rows, read in this process."""

@@ -1,0 +1,156 @@
+"""Grouping equal rows into cells, where they are few enough for that to pay."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Collection, Iterator
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from ..design.categories import decoded, dictionary_codes
+from ..design.columns import numbers
+from ..design.inputs import Inputs
+from ..kernels.cells import CellCounter
+from ..thresholds import THRESHOLDS
+from .progress import one_pass
+from .scan import fold_partitions
+from .source import Batch, GroupedRows, Read, Source
+
+# Wider rows are seldom equal, and costly to compare.
+_MAX_COLUMNS = 20
+_MIN_ROWS_PER_CELL = 8
+# Few rows are copied, so a batch can be larger than a scan's.
+_BATCH_ROWS = 1 << 16
+_BYTES_PER_VALUE = 16
+_NULL_KEY = 0
+
+
+def expected_cells(source: Source, inputs: Inputs) -> int | None:
+    """Of inputs that hold no vector, judged from the first rows. None if grouping is unlikely to pay."""
+    if len(inputs.names) > _MAX_COLUMNS:
+        return None
+    if source.counts_without_reading and source.count() < THRESHOLDS.min_grouped_rows:
+        return None
+    first = source.first_rows(inputs.names, THRESHOLDS.probed_rows)
+    if first is None or len(first) < THRESHOLDS.probed_rows:
+        return None
+    tally = CellTally(first.column_names, inputs.categorical, len(first))
+    tally.add_all(first)
+    counts = tally.cells().counts
+    # Chao's estimate of how many there are, seen or not.
+    once, twice = np.count_nonzero(counts == 1), np.count_nonzero(counts == 2)
+    estimate = len(counts) + once * (once - 1) // (2 * (twice + 1))
+    return int(estimate) if estimate <= _max_cells(source) else None
+
+
+def _max_cells(source: Source) -> int:
+    affordable = source.count() // _MIN_ROWS_PER_CELL if source.counts_without_reading else THRESHOLDS.max_cells
+    return max(1, min(affordable, THRESHOLDS.max_cells))
+
+
+def group_rows(source: Source, inputs: Inputs, expected: int) -> GroupedRows | None:
+    """One pass. None if the cells prove too many, at which each task stops reading."""
+    max_cells = _max_cells(source)
+    if source.groups_by_itself:
+        with one_pass(source.runner.spark):
+            cells = source.grouped(inputs.names, max_cells)
+    else:
+        read = Read(inputs.names, _BATCH_ROWS, as_codes=inputs.categorical)
+        summarize = functools.partial(_group_partition, inputs, max_cells)
+        tally = fold_partitions(source, read, summarize, _BYTES_PER_VALUE * expected * len(inputs.names))
+        cells = None if tally.has_overflowed else tally.cells()
+    return None if cells is None else _in_order(cells)
+
+
+def _group_partition(inputs: Inputs, max_cells: int, batches: Iterator[Batch]) -> CellTally:
+    tally = CellTally(inputs.names, inputs.categorical, max_cells)
+    for batch in batches:
+        tally.add(batch.data)
+        if tally.has_overflowed:
+            break
+    return tally
+
+
+def _in_order(cells: GroupedRows) -> GroupedRows:
+    """So that nothing depends on the partitions, or on which task ended first."""
+    values = [pa.array(numbers(each)) if pa.types.is_floating(each.type) else each for each in _arrays(cells.rows)]
+    names = list(map(str, range(len(values))))
+    order = pc.sort_indices(pa.table(values, names), [(name, "ascending") for name in names]).to_numpy()
+    return GroupedRows(cells.rows.take(order), cells.counts[order])
+
+
+def _arrays(rows: pa.Table) -> list[pa.Array]:
+    return [column.combine_chunks() for column in rows.columns]
+
+
+class CellTally:
+    """One row of each cell so far, as it was read, and how many rows it stands for."""
+
+    def __init__(self, names: list[str], categorical: Collection[str], max_cells: int) -> None:
+        self._settings = (names, categorical, max_cells)
+        self._keys = [_LevelKeys() if name in categorical else _number_keys for name in names]
+        self._counter = CellCounter(len(names), max_cells)
+        self._rows: list[pa.RecordBatch] = []
+        self.has_overflowed = False
+
+    def add(self, batch: pa.RecordBatch, copies: np.ndarray | None = None) -> None:
+        columns = np.empty((len(self._keys), batch.num_rows), np.uint64)
+        for keys_of, array, keys in zip(self._keys, batch.columns, columns):
+            keys_of(array, keys)
+        openers = self._counter.add(columns, np.ones(batch.num_rows, np.int64) if copies is None else copies)
+        if openers is None:
+            self.has_overflowed = True
+        elif len(openers):
+            new = batch.take(openers)
+            self._rows.append(pa.record_batch([decoded(array) for array in new.columns], new.schema.names))
+
+    def add_all(self, rows: pa.Table, copies: np.ndarray | None = None) -> None:
+        self.add(pa.record_batch(_arrays(rows), rows.column_names), copies)
+
+    def merge(self, other: CellTally) -> None:
+        self.has_overflowed |= other.has_overflowed
+        if other._rows and not self.has_overflowed:
+            self.add_all(*other.cells())
+
+    def cells(self) -> GroupedRows:
+        return GroupedRows(pa.Table.from_batches(self._rows), self._counter.counts.copy())
+
+    def __reduce__(self) -> tuple:
+        # The hash table is mostly empty, so only the cells travel.
+        cells = self.cells() if self._rows and not self.has_overflowed else None
+        return _restored, (self._settings, cells, self.has_overflowed)
+
+
+def _restored(
+    settings: tuple[list[str], Collection[str], int], cells: GroupedRows | None, has_overflowed: bool
+) -> CellTally:
+    tally = CellTally(*settings)
+    tally.has_overflowed = has_overflowed
+    if cells is not None:
+        tally.add_all(cells.rows, cells.counts.copy())
+    return tally
+
+
+def _number_keys(array: pa.Array, out: np.ndarray) -> None:
+    """The bits of the double that the model sees."""
+    out.view(np.float64)[:] = numbers(array)
+
+
+class _LevelKeys:
+    """Numbers a column's values as they first appear, whatever each batch's own dictionary."""
+
+    def __init__(self) -> None:
+        self._key_of: dict[object, int] = {None: _NULL_KEY}
+        self._dictionary: pa.Array | None = None
+        self._entry_keys = np.empty(0, np.uint64)
+
+    def __call__(self, array: pa.Array, out: np.ndarray) -> None:
+        coded = array if pa.types.is_dictionary(array.type) else array.dictionary_encode()
+        if self._dictionary is None or not coded.dictionary.equals(self._dictionary):
+            self._dictionary = coded.dictionary
+            values = (value if value == value else None for value in coded.dictionary.to_pylist())  # NaN is missing.
+            keys = [self._key_of.setdefault(value, len(self._key_of)) for value in values]
+            self._entry_keys = np.array([*keys, _NULL_KEY], np.uint64)
+        self._entry_keys.take(dictionary_codes(coded), out=out, mode="clip")  # Clipping spares a buffer.

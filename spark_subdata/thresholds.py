@@ -21,6 +21,8 @@ class Thresholds:
     # Spark Connect takes 128 MB in a request, so larger rows go to it apart from the function that replays them.
     connect_function_bytes: int = 32 << 20
 
+    # Up to this many terms, an exact GLM finds its levels in its first pass. Its merges are planned for so many.
+    open_scan_terms: int = 600
     # Equal rows are grouped in a table of at least so many, if its first rows promise no more than so many cells.
     min_grouped_rows: int = 100_000
     probed_rows: int = 20_000

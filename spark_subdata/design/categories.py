@@ -14,6 +14,10 @@ from .columns import is_binary, is_text, numbers
 Level = str | int | float
 
 
+class UnknownLevelError(SubdataError):
+    """A row has a level that was not there when the levels were found."""
+
+
 class LabelledLevel(NamedTuple):
     """A level, and how a term's name shows it."""
 
@@ -108,5 +112,5 @@ def known_level_codes(
     codes = level_codes(array, name, levels)
     codes = codes if mask is None else codes[mask]
     if (codes < 0).any():
-        raise SubdataError(INPUT_CHANGED)
+        raise UnknownLevelError(INPUT_CHANGED)
     return codes

@@ -1,15 +1,19 @@
 """A table bound to a formula: what a method scans."""
 
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 
+from ..design.categories import LabelledLevel
 from ..design.columns import Kind
 from ..design.contrasts import freeze
 from ..design.encoder import Encoder, Half
 from ..design.formula import Formula, Variable
+from ..design.terms import Design
 from ..kernels.families.base import Family
 from .checked_table import CheckedTable
+from .levels import refuse_identifier
+from .open_scan import OpenDesign
 from .scan import AnyFold, batch_rows, fold_chunks, fold_partitions
 from .source import Read, Source
 
@@ -36,15 +40,19 @@ class Dataset(CheckedTable):
         super().__init__(source, variables, by, missing)
 
         factors = sorted({variable.expression.value for variable in variables if variable.kind is Kind.CATEGORY})
-        for name in factors:
-            self.level_counts.refuse_identifier(name, self.tally.rows)
-        levels = {name: self.level_counts.levels(name) for name in factors}
         widths = {name: width for name, width in self.inputs.numeric.items() if width is not None}
+        no_terms = Design((), formula.intercept)
+        encoder = Encoder(self.inputs, no_terms, formula.response, weight, offset, None, family, frequency)
+        levels = self._find_levels(OpenDesign(formula, tuple(factors), widths, encoder)) if factors else {}
+        for name in factors:
+            refuse_identifier(name, len(levels[name]), self.tally.rows)
         self.design = freeze(formula, levels, widths)
         selection_design = freeze(select_on, levels, widths) if select_on else None
-        self.encoder = Encoder(
-            self.inputs, self.design, formula.response, weight, offset, selection_design, family, frequency
-        )
+        self.encoder = replace(encoder, design=self.design, select_on=selection_design)
+
+    def _find_levels(self, open_design: OpenDesign) -> Mapping[str, list[LabelledLevel]]:
+        """One pass."""
+        return {name: self.level_counts.levels(name) for name in open_design.factors}
 
     def use_half(self, half: Half) -> None:
         """From now on, count only the rows of this half."""

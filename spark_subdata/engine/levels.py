@@ -6,6 +6,7 @@ import functools
 from collections import Counter
 from collections.abc import Iterator
 
+import numpy as np
 import pyarrow as pa
 
 from ..design.categories import LabelledLevel, rows_per_level
@@ -33,6 +34,12 @@ class LevelCounts:
         for name, counts in other.rows.items():
             self.include(name, counts)
 
+    def add(self, batch: pa.RecordBatch, mask: np.ndarray | None) -> None:
+        """Count the rows in the mask, or all."""
+        for name in self.rows:
+            array = batch.column(name)
+            self.include(name, rows_per_level(array if mask is None else array.filter(pa.array(mask)), name))
+
     def include(self, name: str, counts: Counter[LabelledLevel]) -> None:
         self.rows[name].update(counts)
         if len(self.rows[name]) > MAX_LEVELS:
@@ -45,14 +52,14 @@ class LevelCounts:
         """In sorted order."""
         return sorted(self.rows[name])
 
-    def refuse_identifier(self, name: str, rows: int) -> None:
-        """Refuse a column that has a level for every second one of the table's rows."""
-        distinct = len(self.rows[name])
-        if rows >= _MIN_ROWS_TO_JUDGE and distinct > rows / 2:
-            raise SubdataError(
-                f"Column {name!r} has {distinct:,} distinct values in {rows:,} rows, so it looks like an "
-                "identifier. Leave it out or merge its levels."
-            )
+
+def refuse_identifier(name: str, distinct: int, rows: int) -> None:
+    """Refuse a column that has a level for every second row."""
+    if rows >= _MIN_ROWS_TO_JUDGE and distinct > rows / 2:
+        raise SubdataError(
+            f"Column {name!r} has {distinct:,} distinct values in {rows:,} rows, so it looks like an "
+            "identifier. Leave it out or merge its levels."
+        )
 
 
 def count_levels(source: Source, inputs: Inputs) -> LevelCounts:
@@ -65,8 +72,5 @@ def count_levels(source: Source, inputs: Inputs) -> LevelCounts:
 def _count_partition(inputs: Inputs, batches: Iterator[Batch]) -> LevelCounts:
     counts = LevelCounts(inputs.categorical)
     for batch in batches:
-        mask = inputs.read(batch.data, counts.tally).mask
-        for name in inputs.categorical:
-            array = batch.data.column(name)
-            counts.include(name, rows_per_level(array if mask is None else array.filter(pa.array(mask)), name))
+        counts.add(batch.data, inputs.read(batch.data, counts.tally).mask)
     return counts

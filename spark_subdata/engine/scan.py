@@ -17,6 +17,7 @@ from .runners.base import Record
 from .source import Batch, Read, Source
 
 _CHUNK_BYTES = 32 << 20
+_LONG_BATCH_FACTOR = 4
 
 
 class Fold(Protocol):
@@ -47,6 +48,11 @@ def batch_rows(width: int) -> int:
     affordable = _CHUNK_BYTES // (8 * max(width, 1))
     power_of_two = (1 << affordable.bit_length()) >> 1
     return max(THRESHOLDS.min_batch_rows, min(THRESHOLDS.max_batch_rows, power_of_two))
+
+
+def long_batch_rows(width: int) -> int:
+    """The same for work so light that Python's cost for each batch would show. Only narrow batches get longer."""
+    return max(batch_rows(width), _LONG_BATCH_FACTOR * batch_rows(_LONG_BATCH_FACTOR * width))
 
 
 def encoded_chunks(encoder: Encoder, batches: Iterator[Batch], tally: Tally) -> Iterator[Chunk]:

@@ -29,10 +29,13 @@ class Batch:
         return self.first + (np.arange(self.data.num_rows) if self.offsets is None else self.offsets)
 
     def split(self, rows: int) -> Iterator[Batch]:
-        """Consecutive rows, in pieces of at most this many."""
+        """In pieces of at most this many rows."""
         for start in range(0, self.data.num_rows, rows):
             data = self.data if self.data.num_rows <= rows else self.data.slice(start, rows)
-            yield Batch(data, self.first + start, self.stored)
+            if self.offsets is None:
+                yield Batch(data, self.first + start, self.stored)
+            else:
+                yield Batch(data, self.first, self.stored, self.offsets[start : start + rows])
 
 
 @dataclass(frozen=True)

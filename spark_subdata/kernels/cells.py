@@ -59,26 +59,28 @@ def _count(
     """Returns how many cells were opened, or -1."""
     hashes = _hashes(columns)
     last_slot = len(slots) - 1
+    width = len(columns)
     opened = 0
     for i in range(len(hashes)):
         slot = np.int64(hashes[i] >> np.uint64(32)) & last_slot
-        while slots[slot] != _EMPTY:
-            cell = slots[slot]
+        cell = slots[slot]
+        while cell != _EMPTY:
             differences = np.uint64(0)
-            for j in range(len(columns)):
+            for j in range(width):
                 differences |= keys[cell, j] ^ columns[j, i]
             if differences == 0:
                 break
             slot = (slot + 1) & last_slot
-        if slots[slot] == _EMPTY:
+            cell = slots[slot]
+        if cell == _EMPTY:
             cell = cells + opened
             if cell == len(counts):
                 return -1
-            for j in range(len(columns)):
+            for j in range(width):
                 keys[cell, j] = columns[j, i]
             counts[cell] = 0
             slots[slot] = cell
             openers[opened] = i
             opened += 1
-        counts[slots[slot]] += copies[i]
+        counts[cell] += copies[i]
     return opened

@@ -1,6 +1,7 @@
 """Tasks that die, and inputs that change under a fit."""
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -131,7 +132,7 @@ def test_rows_dealt_into_other_partitions_between_passes_are_caught(second, refi
     ],
     ids=["a value", "a null", "a level", "a new level", "a row less"],
 )
-@pytest.mark.parametrize("method", [sd.glm, sd.iboss, sd.penalized, sd.debiased])
+@pytest.mark.parametrize("method", [partial(sd.glm, cov="hc1"), sd.iboss, sd.penalized, sd.debiased])
 def test_a_file_rewritten_between_passes_is_caught(tmp_path, method, change):
     frame = sparse_frame(300, 6).assign(g=np.tile(["a", "b"], 150))
     frame.to_parquet(file := tmp_path / "t.parquet", index=False)
@@ -151,9 +152,9 @@ def test_the_jackknife_catches_a_file_rewritten_between_passes(tmp_path):
 
 def test_a_file_added_between_passes_is_left_out_of_all(tmp_path):
     frame = sparse_frame(300, 6).assign(g=np.tile(["a", "b"], 150))
-    expected, folder = sd.glm(frame, "y ~ .").table, write_parts(frame, tmp_path / "t")
+    expected, folder = sd.glm(frame, "y ~ .", cov="hc1").table, write_parts(frame, tmp_path / "t")
     data = ChangingParquet(folder, lambda: frame[:50].to_parquet(folder / "late.parquet"))
-    np.testing.assert_allclose(sd.glm(data, "y ~ .").table, expected, atol=1e-12)
+    np.testing.assert_allclose(sd.glm(data, "y ~ .", cov="hc1").table, expected, atol=1e-12)
     assert (folder / "late.parquet").exists()
 
 

@@ -29,7 +29,7 @@ def test_long_work_shows_progress(thresholds, capsys):
     sd.glm(example_frame(), "y ~ x1 + g")
     assert capsys.readouterr().err == ""
     thresholds(quiet_call_seconds=0, quiet_pass_seconds=0)
-    sd.glm(SlowSource(example_frame()), "y ~ x1 + g")
+    sd.glm(SlowSource(example_frame()), "y ~ x1 + g", cov="hc1")
     assert "spark_subdata glm: pass 2 is running" in capsys.readouterr().err
 
 

@@ -56,6 +56,12 @@ class Moments:
         keep = np.concatenate([[0], np.asarray(columns) + 1]).astype(np.int64)
         return Moments(self.origin[keep[1:] - 1], self.products[..., keep[:, None], keep])
 
+    def rearranged(self, sources: np.ndarray) -> Moments:
+        """Column j is what column ``sources[j]`` was, and all zeros where that is -1."""
+        return Moments(np.append(self.origin, 0.0), np.pad(self.products, (0, 1))).subset(
+            sources % (len(self.origin) + 1)
+        )
+
     def pooled(self) -> Moments:
         """All groups together, where the first axis holds one matrix per group."""
         return Moments(self.origin, self.products.sum(axis=0))

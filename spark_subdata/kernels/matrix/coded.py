@@ -93,8 +93,13 @@ def _sums_by_code(codes: np.ndarray, values: np.ndarray, width: int) -> np.ndarr
 @kernel
 def _cross_tabulate(codes: np.ndarray, weight: np.ndarray, width: int) -> np.ndarray:
     table = np.zeros((width + 1, width + 1))
-    for term in codes:
-        for other in codes:
+    for t in range(len(codes)):
+        term = codes[t]
+        for other in codes[: t + 1]:
             for i in range(len(weight)):
                 table[term[i], other[i]] += weight[i]
+    # Two terms share no column, so only the diagonal is not to be mirrored.
+    for j in range(width):
+        for k in range(j):
+            table[j, k] = table[k, j] = table[j, k] + table[k, j]
     return table[:width, :width]

@@ -18,6 +18,11 @@ class ColumnStats:
     def merge(self, other: ColumnStats) -> None:
         self._include(other._rows, other._summary)
 
+    def rearrange(self, sources: np.ndarray) -> None:
+        """Column j becomes what column ``sources[j]`` was, and all zeros where that is -1."""
+        of_zeros = ColumnStats(1)._summary if self._rows == 0 else np.zeros((len(self._summary), 1))
+        self._summary = ColumnSummary(*(np.append(old, new)[sources] for old, new in zip(self._summary, of_zeros)))
+
     def _include(self, rows: int, more: ColumnSummary) -> None:
         self._rows += rows
         self._summary = ColumnSummary(

@@ -63,6 +63,17 @@ class WarmStart:
         self._stats.merge(other._stats)
         self.moments = add_moments(self.moments, other.moments)
 
+    def rearrange(self, sources: np.ndarray) -> None:
+        """Term j becomes what term ``sources[j]`` was. Where that is -1, it was zero in all rows so far."""
+        self._stats.rearrange(sources)
+        if self.moments is not None:
+            response = len(self.moments.origin) - 1
+            self.moments = self.moments.rearranged(np.append(sources, response))
+        if self._estimate is not None:
+            origin = np.append(self._estimate.origin, 0.0)[sources]
+            slopes = np.append(self._estimate.coef[1:], 0.0)[sources]
+            self._estimate = LinearPredictor(origin, np.append(self._estimate.coef[0], slopes))
+
     def _with_expansion_of(self, rows: Observations) -> Moments:
         """The moments so far and those of these rows, expanded anew while that moves the estimate."""
         mean = self.totals.interior_mean(self._family)

@@ -1,19 +1,49 @@
 """From a likelihood method's arguments to its dataset."""
 
+from dataclasses import dataclass
 from typing import Any
 
 from ...design.columns import Kind
-from ...design.formula import Variable, parse_formula, parse_numeric
+from ...design.formula import Formula, Variable, parse_formula, parse_numeric
 from ...engine.cells import expected_cells, group_rows
 from ...engine.checked_table import find_inputs
 from ...engine.dataset import Dataset
+from ...engine.source import Source
 from ...errors import SubdataError
 from ...kernels.families.base import Family
 from ...sources.routes import Data, as_source
+from .first_pass import WarmDataset
 from .grouped import GroupedDataset
 
 
-def bind_model(
+@dataclass(frozen=True)
+class Model:
+    """What was asked for, before any row is read."""
+
+    source: Source
+    formula: Formula
+    family: Family
+    weight: Variable | None
+    offset: Variable | None
+    frequency: Variable | None
+    by: str | None
+    missing: str
+
+    @property
+    def variables(self) -> list[Variable]:
+        given = [self.formula.response, *self.formula.variables, self.weight, self.offset, self.frequency]
+        return [variable for variable in given if variable]
+
+    @property
+    def options(self) -> dict[str, Any]:
+        """A dataset's, but for the frequency."""
+        return {name: getattr(self, name) for name in ("family", "weight", "offset", "by", "missing")}
+
+    def bind(self) -> Dataset:
+        return Dataset(self.source, self.formula, frequency=self.frequency, **self.options)
+
+
+def parse_model(
     data: Data,
     formula: str,
     family: Family,
@@ -23,35 +53,38 @@ def bind_model(
     by: str | None,
     missing: str,
     freq_weights: str | None = None,
-    may_group: bool = False,
-) -> Dataset:
-    """Parse the formula, weights and offset against the table. The dot leaves out their columns, and ``by``.
-
-    A method ``may_group`` equal rows if it only takes sums over them, and is blind to their order.
-    """
+) -> Model:
+    """Parse the formula, weights and offset against the table. The dot leaves out their columns, and ``by``."""
     source = as_source(data)
     texts = {"weights": weights, "offset": offset, "freq_weights": freq_weights}
     given = {role: parse_numeric(text, source.schema, role) for role, text in texts.items() if text is not None}
     reserved = [name for variable in given.values() for name in variable.expression.columns]
-    model = parse_formula(formula, source.schema, [*reserved, by] if by else reserved)
-    if not (model.terms or model.intercept):
+    parsed = parse_formula(formula, source.schema, [*reserved, by] if by else reserved)
+    if not (parsed.terms or parsed.intercept):
         raise SubdataError(f"The formula {formula!r} has no terms. Add one, or keep the intercept.")
-    options: dict[str, Any] = {"weight": given.get("weights"), "offset": given.get("offset"), "family": family}
-    options |= {"missing": missing, "by": by}
-    variables = [each for each in (model.response, *model.variables, *given.values()) if each]
+    weight, offset_variable, frequency = map(given.get, texts)
+    return Model(source, parsed, family, weight, offset_variable, frequency, by, missing)
+
+
+def bind_model(
+    data: Data, formula: str, family: Family, *, weights: str | None, offset: str | None, by: str | None, missing: str
+) -> Dataset:
+    return parse_model(data, formula, family, weights=weights, offset=offset, by=by, missing=missing).bind()
+
+
+def bind_for_exact_fit(model: Model, sample_seed: int | None) -> Dataset:
+    """A dataset that spares the likelihood what passes it can. It needs only sums over rows, in any order."""
     expected = None
-    if may_group and freq_weights is None and _takes_several_passes(family, variables):
-        inputs = find_inputs(source, variables, by, missing)
-        expected = expected_cells(source, inputs)
-        cells = group_rows(source, inputs, expected) if expected else None
+    has_vector = any(variable.kind is Kind.VECTOR for variable in model.variables)
+    # A linear fit takes one pass anyway, and rows with frequencies are grouped already.
+    if not (model.family.is_linear or model.frequency or has_vector):
+        inputs = find_inputs(model.source, model.variables, model.by, model.missing)
+        expected = expected_cells(model.source, inputs)
+        cells = group_rows(model.source, inputs, expected) if expected else None
         if cells is not None:
-            return GroupedDataset(source, cells, inputs, model, **options)
-    dataset = Dataset(source, model, frequency=given.get("freq_weights"), **options)
+            return GroupedDataset(model.source, cells, inputs, model.formula, **model.options)
+    dataset = WarmDataset(
+        model.source, model.formula, sample_seed=sample_seed, frequency=model.frequency, **model.options
+    )
     dataset.passes += bool(expected)  # A grouping that was given up.
     return dataset
-
-
-def _takes_several_passes(family: Family, variables: list[Variable]) -> bool:
-    """And so could be spared some. Vectors are never grouped."""
-    kinds = {variable.kind for variable in variables}
-    return Kind.VECTOR not in kinds and (Kind.CATEGORY in kinds or not family.is_linear)

@@ -111,7 +111,7 @@ def with_covariance(passes: Passes, fit: LikelihoodFit, cov_type: CovarianceType
 
 
 def _fit(passes: Passes, family: Family, intercept: bool, cov_type: CovarianceType, held: int) -> LikelihoodFit | None:
-    first = passes.scan(functools.partial(WarmStart, family, passes.width, intercept))
+    first = passes.warm_start(family, intercept)
     if first.moments is None:
         return None
     if family.is_linear:

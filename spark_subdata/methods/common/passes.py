@@ -11,9 +11,11 @@ import numpy as np
 
 from ...design.rows import Chunk, Rows
 from ...engine.dataset import Dataset
+from ...kernels.families.base import Family
 from ...kernels.linear.moments import Moments
 from ...kernels.observations import Observations
 from ...kernels.solvers.warm_start import WarmStart
+from .first_pass import WarmDataset
 from .grouped import GroupedDataset
 from .newton_passes import NewtonPass
 from .sample import SamplePlan
@@ -30,6 +32,10 @@ class Passes(abc.ABC):
     @abc.abstractmethod
     def scan(self, start: Callable[[], _Summary]) -> _Summary:
         """One pass, which adds all rows to the summary that ``start`` makes."""
+
+    def warm_start(self, family: Family, intercept: bool) -> WarmStart:
+        """The first pass."""
+        return self.scan(functools.partial(WarmStart, family, self.width, intercept))
 
 
 class InMemory(Passes):
@@ -56,10 +62,6 @@ class OverDataset(Passes):
 
     def request_sample(self, seed: int, may_wait: bool) -> None:
         """Have a pass take ``sample`` on the side. That costs less once the rows are counted, if it ``may_wait``."""
-        if isinstance(self._dataset, GroupedDataset):
-            size = SamplePlan.of(self._dataset, self.width, seed).size
-            self.sample = self._dataset.sample_rows(size, seed).narrowed(self._columns)
-            return
         self._sample_seed = seed
         self._may_wait = may_wait
 
@@ -73,6 +75,36 @@ class OverDataset(Passes):
         if found.sample:
             self.sample = found.sample.selected()
         return found.summary
+
+
+class OverCells(OverDataset):
+    _dataset: GroupedDataset
+
+    def request_sample(self, seed: int, may_wait: bool) -> None:
+        self.sample = self._dataset.sample_rows(SamplePlan.of(self._dataset, self.width, seed).size, seed)
+
+
+class AfterFirstPass(OverDataset):
+    """Of a dataset that made the first pass while it found its levels."""
+
+    def __init__(self, dataset: Dataset, first: WarmStart, sample: Rows | None) -> None:
+        super().__init__(dataset)
+        self._first = first
+        self.sample = sample
+
+    def request_sample(self, seed: int, may_wait: bool) -> None:
+        if self.sample is None:
+            super().request_sample(seed, may_wait)
+
+    def warm_start(self, family: Family, intercept: bool) -> WarmStart:
+        return self._first
+
+
+def passes_over(dataset: Dataset) -> OverDataset:
+    """On all terms, making use of what the dataset has gathered."""
+    if isinstance(dataset, WarmDataset) and dataset.warm_start is not None:
+        return AfterFirstPass(dataset, dataset.warm_start, dataset.sample)
+    return OverCells(dataset) if isinstance(dataset, GroupedDataset) else OverDataset(dataset)
 
 
 class _OnColumns(Generic[_Summary]):

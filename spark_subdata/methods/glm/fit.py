@@ -11,12 +11,12 @@ from ...kernels.sandwich import CovarianceType
 from ...results.fits.glm import GlmFit
 from ...sources.routes import Data
 from ..common.audit import audit_fit, leverage_notes
-from ..common.binding import bind_model
+from ..common.binding import bind_for_exact_fit, parse_model
 from ..common.doubts import collinear_doubts, convergence_doubts
 from ..common.facts import fit_facts
 from ..common.likelihood import fit_dataset
 from ..common.limits import check_dense_width
-from ..common.passes import OverDataset
+from ..common.passes import passes_over
 from .one_pass import combine_blocks
 from .outcome import GlmOutcome
 
@@ -60,17 +60,12 @@ def glm(
     check_choice("combine", combine, ("exact", "average", "weighted"))
     seed = check_integer("seed", seed, 0)
     check_block_arguments(blocks, by)
-    dataset = bind_model(
-        data,
-        formula,
-        distribution,
-        weights=weights,
-        offset=offset,
-        by=by,
-        missing=missing,
-        freq_weights=freq_weights,
-        may_group=combine == "exact",
+    model = parse_model(
+        data, formula, distribution, weights=weights, offset=offset, by=by, missing=missing, freq_weights=freq_weights
     )
+    # Any other family takes the audit's sample in a later pass, where it costs less.
+    sample_seed = seed if distribution.is_linear and not cov_type.is_sandwich else None
+    dataset = bind_for_exact_fit(model, sample_seed) if combine == "exact" else model.bind()
     check_dense_width(dataset.design.width)
     if combine == "exact":  # Which is the same fit however the rows are split.
         outcome = _fit_exactly(dataset, distribution, cov_type, seed)
@@ -112,7 +107,7 @@ def _audit_doubts(dataset: Dataset, family: Family, outcome: GlmOutcome) -> list
 
 
 def _fit_exactly(dataset: Dataset, family: Family, cov_type: CovarianceType, seed: int) -> GlmOutcome:
-    passes = OverDataset(dataset)
+    passes = passes_over(dataset)
     if not cov_type.is_sandwich:
         passes.request_sample(seed, may_wait=not family.is_linear)
     fit = fit_dataset(passes, family, dataset.design.intercept, cov_type)

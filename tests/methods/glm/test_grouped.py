@@ -43,7 +43,7 @@ CALLS = {
     "logistic": lambda data: sd.glm(data, "event ~ log(x) + g + C(day)", family="binomial"),
     "hc3": lambda data: sd.glm(data, "event ~ x + g", family="binomial", link="probit", cov="hc3"),
     "poisson": lambda data: sd.glm(data, "count ~ g", family="poisson", weights="w", offset="log(x)", cov="hc1"),
-    "linear": lambda data: sd.glm(data, "count ~ x + g", weights="w", cov="hc2"),
+    "gamma": lambda data: sd.glm(data, "I(count + 1) ~ x + g", family="gamma", weights="w", cov="hc2"),
 }
 
 

@@ -13,8 +13,6 @@ import pytest
 import spark_subdata as sd
 from tests.tables import as_pandas, linear_frame, rows_of
 
-pytestmark = pytest.mark.oldest
-
 
 def write(path, **columns):
     path.parent.mkdir(parents=True, exist_ok=True)
@@ -112,12 +110,14 @@ def test_csv_takes_lists_and_patterns(tmp_path):
     ],
     ids=lambda array: str(array.type),
 )
+@pytest.mark.oldest
 def test_a_widened_column_keeps_every_value(tmp_path, first, second):
     write(tmp_path / "a.parquet", v=first)
     write(tmp_path / "b.parquet", v=second)
     assert values(tmp_path) == first.to_pylist() + second.to_pylist()
 
 
+@pytest.mark.oldest
 def test_columns_and_fields_that_come_go_and_change_case(tmp_path):
     write(tmp_path / "a.parquet", Price=[1], old=[2], s=[{"u": 3}])
     write(tmp_path / "b.parquet", s=[{"w": 4, "u": 5}], new=[6], price=[7])

@@ -50,7 +50,6 @@ SPARK_COLUMNS = {
 }
 
 
-@pytest.mark.oldest
 @pytest.mark.parametrize(
     ("timestamps", "calendar"),
     [("INT96", "CORRECTED"), ("INT96", "LEGACY"), ("TIMESTAMP_MICROS", "LEGACY"), ("TIMESTAMP_MILLIS", "CORRECTED")],

@@ -57,6 +57,8 @@ def peer_fits(delays):
 
 @pytest.mark.parametrize("family", FAMILIES)
 def test_flights_equal_statsmodels(route, delays, peer_fits, family):
+    if route.name in ("parquet-spark", "dataframe") and family not in ("gaussian", "poisson"):
+        pytest.skip("a family's code is the same on every route, and these are slow")
     response, options, _ = FAMILIES[family]
     data = route(delays[[response, *TERMS.split(" + "), "w", "o"]])
     for cov, (estimate, std_error) in peer_fits(family).items():

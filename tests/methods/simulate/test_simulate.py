@@ -42,6 +42,6 @@ def test_bad_arguments(options):
 def test_the_executors_make_the_same_rows(spark, monkeypatch):
     rows, p = 8_000, 300  # Three tiles.
     found = sd.simulate("mixture", rows, p=p, spark=spark).select("id", "x1", f"x{p}", "y").toPandas()
-    monkeypatch.setattr("pyspark.sql.SparkSession.getActiveSession", lambda: None)
+    monkeypatch.setattr("pyspark.sql.SparkSession.active", lambda: None)
     expected = sd.simulate("mixture", rows, p=p)
     pd.testing.assert_frame_equal(found, expected[found.columns])

@@ -9,7 +9,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from ..design.categories import decoded, dictionary_codes
+from ..design.categories import as_text, decoded, dictionary_codes, level_values
 from ..design.columns import numbers
 from ..design.inputs import Inputs
 from ..kernels.cells import CellCounter
@@ -75,7 +75,7 @@ def _group_partition(inputs: Inputs, max_cells: int, batches: Iterator[Batch]) -
 
 def _in_order(cells: GroupedRows) -> GroupedRows:
     """So that nothing depends on the partitions, or on which task ended first."""
-    values = [pa.array(numbers(each)) if pa.types.is_floating(each.type) else each for each in _arrays(cells.rows)]
+    values = [level_values(as_text(*named)) for named in zip(_arrays(cells.rows), cells.rows.column_names)]
     names = list(map(str, range(len(values))))
     order = pc.sort_indices(pa.table(values, names), [(name, "ascending") for name in names]).to_numpy()
     return GroupedRows(cells.rows.take(order), cells.counts[order])

@@ -14,6 +14,7 @@ from ..engine.source import Batch, Read, Source, append_columns
 
 # Below this many values a second thread costs more than it saves.
 _VALUES_PER_THREAD = 2_000_000
+_IN_PLACE_OF_VIEWS = {"string_view": pa.large_string(), "binary_view": pa.large_binary()}
 
 
 class MemorySource(Source):
@@ -34,7 +35,7 @@ class MemorySource(Source):
         return 1
 
     def read(self, read: Read, task: Task) -> Stage:
-        table = self._table.select(read.columns)
+        table = _without_views(self._table.select(read.columns))
         step = read.batch_rows
         shares = np.array_split(np.arange(0, table.num_rows, step), self.partitions(read))
 
@@ -52,7 +53,7 @@ class MemorySource(Source):
         return self._table.num_rows
 
     def first_rows(self, columns: list[str], rows: int) -> pa.Table:
-        return self._table.select(columns).slice(0, rows)
+        return _without_views(self._table.select(columns).slice(0, rows))
 
     def vector_width(self, name: str) -> int | None:
         return first_vector_length(self._table.column(name).chunks)
@@ -71,3 +72,11 @@ class MemorySource(Source):
     @property
     def carried_columns(self) -> list[str]:
         return []
+
+
+def _without_views(table: pa.Table) -> pa.Table:
+    """pyarrow can neither take nor filter the rows of a view."""
+    for i, column in enumerate(table.schema):
+        if str(column.type) in _IN_PLACE_OF_VIEWS:
+            table = table.set_column(i, column.name, table[i].cast(_IN_PLACE_OF_VIEWS[str(column.type)]))
+    return table

@@ -72,6 +72,24 @@ def test_the_fit_equals_statsmodels(grouping, frame):
     np.testing.assert_allclose(fit.table[["estimate", "std_error"]].T, [peer.params, peer.bse], rtol=1e-6)
 
 
+@pytest.mark.oldest
+@pytest.mark.parametrize("family", ["gaussian", "binomial"])
+def test_columns_of_every_type_are_grouped_and_sampled(grouping, family):
+    grouping(True)
+    rng = np.random.default_rng(0)
+    whole, y = pa.array(rng.integers(0, 3, N), pa.int32()), rng.random(N) < 0.3
+    text = whole.cast(pa.string())
+    columns = [whole.cast(each) for each in (pa.uint8(), pa.float32(), pa.decimal128(12, 1), pa.date32())]
+    columns += [whole.cast(pa.int64()).cast(each) for each in (pa.duration("s"), pa.timestamp("s", "UTC"))]
+    columns += [text.dictionary_encode(), text.cast(pa.large_string()), text.cast(pa.binary())]
+    columns += [text.cast(pa.string_view())] if hasattr(pa, "string_view") else []
+    expected = sd.glm(pa.table({"g": text, "y": y}), "y ~ g", family=family)
+    for column in columns:
+        fit = sd.glm(pa.table({"g": column, "y": y}), "y ~ C(g)", family=family)
+        assert fit.passes == 1
+        np.testing.assert_allclose(fit.table, expected.table)
+
+
 def test_the_audit_sees_rows_and_not_cells(grouping):
     grouping(True)
 

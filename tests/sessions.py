@@ -23,6 +23,10 @@ def start_session(folder):
 
     os.environ["PYSPARK_PYTHON"] = sys.executable
     os.environ.setdefault("SPARK_LOCAL_IP", "127.0.0.1")
+    # On runs this short, the optimising compiler and a parallel collector cost more than they save.
+    os.environ.setdefault(
+        "JAVA_TOOL_OPTIONS", "-XX:TieredStopAtLevel=1 -XX:+UseSerialGC -XX:ReservedCodeCacheSize=256m"
+    )
     (folder / "lake").mkdir()
     settings = {
         "spark.ui.enabled": "false",
@@ -30,6 +34,7 @@ def start_session(folder):
         "spark.driver.memory": "2g",
         "spark.sql.warehouse.dir": str(folder / "warehouse"),
         "spark.sql.ansi.enabled": "true",
+        "spark.sql.shuffle.partitions": "8",
         # So that tests of the DataFrame route take it. The automatic_route fixture lifts this.
         "spark.subdata.direct": "false",
         # Not UTC, so that a timestamp read in the wrong zone shows.

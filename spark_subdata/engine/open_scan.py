@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import contextlib
 from collections.abc import Callable, Iterator, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Generic, Protocol, Self, TypeVar
 
 import numpy as np
@@ -43,6 +43,7 @@ class OpenDesign:
     factors: tuple[str, ...]
     widths: Mapping[str, int]
     encoder: Encoder
+    max_terms: int = field(default_factory=lambda: THRESHOLDS.open_scan_terms)
 
 
 class OpenFold(Generic[_Summary]):
@@ -63,7 +64,7 @@ class OpenFold(Generic[_Summary]):
         """One partition's. ``start`` makes a summary of a given width."""
         fold = cls(open_design, start)
         for batch in batches:
-            width = fold._encoder.dense_design.width if fold._encoder else THRESHOLDS.open_scan_terms
+            width = fold._encoder.dense_design.width if fold._encoder else open_design.max_terms
             for piece in batch.split(long_batch_rows(width)):
                 if not fold._add_if_known(piece):
                     fold._add_with_new_levels(piece)
@@ -97,7 +98,7 @@ class OpenFold(Generic[_Summary]):
             levels = {name: self.seen.levels(name) for name in self._open.factors}
             with contextlib.suppress(SubdataError):  # The driver refuses it, once it knows all levels.
                 design = with_every_level(self._open.formula, levels, self._open.widths)
-        if design is None or design.width > THRESHOLDS.open_scan_terms:
+        if design is None or design.width > self._open.max_terms:
             self._is_too_wide = True
             self._encoder = self._summary = None
             return

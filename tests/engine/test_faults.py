@@ -24,7 +24,9 @@ CALLS = {
     "score_test": lambda data: pd.DataFrame([sd.score_test(data, "y ~ .", term="x2", blocks=4).statistic]),
     "jackknife": lambda data: sd.jackknife(data, sd.stats.std("y"), device="cpu").table,
 }
-IN_CI = [("kill_worker", "parquet", name) for name in CALLS] + [("kill_executor", "dataframe", "iboss")]
+# One method for each of the engine's offers. make test-cluster runs them all.
+IN_CI = [("kill_worker", "parquet", name) for name in ("glm", "debiased", "jackknife")]
+IN_CI.append(("kill_executor", "dataframe", "iboss"))
 CASES = [
     pytest.param(fault, route, name, marks=[pytest.mark.smoke] * ((fault, route, name) in IN_CI))
     for fault, route in [("fail_task", "dataframe"), ("kill_worker", "parquet"), ("kill_executor", "dataframe")]

@@ -22,7 +22,6 @@ from ...kernels.families.base import Family
 from ...kernels.hashing import Stream, row_hash
 from ...kernels.linear.moments import Moments
 from ...kernels.solvers.warm_start import WarmStart
-from ...thresholds import THRESHOLDS
 from .sample import Reservoir, SamplePlan
 
 
@@ -89,7 +88,7 @@ class WarmDataset(Dataset):
         assert family is not None
         plan = None if self._sample_seed is None else SamplePlan.of(self, self.inputs.width, self._sample_seed)
         start = functools.partial(_FirstPass, family, open_design.formula.intercept, plan)
-        nbytes = Moments.nbytes(THRESHOLDS.open_scan_terms) + (plan.nbytes if plan else 0)
+        nbytes = Moments.nbytes(open_design.max_terms) + (plan.nbytes if plan else 0)
         read = self.read_for(open_design.encoder)
         if family.is_linear:  # Any other family gains from renewing its estimate often.
             read = replace(read, batch_rows=long_batch_rows(self.inputs.width))

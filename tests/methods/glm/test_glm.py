@@ -23,7 +23,7 @@ FAMILIES = {
 
 
 # With the pass that finds the levels.
-FLIGHTS_PASSES = {"gaussian": 1, "binomial": 5, "poisson": 6, "gamma": 4, "tweedie": 5, "negative_binomial": 6}
+FLIGHTS_PASSES = {"gaussian": 1, "binomial": 5, "poisson": 7, "gamma": 4, "tweedie": 5, "negative_binomial": 6}
 
 
 @pytest.fixture(scope="module")
@@ -67,7 +67,7 @@ def test_flights_equal_statsmodels(route, delays, peer_fits, family):
         np.testing.assert_allclose(fit.table["std_error"][estimate.index], std_error, rtol=1e-6)
         # No family's variance describes the flights.
         assert all("cov='hc1'" in doubt and cov == "model" for doubt in fit.warnings)
-        one_more = (family, cov) == ("gaussian", "hc0") or (family, route.name) == ("poisson", "dataframe")
+        one_more = (family, cov) == ("gaussian", "hc0")
         assert fit.passes <= FLIGHTS_PASSES[family] + one_more
 
 

@@ -21,8 +21,7 @@ $(VENV)/installed: setup.cfg pyproject.toml
 $(OLD_VENV)/installed: setup.cfg tests/oldest-requirements.txt
 	test -x $(OLD_VENV)/bin/python || $(PYTHON) -m venv $(OLD_VENV)
 	$(PYTHON) scripts/lower-bounds > $(OLD_VENV)/lower-bounds.txt
-	$(OLD_VENV)/bin/python -m pip install --quiet --editable '.[spark,delta,iceberg,demo]' \
-		-r tests/oldest-requirements.txt -c $(OLD_VENV)/lower-bounds.txt
+	$(OLD_VENV)/bin/python -m pip install --quiet -r tests/oldest-requirements.txt -r $(OLD_VENV)/lower-bounds.txt
 	touch $@
 
 java:
@@ -46,7 +45,8 @@ lint: $(VENV)/installed
 	$(BIN)/lint-imports
 
 # Two chains of about the same length.
-test: java lint
+test: java
+	$(MAKE) --jobs 2 lint $(OLD_VENV)/installed
 	$(MAKE) --jobs 2 --output-sync=line test-plain-and-oldest test-jvm
 
 test-plain-and-oldest: test-plain
@@ -66,7 +66,7 @@ test-cluster: java $(VENV)/installed
 	SUBDATA_TEST_SPARK=cluster $(BIN)/pytest -m $(MARK)
 
 test-spark35: java $(OLD_VENV)/installed
-	PATH=$(abspath $(OLD_VENV))/bin:$$PATH $(OLD_VENV)/bin/pytest -m '$(MARK) or oldest'
+	PYTHONPATH=$(CURDIR) PATH=$(abspath $(OLD_VENV))/bin:$$PATH $(OLD_VENV)/bin/pytest -m '$(MARK) or oldest'
 
 test-install:
 	PYTHON=$(PYTHON) scripts/check-install

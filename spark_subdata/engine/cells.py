@@ -42,17 +42,14 @@ def expected_cells(source: Source, inputs: Inputs) -> int | None:
     # Chao's estimate of how many there are, seen or not.
     once, twice = np.count_nonzero(counts == 1), np.count_nonzero(counts == 2)
     estimate = len(counts) + once * (once - 1) // (2 * (twice + 1))
-    return int(estimate) if estimate <= _max_cells(source) else None
-
-
-def _max_cells(source: Source) -> int:
-    affordable = source.count() // _MIN_ROWS_PER_CELL if source.counts_without_reading else THRESHOLDS.max_cells
-    return max(1, min(affordable, THRESHOLDS.max_cells))
+    worthwhile = source.count() // _MIN_ROWS_PER_CELL if source.counts_without_reading else THRESHOLDS.max_cells
+    return int(estimate) if estimate <= min(worthwhile, THRESHOLDS.max_cells) else None
 
 
 def group_rows(source: Source, inputs: Inputs, expected: int) -> GroupedRows | None:
     """One pass. None if the cells prove too many, at which each task stops reading."""
-    max_cells = _max_cells(source)
+    # Sorted rows promise too few cells. Once begun, it is still cheaper to go on while they fit.
+    max_cells = THRESHOLDS.max_cells
     if source.groups_by_itself:
         with one_pass(source.runner.spark):
             cells = source.grouped(inputs.names, max_cells)

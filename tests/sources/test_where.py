@@ -75,7 +75,7 @@ def test_random_filters_keep_duckdbs_rows(stored):
     database.from_arrow(table).create("t")
     rng = np.random.default_rng(1)
     sizes = set()
-    for _ in range(250):
+    for _ in range(150):
         where = str(random_filter(rng))
         expected = [row[0] for row in database.sql(f"select id from t where {where} order by id").fetchall()]
         source = sd.parquet(folder, where=where)

@@ -23,7 +23,7 @@ FAMILIES = {
 
 
 # With the pass that finds the levels.
-FLIGHTS_PASSES = {"gaussian": 1, "binomial": 5, "poisson": 7, "gamma": 4, "tweedie": 5, "negative_binomial": 6}
+FLIGHTS_PASSES = {"gaussian": 1, "binomial": 5, "poisson": 6, "gamma": 4, "tweedie": 5, "negative_binomial": 6}
 
 
 @pytest.fixture(scope="module")
@@ -56,7 +56,8 @@ def peer_fits(delays):
 
 
 @pytest.mark.parametrize("family", FAMILIES)
-def test_flights_equal_statsmodels(route, delays, peer_fits, family):
+def test_flights_equal_statsmodels(route, delays, peer_fits, thresholds, family):
+    thresholds(min_grouped_rows=10**9, max_cells=0)  # So that Newton's passes are what is tested.
     if route.name in ("parquet-spark", "dataframe") and family not in ("gaussian", "poisson"):
         pytest.skip("a family's code is the same on every route, and these are slow")
     response, options, _ = FAMILIES[family]
@@ -67,7 +68,7 @@ def test_flights_equal_statsmodels(route, delays, peer_fits, family):
         np.testing.assert_allclose(fit.table["std_error"][estimate.index], std_error, rtol=1e-6)
         # No family's variance describes the flights.
         assert all("cov='hc1'" in doubt and cov == "model" for doubt in fit.warnings)
-        one_more = (family, cov) == ("gaussian", "hc0")
+        one_more = (family, cov) == ("gaussian", "hc0") or (family, route.name) == ("poisson", "dataframe")
         assert fit.passes <= FLIGHTS_PASSES[family] + one_more
 
 

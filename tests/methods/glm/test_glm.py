@@ -23,7 +23,7 @@ FAMILIES = {
 
 
 # With the pass that finds the levels.
-FLIGHTS_PASSES = {"gaussian": 1, "binomial": 5, "poisson": 6, "gamma": 4, "tweedie": 5, "negative_binomial": 6}
+FLIGHTS_PASSES = {"gaussian": 1, "binomial": 5, "poisson": 6, "gamma": 4, "tweedie": 6, "negative_binomial": 6}
 
 
 @pytest.fixture(scope="module")

@@ -30,6 +30,11 @@ def decoded(array: pa.Array) -> pa.Array:
     return array.dictionary_decode() if pa.types.is_dictionary(array.type) else array
 
 
+def take_decoded(batch: pa.RecordBatch, rows: np.ndarray) -> pa.RecordBatch:
+    """These rows with their values in place of codes, so that they join those of any other batch."""
+    return pa.record_batch([decoded(column) for column in batch.take(rows).columns], batch.schema.names)
+
+
 def level_values(array: pa.Array) -> pa.Array:
     """The column as strings, int64 or float64."""
     array = decoded(array)

@@ -9,7 +9,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from ..design.categories import as_text, decoded, dictionary_codes, level_values
+from ..design.categories import as_text, dictionary_codes, level_values, take_decoded
 from ..design.columns import numbers
 from ..design.inputs import Inputs
 from ..kernels.cells import CellCounter
@@ -100,8 +100,7 @@ class CellTally:
         if openers is None:
             self.has_overflowed = True
         elif len(openers):
-            new = batch.take(openers)
-            self._rows.append(pa.record_batch([decoded(array) for array in new.columns], new.schema.names))
+            self._rows.append(take_decoded(batch, openers))
 
     def add_all(self, rows: pa.Table, copies: np.ndarray | None = None) -> None:
         self.add(pa.record_batch(_arrays(rows), rows.column_names), copies)

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from ...design.categories import LabelledLevel, decoded
+from ...design.categories import LabelledLevel, take_decoded
 from ...design.formula import Formula
 from ...design.rows import Chunk, Rows
 from ...design.tally import Tally
@@ -35,8 +35,7 @@ class _RowsAsRead:
     @classmethod
     def of(cls, chunk: Chunk, indices: np.ndarray) -> _RowsAsRead:
         in_batch = indices if chunk.complete is None else np.flatnonzero(chunk.complete)[indices]
-        rows = chunk.whole_batch.take(in_batch)
-        return cls(pa.table([decoded(each) for each in rows.columns], rows.schema.names), chunk.rows.position[indices])
+        return cls(pa.Table.from_batches([take_decoded(chunk.whole_batch, in_batch)]), chunk.rows.position[indices])
 
     def __len__(self) -> int:
         return len(self.position)

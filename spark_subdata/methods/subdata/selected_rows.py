@@ -9,7 +9,7 @@ from typing import Protocol, Self
 import numpy as np
 import pyarrow as pa
 
-from ...design.categories import decoded
+from ...design.categories import take_decoded
 from ...design.identities import key_identities
 from ...design.rows import Chunk, Rows
 from ...kernels.hashing import Stream, row_hash
@@ -30,8 +30,7 @@ class SelectedRows:
         """These rows of a chunk."""
         rows = chunk.rows.take(indices)
         select_on = rows.x if chunk.select_on is chunk.rows.x else chunk.select_on.take(indices)
-        as_read = chunk.batch.take(indices)
-        table = pa.Table.from_arrays([decoded(column) for column in as_read.columns], as_read.schema.names)
+        table = pa.Table.from_batches([take_decoded(chunk.batch, indices)])
         return cls(rows, select_on, table, identity[indices])
 
     def __len__(self) -> int:

@@ -28,11 +28,7 @@ if TYPE_CHECKING:
 _FORMAT_BY_SUFFIX = {"csv": "csv", "tsv": "csv", "txt": "csv", "json": "json", "jsonl": "json", "orc": "orc"}
 _CSV_OPTIONS = {"delimiter", "decimal", "encoding", "na", "text"}
 _DIRECT_FORMATS = ("parquet", "csv", "delta", "iceberg")
-# Spark's Parquet reader follows a streaming sink's log, so that one must not be read directly.
-_STREAMING_SINK = "streaming sink"
-_FORMAT_OF_TABLE = {
-    formats.DELTA: "delta", formats.ICEBERG: "iceberg", formats.HUDI: "hudi", formats.STREAMING_SINK: _STREAMING_SINK,
-}  # fmt: skip
+_FORMAT_OF_TABLE = {formats.DELTA: "delta", formats.ICEBERG: "iceberg", formats.HUDI: "hudi"}
 
 
 def open_input(settings: Settings) -> Data:
@@ -92,7 +88,8 @@ def _read_by_spark(settings: Settings, name: str) -> DataFrame:
             frame = reader.table(settings["table"])
         else:
             uris = [path if ":" in path else locate(path, settings).uri for path in as_list(settings["input"])]
-            reader = reader.format("parquet" if name == _STREAMING_SINK else name)
+            # Spark's Parquet reader follows a streaming sink's log.
+            reader = reader.format("parquet" if name == formats.STREAMING_SINK else name)
             frame = reader.load(uris[0] if len(uris) == 1 else uris)
     return _filtered_by_spark(frame, settings)
 
@@ -142,4 +139,4 @@ def _format(settings: Settings) -> str:
         return name
     # The Parquet reader refuses a part of a table, and says what the whole is.
     whole = formats.format_of(locate(path, settings))
-    return _FORMAT_OF_TABLE[whole] if whole else name
+    return _FORMAT_OF_TABLE.get(whole, whole) if whole else name

@@ -4,7 +4,7 @@ import codecs
 
 from ...errors import SubdataError, first_line
 from .location import Location
-from .writing import write_file
+from .writing import explained_write, write_file
 
 
 def _spark_text_part(folder: Location) -> Location | None:
@@ -16,10 +16,8 @@ def _spark_text_part(folder: Location) -> Location | None:
 
 def write_text(target: Location, text: str) -> None:
     """Replace a file."""
-    try:
+    with explained_write(target):
         is_in_the_way = target.is_folder and _spark_text_part(target) is None
-    except OSError as error:
-        raise SubdataError(f"Cannot write {target!r} ({first_line(error)}). Choose another path.") from None
     if is_in_the_way:
         raise SubdataError(f"{target!r} is a folder. Give the path of a file.")
     write_file(target, text.encode())

@@ -30,7 +30,7 @@ _RENAME_EXCHANGE = 2
 def write_file(target: Location, content: bytes) -> None:
     """Write a file, in place of whatever is there."""
     store = target.store
-    with _explained(target):
+    with explained_write(target):
         if not isinstance(store, WritableStore):
             in_place.write_file(target, content)
             return
@@ -41,7 +41,7 @@ def write_file(target: Location, content: bytes) -> None:
 def write_folder(target: Location, files: Mapping[str, bytes], rows: DataFrame | pa.Table | None = None) -> None:
     """Write a folder of these files, and of any rows as Parquet, in place of whatever is there."""
     store = target.store
-    with _explained(target):
+    with explained_write(target):
         if not isinstance(store, WritableStore):
             in_place.write_folder(target, files, rows)
             return
@@ -55,7 +55,7 @@ def write_folder(target: Location, files: Mapping[str, bytes], rows: DataFrame |
 def recover(target: Location) -> None:
     """Mend what a job left that died while it replaced this output."""
     store = target.store
-    with _explained(target):
+    with explained_write(target):
         if not isinstance(store, WritableStore):
             in_place.recover(target)
             return
@@ -69,7 +69,8 @@ def recover(target: Location) -> None:
 
 
 @contextlib.contextmanager
-def _explained(target: Location) -> Iterator[None]:
+def explained_write(target: Location) -> Iterator[None]:
+    """Whatever the file system raises is put down to the target."""
     try:
         yield
     except OSError as error:

@@ -18,6 +18,10 @@ class Thresholds:
     min_batch_rows: int = 256
     max_batch_rows: int = 16_384
 
+    # A process does plain numbers' sums by NumPy until it has handled so many, which takes about as long as loading
+    # numba's kernels for them would.
+    values_before_compiling: int = 500_000_000
+
     # Spark Connect takes 128 MB in a request, so larger rows go to it apart from the function that replays them.
     connect_function_bytes: int = 32 << 20
 
@@ -27,6 +31,9 @@ class Thresholds:
     min_grouped_rows: int = 100_000
     probed_rows: int = 20_000
     max_cells: int = 250_000
+
+    # From this many rows, Newton's method holds those of rare and separated levels on the driver.
+    min_rows_for_thin_levels: int = 100_000
 
     # What one task, or the driver, may receive to merge.
     merge_bytes: int = 256 << 20

@@ -15,7 +15,7 @@ from .harness import DATA, speed_header, start_spark, timed, within
 STRINGS = ["carrier", "origin", "dest"]
 LINEAR = ["arr_delay", "dep_delay", "distance", "hour", *STRINGS]
 LOGISTIC = ["late", "distance", "hour", *STRINGS]
-_FILES = 8
+_ROWS_PER_FILE = 1_250_000
 _LATE_MINUTES = 15
 
 
@@ -29,10 +29,14 @@ def flights_table(rows: int = 10_000_000) -> Path:
     if not (folder / "_SUCCESS").exists():
         folder.mkdir(parents=True, exist_ok=True)
         arrived = load_flights()[LINEAR].dropna()
-        table = pa.Table.from_pandas(arrived.assign(late=(arrived["arr_delay"] > _LATE_MINUTES) * 1.0))
+        table = pa.Table.from_pandas(
+            arrived.assign(late=(arrived["arr_delay"] > _LATE_MINUTES) * 1.0), preserve_index=False
+        )
         rng = np.random.default_rng(0)
-        for part in range(_FILES):
-            pq.write_table(table.take(rng.integers(len(table), size=rows // _FILES)), folder / f"part-{part}.parquet")
+        for part in range(rows // _ROWS_PER_FILE):
+            drawn = table.take(rng.integers(len(table), size=_ROWS_PER_FILE))
+            jitter = pa.array(rng.standard_normal(_ROWS_PER_FILE))
+            pq.write_table(drawn.append_column("jitter", jitter), folder / f"part-{part}.parquet")
         (folder / "_SUCCESS").touch()
     return folder
 

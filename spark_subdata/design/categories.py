@@ -1,6 +1,8 @@
 """Arrow columns as levels."""
 
+import functools
 from collections import Counter
+from collections.abc import Callable, Collection
 from typing import NamedTuple
 
 import numpy as np
@@ -8,10 +10,14 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from ..errors import INPUT_CHANGED, SubdataError
+from ..kernels.lookup import UNKNOWN, look_up
 from .columns import is_binary, is_text, numbers
 
 # A level's value, in one of the three types in which levels are compared.
 Level = str | int | float
+
+_REMEMBERED_DICTIONARIES = 32
+_REMEMBERED_BYTES = 256 << 10
 
 
 class UnknownLevelError(SubdataError):
@@ -45,20 +51,60 @@ def level_values(array: pa.Array) -> pa.Array:
     return pa.array(numbers(array) + 0.0, from_pandas=True)  # Adding zero turns -0.0 into 0.0.
 
 
+def may_be_missing(array: pa.Array) -> bool:
+    """Whether any row may be null or NaN. It reads no row."""
+    if pa.types.is_dictionary(array.type):
+        return bool(array.null_count) or may_be_missing(array.dictionary)
+    return bool(array.null_count) or pa.types.is_floating(array.type)
+
+
 def is_present(array: pa.Array) -> np.ndarray:
     """Whether each row is neither null nor NaN."""
-    if pa.types.is_dictionary(array.type):
-        if is_present(array.dictionary).all():
-            return is_present(array.indices)
-    elif not (array.null_count or pa.types.is_floating(array.type)):
+    if not may_be_missing(array):
         return np.ones(len(array), bool)
+    if pa.types.is_dictionary(array.type) and is_present(array.dictionary).all():
+        return is_present(array.indices)
     return ~decoded(array).is_null(nan_is_null=True).to_numpy(zero_copy_only=False)
 
 
 def dictionary_codes(array: pa.DictionaryArray) -> np.ndarray:
     """Each row's index in the dictionary. A null gets the one past its end."""
-    indices = array.indices
-    return (indices.cast(pa.int64()).fill_null(len(array.dictionary)) if array.null_count else indices).to_numpy()
+    indices = array.indices if array.indices.type == pa.int32() else array.indices.cast(pa.int32())
+    return (indices.fill_null(len(array.dictionary)) if array.null_count else indices).to_numpy().view(np.uint32)
+
+
+def with_codes(batch: pa.RecordBatch, names: Collection[str]) -> pa.RecordBatch:
+    """The strings among these columns as dictionaries, so that each row's text is hashed only once."""
+    arrays = [
+        array.dictionary_encode() if name in names and is_text(array.type) else array
+        for name, array in zip(batch.schema.names, batch.columns)
+    ]
+    return pa.record_batch(arrays, batch.schema.names) if names else batch
+
+
+class _ByValue:
+    """An array as a cache's key."""
+
+    def __init__(self, array: pa.Array) -> None:
+        self.array = array
+
+    def __hash__(self) -> int:
+        return len(self.array)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _ByValue) and self.array.equals(other.array)
+
+
+def remembered(function: Callable[..., np.ndarray]) -> Callable[..., np.ndarray]:
+    """For a function of a dictionary, which all batches of a row group share."""
+    cached = functools.lru_cache(_REMEMBERED_DICTIONARIES)(lambda key, *others: function(key.array, *others))
+
+    @functools.wraps(function)
+    def call(dictionary: pa.Array, *others: object) -> np.ndarray:
+        is_small = dictionary.get_total_buffer_size() <= _REMEMBERED_BYTES
+        return cached(_ByValue(dictionary), *others) if is_small else function(dictionary, *others)
+
+    return call
 
 
 def rows_per_entry(array: pa.DictionaryArray) -> np.ndarray:
@@ -97,8 +143,7 @@ def level_codes(array: pa.Array, name: str, levels: tuple[Level, ...]) -> np.nda
     if array.null_count == len(array):
         return np.full(len(array), -1)
     if pa.types.is_dictionary(array.type):
-        codes = np.append(level_codes(array.dictionary, name, levels), -1)
-        return codes.take(dictionary_codes(array))
+        return _entry_codes(array.dictionary, name, levels).take(dictionary_codes(array))
     values = level_values(as_text(array, name))
     known = level_values(pa.array(levels))
     if is_text(values.type) != is_text(known.type):
@@ -110,12 +155,41 @@ def level_codes(array: pa.Array, name: str, levels: tuple[Level, ...]) -> np.nda
     return pc.index_in(values, value_set=known).cast(pa.int64()).fill_null(-1).to_numpy()
 
 
+@remembered
+def _entry_codes(dictionary: pa.Array, name: str, levels: tuple[Level, ...]) -> np.ndarray:
+    """With one more, for a null."""
+    return np.append(level_codes(dictionary, name, levels), -1)
+
+
+class LevelCodes:
+    """The levels of a column's ``selected`` rows, or all. They stay a dictionary's indices until they are asked for."""
+
+    def __init__(self, array: pa.Array, name: str, levels: tuple[Level, ...], selected: np.ndarray | None) -> None:
+        self._selected = selected
+        if pa.types.is_dictionary(array.type):
+            self._entries = dictionary_codes(array)
+            self._code_of_entry = _entry_codes(array.dictionary, name, levels)
+        else:
+            self._entries = (level_codes(array, name, levels) + 1).astype(np.uint32)
+            self._code_of_entry = np.arange(-1, len(levels))
+
+    def write(self, out: np.ndarray, by_level: np.ndarray) -> None:
+        """Write each row's level's value, as uint32. A level that an earlier pass did not find is refused."""
+        by_entry = np.where(self._code_of_entry < 0, UNKNOWN, by_level.take(self._code_of_entry))
+        if not look_up(by_entry.astype(np.uint32), self._entries, self._selected, out):
+            raise UnknownLevelError(INPUT_CHANGED)
+
+    @functools.cached_property
+    def values(self) -> np.ndarray:
+        """Each row's index in the levels."""
+        codes = self._code_of_entry.take(self._entries if self._selected is None else self._entries[self._selected])
+        if codes.min(initial=0) < 0:
+            raise UnknownLevelError(INPUT_CHANGED)
+        return codes
+
+
 def known_level_codes(
     array: pa.Array, name: str, levels: tuple[Level, ...], mask: np.ndarray | None = None
 ) -> np.ndarray:
     """The codes of the rows in ``mask``, whose levels an earlier pass has found."""
-    codes = level_codes(array, name, levels)
-    codes = codes if mask is None else codes[mask]
-    if (codes < 0).any():
-        raise UnknownLevelError(INPUT_CHANGED)
-    return codes
+    return LevelCodes(array, name, levels, None if mask is None else np.flatnonzero(mask)).values

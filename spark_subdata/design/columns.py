@@ -1,11 +1,9 @@
 """What kind each Arrow column is, and numeric columns as arrays."""
 
 import enum
-from collections.abc import Iterable
 
 import numpy as np
 import pyarrow as pa
-import pyarrow.compute as pc
 
 from ..errors import SubdataError, unknown_name
 
@@ -14,7 +12,6 @@ UNUSABLE = b"spark_subdata.unusable"
 
 _FLOAT64 = pa.float64().id
 _VECTOR_FIELDS = ["type", "size", "indices", "values"]
-_SPARSE_LAYOUT = 0
 TICKS_PER_SECOND = {"s": 1.0, "ms": 1e3, "us": 1e6, "ns": 1e9}
 
 
@@ -80,6 +77,8 @@ def numbers(array: pa.Array) -> np.ndarray:
     arrow_type = array.type
     if arrow_type.id == _FLOAT64:
         return array.to_numpy(zero_copy_only=False)
+    if pa.types.is_integer(arrow_type) and not array.null_count:
+        return array.to_numpy().astype(np.float64)
     if pa.types.is_date(arrow_type):
         return numbers(array.cast(pa.date32()).cast(pa.int32()))
     if pa.types.is_timestamp(arrow_type) or pa.types.is_duration(arrow_type):
@@ -87,54 +86,3 @@ def numbers(array: pa.Array) -> np.ndarray:
     if pa.types.is_float16(arrow_type):
         return array.to_numpy(zero_copy_only=False).astype(np.float64)
     return numbers(array.cast(pa.float64(), safe=False))
-
-
-def vector_lengths(array: pa.Array) -> np.ndarray:
-    """Each row's length, and -1 for null."""
-    if pa.types.is_struct(array.type):
-        _, size, _, values = array.flatten()
-        lengths = pc.coalesce(size.cast(pa.int64()), pc.list_value_length(values).cast(pa.int64()))
-    else:
-        lengths = pc.list_value_length(array).cast(pa.int64())
-    return lengths.fill_null(-1).to_numpy()
-
-
-def vectors(array: pa.Array, name: str, width: int) -> np.ndarray:
-    """An array or ML vector column as an (n, width) matrix, with NaN in null rows."""
-    lengths = vector_lengths(array)
-    present = lengths >= 0
-    if (lengths[present] != width).any():
-        found = lengths[present & (lengths != width)][0]
-        raise SubdataError(
-            f"Column {name!r} holds vectors of length {width} and {found}. Give every row the same length."
-        )
-    if not present.all():
-        matrix = np.full((len(array), width), np.nan)
-        matrix[present] = vectors(array.filter(pa.array(present)), name, width)
-        return matrix
-    if not pa.types.is_struct(array.type):
-        return numbers(array.flatten()).reshape(len(array), width)
-    return _ml_vectors(array, name, width)
-
-
-def _ml_vectors(array: pa.StructArray, name: str, width: int) -> np.ndarray:
-    layout, _, indices, values = array.flatten()
-    is_sparse = layout.to_numpy() == _SPARSE_LAYOUT
-    if not is_sparse.any():
-        return vectors(values, name, width)
-    matrix = np.zeros((len(array), width))
-    matrix[~is_sparse] = vectors(values.filter(pa.array(~is_sparse)), name, width)
-    indices = indices.filter(pa.array(is_sparse))
-    values = values.filter(pa.array(is_sparse))
-    rows = np.repeat(np.flatnonzero(is_sparse), pc.list_value_length(values).to_numpy())
-    matrix[rows, indices.flatten().to_numpy()] = numbers(values.flatten())
-    return matrix
-
-
-def first_vector_length(arrays: Iterable[pa.Array]) -> int | None:
-    """None if every row is null."""
-    for array in arrays:
-        lengths = vector_lengths(array)
-        if (lengths >= 0).any():
-            return int(lengths[lengths >= 0][0])
-    return None

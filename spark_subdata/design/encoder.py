@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
 
@@ -13,16 +13,16 @@ import pyarrow as pa
 from ..errors import SubdataError
 from ..kernels.families.base import Family
 from ..kernels.hashing import Stream, row_bucket
-from ..kernels.matrix.dense import DenseMatrix
-from ..kernels.matrix.inspection import Reading, inspect_column
-from .categories import Level, is_present, known_level_codes, level_codes
-from .coding import Coding
+from ..kernels.matrix.inspection import inspect_column
+from .categories import Level, LevelCodes, is_present, level_codes
+from .coding import Coding, require_finite
 from .expressions import Expression
 from .formula import Variable
-from .inputs import Inputs, has_no_nan
+from .inputs import CompleteRows, Inputs
 from .rows import Chunk, Rows
 from .tally import CHECKSUM_MODULUS, Tally
-from .terms import Design, InputValues, fill_term, term_label
+from .terms import Design, InputValues
+from .vectors import has_no_nan
 
 
 class UncheckedRows(NamedTuple):
@@ -56,7 +56,6 @@ class Encoder:
     select_on: Design | None = None
     family: Family | None = None  # Whose range the response must lie in.
     frequency: Variable | None = None
-    coding: Coding | None = None
     half: Half | None = None
 
     @classmethod
@@ -68,14 +67,17 @@ class Encoder:
         return cls(inputs, design, offset=Variable("offset", offset) if offset else None)
 
     @cached_property
-    def coded(self) -> Encoder:
-        """An encoder of the same rows that leaves wide categoricals as codes."""
-        return replace(self, coding=Coding.of(self.design))
+    def _coding(self) -> Coding:
+        return Coding(self.design)
+
+    @cached_property
+    def _selection_coding(self) -> Coding | None:
+        return Coding(self.select_on) if self.select_on else None
 
     @property
-    def dense_design(self) -> Design:
-        """The terms that it writes out as numbers."""
-        return self.coding.dense if self.coding else self.design
+    def row_values(self) -> int:
+        """The most that it holds for a row."""
+        return max(self._coding.row_values, self.inputs.width)
 
     @cached_property
     def _levels(self) -> dict[str, tuple[Level, ...]]:
@@ -83,22 +85,21 @@ class Encoder:
 
     def encode(self, batch: pa.RecordBatch, position: np.ndarray, stored: int, tally: Tally) -> Chunk:
         """The batch's complete rows, checked. All its rows are added to the tally."""
-        plain = _PlainColumns(self.dense_design, batch.num_rows)
-        complete = self.inputs.read(batch, tally, plain.inspect_and_copy)
+        complete = self.inputs.read(batch, tally)
         mask = complete.mask
-        position = position if mask is None else position[mask]
-        codes = {name: known_level_codes(batch.column(name), name, each, mask) for name, each in self._levels.items()}
-        values = InputValues(complete.numbers, codes, len(position))
-
-        dense = plain.with_other_terms(values) if mask is None else _checked_matrix(self.dense_design, values)
-        x = self.coding.matrix(dense, values) if self.coding else dense
-        select_on = _checked_matrix(self.select_on, values) if self.select_on else x
-        offset = finite_values(self.offset, values.numbers) if self.offset else None
-        weight = self._weights(values)
-        frequency = self._frequencies(values)
+        position = complete.of(position)
+        codes = {
+            name: LevelCodes(batch.column(name), name, levels, complete.selected)
+            for name, levels in self._levels.items()
+        }
+        x = self._coding.matrix(complete, codes)
+        select_on = self._selection_coding.matrix(complete, codes) if self._selection_coding else x
+        offset = finite_values(self.offset, complete.numbers) if self.offset else None
+        weight = self._weights(complete)
+        frequency = self._frequencies(complete)
         if frequency is not None:
             weight = frequency if weight is None else weight * frequency
-        y = self._response(values)
+        y = self._response(complete)
         if self.half:
             weight = self.half.weights(y, position, tally) * (1.0 if weight is None else weight)
         rows = Rows(x, y, weight, offset, frequency, position=position)
@@ -122,26 +123,26 @@ class Encoder:
         offset = self.offset.expression.evaluate(numeric) if self.offset else 0.0
         return UncheckedRows(x, offset, usable, with_unknown_levels)
 
-    def _response(self, values: InputValues) -> np.ndarray:
+    def _response(self, complete: CompleteRows) -> np.ndarray:
         if self.response is None:
-            return np.zeros(values.rows)
-        y = finite_values(self.response, values.numbers)
+            return np.zeros(complete.count)
+        y = finite_values(self.response, complete.numbers)
         if self.family:
             self.family.check_response(self.response.label, y)
         return y
 
-    def _weights(self, values: InputValues) -> np.ndarray | None:
+    def _weights(self, complete: CompleteRows) -> np.ndarray | None:
         if self.weight is None:
             return None
-        weight = finite_values(self.weight, values.numbers)
+        weight = finite_values(self.weight, complete.numbers)
         if (weight < 0).any():
             raise SubdataError(f"The weights {self.weight.label!r} hold {weight.min():g}. Make them non-negative.")
         return weight
 
-    def _frequencies(self, values: InputValues) -> np.ndarray | None:
+    def _frequencies(self, complete: CompleteRows) -> np.ndarray | None:
         if self.frequency is None:
             return None
-        frequency = finite_values(self.frequency, values.numbers)
+        frequency = finite_values(self.frequency, complete.numbers)
         not_counts = frequency[(frequency < 0) | (frequency % 1 != 0)]
         if len(not_counts):
             raise SubdataError(
@@ -151,50 +152,9 @@ class Encoder:
         return frequency
 
 
-class _PlainColumns:
-    """Memory traffic is the cost of encoding, so a term that is just a column is copied while it is inspected."""
-
-    def __init__(self, design: Design, rows: int) -> None:
-        self._design = design
-        self._x = np.empty((rows, design.width), order="F")
-        self._readings: dict[int, Reading] = {}
-
-    def inspect_and_copy(self, name: str, column: np.ndarray) -> Reading:
-        j = self._design.plain_columns.get(name)
-        if j is None:
-            return inspect_column(column)
-        self._readings[j] = inspect_column(column, copy=self._x[:, j])
-        return self._readings[j]
-
-    def with_other_terms(self, values: InputValues) -> DenseMatrix:
-        for term, span in self._design.derived_spans:
-            fill_term(self._x[:, span], term, values)
-        _require_finite_terms(self._design, self._x)
-        return DenseMatrix(self._x, self._readings)
-
-
 def finite_values(variable: Variable, columns: Mapping[str, np.ndarray]) -> np.ndarray:
     """A numeric variable's value for each row, as a new array. An undefined one is refused."""
     values = np.array(variable.expression.evaluate(columns))
-    _require_finite(variable.label, values)
+    if variable.expression.kind != "column":  # Which has been checked.
+        require_finite(variable.label, values)
     return values
-
-
-def _checked_matrix(design: Design, values: InputValues) -> DenseMatrix:
-    x = design.matrix(values)
-    _require_finite_terms(design, x)
-    return DenseMatrix(x)
-
-
-def _require_finite_terms(design: Design, x: np.ndarray) -> None:
-    for term, span in design.derived_spans:
-        if len(term) > 1 or term[0].expression.kind != "column":
-            _require_finite(term_label(term), x[:, span])
-
-
-def _require_finite(label: str, values: np.ndarray) -> None:
-    if not inspect_column(values).is_finite:
-        raise SubdataError(
-            f"{label!r} is infinite or undefined for some rows, as the log of zero is. "
-            "Filter those rows or change the expression."
-        )

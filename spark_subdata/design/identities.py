@@ -7,7 +7,8 @@ import pyarrow as pa
 
 from ..errors import SubdataError
 from ..kernels.hashing import Stream, hash_bytes, row_hash
-from .categories import decoded, is_present, level_values, rows_per_entry
+from ..kernels.lookup import sum_of_entries
+from .categories import decoded, dictionary_codes, is_present, level_values, remembered
 from .columns import TICKS_PER_SECOND, is_binary, is_text
 
 
@@ -25,9 +26,14 @@ def key_identities(batch: pa.RecordBatch, key: Sequence[str]) -> np.ndarray:
 def category_checksum(array: pa.Array) -> int:
     """A sum over rows that changes when a category does. It is the same for values and for their codes."""
     if pa.types.is_dictionary(array.type) and not array.dictionary.null_count:
-        hashes = row_hash(_identities(array.dictionary), 0, Stream.TIES)
-        return int((hashes * rows_per_entry(array).astype(np.uint64)).sum())
+        return sum_of_entries(_entry_hashes(array.dictionary), dictionary_codes(array))
     return int(row_hash(_identities(decoded(array).drop_null()), 0, Stream.TIES).sum())
+
+
+@remembered
+def _entry_hashes(dictionary: pa.Array) -> np.ndarray:
+    """With a zero for a null."""
+    return np.append(row_hash(_identities(dictionary), 0, Stream.TIES), np.uint64(0))
 
 
 def _identities(array: pa.Array) -> np.ndarray:

@@ -1,30 +1,51 @@
 """The columns that a row needs in order to be used, and which rows have them."""
 
-from collections.abc import Callable, Iterator, Mapping
+import functools
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
 
 from ..errors import SubdataError
 from ..kernels.matrix.inspection import Reading, inspect_column
-from .categories import is_present
-from .columns import numbers, vectors
+from .categories import is_present, may_be_missing
+from .columns import numbers
 from .identities import category_checksum
 from .tally import CHECKSUM_MODULUS, Tally
+from .vectors import Numeric, has_no_nan, stored_values, vectors
 
 
-class CompleteRows(NamedTuple):
-    """The numeric columns of a batch's complete rows, and those rows' mask: None if all are complete."""
+class CompleteRows:
+    """A batch's numeric columns ``whole``, their readings, and the mask of its complete rows: None if all are."""
 
-    numbers: dict[str, np.ndarray]
-    mask: np.ndarray | None
+    def __init__(
+        self, whole: dict[str, Numeric], readings: dict[str, Reading], mask: np.ndarray | None, length: int
+    ) -> None:
+        self.whole = whole
+        self.readings = readings
+        self.mask = mask
+        self.length = length
+        self.selected = None if mask is None else np.flatnonzero(mask)
+        self.count = length if self.selected is None else len(self.selected)
+        self.numbers: Mapping[str, Numeric] = whole if self.selected is None else _Selected(whole, self.selected)
+
+    def of(self, values: np.ndarray) -> np.ndarray:
+        """The complete rows' among those of all rows."""
+        return values if self.selected is None else values[self.selected]
 
 
-def _inspect_in_place(name: str, values: np.ndarray) -> Reading:
-    return inspect_column(values)
+class _Selected(dict[str, Numeric]):
+    """Some rows of each column, copied only if they are asked for."""
+
+    def __init__(self, whole: dict[str, Numeric], rows: np.ndarray) -> None:
+        self._whole = whole
+        self._rows = rows
+
+    def __missing__(self, name: str) -> Numeric:
+        self[name] = self._whole[name][self._rows]
+        return self[name]
 
 
 @dataclass(frozen=True)
@@ -44,51 +65,37 @@ class Inputs:
         """The values per row."""
         return sum(width or 1 for width in self.numeric.values()) + len(self.categorical)
 
-    def numeric_columns(self, batch: pa.RecordBatch) -> Iterator[tuple[str, np.ndarray]]:
+    def numeric_columns(self, batch: pa.RecordBatch) -> Iterator[tuple[str, Numeric]]:
         """Each numeric column of all rows, as float64 with NaN for null."""
         arrays = dict(zip(batch.schema.names, batch.columns))
         for name, width in self.numeric.items():
             yield name, numbers(arrays[name]) if width is None else vectors(arrays[name], name, width)
 
-    def read(
-        self, batch: pa.RecordBatch, tally: Tally, inspector: Callable[[str, np.ndarray], Reading] = _inspect_in_place
-    ) -> CompleteRows:
-        """Find the complete rows, and add the batch to the tally. An ``inspector`` may do more in the same read."""
-        values: dict[str, np.ndarray] = {}
+    def read(self, batch: pa.RecordBatch, tally: Tally) -> CompleteRows:
+        """Find the complete rows, and add the batch to the tally."""
+        values: dict[str, Numeric] = {}
+        readings: dict[str, Reading] = {}
         present: dict[str, np.ndarray] = {}  # Only for columns with a missing value.
         # Each column's checksum gets its own odd factor, so that swapping two columns shows.
         for i, (name, column) in enumerate(self.numeric_columns(batch)):
             values[name] = column
-            reading = inspector(name, column)
+            readings[name] = reading = inspect_column(stored_values(column))
             tally.checksum += reading.checksum * (2 * i + 1)
             if not reading.is_finite:
-                if np.isinf(column).any():
+                if np.isinf(stored_values(column)).any():
                     raise SubdataError(f"Column {name!r} holds an infinity. Filter those rows or set it to null.")
                 present[name] = has_no_nan(column)
         for i, name in enumerate(self.categorical):
             array = batch.column(name)
             tally.checksum += category_checksum(array) * (2 * i + 3)
-            mask = is_present(array)
-            if not mask.all():
+            if may_be_missing(array) and not (mask := is_present(array)).all():
                 present[name] = mask
         tally.checksum %= CHECKSUM_MODULUS
-        if present:
-            return self._without_incomplete(values, present, tally)
-        tally.rows += batch.num_rows
-        return CompleteRows(values, None)
-
-    def _without_incomplete(
-        self, values: dict[str, np.ndarray], present: dict[str, np.ndarray], tally: Tally
-    ) -> CompleteRows:
-        if self.missing == "raise":
+        if present and self.missing == "raise":
             raise SubdataError(f"Column {min(present)!r} has missing values. Fill them, or pass missing='drop'.")
-        complete = np.logical_and.reduce(list(present.values()))
-        tally.missing.update({name: int((~mask).sum()) for name, mask in present.items()})
-        tally.rows += int(complete.sum())
-        tally.dropped += int((~complete).sum())
-        return CompleteRows({name: column[complete] for name, column in values.items()}, complete)
-
-
-def has_no_nan(column: np.ndarray) -> np.ndarray:
-    """For each row of a numeric or vector column."""
-    return ~np.isnan(column).any(axis=tuple(range(1, column.ndim)))
+        tally.missing.update({name: len(mask) - int(np.count_nonzero(mask)) for name, mask in present.items()})
+        is_complete = functools.reduce(np.logical_and, present.values()) if present else None
+        complete = CompleteRows(values, readings, is_complete, batch.num_rows)
+        tally.rows += complete.count
+        tally.dropped += batch.num_rows - complete.count
+        return complete

@@ -12,6 +12,7 @@ import pyarrow as pa
 from ..kernels.grouping import groups
 from ..kernels.matrix.base import Matrix
 from ..kernels.matrix.inspection import inspect_column
+from ..kernels.matrix.split import stack_matrices
 from ..kernels.observations import Observations
 
 
@@ -63,7 +64,7 @@ class Rows(Observations):
         frequency = _concatenate_any(piece.frequency for piece in pieces)
         matrices = [piece.x for piece in pieces]
         pieces.clear()
-        return Rows(matrices[0].stack(matrices), y, weight, offset, frequency, position=position)
+        return Rows(stack_matrices(matrices), y, weight, offset, frequency, position=position)
 
 
 def _concatenate_any(arrays: Iterable[np.ndarray | None]) -> np.ndarray | None:

@@ -13,6 +13,7 @@ from ..errors import SubdataError, as_list, unknown_name
 from ..kernels.matrix.transpose import copy_columns
 from .categories import Level
 from .expressions import Expression, column_expression
+from .vectors import Numeric, as_array
 
 INTERCEPT = "Intercept"
 
@@ -20,7 +21,7 @@ INTERCEPT = "Intercept"
 class InputValues(NamedTuple):
     """Some rows' numeric columns, and their categorical columns as level codes."""
 
-    numbers: Mapping[str, np.ndarray]
+    numbers: Mapping[str, Numeric]
     codes: Mapping[str, np.ndarray]
     rows: int
 
@@ -75,7 +76,7 @@ class Design:
             for combination in itertools.product(*(part.names for part in reversed(term)))
         ]
 
-    @property
+    @cached_property
     def width(self) -> int:
         return len(self.names)
 
@@ -103,6 +104,12 @@ class Design:
     def derived_spans(self) -> list[tuple[Term, slice]]:
         """The other terms."""
         return [(term, span) for term, span in self.spans if not _is_plain(term)]
+
+    @cached_property
+    def factor_of_columns(self) -> np.ndarray:
+        """For each column, its term's number if that term is made of categoricals alone, and else -1."""
+        numbers = [t if all(part.levels is not None for part in term) else -1 for t, term in enumerate(self.terms)]
+        return np.repeat(np.array(numbers, np.int64), list(map(term_width, self.terms)))
 
     def matrix(self, values: InputValues) -> np.ndarray:
         """The model matrix of these rows, in column order."""
@@ -157,7 +164,7 @@ def fill_term(out: np.ndarray, term: Term, values: InputValues) -> None:
     """Write a term's columns."""
     n = values.rows
     if len(term) == 1 and term[0].levels is None:
-        copy_columns(out, term[0].expression.evaluate(values.numbers).reshape(out.shape))
+        copy_columns(out, as_array(term[0].expression.evaluate(values.numbers)).reshape(out.shape))
         return
     # Each row has one entry per combination of vector positions; levels only say where it goes.
     entries = np.ones((n, 1))
@@ -170,7 +177,7 @@ def fill_term(out: np.ndarray, term: Term, values: InputValues) -> None:
             has_entries &= indicator >= 0
             places = places + stride * indicator[:, None]
         else:
-            factor = part.expression.evaluate(values.numbers).reshape(n, len(part.names), 1)
+            factor = as_array(part.expression.evaluate(values.numbers)).reshape(n, len(part.names), 1)
             shape = (n, factor.shape[1] * entries.shape[1])
             entries = (factor * entries[:, None, :]).reshape(shape)
             places = (stride * np.arange(factor.shape[1])[:, None] + places[:, None, :]).reshape(shape)

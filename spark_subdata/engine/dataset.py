@@ -14,7 +14,7 @@ from ..kernels.families.base import Family
 from .checked_table import CheckedTable
 from .levels import refuse_identifier
 from .open_scan import OpenDesign
-from .scan import AnyFold, batch_rows, fold_chunks, fold_partitions
+from .scan import AnyFold, fold_chunks, fold_partitions, long_batch_rows
 from .source import Read, Source
 
 
@@ -61,22 +61,19 @@ class Dataset(CheckedTable):
     def read_for(self, encoder: Encoder, carry: Sequence[str] = (), whole_blocks: bool = False) -> Read:
         """What a pass with this encoder reads."""
         # Batches are sized by the model alone, so that carrying more columns changes no result.
-        rows = batch_rows(max(encoder.dense_design.width, self.inputs.width))
+        rows = long_batch_rows(encoder.row_values)
         return Read(
             list(dict.fromkeys([*carry, *self.inputs.names])), rows, whole_blocks, as_codes=self.inputs.categorical
         )
 
-    def scan(
-        self, start: Callable[[], AnyFold], nbytes: int, carry: Sequence[str] = (), coded: bool = False
-    ) -> AnyFold:
+    def scan(self, start: Callable[[], AnyFold], nbytes: int, carry: Sequence[str] = ()) -> AnyFold:
         """One pass, which folds all rows into the summary that ``start`` makes.
 
         Args:
             nbytes: A summary's rough size.
             carry: More columns for each chunk's batch.
-            coded: Hold wide categoricals as codes. It pays if the summary never asks for ``x.to_array()``.
         """
-        encoder = self.encoder.coded if coded else self.encoder
+        encoder = self.encoder
         summarize = functools.partial(fold_chunks, encoder, start)
         result = fold_partitions(self.source, self.read_for(encoder, carry), summarize, nbytes)
         self.record(result.tally)

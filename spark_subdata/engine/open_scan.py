@@ -64,7 +64,7 @@ class OpenFold(Generic[_Summary]):
         """One partition's. ``start`` makes a summary of a given width."""
         fold = cls(open_design, start)
         for batch in batches:
-            width = fold._encoder.dense_design.width if fold._encoder else open_design.max_terms
+            width = fold._encoder.row_values if fold._encoder else open_design.max_terms
             for piece in batch.split(long_batch_rows(width)):
                 if not fold._add_if_known(piece):
                     fold._add_with_new_levels(piece)
@@ -103,21 +103,23 @@ class OpenFold(Generic[_Summary]):
             self._encoder = self._summary = None
             return
         self._summary = self.summary_in(design) or self._start(design.width)
-        self._encoder = replace(self._open.encoder, design=design).coded
+        self._encoder = replace(self._open.encoder, design=design)
 
     def merge(self, other: OpenFold[_Summary]) -> None:
         self.tally.merge(other.tally)
+        has_new_levels = any(counts.keys() - self.seen.rows[name].keys() for name, counts in other.seen.rows.items())
         self.seen.merge(other.seen)
         self._is_too_wide |= other._is_too_wide
         if not other.tally.rows:
             return
-        self._widen()
+        if has_new_levels or self._encoder is None or self._is_too_wide:
+            self._widen()
         theirs = other.summary_in(self._encoder.design) if self._encoder else None
         if self._summary and theirs:
             self._summary.merge(theirs)
 
     def summary_in(self, design: Design) -> _Summary | None:
         """The summary itself, moved to the columns of this design. None if it was given up."""
-        if self._summary and self._encoder:
+        if self._summary and self._encoder and self._encoder.design != design:
             self._summary.rearrange(column_sources(self._encoder.design, design))
         return self._summary

@@ -72,7 +72,7 @@ class PoissonSampler:
             arrivals = self._arrivals(batch, complete.mask, rng)
             if not len(arrivals.rows):
                 continue
-            drawn = {name: column[arrivals.rows] for name, column in complete.numbers.items()}
+            drawn = {name: complete.numbers[name][arrivals.rows] for name in complete.whole}
             times = rng.random(len(arrivals.rows))
             piece = np.array([*(finite_values(variable, drawn) for variable in self.variables), times])
             keys = rng.integers(self.first_key[arrivals.groups], self.first_key[arrivals.groups + 1])

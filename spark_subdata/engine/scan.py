@@ -17,7 +17,8 @@ from .runners.base import Record
 from .source import Batch, Read, Source
 
 _CHUNK_BYTES = 32 << 20
-_LONG_BATCH_FACTOR = 4
+_LONG_BATCH_FACTOR = 8
+_LONG_BATCH_BYTES = 8 << 20
 
 
 class Fold(Protocol):
@@ -45,14 +46,18 @@ class Tallied(Generic[AnyFold]):
 
 def batch_rows(width: int) -> int:
     """How many rows of this many values to read at a time: a power of two, within the thresholds."""
-    affordable = _CHUNK_BYTES // (8 * max(width, 1))
-    power_of_two = (1 << affordable.bit_length()) >> 1
-    return max(THRESHOLDS.min_batch_rows, min(THRESHOLDS.max_batch_rows, power_of_two))
+    affordable = _power_of_two(_CHUNK_BYTES // (8 * max(width, 1)))
+    return max(THRESHOLDS.min_batch_rows, min(THRESHOLDS.max_batch_rows, affordable))
 
 
 def long_batch_rows(width: int) -> int:
-    """The same for work so light that Python's cost for each batch would show. Only narrow batches get longer."""
-    return max(batch_rows(width), _LONG_BATCH_FACTOR * batch_rows(_LONG_BATCH_FACTOR * width))
+    """The same, but longer where rows are so narrow that Python's cost for each batch would show."""
+    affordable = _power_of_two(_LONG_BATCH_BYTES // (8 * max(width, 1)))
+    return max(batch_rows(width), min(affordable, _LONG_BATCH_FACTOR * THRESHOLDS.max_batch_rows))
+
+
+def _power_of_two(at_most: int) -> int:
+    return (1 << at_most.bit_length()) >> 1
 
 
 def encoded_chunks(encoder: Encoder, batches: Iterator[Batch], tally: Tally) -> Iterator[Chunk]:

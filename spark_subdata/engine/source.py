@@ -26,7 +26,9 @@ class Batch:
 
     @property
     def positions(self) -> np.ndarray:
-        return self.first + (np.arange(self.data.num_rows) if self.offsets is None else self.offsets)
+        if self.offsets is None:
+            return np.arange(self.first, self.first + self.data.num_rows)
+        return self.first + self.offsets
 
     def split(self, rows: int) -> Iterator[Batch]:
         """In pieces of at most this many rows."""

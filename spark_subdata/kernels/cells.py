@@ -2,10 +2,9 @@
 
 import numpy as np
 
+from .hashing import GOLDEN
 from .jit import kernel
 
-# 2**64 over the golden ratio, which is odd.
-_MULTIPLIER = 0x9E3779B97F4A7C15
 _EMPTY = -1
 # The table is at most this full, so that a search is short.
 _SLOTS_PER_CELL = 2
@@ -42,7 +41,7 @@ def _hashes(columns: np.ndarray) -> np.ndarray:
         for i in range(len(hashes)):
             # A round float's low bits are all zero, so the high half is folded onto them first.
             mixed = hashes[i] ^ keys[i]
-            hashes[i] = (mixed ^ (mixed >> np.uint64(32))) * np.uint64(_MULTIPLIER)
+            hashes[i] = (mixed ^ (mixed >> np.uint64(32))) * np.uint64(GOLDEN)
     return hashes
 
 

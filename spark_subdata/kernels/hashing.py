@@ -1,13 +1,14 @@
 """Randomness as a function of a seed and a row's identity, so that a retried task repeats itself."""
 
 import enum
+from typing import Any
 
 import numpy as np
 
-from .jit import contiguous, kernel
+from .jit import compiling_pays, contiguous, kernel
 
 # Odd constants with well-mixed bits. The first is 2**64 over the golden ratio.
-_GOLDEN = 0x9E3779B97F4A7C15
+GOLDEN = 0x9E3779B97F4A7C15
 _STREAM_STRIDE = 0xD1B54A32D192ED03
 
 
@@ -23,27 +24,31 @@ class Stream(enum.IntEnum):
     HALVES = 7
 
 
-@kernel
-def _mix(value: np.uint64) -> np.uint64:
+def _mix_by_numpy(value: Any) -> Any:
     # The SplitMix64 finaliser is a bijection, so distinct rows never tie.
     value = (value ^ (value >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
     value = (value ^ (value >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
     return value ^ (value >> np.uint64(31))
 
 
+_mix = kernel(_mix_by_numpy)
+
+
 @kernel
 def _mix_all(identities: np.ndarray, salt: np.uint64) -> np.ndarray:
     hashes = np.empty(len(identities), np.uint64)
-    salt = _mix(salt)
     for i in range(len(identities)):
-        hashes[i] = _mix(_mix(identities[i] * np.uint64(_GOLDEN) + salt) ^ salt)
+        hashes[i] = _mix(_mix(identities[i] * np.uint64(GOLDEN) + salt) ^ salt)
     return hashes
 
 
 def row_hash(identities: np.ndarray, seed: int, stream: Stream) -> np.ndarray:
     """One uniform uint64 for each 64-bit identity."""
-    salt = np.uint64(((seed + 1) * _GOLDEN + int(stream) * _STREAM_STRIDE) % 2**64)
-    return _mix_all(contiguous(identities).view(np.uint64), salt)
+    [salt] = _mix_by_numpy(np.array([((seed + 1) * GOLDEN + int(stream) * _STREAM_STRIDE) % 2**64], np.uint64))
+    identities = contiguous(identities).view(np.uint64)
+    if compiling_pays(len(identities)):
+        return _mix_all(identities, salt)
+    return _mix_by_numpy(_mix_by_numpy(identities * np.uint64(GOLDEN) + salt) ^ salt)
 
 
 def row_bucket(identities: np.ndarray, seed: int, stream: Stream, buckets: int) -> np.ndarray:
@@ -69,6 +74,6 @@ def hash_bytes(data: np.ndarray, offsets: np.ndarray) -> np.ndarray:
     for i in range(len(hashes)):
         state = _mix(np.uint64(offsets[i + 1] - offsets[i] + 1))
         for at in range(offsets[i], offsets[i + 1]):
-            state = (state ^ (state >> np.uint64(32))) * np.uint64(_GOLDEN) + np.uint64(data[at])
+            state = (state ^ (state >> np.uint64(32))) * np.uint64(GOLDEN) + np.uint64(data[at])
         hashes[i] = _mix(state)
     return hashes

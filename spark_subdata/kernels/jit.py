@@ -1,15 +1,30 @@
-"""How every numba kernel is compiled: serial, without the GIL, cached where that is possible."""
+"""How every numba kernel is compiled: at its first call, serial, without the GIL, cached where that is possible."""
 
 import functools
 import os
 import tempfile
 from collections.abc import Callable
+from types import ModuleType
 from typing import Any, TypeVar, cast
 
-import numba
 import numpy as np
 
+from ..thresholds import THRESHOLDS
+
 _Function = TypeVar("_Function", bound=Callable[..., object])
+
+# Those that have gone through routines with a NumPy form, in this process.
+_values_handled = 0
+
+
+def compiling_pays(values: int) -> bool:
+    """Whether a routine that also has a NumPy form should use its kernel for these values.
+
+    A short job would spend longer on loading numba than the kernels could save it.
+    """
+    global _values_handled
+    _values_handled += values
+    return _values_handled >= THRESHOLDS.values_before_compiling
 
 
 @functools.cache
@@ -19,31 +34,51 @@ def _require_writable(folder: str) -> None:
     tempfile.TemporaryFile(dir=folder).close()
 
 
-def _compile(function: _Function, fastmath: bool) -> _Function:
-    options: dict[str, Any] = {"nogil": True, "fastmath": fastmath, "error_model": "numpy"}
-    try:
-        compiled = numba.njit(cache=True, **options)(function)
-        if compiled is not function:  # As it is under NUMBA_DISABLE_JIT.
-            _require_writable(compiled.stats.cache_path)
-    except (RuntimeError, OSError):
-        # numba has nowhere to cache: an old release importing from a zip, or no writable folder.
-        compiled = numba.njit(**options)(function)
-    return cast(_Function, compiled)
+class _Kernel:
+    def __init__(self, function: Callable[..., object], fastmath: bool) -> None:
+        functools.update_wrapper(self, function)
+        self._function = function
+        self._options: dict[str, Any] = {"nogil": True, "fastmath": fastmath, "error_model": "numpy"}
+
+    def __call__(self, *arguments: object) -> object:
+        return self.compiled(*arguments)
+
+    @functools.cached_property
+    def compiled(self) -> Callable[..., object]:
+        numba = _load_numba()
+        try:
+            compiled = numba.njit(cache=True, **self._options)(self._function)
+            if compiled is not self._function:  # As it is under NUMBA_DISABLE_JIT.
+                _require_writable(compiled.stats.cache_path)
+        except (RuntimeError, OSError):
+            # numba has nowhere to cache: an old release importing from a zip, or no writable folder.
+            compiled = numba.njit(**self._options)(self._function)
+        return compiled
+
+
+@functools.cache
+def _load_numba() -> ModuleType:
+    import numba.extending
+
+    # So that one kernel can call another.
+    numba.extending.typeof_impl.register(_Kernel)(lambda called, context: numba.typeof(called.compiled))
+    return numba
 
 
 def kernel(function: _Function) -> _Function:
     """Compile with exact floating-point arithmetic."""
-    return _compile(function, fastmath=False)
+    return cast(_Function, _Kernel(function, fastmath=False))
 
 
 def vector_kernel(function: _Function) -> _Function:
     """A kernel whose sums may be reordered, so that they vectorise. It must see only finite numbers."""
-    return _compile(function, fastmath=True)
+    return cast(_Function, _Kernel(function, fastmath=True))
 
 
 def contiguous(array: np.ndarray) -> np.ndarray:
     """Contiguous and writable, copying only if need be: any other layout would compile a kernel again."""
-    return np.require(array, requirements=["C", "W"])
+    flags = array.flags
+    return array if flags.c_contiguous and flags.writeable else array.copy(order="C")
 
 
 def read_only(array: np.ndarray) -> np.ndarray:

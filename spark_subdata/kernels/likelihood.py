@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import operator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -32,6 +32,8 @@ class Totals:
 
     @classmethod
     def of(cls, family: Family, rows: Observations) -> Totals:
+        if rows.weight is None and rows.offset is None and family.is_linear:  # Where these sums would show.
+            return cls(len(rows), float(len(rows)), float(rows.y.sum()))
         weight = rows.prior_weights
         if rows.frequency is None:
             count = np.count_nonzero(weight)
@@ -108,6 +110,12 @@ class LikelihoodSums:
             meat=self.meat.plus(other.meat) if self.meat and other.meat else None,
         )
 
+    def moved(self, step: np.ndarray) -> LikelihoodSums:
+        """Those of their quadratic expansion, a step away."""
+        change = self.curvature @ step
+        deviance = self.deviance - step @ (2 * self.gradient - change)
+        return replace(self, deviance=float(deviance), gradient=self.gradient - change)
+
     def leading(self, size: int) -> LikelihoodSums:
         """For the first coefficients alone, without the meat."""
         observed = None if self.observed is None else self.observed[:size, :size]
@@ -132,8 +140,13 @@ class Expansion(NamedTuple):
     weight: np.ndarray
 
     @classmethod
+    @np.errstate(all="ignore")
     def at(cls, rows: Observations, eta: np.ndarray, found: Derivatives) -> Expansion:
-        usable = np.where(np.isfinite(found.expected), found.expected, 0.0)
+        usable = found.expected
+        if not np.isfinite(usable.sum()):
+            usable = np.where(np.isfinite(usable), usable, 0.0)
         information = np.maximum(usable, _INFORMATION_FLOOR * usable.mean() + MIN_INFORMATION)
-        response = np.nan_to_num(eta - rows.offsets + found.score / information)
+        response = rows.less_offset(eta) + found.score / information
+        if not np.isfinite(response.sum()):
+            response = np.nan_to_num(response)
         return cls(response, rows.weighted(information))

@@ -46,11 +46,17 @@ class Observations:
         """Each row's value times its weight. A row of weight zero counts for nothing, even if undefined."""
         if self.weight is None:
             return values
-        return np.where(self.weight > 0, values, 0.0) * self.weight
+        with np.errstate(all="ignore"):
+            products = values * self.weight
+            return products if np.isfinite(products.sum()) else np.where(self.weight > 0, products, 0.0)
+
+    def less_offset(self, values: np.ndarray) -> np.ndarray:
+        return values if self.offset is None else values - self.offset
 
     def eta(self, predictor: LinearPredictor) -> np.ndarray:
         """Each row's linear predictor, with its offset."""
-        return predictor.at(self.x) + self.offsets
+        eta = predictor.at(self.x)
+        return eta if self.offset is None else eta + self.offset
 
     def narrowed(self, columns: np.ndarray | None) -> Self:
         """With only these columns of ``x``, or with all if None."""

@@ -15,6 +15,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pyarrow as pa
 
+from ..design.categories import with_codes
 from ..design.columns import find_field
 from ..design.tables import arrow_field
 from ..engine.runners.base import Record, Stage, Task
@@ -156,7 +157,8 @@ def _read_partition(
         first = partition << ROW_BITS
         for data in packed:
             for batch in Batch(data, first, partition).split(read.batch_rows):
-                yield Batch(_unpack(batch.data, packs, read.columns), batch.first, partition)
+                rows = with_codes(_unpack(batch.data, packs, read.columns), read.as_codes)
+                yield Batch(rows, batch.first, partition)
             first += data.num_rows
 
     for records in run_task(task, partition, batches()):

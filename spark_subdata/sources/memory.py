@@ -6,8 +6,9 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from ..design.columns import first_vector_length
+from ..design.categories import with_codes
 from ..design.tables import UserFrame, to_frame, to_table
+from ..design.vectors import first_vector_length
 from ..engine.runners.base import Record, Stage, Task
 from ..engine.runners.local import LocalRunner
 from ..engine.source import Batch, Read, Source, append_columns
@@ -42,7 +43,8 @@ class MemorySource(Source):
         def batches(share: np.ndarray) -> Iterator[Batch]:
             for first in share.tolist():
                 if read.wanted is None or read.wanted(first, min(step, table.num_rows - first)):
-                    yield Batch(table.slice(first, step).combine_chunks().to_batches()[0], first, 0)
+                    [rows] = table.slice(first, step).combine_chunks().to_batches()
+                    yield Batch(with_codes(rows, read.as_codes), first, 0)
 
         def run(partition: int, share: np.ndarray) -> Iterator[Record]:
             yield from task(partition, batches(share))

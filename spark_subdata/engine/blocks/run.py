@@ -39,7 +39,7 @@ def summarize_blocks(
 ) -> BlockResults:
     """``step.run(block, summary)`` for each block, where ``start`` makes a summary of ``nbytes``. No row moves."""
     _check_result_size(blocking, step)
-    encoder = dataset.encoder.coded
+    encoder = dataset.encoder
     partitions = dataset.source.partitions(dataset.read_for(encoder))
     to_blocks = MergeTree.of(partitions, nbytes, blocking.count or 1)
     to_driver = MergeTree.of(blocking.planned(dataset), step.pooled_bytes)

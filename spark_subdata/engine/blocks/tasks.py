@@ -57,7 +57,7 @@ class BlockRows:
 
     def add(self, rows: Rows) -> None:
         self.pieces.append(rows)
-        self._nbytes += rows.nbytes
+        self._nbytes += len(rows) * Rows.dense_row_bytes(rows.x.width)  # As the local step will hold them.
         if self._nbytes > _SIZE_TOLERANCE * BLOCK_BYTES:
             raise block_too_large("A stored file or partition")
 

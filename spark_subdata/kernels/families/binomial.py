@@ -1,16 +1,10 @@
 """A 0/1 response, or a share of as many trials as the row's weight."""
 
-import math
-
 import numpy as np
 from scipy import special
 
-from ..jit import contiguous, kernel
 from .base import Derivatives, Family
 from .links import Cloglog, Log, Logit, ProbabilityLink, Probit
-
-# Below this, log(1 + x) is x to all digits that matter.
-_TINY_ODDS = 1e-8
 
 
 class Binomial(Family):
@@ -57,7 +51,7 @@ class Binomial(Family):
         )
 
     def likelihood_constants(self, y: np.ndarray, weight: np.ndarray) -> np.ndarray:
-        mixed = (y > 0) & (y < 1)
+        mixed = np.flatnonzero((y > 0) & (y < 1))
         share = y[mixed]
         trials = weight[mixed]
         log_choices = -np.log1p(trials) - special.betaln(trials * share + 1, trials * (1 - share) + 1)
@@ -71,26 +65,11 @@ def _entropy(y: np.ndarray) -> np.ndarray | float:
 
 
 def _logistic_derivatives(y: np.ndarray, eta: np.ndarray) -> Derivatives:
-    """The logit link's, in one pass over the rows."""
-    y = np.broadcast_to(y, eta.shape)
-    found = _logistic_rows(contiguous(y).ravel(), contiguous(eta).ravel())
-    deviance, score, information = found.reshape(3, *eta.shape)
-    return Derivatives(deviance, score, information, information)
-
-
-@kernel
-def _logistic_rows(y: np.ndarray, eta: np.ndarray) -> np.ndarray:
-    out = np.empty((3, len(y)))
-    deviance, score, information = out[0], out[1], out[2]
-    for i in range(len(y)):
-        # From the odds of the less likely outcome, so that neither probability rounds to 0.
-        odds = math.exp(-abs(eta[i]))
-        larger = 1 / (1 + odds)
-        smaller = odds * larger
-        log_larger = math.log(larger) if odds > _TINY_ODDS else -odds
-        deviance[i] = 2 * (max(eta[i], 0.0) - y[i] * eta[i] - log_larger)
-        if 0 < y[i] < 1:
-            deviance[i] += 2 * (y[i] * math.log(y[i]) + (1 - y[i]) * math.log(1 - y[i]))
-        score[i] = (y[i] - 1) + smaller if eta[i] > 0 else y[i] - smaller
-        information[i] = smaller * larger
-    return out
+    """The logit link's, from the odds of the less likely outcome, so that neither probability rounds to 0."""
+    odds = np.exp(-np.abs(eta))
+    larger = 1 / (1 + odds)
+    smaller = odds * larger
+    from_likelier = y - ~np.signbit(eta)
+    deviance = 2 * (np.log1p(odds) - from_likelier * eta - _entropy(y))
+    information = smaller * larger
+    return Derivatives(deviance, from_likelier + np.copysign(smaller, eta), information, information)

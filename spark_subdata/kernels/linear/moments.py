@@ -67,6 +67,17 @@ class Moments:
         return Moments(self.origin, self.products.sum(axis=0))
 
 
+def with_rows(total: Moments | None, x: Matrix, y: np.ndarray, weight: np.ndarray | None) -> Moments:
+    """The moments of these rows as well. Those that are lighter than the total need no origin of their own."""
+    if total is None:
+        return Moments.of(x, y, weight)
+    if (len(x) if weight is None else weight.sum()) > total.weight:
+        return total + Moments.of(x, y, weight)
+    products = x.gram(weight, total.origin, y)
+    products += total.products
+    return Moments(total.origin, products)
+
+
 def add_moments(total: Moments | None, more: Moments | None) -> Moments | None:
     """Their sum, where None stands for no rows."""
     if total is None or more is None:

@@ -10,7 +10,6 @@ from ..families.base import Family
 from ..jit import contiguous, kernel
 from ..linear.cholesky import COLLINEAR
 from ..linear.collinearity import collinear_columns
-from ..linear.moments import nearby_origin
 from ..observations import Observations
 from .base import Evaluation, Loss, Standardization, inverse_spreads
 
@@ -53,7 +52,7 @@ class RowLoss(Loss):
         response_mean = float(shares @ (self.y - self.offset)) if intercept and self.family.is_linear else 0.0
         self.y = self.y - response_mean
 
-        origin = nearby_origin(rows.x, None, rows.weight) if intercept else np.zeros(width)
+        origin = rows.x.transposed_product(rows.prior_weights / self.weight.sum()) if intercept else np.zeros(width)
         self.columns = np.empty((width + 1, len(order)))
         self.columns[0] = 1.0
         mean_squares = _centre(contiguous(rows.x.to_array().T), order, origin, shares, self.columns)

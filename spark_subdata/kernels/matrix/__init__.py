@@ -1,1 +1,1 @@
-"""The model matrix behind one interface, whether its columns are dense or coded."""
+"""The model matrix behind one interface, whether its columns are dense or sparse."""

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import abc
-from typing import NamedTuple, Self
+from typing import NamedTuple
 
 import numpy as np
 
@@ -42,20 +42,24 @@ class Matrix(abc.ABC):
     def absolute_product(self, slopes: np.ndarray, origin: np.ndarray) -> np.ndarray:
         """``abs(x - origin) @ slopes``."""
 
+    @abc.abstractmethod
     def squared_norms(self, transform: np.ndarray, origin: np.ndarray) -> np.ndarray:
         """For each row, the squared length of ``(1, row - origin) @ transform``."""
-        total = np.zeros(len(self))
-        for coef in transform.T:
-            total += self.product(coef[1:].astype(float), origin, float(coef[0])) ** 2
-        return total
 
     @abc.abstractmethod
     def transposed_product(self, vector: np.ndarray) -> np.ndarray:
         """``x.T @ vector``."""
 
-    @abc.abstractmethod
     def gram(self, weight: np.ndarray | None, origin: np.ndarray, y: np.ndarray | None = None) -> np.ndarray:
         """The sum of ``weight * v v'`` over rows, with ``v = (1, (row, y) - origin)``. Weights may be negative."""
+        # Rows are scaled by the root of their weight, so each sign is summed apart.
+        if weight is not None and len(weight) and weight.min() < 0:
+            return self._gram(np.maximum(weight, 0), origin, y) - self._gram(np.maximum(-weight, 0), origin, y)
+        return self._gram(weight, origin, y)
+
+    @abc.abstractmethod
+    def _gram(self, weight: np.ndarray | None, origin: np.ndarray, y: np.ndarray | None) -> np.ndarray:
+        """For weights that are not negative."""
 
     @abc.abstractmethod
     def take(self, rows: np.ndarray) -> Matrix:
@@ -65,14 +69,18 @@ class Matrix(abc.ABC):
     def take_columns(self, columns: np.ndarray) -> Matrix:
         """These columns, each once, in this order."""
 
+    @abc.abstractmethod
+    def rearranged(self, sources: np.ndarray) -> Matrix:
+        """Column j is what column ``sources[j]`` was, and all zeros where that is -1."""
+
     @classmethod
     @abc.abstractmethod
-    def stack(cls, pieces: list[Self]) -> Self:
+    def stack(cls, pieces: list[Matrix]) -> Matrix:
         """One piece under another. It may empty the list as it goes, so that no row is held twice."""
 
     @abc.abstractmethod
     def nearby_origin(self, shares: np.ndarray) -> np.ndarray:
-        """A point near the rows' mean, where they count by ``shares``. Zero is near enough for an indicator."""
+        """A point near the rows' mean, where they count by ``shares``. Zero is near enough for a sparse column."""
 
     @abc.abstractmethod
     def summarize_columns(self) -> ColumnSummary: ...
@@ -83,7 +91,7 @@ class Matrix(abc.ABC):
 
     @abc.abstractmethod
     def to_array(self) -> np.ndarray:
-        """As a NumPy array, which a dense matrix gives without a copy."""
+        """As a NumPy array, which a ``DenseMatrix`` gives without a copy."""
 
 
 def shift_origin(products: np.ndarray, old: np.ndarray, new: np.ndarray) -> np.ndarray:

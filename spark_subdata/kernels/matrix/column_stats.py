@@ -13,17 +13,17 @@ class ColumnStats:
         self._summary = ColumnSummary(np.zeros(width), np.full(width, np.inf), np.full(width, -np.inf))
 
     def add(self, x: Matrix) -> None:
-        self._include(len(x), x.summarize_columns())
+        self.include(len(x), x.summarize_columns())
 
     def merge(self, other: ColumnStats) -> None:
-        self._include(other._rows, other._summary)
+        self.include(other._rows, other._summary)
 
     def rearrange(self, sources: np.ndarray) -> None:
         """Column j becomes what column ``sources[j]`` was, and all zeros where that is -1."""
         of_zeros = ColumnStats(1)._summary if self._rows == 0 else np.zeros((len(self._summary), 1))
         self._summary = ColumnSummary(*(np.append(old, new)[sources] for old, new in zip(self._summary, of_zeros)))
 
-    def _include(self, rows: int, more: ColumnSummary) -> None:
+    def include(self, rows: int, more: ColumnSummary) -> None:
         self._rows += rows
         self._summary = ColumnSummary(
             sums=self._summary.sums + more.sums,
@@ -38,3 +38,7 @@ class ColumnStats:
     @property
     def range(self) -> np.ndarray:
         return self._summary.high - self._summary.low
+
+    @property
+    def ends_at_zero(self) -> np.ndarray:
+        return (self._summary.low == 0) | (self._summary.high == 0)

@@ -1,14 +1,15 @@
 """Everything that one read of a column can tell: its sum, its range, and a checksum."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
 
-from ..jit import kernel, read_only, vector_kernel
+from ..jit import compiling_pays, kernel, read_only, vector_kernel
 
 MAX_ORDERED = 2**63 - 1
-_ORDERED_INFINITY = 0x7FF0000000000000
-_NO_COPY = np.empty(0)
+# A round number's low bits are all zero, so its high ones are added again this much lower.
+_CHECKSUM_SHIFT = 29
 
 
 @kernel
@@ -17,33 +18,40 @@ def ordered(bits: int) -> int:
     return -(bits & MAX_ORDERED) if bits < 0 else bits
 
 
-def from_ordered(keys: np.ndarray) -> np.ndarray:
-    """The floats whose ``ordered`` bits these are."""
-    return np.sign(keys) * np.abs(keys).view(np.float64)
-
-
 class Reading(NamedTuple):
-    """The checksum adds over rows modulo 2**64. The extremes are ``ordered`` bits."""
+    """The checksum adds over rows modulo 2**64, and a zero adds nothing. With a NaN, an extreme is NaN."""
 
     checksum: int
     total: float
-    low: int
-    high: int
+    low: float
+    high: float
 
     @property
     def is_finite(self) -> bool:
-        return self.low > -_ORDERED_INFINITY and self.high < _ORDERED_INFINITY
+        return self.low > -math.inf and self.high < math.inf
 
 
-def inspect_column(values: np.ndarray, copy: np.ndarray = _NO_COPY) -> Reading:
-    """Read an array once, copying it on the way if given somewhere to put it."""
+_NO_VALUES = Reading(0, 0.0, math.inf, -math.inf)
+
+
+def inspect_column(values: np.ndarray) -> Reading:
+    """Of an array of doubles."""
     if values.flags.writeable or values.ndim > 1 or not values.flags.c_contiguous:
         values = read_only(values.ravel(order="K"))
-    return Reading._make(_inspect(values, copy))
+    if not len(values):
+        return _NO_VALUES
+    return Reading._make(_inspect(values)) if compiling_pays(len(values)) else _inspect_by_numpy(values)
+
+
+@np.errstate(all="ignore")
+def _inspect_by_numpy(values: np.ndarray) -> Reading:
+    bits = values.view(np.int64)
+    checksum = int(bits.sum()) + int((bits >> _CHECKSUM_SHIFT).sum())
+    return Reading(checksum, float(values.sum()), float(values.min()), float(values.max()))
 
 
 @vector_kernel
-def _inspect(values: np.ndarray, copy: np.ndarray) -> tuple[int, float, int, int]:
+def _inspect(values: np.ndarray) -> tuple[int, float, float, float]:
     # NaNs pass through here, which is safe: they are judged by their bits, and their sum is not used.
     bits = values.view(np.int64)
     checksum = 0
@@ -52,10 +60,14 @@ def _inspect(values: np.ndarray, copy: np.ndarray) -> tuple[int, float, int, int
     high = -MAX_ORDERED
     for i in range(len(values)):
         key = ordered(bits[i])
-        checksum += key ^ (key >> 29)
+        checksum += bits[i] + (bits[i] >> _CHECKSUM_SHIFT)
         total += values[i]
         low = min(low, key)
         high = max(high, key)
-        if len(copy):
-            copy[i] = values[i]
-    return checksum, total, low, high
+    return checksum, total, _from_ordered(low), _from_ordered(high)
+
+
+@kernel
+def _from_ordered(key: int) -> float:
+    size = np.int64(abs(key)).view(np.float64)
+    return -size if key < 0 else size

@@ -3,107 +3,161 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Self
 
 import numpy as np
 
 from .base import ColumnSummary, Matrix, shift_origin
-from .dense import DenseMatrix
+from .dense import DenseMatrix, TiledMatrix
+from .inspection import inspect_column
+from .sparse_parts import Indicators, SparseRows, SparseSums, stack_parts
+
+_TRANSFORMED_BYTES = 4 << 20
 
 
 @dataclass
 class SplitMatrix(Matrix):
-    """Columns ``dense_at`` are ``dense``, and columns ``sparse_at`` are ``sparse``.
+    """Columns ``dense_at`` are ``dense``. ``sparse`` is as wide as the whole, and has no entry in those.
 
-    The sparse part is any matrix of mostly zeros, today a coded one. It is never centred, which would fill it in:
-    its products are taken about zero and then shifted.
+    The sparse part is never centred, which would fill it in: its products are taken about zero and then shifted.
     """
 
-    dense: DenseMatrix
+    dense: TiledMatrix
     dense_at: np.ndarray
-    sparse: Matrix
-    sparse_at: np.ndarray
+    sparse: SparseRows
+
+    @classmethod
+    def of(cls, x: Matrix) -> SplitMatrix:
+        if isinstance(x, SplitMatrix):
+            return x
+        assert isinstance(x, TiledMatrix)
+        return cls(x, np.arange(x.width), Indicators.none(*x.shape))
 
     @property
     def shape(self) -> tuple[int, int]:
-        return len(self.dense), self.dense.width + self.sparse.width
+        return self.sparse.shape
 
     @property
     def nbytes(self) -> int:
         return self.dense.nbytes + self.sparse.nbytes
 
-    def _interleave(self, of_dense: np.ndarray, of_sparse: np.ndarray) -> np.ndarray:
-        """Each part's values, by column along the last axis, in the order of the whole."""
-        values = np.empty((*of_dense.shape[:-1], self.width))
-        values[..., self.dense_at] = of_dense
-        values[..., self.sparse_at] = of_sparse
-        return values
-
-    def _uncentred(self, origin: np.ndarray) -> np.ndarray:
-        """The origin with zero for the sparse columns."""
-        moved = origin.copy()
-        moved[self.sparse_at] = 0.0
-        return moved
+    def _sparse_origin(self, origin: np.ndarray) -> np.ndarray:
+        """With zero for the dense columns."""
+        of_sparse = origin.copy()
+        of_sparse[self.dense_at] = 0.0
+        return of_sparse
 
     def product(self, slopes: np.ndarray, origin: np.ndarray, intercept: float) -> np.ndarray:
-        uncentred = self._uncentred(origin)
-        intercept += (uncentred - origin) @ slopes
-        of_dense = self.dense.product(slopes[self.dense_at], origin[self.dense_at], intercept)
-        return of_dense + self.sparse.product(slopes[self.sparse_at], uncentred[self.sparse_at], 0.0)
+        intercept -= self._sparse_origin(origin) @ slopes
+        result = self.dense.product(slopes[self.dense_at], origin[self.dense_at], intercept)
+        self.sparse.add_product(slopes, result)
+        return result
 
     def absolute_product(self, slopes: np.ndarray, origin: np.ndarray) -> np.ndarray:
-        of_dense = self.dense.absolute_product(slopes[self.dense_at], origin[self.dense_at])
-        return of_dense + self.sparse.absolute_product(slopes[self.sparse_at], origin[self.sparse_at])
-
-    def transposed_product(self, vector: np.ndarray) -> np.ndarray:
-        return self._interleave(self.dense.transposed_product(vector), self.sparse.transposed_product(vector))
-
-    def gram(self, weight: np.ndarray | None, origin: np.ndarray, y: np.ndarray | None = None) -> np.ndarray:
-        uncentred = self._uncentred(origin)
-        centred_at = self.dense_at if y is None else np.append(self.dense_at, self.width)
-        centred_columns = [*self.dense.to_array().T] if y is None else [*self.dense.to_array().T, y]
-        dense_block = np.append(0, centred_at + 1)
-        sparse_block = np.append(0, self.sparse_at + 1)
-
-        products = np.zeros((len(origin) + 1, len(origin) + 1))
-        products[np.ix_(sparse_block, sparse_block)] = self.sparse.gram(weight, uncentred[self.sparse_at])
-        products[np.ix_(dense_block, dense_block)] = self.dense.gram(weight, origin[centred_at], y)
-        for j, column in zip(centred_at, centred_columns):
-            deviations = column - origin[j]
-            across = self.sparse.transposed_product(deviations if weight is None else weight * deviations)
-            products[j + 1, self.sparse_at + 1] = products[self.sparse_at + 1, j + 1] = across
-        return shift_origin(products, uncentred, origin)
-
-    def take(self, rows: np.ndarray) -> SplitMatrix:
-        return SplitMatrix(self.dense.take(rows), self.dense_at, self.sparse.take(rows), self.sparse_at)
-
-    def take_columns(self, columns: np.ndarray) -> SplitMatrix:
-        new_place = np.full(self.width, -1)
-        new_place[columns] = np.arange(len(columns))
-        dense_kept = np.flatnonzero(new_place[self.dense_at] >= 0)
-        sparse_kept = np.flatnonzero(new_place[self.sparse_at] >= 0)
-        return SplitMatrix(
-            self.dense.take_columns(dense_kept),
-            new_place[self.dense_at[dense_kept]],
-            self.sparse.take_columns(sparse_kept),
-            new_place[self.sparse_at[sparse_kept]],
+        of_sparse = self._sparse_origin(origin)
+        at_zero = np.abs(of_sparse) @ slopes
+        return (
+            self.dense.absolute_product(slopes[self.dense_at], origin[self.dense_at])
+            + self.sparse.growth_of_distance(slopes, of_sparse)
+            + at_zero
         )
 
+    def squared_norms(self, transform: np.ndarray, origin: np.ndarray) -> np.ndarray:
+        slopes = np.ascontiguousarray(transform[1:], float)
+        constant = transform[0] - self._sparse_origin(origin) @ slopes
+        dense = self.dense.to_array()
+        step = max(1, _TRANSFORMED_BYTES // (8 * max(transform.shape[1], 1)))
+        result = np.empty(len(self))
+        for first in range(0, len(self), step):
+            rows = slice(first, first + step)
+            transformed = self.sparse.csr[rows] @ slopes
+            transformed += (dense[rows] - origin[self.dense_at]) @ slopes[self.dense_at] + constant
+            result[rows] = np.einsum("ij,ij->i", transformed, transformed)
+        return result
+
+    def transposed_product(self, vector: np.ndarray) -> np.ndarray:
+        result = self.sparse.transposed_product(vector)
+        result[self.dense_at] = self.dense.transposed_product(vector)
+        return result
+
+    def _gram(self, weight: np.ndarray | None, origin: np.ndarray, y: np.ndarray | None) -> np.ndarray:
+        centred = self.dense_at if y is None else np.append(self.dense_at, self.width)
+        dense_block = np.append(0, centred + 1)
+        across = np.zeros((self.width + 1, len(dense_block)))
+        products = np.zeros((len(origin) + 1, len(origin) + 1))
+        of_dense = self.dense.products_with(SparseSums(self.sparse, across, products), weight, origin[centred], y)
+        self.sparse.finish_products(across, products)
+        products[: len(across), dense_block] = across
+        products[dense_block, : len(across)] = across.T
+        products[np.ix_(dense_block, dense_block)] = of_dense
+        taken_about = np.zeros(len(origin))
+        taken_about[centred] = origin[centred]
+        return shift_origin(products, taken_about, origin)
+
+    def take(self, rows: np.ndarray) -> SplitMatrix:
+        return SplitMatrix(self.dense.take(rows), self.dense_at, self.sparse.take(rows))
+
+    def take_columns(self, columns: np.ndarray) -> Matrix:
+        place_in_dense = np.full(self.width, -1)
+        place_in_dense[self.dense_at] = np.arange(len(self.dense_at))
+        dense_at = np.flatnonzero(place_in_dense[columns] >= 0)
+        dense = self.dense.take_columns(place_in_dense[columns[dense_at]])
+        if len(dense_at) == len(columns):
+            return dense
+        return SplitMatrix(dense, dense_at, self.sparse.take_columns(columns))
+
+    def rearranged(self, sources: np.ndarray) -> Matrix:
+        is_new = sources < 0
+        wider = SplitMatrix(self.dense, self.dense_at, self.sparse.widened(self.width + int(is_new.sum())))
+        return wider.take_columns(np.where(is_new, self.width + np.cumsum(is_new) - 1, sources))
+
+    def with_dense(self, columns: np.ndarray) -> SplitMatrix:
+        """The same matrix with these sorted columns dense. They include those that are so already."""
+        if np.array_equal(columns, self.dense_at):
+            return self
+        rest = self.sparse.csr.copy()
+        rest.data[np.isin(rest.indices, columns)] = 0.0
+        rest.eliminate_zeros()
+        return SplitMatrix(DenseMatrix(self.take_columns(columns).to_array()), columns, SparseRows(rest))
+
     @classmethod
-    def stack(cls, pieces: list[Self]) -> Self:
-        first = pieces[0]
-        dense = DenseMatrix.stack([piece.dense for piece in pieces])
-        sparse_part = first.sparse.stack([piece.sparse for piece in pieces])
-        return cls(dense, first.dense_at, sparse_part, first.sparse_at)
+    def stack(cls, pieces: list[Matrix]) -> SplitMatrix:
+        split = [cls.of(piece) for piece in pieces]
+        pieces.clear()
+        dense_at = np.unique(np.concatenate([piece.dense_at for piece in split]))
+        split = [piece.with_dense(dense_at) for piece in split]
+        sparse = stack_parts([piece.sparse for piece in split])
+        dense: list[Matrix] = [piece.dense for piece in split]
+        del split
+        return cls(DenseMatrix.stack(dense), dense_at, sparse)
 
     def nearby_origin(self, shares: np.ndarray) -> np.ndarray:
-        return self._interleave(self.dense.nearby_origin(shares), self.sparse.nearby_origin(shares))
+        origin = np.zeros(self.width)
+        origin[self.dense_at] = self.dense.nearby_origin(shares)
+        return origin
 
     def summarize_columns(self) -> ColumnSummary:
-        return ColumnSummary(*map(self._interleave, self.dense.summarize_columns(), self.sparse.summarize_columns()))
+        summary = self.sparse.summarize_columns()
+        for whole, of_dense in zip(summary, self.dense.summarize_columns()):
+            whole[self.dense_at] = of_dense
+        return summary
 
     def checksum(self) -> int:
-        return self.dense.checksum() + self.sparse.checksum()
+        return inspect_column(self.take_columns(np.arange(1)).to_array()).checksum
 
     def to_array(self) -> np.ndarray:
-        return self._interleave(self.dense.to_array(), self.sparse.to_array())
+        values = self.sparse.csr.toarray(order="F")
+        values[:, self.dense_at] = self.dense.to_array()
+        return values
+
+
+def keeping(x: Matrix, is_needed: np.ndarray) -> SplitMatrix:
+    """A matrix of the same shape that is cheaper to multiply by. Columns that are not needed may be zeros in it."""
+    split = SplitMatrix.of(x)
+    among_dense = np.flatnonzero(is_needed[split.dense_at])
+    return SplitMatrix(split.dense.take_columns(among_dense), split.dense_at[among_dense], split.sparse)
+
+
+def stack_matrices(pieces: list[Matrix]) -> Matrix:
+    """One under another, however each is held. The list is emptied."""
+    is_split = any(isinstance(piece, SplitMatrix) for piece in pieces)
+    return (SplitMatrix if is_split else DenseMatrix).stack(pieces)

@@ -2,9 +2,10 @@
 
 import numpy as np
 
-from ..jit import kernel, read_only
+from ..jit import compiling_pays, kernel, read_only
 
 _BAND = 16
+_NUMPY_BAND = 512
 
 
 @kernel
@@ -20,7 +21,10 @@ def _transpose(source: np.ndarray, out: np.ndarray) -> None:
 
 def copy_columns(out: np.ndarray, source: np.ndarray) -> None:
     """Copy into ``out``, which is in column order."""
-    if source.flags.f_contiguous or not source.flags.c_contiguous or source.dtype != np.float64:
+    if source.flags.f_contiguous or not source.flags.c_contiguous:
         out[:] = source
-        return
-    _transpose(read_only(source), out.T)
+    elif source.dtype == np.float64 and compiling_pays(source.size):
+        _transpose(read_only(source), out.T)
+    else:
+        for first in range(0, len(source), _NUMPY_BAND):
+            out[first : first + _NUMPY_BAND] = source[first : first + _NUMPY_BAND]

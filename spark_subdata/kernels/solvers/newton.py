@@ -12,7 +12,7 @@ from ..linear.cholesky import Cholesky
 from ..linear.predictor import LinearPredictor
 
 # Standard errors are taken one step before the end, so a step this small leaves them six digits.
-_TOLERANCE = 5e-7
+TOLERANCE = 5e-7
 # Rounding keeps nearly collinear slopes moving after the predictor has stopped to this precision.
 _PREDICTOR_TOLERANCE = 1e-11
 # The deviance may rise by this share through rounding alone.
@@ -56,7 +56,7 @@ class Optimum:
     separated: bool = False
 
 
-class _Iterate(NamedTuple):
+class Iterate(NamedTuple):
     predictor: LinearPredictor
     sums: LikelihoodSums
 
@@ -80,7 +80,7 @@ class _Step:
 
     @property
     def is_final(self) -> bool:
-        return self.size < _TOLERANCE or self.predictor_move < _PREDICTOR_TOLERANCE
+        return self.size < TOLERANCE or self.predictor_move < _PREDICTOR_TOLERANCE
 
     def shows_separation(self, previous_size: float, start: StartingPoint) -> bool:
         stays_large = self.size > max(_DIVERGING_STEP, previous_size / 2)
@@ -92,8 +92,11 @@ def maximize(
 ) -> Optimum | None:
     """None if no predictor with a possible mean is found. ``null_deviance`` is asked after one evaluation."""
     current = _first_iterate(evaluate, start, null_deviance)
-    if not np.isfinite(current.sums.deviance):
-        return None
+    return climb(evaluate, start, current) if np.isfinite(current.sums.deviance) else None
+
+
+def climb(evaluate: Callable[[LinearPredictor], LikelihoodSums], start: StartingPoint, current: Iterate) -> Optimum:
+    """From an iterate whose deviance is finite."""
     fraction = 1.0
     previous_size = np.inf  # Of the last step, if it was taken whole.
     for _ in range(THRESHOLDS.newton_steps):
@@ -103,8 +106,8 @@ def maximize(
         if step.shows_separation(previous_size, start):
             return _unconverged(current, start, [step.direction, *step.flat_directions], separated=True)
         predictor = current.predictor.moved(fraction * _restrained(step, current.sums, start))
-        trial = _Iterate(predictor, evaluate(predictor))
-        if _is_worse(trial.sums, current.sums, start.kept):
+        trial = Iterate(predictor, evaluate(predictor))
+        if is_worse(trial.sums, current.sums, start.kept):
             previous_size = np.inf
             fraction /= _STEP_SHRINKAGE
         else:
@@ -116,15 +119,20 @@ def maximize(
 
 def _first_iterate(
     evaluate: Callable[[LinearPredictor], LikelihoodSums], start: StartingPoint, null_deviance: Callable[[], float]
-) -> _Iterate:
+) -> Iterate:
     sums = evaluate(start.predictor)
-    beats_null = sums.deviance < _NULL_DEVIANCE_SLACK * null_deviance()
-    if beats_null and not _overshot(sums, start.information, start.kept):
-        return _Iterate(start.predictor, sums)
-    return _Iterate(start.null_predictor, evaluate(start.null_predictor))
+    if start.predictor is start.null_predictor or is_good_start(sums, start, null_deviance()):
+        return Iterate(start.predictor, sums)
+    return Iterate(start.null_predictor, evaluate(start.null_predictor))
 
 
-def _after_final_step(current: _Iterate, step: _Step, start: StartingPoint) -> Optimum:
+def is_good_start(sums: LikelihoodSums, start: StartingPoint, null_deviance: float) -> bool:
+    """Whether these sums at the start show it to be better than no slopes at all."""
+    beats_null = sums.deviance < _NULL_DEVIANCE_SLACK * null_deviance
+    return beats_null and not _overshot(sums, start.information, start.kept)
+
+
+def _after_final_step(current: Iterate, step: _Step, start: StartingPoint) -> Optimum:
     separated = len(step.flat_directions) > 0
     return Optimum(
         predictor=current.predictor.moved(step.direction),
@@ -150,7 +158,7 @@ def _moving_along(directions: Iterable[np.ndarray], start: StartingPoint) -> np.
     return moving
 
 
-def _unconverged(current: _Iterate, start: StartingPoint, directions: list[np.ndarray], separated: bool) -> Optimum:
+def _unconverged(current: Iterate, start: StartingPoint, directions: list[np.ndarray], separated: bool) -> Optimum:
     diverging = _moving_along(directions, start)
     return Optimum(current.predictor, start.kept, current.sums, current.sums.deviance, False, diverging, separated)
 
@@ -164,7 +172,7 @@ def _restrained(step: _Step, sums: LikelihoodSums, start: StartingPoint) -> np.n
     return Cholesky(sums.expected + np.diag(ridge), among=start.kept).solve(sums.gradient)
 
 
-def _is_worse(trial: LikelihoodSums, current: LikelihoodSums, kept: np.ndarray) -> bool:
+def is_worse(trial: LikelihoodSums, current: LikelihoodSums, kept: np.ndarray) -> bool:
     rose = trial.deviance > current.deviance + _DEVIANCE_ROUNDING * abs(current.deviance)
     return rose or _overshot(trial, current.expected, kept)
 
@@ -181,4 +189,5 @@ def _overshot(sums: LikelihoodSums, earlier_information: np.ndarray, kept: np.nd
 
 def _variances(information: np.ndarray, kept: np.ndarray) -> np.ndarray:
     cholesky = Cholesky(information, among=kept)
-    return np.where(cholesky.kept, np.diag(cholesky.inverse()), np.inf)[kept]
+    whitener = cholesky.whitener()
+    return np.where(cholesky.kept, np.einsum("ij,ij->i", whitener, whitener), np.inf)[kept]

@@ -6,6 +6,7 @@ an information-weighted combination of local fits at about the price of one Newt
 
 from __future__ import annotations
 
+import copy
 from typing import NamedTuple
 
 import numpy as np
@@ -14,11 +15,12 @@ from ..families.base import Derivatives, Family
 from ..likelihood import Expansion, Totals, total_deviance
 from ..linear.cholesky import Cholesky
 from ..linear.least_squares import least_squares, normal_equations
-from ..linear.moments import Moments, add_moments
+from ..linear.moments import Moments, add_moments, with_rows
 from ..linear.predictor import LinearPredictor
 from ..matrix.column_stats import ColumnStats
 from ..observations import Observations
 from .newton import StartingPoint
+from .outcomes import Outcomes
 
 # With fewer rows so far there is no estimate yet.
 _MIN_ROWS_PER_TERM = 10
@@ -26,6 +28,9 @@ _MAX_EXPANSIONS = 6
 # A chunk is expanded again while the estimate moves its predictor by more than this, in the natural unit.
 _CLOSE_ENOUGH = 0.1
 _RIDGE_IN_ROWS = 2.0
+# The estimate is renewed once the rows have grown by this factor, or a chunk's score is this many errors from zero.
+_STALE_AT = 1.3
+_REFUTING_Z = 6.0
 # Sorted or separated rows can send a running fit astray. It is trusted up to this multiple of the mean's deviance.
 _TRUSTED_DEVIANCE = 1.1
 
@@ -45,7 +50,9 @@ class WarmStart:
         self._intercept = intercept
         self._stats = ColumnStats(width)
         self._estimate: LinearPredictor | None = None
+        self._rows_at_estimate = 0
         self.totals = Totals()
+        self.outcomes = Outcomes(family, width)
         self.moments: Moments | None = None
 
     def add(self, rows: Observations) -> None:
@@ -53,19 +60,23 @@ class WarmStart:
         if not rows.has_weight:
             return
         if self._family.is_linear:
-            self.moments = add_moments(self.moments, Moments.of(rows.x, rows.y - rows.offsets, rows.weight))
+            self.moments = with_rows(self.moments, rows.x, rows.less_offset(rows.y), rows.weight)
         else:
-            self._stats.add(rows.x)
-            self.moments = self._with_expansion_of(rows)
+            summary = rows.x.summarize_columns()
+            self._stats.include(len(rows), summary)
+            self.outcomes.add(rows, summary)
+            self.moments = self._with_expansion_if_typical(rows) or self._with_expansion_of(rows)
 
     def merge(self, other: WarmStart) -> None:
         self.totals += other.totals
         self._stats.merge(other._stats)
+        self.outcomes.merge(other.outcomes)
         self.moments = add_moments(self.moments, other.moments)
 
     def rearrange(self, sources: np.ndarray) -> None:
         """Term j becomes what term ``sources[j]`` was. Where that is -1, it was zero in all rows so far."""
         self._stats.rearrange(sources)
+        self.outcomes.rearrange(sources)
         if self.moments is not None:
             response = len(self.moments.origin) - 1
             self.moments = self.moments.rearranged(np.append(sources, response))
@@ -73,6 +84,33 @@ class WarmStart:
             origin = np.append(self._estimate.origin, 0.0)[sources]
             slopes = np.append(self._estimate.coef[1:], 0.0)[sources]
             self._estimate = LinearPredictor(origin, np.append(self._estimate.coef[0], slopes))
+
+    def narrowed(self, columns: np.ndarray) -> WarmStart:
+        """A copy with only these terms."""
+        narrow = copy.copy(self)
+        narrow._stats = copy.copy(self._stats)
+        narrow.outcomes = copy.copy(self.outcomes)
+        narrow.rearrange(columns)
+        return narrow
+
+    def _with_expansion_if_typical(self, rows: Observations) -> Moments | None:
+        """At the estimate so far, which spares solving for another. None if it is stale, or these rows refute it."""
+        if self._estimate is None or self.moments is None or self.totals.rows > _STALE_AT * self._rows_at_estimate:
+            return None
+        point = self._point(rows, rows.eta(self._estimate))
+        if not np.isfinite(total_deviance(rows, point.derivatives)):
+            return None
+        expansion = Expansion.at(rows, point.eta, point.derivatives)
+        origin = self.moments.origin
+        products = rows.x.gram(expansion.weight, origin, expansion.response)
+        to_residual = np.append(-self._estimate.about(origin[:-1]).coef, 1.0)
+        to_residual[0] += origin[-1]
+        scores = products @ to_residual
+        scale = to_residual @ scores / len(rows)
+        if not (scores[:-1] ** 2 <= _REFUTING_Z**2 * scale * np.diag(products)[:-1]).all():
+            return None
+        products += self.moments.products
+        return Moments(origin, products)
 
     def _with_expansion_of(self, rows: Observations) -> Moments:
         """The moments so far and those of these rows, expanded anew while that moves the estimate."""
@@ -87,6 +125,7 @@ class WarmStart:
             if self.totals.rows < _MIN_ROWS_PER_TERM * rows.x.width:
                 break
             self._estimate = self._cautious_estimate(moments)
+            self._rows_at_estimate = self.totals.rows
             moves = rows.eta(self._estimate) - point.eta
             if np.average(moves**2, weights=expansion.weight) < (_CLOSE_ENOUGH * self._natural_unit) ** 2:
                 break
@@ -126,6 +165,15 @@ class WarmStart:
             return 1.0
         return abs(float(self._family.eta(self.totals.interior_mean(self._family)))) or 1.0
 
+    def _typical_changes(self, moments: Moments) -> np.ndarray:
+        """Each column's spread. One that is mostly zero has little, but its own rows feel the whole of their values."""
+        spread = np.sqrt(np.diag(moments.products)[:-1] / moments.weight)
+        size = np.abs(np.append(0.0, moments.mean[:-1]))
+        is_mostly_zero = np.append(False, self._stats.ends_at_zero) & (size > 0) & (size < spread)
+        spread[is_mostly_zero] = size[is_mostly_zero] + spread[is_mostly_zero] ** 2 / size[is_mostly_zero]
+        spread[self._indicators] = 1.0
+        return spread
+
     def starting_point(self, held: int = 0) -> StartingPoint:
         """Where Newton's steps begin. The last ``held`` terms stay at zero."""
         assert self.moments is not None, "no row has weight"
@@ -133,9 +181,6 @@ class WarmStart:
         null_coef = np.zeros(len(fit.predictor.coef))
         if self._intercept:
             null_coef[0] = self.totals.null_intercept(self._family)
-        spread = np.sqrt(np.diag(self.moments.products)[:-1] / self.moments.weight)
-        # A rare indicator has a small spread, but its own rows feel the whole of its coefficient.
-        spread[self._indicators] = 1.0
         typical_deviance = fit.rss if self._family.has_free_scale else self.totals.weight
         return StartingPoint(
             predictor=self._cautious_estimate(self.moments, fit.cholesky.kept),
@@ -143,6 +188,6 @@ class WarmStart:
             kept=fit.cholesky.kept,
             information=normal_equations(self.moments, self._intercept).products[:-1, :-1],
             indicators=self._indicators,
-            column_scales=spread / self._natural_unit,
+            column_scales=self._typical_changes(self.moments) / self._natural_unit,
             row_deviance=typical_deviance / self.totals.rows,
         )

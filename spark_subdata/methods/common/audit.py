@@ -89,7 +89,11 @@ def audit_residuals(
     """Compare each estimate's variance under the model with the sandwich's, on these rows."""
     if not len(estimates.covered):
         return None
-    centred = np.column_stack([np.ones(len(x)), x.to_array() - estimates.origin])[:, estimates.covered]
+    centred = np.empty((len(x), x.width + 1), order="F")
+    centred[:, 0] = 1.0
+    np.subtract(x.to_array(), estimates.origin, out=centred[:, 1:])
+    if len(estimates.covered) <= x.width:
+        centred = centred[:, estimates.covered]
     loadings = centred @ estimates.cov
     leverage = residuals.information * np.einsum("ij,ij->i", loadings, centred)
     is_evidence = leverage <= _MAX_LEVERAGE
@@ -100,7 +104,8 @@ def audit_residuals(
     squares = np.where(is_evidence, squares / (overall if family.has_free_scale else 1.0), 1.0)
     if estimates.covered[0] == 0:
         loadings[:, 0] = loadings @ estimates.intercept_contrast()
-    squared_loadings = loadings**2 * (residuals.variance * residuals.frequency)[:, None]
+    squared_loadings = np.square(loadings, out=loadings)
+    squared_loadings *= (residuals.variance * residuals.frequency)[:, None]
     found = variance_ratios(squared_loadings, squares, residuals.copies, family.has_identical_errors)
 
     level = _AUDIT_LEVEL / len(found.ratio)

@@ -1,5 +1,6 @@
 """From a likelihood method's arguments to its dataset."""
 
+import functools
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,8 +12,9 @@ from ...engine.dataset import Dataset
 from ...engine.source import Source
 from ...errors import SubdataError
 from ...kernels.families.base import Family
+from ...kernels.solvers.warm_start import WarmStart
 from ...sources.routes import Data, as_source
-from .first_pass import WarmDataset
+from .first_pass import FirstPass, WarmDataset
 from .grouped import GroupedDataset
 
 
@@ -41,6 +43,15 @@ class Model:
 
     def bind(self) -> Dataset:
         return Dataset(self.source, self.formula, frequency=self.frequency, **self.options)
+
+    def bind_with(self, first_pass: FirstPass) -> WarmDataset:
+        """A dataset that makes this pass, if it needs one for its levels anyway."""
+        return WarmDataset(self.source, self.formula, first_pass=first_pass, frequency=self.frequency, **self.options)
+
+    def warm_start(self, sample_seed: int | None = None) -> FirstPass[WarmStart]:
+        """The likelihood's first pass."""
+        start = functools.partial(WarmStart, self.family, intercept=self.formula.intercept)
+        return FirstPass(start, sample_seed=sample_seed)
 
 
 def parse_model(
@@ -83,8 +94,6 @@ def bind_for_exact_fit(model: Model, sample_seed: int | None) -> Dataset:
         cells = group_rows(model.source, inputs, expected) if expected else None
         if cells is not None:
             return GroupedDataset(model.source, cells, inputs, model.formula, **model.options)
-    dataset = WarmDataset(
-        model.source, model.formula, sample_seed=sample_seed, frequency=model.frequency, **model.options
-    )
+    dataset = model.bind_with(model.warm_start(sample_seed))
     dataset.passes += bool(expected)  # A grouping that was given up.
     return dataset

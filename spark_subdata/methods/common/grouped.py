@@ -45,7 +45,7 @@ class GroupedDataset(Dataset):
         positions = np.random.default_rng([seed, Stream.SAMPLE]).choice(rows, min(size, rows), replace=False)
         drawn = self._cells.take(np.searchsorted(np.cumsum(self._counts), positions, side="right"))
         once_each = drawn.append_column(self._count_column, pa.array(np.ones(len(drawn)))).combine_chunks()
-        encoder = replace(self.encoder, frequency=None).coded
+        encoder = replace(self.encoder, frequency=None)
         return encoder.encode(once_each.to_batches()[0], positions, 0, Tally()).rows
 
 

@@ -14,13 +14,13 @@ from ...kernels.likelihood import LikelihoodSums, Totals
 from ...kernels.linear.cholesky import Cholesky
 from ...kernels.linear.least_squares import least_squares, normal_equations
 from ...kernels.linear.moments import Moments
-from ...kernels.linear.predictor import LinearPredictor
 from ...kernels.observations import Observations
 from ...kernels.sandwich import CovarianceType, Sandwich
-from ...kernels.solvers.newton import Optimum, maximize
+from ...kernels.solvers.newton import Optimum
 from ...kernels.solvers.warm_start import WarmStart
 from ...results.estimates import Estimates
-from .newton_passes import NewtonPass, NullModel
+from .newton_passes import NewtonPass
+from .newton_steps import NewtonSteps
 from .passes import InMemory, OverDataset, Passes
 
 # Below this share of the total, a residual sum of squares taken from moments has lost its digits.
@@ -127,22 +127,11 @@ def _fit(passes: Passes, family: Family, intercept: bool, cov_type: CovarianceTy
 def _newton_fit(
     passes: Passes, family: Family, first: WarmStart, intercept: bool, cov_type: CovarianceType, held: int
 ) -> LikelihoodFit:
-    start = first.starting_point(held)
-    null_model = NullModel(start.null_predictor.coef[0], is_fitted=intercept)
-    sandwich = None
-
-    def evaluate(predictor: LinearPredictor) -> LikelihoodSums:
-        nonlocal sandwich
-        found = passes.scan(functools.partial(NewtonPass, family, predictor, sandwich, null_model.next_intercept))
-        null_model.update(found.null_sums)
-        if cov_type.is_sandwich and not cov_type.leverage_power:  # Any later pass may prove to be the last.
-            sandwich = Sandwich(cov_type, Cholesky(found.sums.expected, among=start.kept), predictor.origin, 1.0)
-        return found.sums
-
-    optimum = maximize(evaluate, start, lambda: null_model.latest_deviance)
+    steps = NewtonSteps(passes, family, first.starting_point(held), intercept, cov_type)
+    optimum = steps.maximize(passes.thin_levels(first, steps.start.kept))
     if optimum is None:
         raise SubdataError(f"The {family.link.name} link finds no possible mean for these rows. Use another link.")
-    return LikelihoodFit(family, optimum, first.totals, null_model.deviance, cov_type)
+    return LikelihoodFit(family, optimum, first.totals, steps.null_model.deviance, cov_type)
 
 
 def linear_fit(family: Family, moments: Moments, totals: Totals, intercept: bool, held: int = 0) -> LikelihoodFit:

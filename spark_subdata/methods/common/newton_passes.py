@@ -3,15 +3,18 @@
 from __future__ import annotations
 
 import math
-from typing import NamedTuple
+from dataclasses import replace
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from ...design.rows import Rows
 from ...kernels.families.base import Family
 from ...kernels.likelihood import LikelihoodSums
 from ...kernels.linear.predictor import LinearPredictor
 from ...kernels.observations import Observations
 from ...kernels.sandwich import Sandwich
+from .thin_levels import ThinLevels
 
 # The null model has converged once a step would gain less than this share of its deviance.
 _NULL_TOLERANCE = 1e-6
@@ -40,10 +43,16 @@ class NewtonPass:
 
     def add(self, rows: Observations) -> None:
         self._include(LikelihoodSums.of(self._family, self._predictor, rows, self._sandwich))
-        if self._null_intercept is not None:
-            found = self._family.derivatives(rows.y, self._null_intercept + rows.offsets)
-            with np.errstate(all="ignore"):
-                self._null += [rows.weighted(each).sum() for each in (found.deviance, found.score, found.observed)]
+        self._add_to_null(rows)
+
+    @np.errstate(all="ignore")
+    def _add_to_null(self, rows: Observations) -> None:
+        if self._null_intercept is None:
+            return
+        eta = self._null_intercept + (np.zeros(1) if rows.offset is None else rows.offset)
+        found = self._family.derivatives(rows.y, eta)
+        by_row = np.broadcast_arrays(found.deviance, found.score, found.observed)
+        self._null += [rows.weighted(each).sum() for each in by_row]
 
     def merge(self, other: NewtonPass) -> None:
         if other._sums:
@@ -64,6 +73,33 @@ class NewtonPass:
     @property
     def null_sums(self) -> NullSums:
         return NullSums(*self._null)
+
+
+class BulkPass(NewtonPass):
+    """One whose sums leave out the rows of thin levels. If it ``collects``, it keeps those rows."""
+
+    def __init__(self, thin: ThinLevels, collects: bool, *arguments: Any) -> None:
+        super().__init__(*arguments)
+        self._thin = thin
+        self._collects = collects
+        self.thin_rows: list[Rows] = []
+
+    def add(self, rows: Observations) -> None:
+        assert isinstance(rows, Rows)
+        self._add_to_null(rows)
+        indices = np.flatnonzero(self._thin.has(rows))
+        if len(indices):
+            if self._collects:
+                self.thin_rows.append(self._thin.kept_among(rows.take(indices)))
+            weight = rows.prior_weights.copy()
+            weight[indices] = 0.0
+            rows = replace(rows, weight=weight)
+        self._include(LikelihoodSums.of(self._family, self._predictor, rows, self._sandwich))
+
+    def merge(self, other: NewtonPass) -> None:
+        assert isinstance(other, BulkPass)
+        super().merge(other)
+        self.thin_rows += other.thin_rows
 
 
 class NullModel:

@@ -15,15 +15,17 @@ from ...kernels.families.base import Family
 from ...kernels.linear.moments import Moments
 from ...kernels.observations import Observations
 from ...kernels.solvers.warm_start import WarmStart
+from ...thresholds import THRESHOLDS
 from .first_pass import WarmDataset
 from .grouped import GroupedDataset
-from .newton_passes import NewtonPass
+from .newton_passes import BulkPass, NewtonPass
 from .sample import SamplePlan
+from .thin_levels import ThinLevels
 
 # The expected and observed information, and the products of the scores.
 _MATRICES_PER_PASS = 3
 
-_Summary = TypeVar("_Summary", WarmStart, NewtonPass)
+_Summary = TypeVar("_Summary", WarmStart, NewtonPass, BulkPass)
 
 
 class Passes(abc.ABC):
@@ -36,6 +38,10 @@ class Passes(abc.ABC):
     def warm_start(self, family: Family, intercept: bool) -> WarmStart:
         """The first pass."""
         return self.scan(functools.partial(WarmStart, family, self.width, intercept))
+
+    def thin_levels(self, first: WarmStart, kept: np.ndarray) -> ThinLevels | None:
+        """Those whose rows are worth holding apart, where a pass is costly."""
+        return None
 
 
 class InMemory(Passes):
@@ -71,10 +77,19 @@ class OverDataset(Passes):
             plan = SamplePlan.of(self._dataset, self.width, self._sample_seed)
             self._sample_seed = None
         nbytes = _MATRICES_PER_PASS * Moments.nbytes(self.width) + (plan.nbytes if plan else 0)
-        found = self._dataset.scan(functools.partial(_OnColumns, start, self._columns, plan), nbytes, coded=True)
+        found = self._dataset.scan(functools.partial(_OnColumns, start, self._columns, plan), nbytes)
         if found.sample:
             self.sample = found.sample.selected()
         return found.summary
+
+    def thin_levels(self, first: WarmStart, kept: np.ndarray) -> ThinLevels | None:
+        if self._dataset.tally.rows < THRESHOLDS.min_rows_for_thin_levels:
+            return None
+        factor_of = self._dataset.design.factor_of_columns
+        row_bytes = Rows.dense_row_bytes(self._dataset.encoder.row_values)
+        return ThinLevels.find(
+            first.outcomes, kept, factor_of if self._columns is None else factor_of[self._columns], row_bytes
+        )
 
 
 class OverCells(OverDataset):
@@ -83,14 +98,19 @@ class OverCells(OverDataset):
     def request_sample(self, seed: int, may_wait: bool) -> None:
         self.sample = self._dataset.sample_rows(SamplePlan.of(self._dataset, self.width, seed).size, seed)
 
+    def thin_levels(self, first: WarmStart, kept: np.ndarray) -> None:
+        """A pass over cells costs next to nothing."""
+
 
 class AfterFirstPass(OverDataset):
-    """Of a dataset that made the first pass while it found its levels."""
+    """Of a dataset over which the first pass has been made, on all terms."""
 
-    def __init__(self, dataset: Dataset, first: WarmStart, sample: Rows | None) -> None:
-        super().__init__(dataset)
-        self._first = first
-        self.sample = sample
+    def __init__(
+        self, dataset: Dataset, first: WarmStart, sample: Rows | None, columns: np.ndarray | None = None
+    ) -> None:
+        super().__init__(dataset, columns)
+        self._first = first if columns is None else first.narrowed(columns)
+        self.sample = sample and sample.narrowed(columns)
 
     def request_sample(self, seed: int, may_wait: bool) -> None:
         if self.sample is None:
@@ -102,8 +122,8 @@ class AfterFirstPass(OverDataset):
 
 def passes_over(dataset: Dataset) -> OverDataset:
     """On all terms, making use of what the dataset has gathered."""
-    if isinstance(dataset, WarmDataset) and dataset.warm_start is not None:
-        return AfterFirstPass(dataset, dataset.warm_start, dataset.sample)
+    if isinstance(dataset, WarmDataset) and isinstance(dataset.sums, WarmStart):
+        return AfterFirstPass(dataset, dataset.sums, dataset.sample)
     return OverCells(dataset) if isinstance(dataset, GroupedDataset) else OverDataset(dataset)
 
 

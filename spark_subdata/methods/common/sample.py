@@ -103,6 +103,13 @@ class UniformSample(Reservoir[Rows]):
         identity = rows.position if identity is None else identity
         self.offer_by_hash(row_hash(identity, self._seed, Stream.SAMPLE), rows.take)
 
+    def rearrange(self, sources: np.ndarray) -> None:
+        """Column j becomes what column ``sources[j]`` was, and all zeros where that is -1."""
+        if self._pieces:
+            rows = Rows.stack(self._pieces)
+            self._pieces = [replace(rows, x=rows.x.rearranged(sources))]
+            self._priorities = [np.concatenate(self._priorities)]
+
     def pool(self, other: UniformSample) -> None:
         """Add the sample of another block. Below the lower cut-off both hold every row, so the whole stays uniform."""
         for each in (self, other):

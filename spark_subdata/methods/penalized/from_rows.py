@@ -8,7 +8,7 @@ from ...design.rows import Rows
 from ...engine.blocks.tasks import LocalOutput
 from ...kernels.families.base import Family
 from ...kernels.likelihood import Expansion, Totals, total_deviance
-from ...kernels.linear.moments import Moments, nearby_origin
+from ...kernels.linear.moments import Moments
 from ...kernels.linear.predictor import LinearPredictor
 from ...kernels.losses.gram import GramLoss
 from ...kernels.losses.rows import RowLoss
@@ -38,7 +38,7 @@ def fit_from_rows(problem: Problem, block: int, rows: Rows) -> LocalOutput:
     totals = Totals.of(family, rows)
     if not totals.rows:
         return LocalOutput(None)
-    mean = nearby_origin(rows.x, None, rows.weight)
+    mean = rows.x.transposed_product(rows.prior_weights / totals.weight)
     if totals.interior_mean(family) != totals.mean:
         return LocalOutput(_fit_of_constant_response(family, totals, mean))
 

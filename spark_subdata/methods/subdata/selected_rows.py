@@ -14,6 +14,7 @@ from ...design.identities import key_identities
 from ...design.rows import Chunk, Rows
 from ...kernels.hashing import Stream, row_hash
 from ...kernels.matrix.base import Matrix
+from ...kernels.matrix.split import stack_matrices
 
 
 @dataclass
@@ -43,12 +44,11 @@ class SelectedRows:
 
     @classmethod
     def stack(cls, pieces: Sequence[SelectedRows]) -> SelectedRows:
-        first = pieces[0]
         rows = Rows.stack([piece.rows for piece in pieces])
         selects_on_terms = all(piece.select_on is piece.rows.x for piece in pieces)
         return SelectedRows(
             rows,
-            rows.x if selects_on_terms else first.select_on.stack([piece.select_on for piece in pieces]),
+            rows.x if selects_on_terms else stack_matrices([piece.select_on for piece in pieces]),
             pa.concat_tables(piece.table for piece in pieces),
             np.concatenate([piece.identity for piece in pieces]),
         )

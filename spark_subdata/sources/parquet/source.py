@@ -14,8 +14,8 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 import pyarrow as pa
 
-from ...design.columns import first_vector_length
 from ...design.tables import UserFrame, to_frame
+from ...design.vectors import first_vector_length
 from ...engine.progress import one_pass
 from ...engine.runners.base import Record, Stage, Task
 from ...engine.scan import batch_rows

@@ -44,7 +44,8 @@ class Thresholds:
     fold_gram_bytes: int = 128 << 20
     # A lone block's Gram matrices need no shuffle and put no limit on its rows, so they may be larger.
     lone_block_gram_bytes: int = 256 << 20
-    # From this many values, a block's lambda is tuned on a quadratic expansion, which can shift it slightly.
+    # From this many values, a tall block is fitted from sums. That can shift its lambda slightly, and gives the
+    # bootstrap other draws.
     expanded_block_values: int = 5_000_000
     # The test for disagreement looks at as many blocks as have moments of this size in all.
     compared_moments_bytes: int = 128 << 20

@@ -76,8 +76,10 @@ class Encoder:
 
     @property
     def row_values(self) -> int:
-        """The most that it holds for a row."""
-        return max(self._coding.row_values, self.inputs.width)
+        """About how many it holds for a row."""
+        inputs = self.inputs
+        codings = filter(None, [self._coding, self._selection_coding])
+        return max(inputs.width, *(coding.row_values for coding in codings)) - (inputs.width - inputs.likely_width)
 
     @cached_property
     def _levels(self) -> dict[str, tuple[Level, ...]]:

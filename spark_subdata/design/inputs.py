@@ -16,6 +16,9 @@ from .identities import category_checksum
 from .tally import CHECKSUM_MODULUS, Tally
 from .vectors import Numeric, has_no_nan, stored_values, vectors
 
+# No more than this, because dense vectors then make a batch so many times larger than was planned.
+_ASSUMED_SPARSITY = 4
+
 
 class CompleteRows:
     """A batch's numeric columns ``whole``, their readings, and the mask of its complete rows: None if all are."""
@@ -55,6 +58,7 @@ class Inputs:
     numeric: Mapping[str, int | None]
     categorical: tuple[str, ...]
     missing: str = "drop"
+    ml_vectors: frozenset[str] = frozenset()  # Which may be sparse.
 
     @cached_property
     def names(self) -> list[str]:
@@ -64,6 +68,12 @@ class Inputs:
     def width(self) -> int:
         """The values per row."""
         return sum(width or 1 for width in self.numeric.values()) + len(self.categorical)
+
+    @property
+    def likely_width(self) -> int:
+        """Those that a row is taken to hold, to size a read."""
+        of_ml_vectors = sum(self.numeric[name] or 0 for name in self.ml_vectors)
+        return self.width - of_ml_vectors + of_ml_vectors // _ASSUMED_SPARSITY
 
     def numeric_columns(self, batch: pa.RecordBatch) -> Iterator[tuple[str, Numeric]]:
         """Each numeric column of all rows, as float64 with NaN for null."""

@@ -39,18 +39,36 @@ class Rows(Observations):
         """These rows, or all if None."""
         if indices is None:
             return self
+        return self._of(self.x.take(indices), indices)
+
+    def _between(self, start: int, stop: int) -> Rows:
+        return self if stop - start == len(self) else self._of(self.x.between(start, stop), slice(start, stop))
+
+    def _of(self, x: Matrix, rows: np.ndarray | slice) -> Rows:
         return Rows(
-            self.x.take(indices),
-            self.y[indices],
-            None if self.weight is None else self.weight[indices],
-            None if self.offset is None else self.offset[indices],
-            None if self.frequency is None else self.frequency[indices],
-            position=self.position[indices],
+            x,
+            self.y[rows],
+            None if self.weight is None else self.weight[rows],
+            None if self.offset is None else self.offset[rows],
+            None if self.frequency is None else self.frequency[rows],
+            position=self.position[rows],
         )
 
+    def pieces(self, size: int) -> Iterator[Rows]:
+        """Runs of at most this many rows, which share their memory."""
+        return (self._between(start, min(start + size, len(self))) for start in range(0, len(self), size))
+
     def split(self, assigned: np.ndarray) -> Iterator[tuple[int, Rows]]:
-        """Each group that rows are assigned to, with its rows."""
-        return ((group, self.take(indices)) for group, indices in groups(assigned))
+        """Each group that rows are assigned to, with its rows. They are gathered in one sweep, and share memory."""
+        found = list(groups(assigned))
+        members = [indices for _, indices in found if indices is not None]
+        if not members:
+            yield found[0][0], self
+            return
+        ordered = self.take(np.concatenate(members))
+        ends = np.cumsum(list(map(len, members))).tolist()
+        for (group, _), start, stop in zip(found, [0, *ends], ends):
+            yield group, ordered._between(start, stop)
 
     @classmethod
     def stack(cls, pieces: list[Rows]) -> Rows:

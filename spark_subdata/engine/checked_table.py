@@ -3,6 +3,8 @@
 from collections.abc import Iterable, Sequence
 from functools import cached_property
 
+import pyarrow as pa
+
 from ..design.columns import Kind, kind_of
 from ..design.formula import Variable
 from ..design.inputs import Inputs
@@ -99,4 +101,5 @@ def find_inputs(source: Source, variables: Sequence[Variable], by: str | None, m
         if kind_of(source.schema, by) is Kind.VECTOR:
             raise SubdataError(f"by={by!r} is a vector column. Group by a column of single values.")
         categorical.append(by)
-    return Inputs(numeric, tuple(dict.fromkeys(categorical)), missing)
+    ml_vectors = frozenset(name for name in numeric if pa.types.is_struct(source.schema.field(name).type))
+    return Inputs(numeric, tuple(dict.fromkeys(categorical)), missing, ml_vectors)

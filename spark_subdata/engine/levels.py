@@ -13,7 +13,7 @@ from ..design.categories import LabelledLevel, rows_per_level
 from ..design.inputs import Inputs
 from ..design.tally import Tally
 from ..errors import SubdataError
-from .scan import batch_rows, fold_partitions
+from .scan import fold_partitions, long_batch_rows
 from .source import Batch, Read, Source
 
 MAX_LEVELS = 2_000
@@ -64,7 +64,7 @@ def refuse_identifier(name: str, distinct: int, rows: int) -> None:
 
 def count_levels(source: Source, inputs: Inputs) -> LevelCounts:
     """One pass, for all the categorical inputs."""
-    read = Read(inputs.names, batch_rows(inputs.width), as_codes=inputs.categorical)
+    read = Read(inputs.names, long_batch_rows(inputs.likely_width), as_codes=inputs.categorical)
     nbytes = _BYTES_PER_LEVEL * MAX_LEVELS * len(inputs.categorical)
     return fold_partitions(source, read, functools.partial(_count_partition, inputs), nbytes)
 

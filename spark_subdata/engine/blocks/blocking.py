@@ -16,6 +16,9 @@ BLOCK_BYTES = 512 << 20
 MAX_BLOCKS = 100_000
 # Random blocks are planned this much below the limit, because their sizes vary.
 _SIZE_MARGIN = 1.05
+# Left to itself, a block's fit gets this much: its terms twice over, and some vectors of a value for each row.
+_WORKING_BYTES = 400 << 20
+_WORKING_VECTORS = 24
 
 
 class Blocking(abc.ABC):
@@ -40,6 +43,10 @@ class Blocking(abc.ABC):
     def bytes_to_move(self, dataset: Dataset) -> int:
         """What bringing each block's rows together moves. A block that is known to be too large is refused."""
 
+    def smallest(self, dataset: Dataset) -> int:
+        """About how many rows the smallest block has."""
+        return dataset.row_count() // self.planned(dataset)
+
     def planned(self, dataset: Dataset) -> int:
         """How many blocks there are, or else how many to plan for."""
         return self.count or dataset.source.stored_blocks()
@@ -57,6 +64,8 @@ class RandomBlocks(Blocking):
         self._automatic = automatic
 
     def assign(self, chunk: Chunk) -> np.ndarray:
+        if self.count == 1:
+            return np.zeros(len(chunk.rows), np.int64)
         return row_bucket(chunk.rows.position, self._seed, Stream.BLOCKS, self.count)
 
     def describe(self, found: int) -> str:
@@ -105,6 +114,9 @@ class BlocksByColumn(Blocking):
     def label(self, dataset: Dataset, block: int) -> str:
         return f"{self._column}={self._labels[block]}"
 
+    def smallest(self, dataset: Dataset) -> int:
+        return min(dataset.level_counts.rows[self._column].values())
+
     def bytes_to_move(self, dataset: Dataset) -> int:
         [(largest, rows)] = dataset.level_counts.rows[self._column].most_common(1)
         if rows * Rows.dense_row_bytes(dataset.design.width) > BLOCK_BYTES:
@@ -132,6 +144,11 @@ def _fewest_blocks(dataset: Dataset) -> int:
     return 1 if total <= BLOCK_BYTES else math.ceil(_SIZE_MARGIN * total / BLOCK_BYTES)
 
 
+def _default_blocks(dataset: Dataset) -> int:
+    row_bytes = 8 * (2 * dataset.design.width + _WORKING_VECTORS)
+    return max(1, math.ceil(dataset.row_count() * row_bytes / _WORKING_BYTES))
+
+
 def check_block_arguments(blocks: int | str | None, by: str | None) -> None:
     """Refuse a bad ``blocks=`` or ``by=`` before any row is read."""
     if by is not None and blocks is not None:
@@ -149,5 +166,5 @@ def plan_blocks(dataset: Dataset, blocks: int | str | None, by: str | None, seed
     if blocks == "stored":
         return StoredBlocks()
     if blocks is None:
-        return RandomBlocks(_fewest_blocks(dataset), seed, automatic=True)
+        return RandomBlocks(_default_blocks(dataset), seed, automatic=True)
     return RandomBlocks(int(blocks), seed)

@@ -12,6 +12,7 @@ import numpy as np
 from ..jit import contiguous, kernel
 from ..matrix.inspection import ordered
 from .heaps import Heaps, admit, empty_heaps, precedes
+from .sieve import Cutoffs
 from .tiles import LISTED_ROWS, TILE_ROWS, Tiles, empty_tiles, find_best_scores, list_lowest_ranks
 
 
@@ -42,6 +43,17 @@ class Extremes:
     def __len__(self) -> int:
         """Slots fill from the front, so these are also the slots in use."""
         return int(self._heaps.sizes.sum())
+
+    def cutoffs(self) -> Cutoffs:
+        """A tail that has room takes anything, and one with no quota nothing."""
+        heaps = self._heaps
+        quotas = np.diff(heaps.starts)
+        roots = np.minimum(heaps.starts[:-1], len(heaps.scores) - 1)
+        scores = heaps.scores[roots]
+        limits = np.sign(scores) * np.abs(scores).view(np.float64)
+        limits[heaps.sizes < quotas] = np.inf
+        limits[quotas == 0] = -np.inf
+        return Cutoffs(limits[::2].copy(), -limits[1::2], heaps.ranks[roots[::2]], heaps.ranks[roots[1::2]])
 
     def offer(self, x: np.ndarray, ranks: np.ndarray) -> Entered:
         """Take in a chunk."""

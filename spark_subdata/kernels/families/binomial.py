@@ -60,16 +60,27 @@ class Binomial(Family):
         return constants
 
 
+def _has_shares(y: np.ndarray) -> bool:
+    return bool(((y > 0) & (y < 1)).any())
+
+
 def _entropy(y: np.ndarray) -> np.ndarray | float:
-    return special.entr(y) + special.entr(1 - y) if (y * (1 - y)).any() else 0.0
+    return special.entr(y) + special.entr(1 - y) if _has_shares(y) else 0.0
 
 
 def _logistic_derivatives(y: np.ndarray, eta: np.ndarray) -> Derivatives:
     """The logit link's, from the odds of the less likely outcome, so that neither probability rounds to 0."""
-    odds = np.exp(-np.abs(eta))
-    larger = 1 / (1 + odds)
-    smaller = odds * larger
+    # In place where it can be: fresh memory costs more than the arithmetic.
+    odds = np.copysign(eta, -1.0)
+    np.exp(odds, out=odds)
+    larger = np.reciprocal(odds + 1)
     from_likelier = y - ~np.signbit(eta)
-    deviance = 2 * (np.log1p(odds) - from_likelier * eta - _entropy(y))
-    information = smaller * larger
-    return Derivatives(deviance, from_likelier + np.copysign(smaller, eta), information, information)
+    deviance = from_likelier * eta
+    np.subtract(np.log1p(odds), deviance, out=deviance)
+    if _has_shares(y):
+        deviance -= _entropy(y)
+    deviance *= 2
+    smaller = np.multiply(odds, larger, out=odds)
+    information = np.multiply(smaller, larger, out=larger)
+    score = np.add(from_likelier, np.copysign(smaller, eta, out=smaller), out=from_likelier)
+    return Derivatives(deviance, score, information, information)

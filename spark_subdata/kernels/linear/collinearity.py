@@ -19,11 +19,12 @@ def collinear_columns(columns: np.ndarray) -> dict[int, np.ndarray]:
     """
     size, n = columns.shape
     if n >= 2 * size and size <= _MAX_FACTORED_COLUMNS:
-        return _combinations(columns @ columns.T)
+        return combinations_in(columns @ columns.T)
     return _twins(columns) if n > _PROJECTIONS else {}
 
 
-def _combinations(gram: np.ndarray) -> dict[int, np.ndarray]:
+def combinations_in(gram: np.ndarray) -> dict[int, np.ndarray]:
+    """The same from the Gram matrix of standardised columns."""
     cholesky = Cholesky(gram)
     dropped = np.flatnonzero(~cholesky.kept & (np.diag(gram) > 0))
     return {int(j): np.flatnonzero(np.abs(cholesky.solve(gram[j])) > _NEGLIGIBLE_COEFFICIENT) for j in dropped}

@@ -58,9 +58,9 @@ class Moments:
 
     def rearranged(self, sources: np.ndarray) -> Moments:
         """Column j is what column ``sources[j]`` was, and all zeros where that is -1."""
-        return Moments(np.append(self.origin, 0.0), np.pad(self.products, (0, 1))).subset(
-            sources % (len(self.origin) + 1)
-        )
+        padding = [(0, 0)] * (self.products.ndim - 2) + [(0, 1), (0, 1)]
+        with_zeros = Moments(np.append(self.origin, 0.0), np.pad(self.products, padding))
+        return with_zeros.subset(sources % len(with_zeros.origin))
 
     def pooled(self) -> Moments:
         """All groups together, where the first axis holds one matrix per group."""

@@ -39,6 +39,12 @@ class Standardization:
         coef[0] += self.response_mean
         return LinearPredictor(self.origin, coef)
 
+    def beta(self, predictor: LinearPredictor) -> np.ndarray:
+        """The reverse. A term that is taken out is held at the origin."""
+        coef = predictor.about(self.origin).coef
+        coef[0] -= self.response_mean
+        return np.divide(coef, self.inverse_spread, out=np.zeros(len(coef)), where=self.usable)
+
 
 def inverse_spreads(mean_squares: np.ndarray, rounding: np.ndarray, intercept: bool) -> np.ndarray:
     """One for an intercept, then one over each column's spread, or zero where that is only rounding."""

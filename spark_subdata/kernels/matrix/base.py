@@ -50,6 +50,10 @@ class Matrix(abc.ABC):
     def transposed_product(self, vector: np.ndarray) -> np.ndarray:
         """``x.T @ vector``."""
 
+    @abc.abstractmethod
+    def column_moments(self, weight: np.ndarray, origin: np.ndarray) -> np.ndarray:
+        """A line of the weighted sums of ``x - origin``, and one of its squares."""
+
     def gram(self, weight: np.ndarray | None, origin: np.ndarray, y: np.ndarray | None = None) -> np.ndarray:
         """The sum of ``weight * v v'`` over rows, with ``v = (1, (row, y) - origin)``. Weights may be negative."""
         # Rows are scaled by the root of their weight, so each sign is summed apart.
@@ -64,6 +68,10 @@ class Matrix(abc.ABC):
     @abc.abstractmethod
     def take(self, rows: np.ndarray) -> Matrix:
         """These rows, in this order."""
+
+    @abc.abstractmethod
+    def between(self, start: int, stop: int) -> Matrix:
+        """A run of rows, which may share this matrix's memory."""
 
     @abc.abstractmethod
     def take_columns(self, columns: np.ndarray) -> Matrix:

@@ -4,15 +4,24 @@ from __future__ import annotations
 
 import abc
 from collections.abc import Iterator, Sequence
+from functools import cached_property
+from typing import TYPE_CHECKING
 
 import numpy as np
 
+from ..jit import compiling_pays, contiguous
 from .base import ColumnSummary, Matrix
 from .inspection import Reading, inspect_column
-from .sparse_parts import SparseSums
+from .sparse_parts import Indicators, SparseSums
+
+if TYPE_CHECKING:
+    from .fused import Columns
 
 _TILE_BYTES = 1 << 20
 _MIN_TILE_ROWS = 1_024
+# BLAS spends half its time on packing so few columns. With more it is faster than the fused kernel.
+_MAX_FUSED_COLUMNS = 100
+_NONE = np.empty(0)
 
 
 class TiledMatrix(Matrix):
@@ -21,6 +30,22 @@ class TiledMatrix(Matrix):
     @abc.abstractmethod
     def load(self, out: np.ndarray, rows: slice, origin: np.ndarray) -> None:
         """Write ``(x[rows] - origin).T``."""
+
+    @abc.abstractmethod
+    def _locate(self) -> tuple[Sequence[int] | np.ndarray, int, np.ndarray | None] | None:
+        """Each column's address, their length and any selected rows. None if the columns are not contiguous."""
+
+    @cached_property
+    def _for_kernels(self) -> Columns | None:
+        """None while NumPy does the work."""
+        located = self._locate() if compiling_pays(len(self) * self.width) else None
+        if located is None or not len(self):
+            return None
+        from .fused import Columns
+
+        addresses, length, selected = located
+        selected = np.empty(0, np.int64) if selected is None else contiguous(selected)
+        return Columns(np.array(addresses, np.int64), length, selected.view(np.uint64))
 
     def _tile_rows(self) -> int:
         return max(_MIN_TILE_ROWS, _TILE_BYTES // (8 * (self.width + 2)))
@@ -44,6 +69,13 @@ class TiledMatrix(Matrix):
     ) -> np.ndarray:
         """Its own Gram matrix. On the way it adds to the sums of any sparse part of the same rows."""
         size = len(origin) + 1
+        part, across, of_sparse = sparse or (Indicators.none(len(self)), np.empty((0, 0)), np.empty((0, 0)))
+        if self.width <= _MAX_FUSED_COLUMNS and isinstance(part, Indicators) and self._for_kernels:
+            from .fused import fused_products
+
+            y, weight = (_NONE if each is None else contiguous(each) for each in (y, weight))
+            sums = fused_products(self._for_kernels, y, weight, contiguous(origin), part.codes, across, of_sparse)
+            return np.where(np.tri(size, dtype=bool), sums[:size, :size], sums[:size, :size].T)
         products = np.zeros((size, size))
         for rows, tile in self._tiles(size):
             self.load(tile[1 : self.width + 1], rows, origin[: self.width])
@@ -54,14 +86,19 @@ class TiledMatrix(Matrix):
                 tile[1:] *= tile[0]
             products += tile @ tile.T
             if sparse:
-                sparse.part.add_products(rows.start, tile, sparse.across, sparse.products)
+                part.add_products(rows.start, tile, across, of_sparse)
         return products
 
     def product(self, slopes: np.ndarray, origin: np.ndarray, intercept: float) -> np.ndarray:
-        result = np.empty(len(self))
-        for rows, tile in self.deviations(origin):
-            np.dot(slopes, tile, out=result[rows])
-        result += intercept
+        assert len(slopes) == len(origin) == self.width, "the kernel trusts these lengths"
+        result = np.full(len(self), float(intercept))
+        if self._for_kernels:
+            from .fused import add_centred_product
+
+            add_centred_product(self._for_kernels, contiguous(origin), contiguous(slopes), result)
+        elif self.width:
+            for rows, tile in self.deviations(origin):
+                result[rows] += slopes @ tile
         return result
 
     def absolute_product(self, slopes: np.ndarray, origin: np.ndarray) -> np.ndarray:
@@ -82,6 +119,16 @@ class TiledMatrix(Matrix):
         for rows, tile in self.deviations(np.zeros(self.width)):
             result += tile @ vector[rows]
         return result
+
+    def column_moments(self, weight: np.ndarray, origin: np.ndarray) -> np.ndarray:
+        sums = np.zeros((2, self.width))
+        for rows, tile in self.deviations(origin):
+            sums[0] += tile @ weight[rows]
+            sums[1] += np.square(tile, out=tile) @ weight[rows]
+        return sums
+
+    @abc.abstractmethod
+    def between(self, start: int, stop: int) -> TiledMatrix: ...
 
     def _gram(self, weight: np.ndarray | None, origin: np.ndarray, y: np.ndarray | None) -> np.ndarray:
         return self.products_with(None, weight, origin, y)
@@ -131,6 +178,18 @@ class DenseMatrix(TiledMatrix):
     @property
     def nbytes(self) -> int:
         return self._values.nbytes
+
+    def __reduce__(self) -> tuple:
+        return DenseMatrix, (self._values,)  # Without any addresses, which hold only here.
+
+    def _locate(self) -> tuple[np.ndarray, int, None] | None:
+        values = self._values
+        if values.dtype != np.float64 or values.strides[0] != values.itemsize:
+            return None
+        return values.ctypes.data + values.strides[1] * np.arange(self.width), len(self), None
+
+    def between(self, start: int, stop: int) -> DenseMatrix:
+        return DenseMatrix(self._values[start:stop])
 
     def load(self, out: np.ndarray, rows: slice, origin: np.ndarray) -> None:
         np.subtract(self._values[rows].T, origin[:, None], out=out)

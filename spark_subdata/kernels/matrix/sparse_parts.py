@@ -46,6 +46,10 @@ class SparseRows:
     def transposed_product(self, vector: np.ndarray) -> np.ndarray:
         return self.csr.T @ vector
 
+    def column_moments(self, weight: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The weighted sums of each column, and of its squares."""
+        return self.csr.T @ weight, self.csr.power(2).T @ weight
+
     def growth_of_distance(self, slopes: np.ndarray, origin: np.ndarray) -> np.ndarray:
         """``(abs(x - origin) - abs(origin)) @ slopes``."""
         growth = self.csr.copy()
@@ -118,6 +122,10 @@ class Indicators(SparseRows):
         sums = np.zeros(self.shape[1] + 1)
         _add_by_code(self.codes, contiguous(vector), sums)
         return sums[1:]
+
+    def column_moments(self, weight: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        sums = self.transposed_product(weight)
+        return sums, sums
 
     def growth_of_distance(self, slopes: np.ndarray, origin: np.ndarray) -> np.ndarray:
         result = np.zeros(self.shape[0])

@@ -79,6 +79,16 @@ class SplitMatrix(Matrix):
         result[self.dense_at] = self.dense.transposed_product(vector)
         return result
 
+    def column_moments(self, weight: np.ndarray, origin: np.ndarray) -> np.ndarray:
+        values, squares = self.sparse.column_moments(weight)
+        total = weight.sum()
+        sums = np.array([values - origin * total, squares - origin * (2 * values - origin * total)])
+        sums[:, self.dense_at] = self.dense.column_moments(weight, origin[self.dense_at])
+        return sums
+
+    def between(self, start: int, stop: int) -> SplitMatrix:
+        return SplitMatrix(self.dense.between(start, stop), self.dense_at, self.sparse.take(np.arange(start, stop)))
+
     def _gram(self, weight: np.ndarray | None, origin: np.ndarray, y: np.ndarray | None) -> np.ndarray:
         centred = self.dense_at if y is None else np.append(self.dense_at, self.width)
         dense_block = np.append(0, centred + 1)

@@ -3,26 +3,17 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from functools import cached_property
-from typing import TYPE_CHECKING
 
 import numpy as np
 
-from ..jit import compiling_pays, contiguous
+from ..jit import contiguous
 from .base import ColumnSummary
 from .dense import DenseMatrix, TiledMatrix, summary_of
 from .inspection import Reading
-from .sparse_parts import Indicators, SparseSums
-
-if TYPE_CHECKING:
-    from .fused import Columns
 
 # NumPy loads a tile one column at a time, so its tiles are long.
 _NUMPY_TILE_ROWS = 16_384
 _NUMPY_TILE_BYTES = 32 << 20
-# BLAS spends half its time on packing so few columns. With more it is faster than the fused kernel.
-_MAX_FUSED_COLUMNS = 100
-_NONE = np.empty(0)
 
 
 class ColumnViews(TiledMatrix):
@@ -52,16 +43,8 @@ class ColumnViews(TiledMatrix):
     def nbytes(self) -> int:
         return 8 * self._length * self.width
 
-    @cached_property
-    def _for_kernels(self) -> Columns | None:
-        """None while NumPy does the work."""
-        if not compiling_pays(len(self) * self.width):
-            return None
-        from .fused import Columns
-
-        addresses = np.array([column.ctypes.data for column in self._columns], np.int64)
-        selected = np.empty(0, np.int64) if self._selected is None else contiguous(self._selected)
-        return Columns(addresses, self._length, selected.view(np.uint64))
+    def _locate(self) -> tuple[list[int], int, np.ndarray | None]:
+        return [column.ctypes.data for column in self._columns], self._length, self._selected
 
     def _tile_rows(self) -> int:
         if self._for_kernels:
@@ -78,35 +61,17 @@ class ColumnViews(TiledMatrix):
         for line, column, centre in zip(out, self._columns, origin.tolist()):
             np.subtract(column[in_arrays], centre, out=line)
 
-    def product(self, slopes: np.ndarray, origin: np.ndarray, intercept: float) -> np.ndarray:
-        if not self._for_kernels:
-            return super().product(slopes, origin, intercept)
-        from .fused import add_centred_product
-
-        assert len(slopes) == len(origin) == self.width
-        result = np.full(len(self), float(intercept))
-        add_centred_product(self._for_kernels, contiguous(origin), contiguous(slopes), result)
-        return result
-
-    def products_with(
-        self, sparse: SparseSums | None, weight: np.ndarray | None, origin: np.ndarray, y: np.ndarray | None
-    ) -> np.ndarray:
-        part, across, products = sparse or (Indicators.none(len(self)), np.empty((0, 0)), np.empty((0, 0)))
-        if not (self._for_kernels and self.width <= _MAX_FUSED_COLUMNS and isinstance(part, Indicators)):
-            return super().products_with(sparse, weight, origin, y)
-        from .fused import fused_products
-
-        y, weight = (_NONE if each is None else contiguous(each) for each in (y, weight))
-        sums = fused_products(self._for_kernels, y, weight, contiguous(origin), part.codes, across, products)
-        size = len(origin) + 1
-        return np.where(np.tri(size, dtype=bool), sums[:size, :size], sums[:size, :size].T)
-
     def take(self, rows: np.ndarray) -> DenseMatrix:
         in_arrays = rows if self._selected is None else self._selected[rows]
         if len(rows) and not 0 <= in_arrays.min() <= in_arrays.max() < self._length:
             raise IndexError("a row lies outside the matrix")
         taken = ColumnViews(self._columns, self._length, in_arrays)
         return DenseMatrix(taken.to_array())
+
+    def between(self, start: int, stop: int) -> ColumnViews:
+        if self._selected is not None:
+            return ColumnViews(self._columns, self._length, self._selected[start:stop])
+        return ColumnViews([column[start:stop] for column in self._columns], stop - start)
 
     def take_columns(self, columns: np.ndarray) -> ColumnViews:
         readings = self._readings and [self._readings[j] for j in columns]

@@ -77,12 +77,6 @@ def parse_model(
     return Model(source, parsed, family, weight, offset_variable, frequency, by, missing)
 
 
-def bind_model(
-    data: Data, formula: str, family: Family, *, weights: str | None, offset: str | None, by: str | None, missing: str
-) -> Dataset:
-    return parse_model(data, formula, family, weights=weights, offset=offset, by=by, missing=missing).bind()
-
-
 def bind_for_exact_fit(model: Model, sample_seed: int | None) -> Dataset:
     """A dataset that spares the likelihood what passes it can. It needs only sums over rows, in any order."""
     expected = None

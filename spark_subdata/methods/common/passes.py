@@ -5,7 +5,7 @@ from __future__ import annotations
 import abc
 import functools
 from collections.abc import Callable
-from typing import Generic, TypeVar
+from typing import Any, Generic, Protocol, Self, TypeVar
 
 import numpy as np
 
@@ -18,14 +18,22 @@ from ...kernels.solvers.warm_start import WarmStart
 from ...thresholds import THRESHOLDS
 from .first_pass import WarmDataset
 from .grouped import GroupedDataset
-from .newton_passes import BulkPass, NewtonPass
 from .sample import SamplePlan
 from .thin_levels import ThinLevels
 
 # The expected and observed information, and the products of the scores.
 _MATRICES_PER_PASS = 3
+# A block in memory is taken in pieces, so that it needs little room beside itself.
+_PIECE_ROWS = 1 << 16
 
-_Summary = TypeVar("_Summary", WarmStart, NewtonPass, BulkPass)
+
+class _Sums(Protocol):
+    def add(self, rows: Any) -> None: ...
+
+    def merge(self, other: Self) -> None: ...
+
+
+_Summary = TypeVar("_Summary", bound=_Sums)
 
 
 class Passes(abc.ABC):
@@ -51,14 +59,16 @@ class InMemory(Passes):
 
     def scan(self, start: Callable[[], _Summary]) -> _Summary:
         summary = start()
-        summary.add(self._rows)
+        for rows in self._rows.pieces(_PIECE_ROWS) if isinstance(self._rows, Rows) else [self._rows]:
+            summary.add(rows)
         return summary
 
 
 class OverDataset(Passes):
-    """On all terms, or those in ``columns``."""
+    """On all terms, or those in ``columns``. A pass gathers at most so many Gram ``matrices``."""
 
-    def __init__(self, dataset: Dataset, columns: np.ndarray | None = None) -> None:
+    def __init__(self, dataset: Dataset, columns: np.ndarray | None = None, matrices: int = _MATRICES_PER_PASS) -> None:
+        self._matrices = matrices
         self._dataset = dataset
         self._columns = columns
         self._sample_seed: int | None = None
@@ -76,7 +86,7 @@ class OverDataset(Passes):
         if self._sample_seed is not None and not (self._may_wait and self._dataset.known_rows() is None):
             plan = SamplePlan.of(self._dataset, self.width, self._sample_seed)
             self._sample_seed = None
-        nbytes = _MATRICES_PER_PASS * Moments.nbytes(self.width) + (plan.nbytes if plan else 0)
+        nbytes = self._matrices * Moments.nbytes(self.width) + (plan.nbytes if plan else 0)
         found = self._dataset.scan(functools.partial(_OnColumns, start, self._columns, plan), nbytes)
         if found.sample:
             self.sample = found.sample.selected()

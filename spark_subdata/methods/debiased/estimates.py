@@ -16,9 +16,11 @@ from ...design.rows import Rows
 from ...engine.blocks.run import RESULT_OVERHEAD_BYTES
 from ...engine.blocks.tasks import LocalOutput
 from ...kernels.bootstrap import Draws, Multipliers
+from ...kernels.linear.cholesky import Cholesky
 from .directions import DirectionFinder
 from .pilot import Centre, Pilot, PilotReport, start_pilot
 from .pilot_fit import PilotSettings
+from .tall import TallBlock
 
 _TERMS_PER_ROUND = 512
 _DIRECTION_BYTES = 64 << 20
@@ -104,6 +106,30 @@ def debias_block(task: Debiasing, block: int, rows: Rows, share: int) -> LocalOu
     return LocalOutput(None) if pilot is None else LocalOutput(*debias_pilot(task, pilot, block, share))
 
 
+def _bootstrap_weights(local: LocalEstimates, nodes: np.ndarray) -> np.ndarray:
+    """As the blocks combine. It also makes infinite the variance of each term of which the block cannot tell."""
+    model_variance = local.variances[0]
+    model_variance[model_variance == 0] = np.inf
+    absorbing = np.isin(nodes, [term for terms in local.report.collinear.values() for term in terms])
+    return np.where(absorbing, _ABSORBING_WEIGHT, 1.0) / model_variance
+
+
+def debias_tall(task: Debiasing, block: int, tall: TallBlock) -> tuple[LocalEstimates, Draws]:
+    """What ``debias_pilot`` would find. Given the rows, the multiplier bootstrap is normal with the sandwich."""
+    nodes = task.nodes
+    covs = np.stack([tall.inverse, tall.inverse @ tall.meat @ tall.inverse])
+    local = LocalEstimates(tall.report, tall.centre, tall.coef[nodes], covs[:, nodes, nodes])
+    contrast = np.append(1.0, -tall.centre.origin)
+    local.intercept_variances = covs @ contrast @ contrast
+    if task.joint:
+        with_centre = np.append(0, nodes)
+        local.covs = covs[:, with_centre[:, None], with_centre]
+    root_of_meat = tall.meat @ Cholesky(tall.meat).whitener()
+    draws = Multipliers(root_of_meat.shape[1], task.draws, task.seed, block).draw(tall.inverse[nodes] @ root_of_meat)
+    draws.spread *= _bootstrap_weights(local, nodes)
+    return local, draws
+
+
 def debias_pilot(task: Debiasing, pilot: Pilot, block: int, share: int = 0) -> tuple[LocalEstimates, Draws]:
     """Correct this share of the nodes, a round at a time so that their directions fit in memory."""
     places = np.array_split(np.arange(len(task.nodes)), task.shares)[share]
@@ -132,10 +158,7 @@ def debias_pilot(task: Debiasing, pilot: Pilot, block: int, share: int = 0) -> t
         draws.values[places[at]] = drawn.values
         draws.spread[places[at]] = drawn.spread
 
-    model_variance = local.variances[0]
-    model_variance[model_variance == 0] = np.inf
-    absorbing = np.isin(nodes, [term for terms in pilot.report.collinear.values() for term in terms])
-    draws.spread[places] *= np.where(absorbing, _ABSORBING_WEIGHT, 1.0) / model_variance  # As the blocks combine.
+    draws.spread[places] *= _bootstrap_weights(local, nodes)
     intercept = InterceptDirection(intercept_direction, residual)
     if task.shares > 1:
         local.intercept_part = intercept

@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from ...design.terms import Design
-from ...engine.blocks.blocking import Blocking, check_block_arguments, plan_blocks
+from ...engine.blocks.blocking import Blocking, check_block_arguments
 from ...engine.blocks.run import LocalStep, affordable_shares, share_blocks
 from ...engine.dataset import Dataset
 from ...engine.progress import reported
@@ -18,14 +18,15 @@ from ...results.estimates import Estimates
 from ...results.fits.debiased import ADJUSTMENTS, DebiasedFit
 from ...results.fits.regression import Fit
 from ...sources.routes import Data
-from ..common.binding import bind_model
+from ..common.binding import parse_model
 from ..common.doubts import collinear_doubts, convergence_doubts
 from ..common.facts import fit_facts
 from ..common.likelihood import fit_dataset
 from ..common.limits import check_dense_width
 from ..common.passes import OverDataset
+from . import tall
 from .combination import combine_estimates, intercept_error
-from .estimates import Debiasing, LocalEstimates, debias_block
+from .estimates import Debiasing, LocalEstimates, debias_block, debias_tall
 from .pilot_fit import PilotSettings
 from .reports import bias_doubts, estimate_sparsity, pilot_doubts, projection_notes, usable_blocks
 
@@ -77,10 +78,11 @@ def debiased(
     bootstrap = check_integer("bootstrap", bootstrap, 1 if adjust == "bootstrap" else 0)
     seed = check_integer("seed", seed, 0)
     check_block_arguments(blocks, by)
-    dataset = bind_model(data, formula, settings.family, weights=weights, offset=offset, by=by, missing=missing)
+    model = parse_model(data, formula, settings.family, weights=weights, offset=offset, by=by, missing=missing)
+    dataset = tall.bind(model, settings, blocks)
     design = dataset.design
     nodes = _nodes(design, terms, bootstrap)
-    blocking = plan_blocks(dataset, blocks, by, seed)
+    blocking, tall_blocks = tall.plan(dataset, settings, blocks, by, seed)
     settings = replace(settings, blocks=blocking.planned(dataset))
     has_intercept_error = design.intercept and len(nodes) == design.width
     # Where the blocks differ, the intercept's error follows only from the covariance of all terms.
@@ -89,7 +91,7 @@ def debiased(
     shares = 1 if joint else max(1, min(affordable_shares(dataset, blocking), len(nodes) // _MIN_TERMS_PER_TASK))
     task = Debiasing(settings, design.intercept, nodes, method, peak, bootstrap, seed, shares, joint)
 
-    by_block, draws = _debias_blocks(dataset, blocking, task)
+    by_block, draws = _debias_tall_blocks(tall_blocks, task) if tall_blocks else _debias_blocks(dataset, blocking, task)
     local = usable_blocks(by_block)
     reports = [each.report for each in local]
     combined = combine_estimates(task, local)
@@ -147,6 +149,17 @@ def _debias_blocks(
     found = share_blocks(dataset, blocking, step, task.shares)
     by_block = {block: shares[0] and LocalEstimates.of_shares(shares) for block, shares in found.by_block.items()}
     return by_block, found.pooled
+
+
+def _debias_tall_blocks(
+    blocks: dict[int, tall.TallBlock], task: Debiasing
+) -> tuple[dict[int, LocalEstimates | None], Draws]:
+    by_block: dict[int, LocalEstimates | None] = {}
+    draws = Draws.zeros(len(task.nodes), task.draws)
+    for block, each in blocks.items():
+        by_block[block], own_draws = debias_tall(task, block, each)
+        draws.merge(own_draws)
+    return by_block, draws
 
 
 def _with_intercept(task: Debiasing, local: list[LocalEstimates], slopes: np.ndarray) -> Estimates:

@@ -13,7 +13,7 @@ from ...kernels.families.base import Family
 from ...kernels.families.catalogue import SPARSE_FAMILIES, make_family
 from ...kernels.likelihood import Totals
 from ...kernels.losses.rows import RowLoss
-from ...kernels.matrix.dense import DenseMatrix
+from ...kernels.matrix.views import ColumnViews
 from ...kernels.observations import Observations
 from ...kernels.penalties.catalogue import Lasso, make_penalty
 from ...kernels.solvers.path import PathSolver
@@ -149,7 +149,7 @@ def _pruned_refit(loss: RowLoss, intercept: bool, support: np.ndarray) -> np.nda
 def _refit(loss: RowLoss, intercept: bool, support: np.ndarray) -> LikelihoodFit | None:
     if len(support) > len(loss.y) / 2:
         return None
-    rows = Observations(DenseMatrix(loss.columns[support].T), loss.y, loss.weight, loss.offset)
+    rows = Observations(ColumnViews([loss.columns[j] for j in support], len(loss.y)), loss.y, loss.weight, loss.offset)
     fit = fit_rows(rows, loss.family, intercept)
     return fit if fit and fit.optimum.converged else None
 

@@ -10,7 +10,7 @@ from ...kernels.losses.rows import RowLoss
 from .pilot_fit import PilotSettings, universal_lambda
 
 # With this many rows for each term, the exact projection widens an interval by only 5% on unrelated terms.
-_AMPLE_ROWS_PER_TERM = 10
+AMPLE_ROWS_PER_TERM = 10
 # With this many it is still possible.
 MIN_ROWS_PER_TERM = 2
 # In standard errors for each unit of a missed term's statistic. Unrelated terms leak about lambda by chance.
@@ -42,7 +42,7 @@ def _can_project(settings: PilotSettings, loss: RowLoss) -> bool:
 
 def has_ample_rows(settings: PilotSettings, loss: RowLoss) -> bool:
     terms = loss.standardization.usable[1:].sum()
-    return _can_project(settings, loss) and len(loss.y) >= _AMPLE_ROWS_PER_TERM * terms
+    return _can_project(settings, loss) and len(loss.y) >= AMPLE_ROWS_PER_TERM * terms
 
 
 def _has_repeated_terms(inflation: np.ndarray, support: np.ndarray, blocks: int) -> bool:

@@ -6,17 +6,18 @@ from dataclasses import replace
 
 import numpy as np
 
-from ...engine.blocks.blocking import check_block_arguments, plan_blocks
+from ...engine.blocks.blocking import check_block_arguments
 from ...engine.blocks.run import LocalStep, fit_blocks
 from ...engine.progress import reported
 from ...errors import SubdataError, check_integer, check_number
 from ...results.fits.score_test import ScoreTest
 from ...sources.routes import Data
-from ..common.binding import bind_model
+from ..common.binding import parse_model
 from ..common.facts import run_facts
+from . import tall
 from .pilot_fit import PilotSettings
 from .reports import bias_doubts, estimate_sparsity, pilot_doubts, projection_notes, usable_blocks
-from .scores import LocalScore, combine_scores, score_block
+from .scores import LocalScore, combine_scores, score_block, score_tall
 
 
 @reported
@@ -45,17 +46,22 @@ def score_test(
     settings = PilotSettings.of(family, pilot, lam, lam_node)
     value = check_number("value", value)
     check_block_arguments(blocks, by)
-    dataset = bind_model(data, formula, settings.family, weights=weights, offset=offset, by=by, missing=missing)
+    seed = check_integer("seed", seed, 0)
+    model = parse_model(data, formula, settings.family, weights=weights, offset=offset, by=by, missing=missing)
+    dataset = tall.bind(model, settings, blocks)
     design = dataset.design
     nodes = np.flatnonzero(design.term_mask(term))
     if len(nodes) != 1 or nodes[0] == 0:
         raise SubdataError(f"term={term!r} must name one slope. Test several together with sd.debiased.")
     node = int(nodes[0])
-    blocking = plan_blocks(dataset, blocks, by, check_integer("seed", seed, 0))
+    blocking, tall_blocks = tall.plan(dataset, settings, blocks, by, seed)
 
     settings = replace(settings, blocks=blocking.planned(dataset))
-    local_step = functools.partial(score_block, settings, design.intercept, node, value)
-    by_block = fit_blocks(dataset, blocking, LocalStep(local_step, LocalScore.nbytes(design.width))).by_block
+    if tall_blocks:
+        by_block = {block: score_tall(each, node, value) for block, each in tall_blocks.items()}
+    else:
+        local_step = functools.partial(score_block, settings, design.intercept, node, value)
+        by_block = fit_blocks(dataset, blocking, LocalStep(local_step, LocalScore.nbytes(design.width))).by_block
     local: list[LocalScore] = usable_blocks(by_block)
     statistic = combine_scores(settings, local, node)
     if math.isnan(statistic):

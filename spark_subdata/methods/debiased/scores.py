@@ -12,6 +12,7 @@ from ...kernels.inverse.dantzig import dantzig
 from .pilot import Pilot, PilotReport, start_pilot
 from .pilot_fit import PilotSettings
 from .reports import cautious_scale, confounded_terms
+from .tall import TallBlock
 
 # A term with less of its information left by the others is collinear with them.
 _MIN_OWN_INFORMATION = 1e-9
@@ -57,6 +58,19 @@ def score_pilot(pilot: Pilot, node: int, value: float) -> LocalScore:
         sandwich=float(influence @ influence) * pilot.n / pilot.report.df,
         weights=np.divide(weights * lengths[node], lengths, out=np.zeros(len(lengths)), where=pilot.usable),
         curvature=columns @ columns[node] * lengths * lengths[node],
+    )
+
+
+def score_tall(tall: TallBlock, node: int, value: float) -> LocalScore:
+    """What ``score_pilot`` would find."""
+    variance = tall.inverse[node, node] or math.inf
+    weights = tall.inverse[node] / variance
+    return LocalScore(
+        report=tall.report,
+        score=float((tall.coef[node] - value) / variance),
+        sandwich=float(weights @ tall.meat @ weights),
+        weights=weights,
+        curvature=tall.information[node],
     )
 
 

@@ -15,12 +15,12 @@ from ...kernels.penalties.catalogue import make_penalty
 from ...kernels.solvers.tuning import CROSS_VALIDATION_RULES, RULES
 from ...results.fits.penalized import PenalizedFit
 from ...sources.routes import Data
-from ..common.binding import bind_model
+from ..common.binding import parse_model
 from ..common.doubts import block_doubts, collinear_doubts, flagged
 from ..common.facts import fit_facts
 from ..common.limits import MAX_DENSE_TERMS
-from .blocks import LocalFits, fit_locally
-from .local_fit import Problem
+from .blocks import LocalFits, bind, fit_locally
+from .local_fit import Folds, Problem
 from .refit import Inference, refitted_estimates
 from .shrunken import shrunken_estimates
 from .vote import Ballot, count_votes, false_selection_bound
@@ -79,19 +79,21 @@ def penalized(
     lam = _checked_lambda(lam)
     vote = check_number("vote", vote, 0, 1, "[)")
     seed = check_integer("seed", seed, 0)
-    folds = _fold_count(folds, lam)
+    row_folds = Folds(_fold_count(folds, lam), seed)
     check_block_arguments(blocks, by)
     is_ridge = penalty_function.l1_ratio == 0
     refit = not is_ridge if refit is None else refit
     asked = Inference.of(inference, cov, refit)
-    dataset = bind_model(data, formula, distribution, weights=weights, offset=offset, by=by, missing=missing)
+    audits = refit and asked.audits and not asked.splits
+    model = parse_model(data, formula, distribution, weights=weights, offset=offset, by=by, missing=missing)
+    dataset = model.bind() if asked.splits else bind(model, row_folds, blocks, audits)
     design = dataset.design
     is_penalized = _penalized_mask(design, unpenalized)
-    problem = Problem(distribution, penalty_function, is_penalized, design.intercept, lam, folds, seed)
+    problem = Problem(distribution, penalty_function, is_penalized, design.intercept, lam, row_folds)
 
     if asked.splits:
         dataset.use_half(Half(is_first=True, seed=seed))
-    local = fit_locally(dataset, problem, blocks, by, audits=refit and asked.audits and not asked.splits)
+    local = fit_locally(dataset, problem, blocks, by, audits, refit)
     fits = list(local.by_block.values())
     ballot = count_votes(fits, local.blocking)
     winners = ballot.winners(vote, unpenalized=~is_penalized[1:])

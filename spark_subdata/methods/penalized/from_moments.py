@@ -8,6 +8,7 @@ import numpy as np
 
 from ...design.rows import Rows
 from ...engine.blocks.tasks import LocalOutput
+from ...kernels.families.base import Family
 from ...kernels.likelihood import Totals
 from ...kernels.linear.cholesky import COLLINEAR, Cholesky
 from ...kernels.linear.least_squares import normal_equations
@@ -16,31 +17,41 @@ from ...kernels.losses.base import Standardization
 from ...kernels.losses.gram import GramLoss
 from ...kernels.matrix.base import shift_origin
 from ..common.sample import SamplePlan
-from .local_fit import BlockColumns, Problem, tune_and_solve
+from .local_fit import BlockColumns, Folds, Problem, tune_and_solve
 
 
 class FoldMoments:
     """Each fold's moments: all that a Gaussian block needs for its whole cross-validated path."""
 
-    def __init__(self, problem: Problem, sample_plan: SamplePlan | None = None) -> None:
-        self._problem = problem
+    def __init__(self, family: Family, folds: Folds, sample_plan: SamplePlan | None = None) -> None:
+        self._family = family
+        self._folds = folds
         self.sample = sample_plan.start() if sample_plan else None
         self.totals = Totals()
         self.moments: Moments | None = None
 
     def add(self, rows: Rows) -> None:
-        self.totals += Totals.of(self._problem.family, rows)
+        self.totals += Totals.of(self._family, rows)
         if self.sample:
             self.sample.add(rows)
         if not rows.has_weight:
             return
-        rows = replace(rows, y=rows.y - rows.offsets, offset=None)
+        rows = replace(rows, y=rows.less_offset(rows.y), offset=None)
         if self.moments is None:
             size = rows.x.width + 2
             origin = nearby_origin(rows.x, rows.y, rows.weight)
-            self.moments = Moments(origin, np.zeros((self._problem.folds, size, size)))
-        for fold, part in rows.split(self._problem.folds_of(rows)):
+            self.moments = Moments(origin, np.zeros((self._folds.count, size, size)))
+        for fold, part in rows.split(self._folds.of(rows)):
             self.moments.products[fold] += part.x.gram(part.weight, self.moments.origin, part.y)
+
+    @classmethod
+    def of_width(cls, family: Family, folds: Folds, width: int) -> FoldMoments:
+        """For a first pass, which tells the width that the first rows will show anyway."""
+        return cls(family, folds)
+
+    def rearrange(self, sources: np.ndarray) -> None:
+        if self.moments is not None:
+            self.moments = self.moments.rearranged(np.append(sources, len(self.moments.origin) - 1))
 
     def merge(self, other: FoldMoments) -> None:
         self.totals += other.totals
@@ -68,7 +79,7 @@ def fit_from_moments(problem: Problem, keep_moments: bool, block: int, summary: 
     solver = problem.solver(GramLoss(summary.moments, summary.moments.products[:, 0, 0], standardization))
     summary.moments = None
     columns = BlockColumns(covariates.mean, _is_constant(covariates))
-    fit, pooled = tune_and_solve(problem, solver, solver, summary.totals, columns)
+    fit, pooled = tune_and_solve(problem, solver, summary.totals, columns)
     fit.moments = total if keep_moments else None
     pooled.sample = summary.sample
     return LocalOutput(fit, pooled)

@@ -23,6 +23,20 @@ from ..common.sample import UniformSample
 
 
 @dataclass(frozen=True)
+class Folds:
+    count: int
+    seed: int
+
+    def of(self, rows: Rows) -> np.ndarray:
+        if self.count == 1:
+            return np.zeros(len(rows), np.int64)
+        return row_bucket(rows.position, self.seed, Stream.FOLDS, self.count)
+
+
+NO_FOLDS = Folds(1, seed=0)
+
+
+@dataclass(frozen=True)
 class Problem:
     """What every block solves."""
 
@@ -31,8 +45,11 @@ class Problem:
     penalized: np.ndarray  # For the intercept and then each term.
     intercept: bool
     lam: float | str
-    folds: int
-    seed: int
+    folds: Folds
+
+    @property
+    def seed(self) -> int:
+        return self.folds.seed
 
     @property
     def width(self) -> int:
@@ -41,10 +58,7 @@ class Problem:
     @property
     def gram_bytes(self) -> int:
         """The size of one block's moments, fold by fold."""
-        return self.folds * Moments.nbytes(self.width)
-
-    def folds_of(self, rows: Rows) -> np.ndarray:
-        return row_bucket(rows.position, self.seed, Stream.FOLDS, self.folds)
+        return self.folds.count * Moments.nbytes(self.width)
 
     def solver(self, loss: Loss, intercept: float = 0.0) -> PathSolver:
         return PathSolver(loss, self.penalty, self.penalized, intercept)
@@ -95,23 +109,36 @@ class Pooled:
             self.sample.pool(other.sample)
 
 
-def tune_and_solve(
-    problem: Problem, solver: PathSolver, tuner: PathSolver, totals: Totals, columns: BlockColumns
-) -> tuple[LocalFit, Pooled]:
-    """Choose lambda with ``tuner``, then solve finely with ``solver``."""
-    summary = None
+class Tuned(NamedTuple):
+    """A lambda, and a rough fit at it."""
+
+    lam: float
+    predictor: LinearPredictor
+    path: PathSummary | None = None
+    trouble: str | None = None
+
+
+def tune(problem: Problem, solver: PathSolver, totals: Totals) -> Tuned:
+    """Choose lambda, or walk down to the one that was given."""
+    standardization = solver.loss.standardization
+    if not isinstance(problem.lam, str):
+        walk_to(solver, problem.lam)
+        return Tuned(problem.lam, standardization.predictor(solver.beta[0]))
+    path = trace_path(solver, lambda_grid(solver, totals.rows), totals.rows, problem.family.is_linear)
+    best = path.best(problem.lam)
+    lam = float(path.lams[best])
+    solver.move_to(path.betas[best])
     trouble = None
-    if isinstance(problem.lam, str):
-        path = trace_path(tuner, lambda_grid(tuner, totals.rows), totals.rows, problem.family.is_linear)
-        best = path.best(problem.lam)
-        lam = float(path.lams[best])
-        summary = PathSummary.of(path, lam)
-        solver.move_to(path.betas[best])
-        if path.cut_short and best == len(path.lams) - 1:
-            trouble = "its path stopped converging at the best lambda, as happens near separation"
-    else:
-        lam = problem.lam
-        walk_to(solver, lam)
+    if path.cut_short and best == len(path.lams) - 1:
+        trouble = "its path stopped converging at the best lambda, as happens near separation"
+    return Tuned(lam, standardization.predictor(path.betas[best]), PathSummary.of(path, lam), trouble)
+
+
+def tune_and_solve(
+    problem: Problem, solver: PathSolver, totals: Totals, columns: BlockColumns
+) -> tuple[LocalFit, Pooled]:
+    """Choose lambda, then solve finely."""
+    lam, _, summary, trouble = tune(problem, solver, totals)
     if not polish(solver, lam):
         trouble = f"its fit did not converge at lam={lam:.3g}"
     elif is_saturated(solver) and not problem.family.is_linear:

@@ -18,7 +18,7 @@ from ..common.audit import audit_fit, leverage_notes
 from ..common.doubts import convergence_doubts
 from ..common.likelihood import LikelihoodFit, fit_dataset, linear_fit, with_covariance
 from ..common.limits import MAX_DENSE_TERMS
-from ..common.passes import OverDataset
+from ..common.passes import AfterFirstPass, OverDataset
 from .agreement import COMPARED_RUNNERS_UP, affordable_blocks, agreement_doubts, compared_columns, may_disagree
 from .block_moments import BlockMoments, kept_block_moments, scan_block_moments
 from .blocks import LocalFits
@@ -71,6 +71,7 @@ class _Refitter:
         self._totals = sum((fit.totals for fit in local.by_block.values()), Totals())
         self._ballot = ballot
         self._audits = audits
+        self.first_pass = local.first_pass
 
     def refit(self, columns: np.ndarray, moments: BlockMoments | None) -> _Refit:
         """From a linear model's pooled ``moments`` if they have these columns, and else by passes."""
@@ -83,7 +84,7 @@ class _Refitter:
             sample = moments.narrowed(columns).sample
         else:
             held = self._ballot.runners_up(columns, COMPARED_RUNNERS_UP)
-            passes = OverDataset(self._dataset, np.append(columns, held))
+            passes = self._passes_on(np.append(columns, held))
             if self._audits:
                 passes.request_sample(problem.seed, may_wait=False)
             fit = fit_dataset(passes, problem.family, problem.intercept, held=len(held))
@@ -94,6 +95,11 @@ class _Refitter:
             )
         wanted = wanted_terms(fit, len(held), problem.width)
         return _Refit(columns, fit.without_held(len(held)), sample, {int(held[i]): p for i, p in wanted.items()})
+
+    def _passes_on(self, columns: np.ndarray) -> OverDataset:
+        if self.first_pass is None:
+            return OverDataset(self._dataset, columns)
+        return AfterFirstPass(self._dataset, self.first_pass, None, columns)
 
     def completed(self, winners: np.ndarray, moments: BlockMoments | None) -> _Refit:
         """The refit of the winners, of their factors' other levels, and of the terms that the rows then want."""
@@ -132,6 +138,7 @@ def refitted_estimates(
     refit = refitter.completed(winners, moments.pooled() if moments and is_enough else None)
     if asked.splits:
         dataset.use_half(Half(is_first=False, seed=problem.seed))
+        refitter.first_pass = None  # It was of the other half.
         refit = refitter.refit(refit.columns, None)
         if dataset.tally.half_checksum != first_half:
             raise SubdataError(

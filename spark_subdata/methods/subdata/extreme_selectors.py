@@ -11,14 +11,18 @@ from ...design.terms import Design
 from ...engine.blocks.blocking import Blocking
 from ...errors import INPUT_CHANGED, SubdataError
 from ...kernels.extremes.selection import Extremes
+from ...kernels.extremes.sieve import may_enter
 from ...kernels.grouping import groups
 from ...kernels.hashing import Stream
+from ...kernels.matrix.base import Matrix
+from ...kernels.matrix.split import SplitMatrix
 from ..common.sample import MAX_PIECES
-from .factors import factors_of, ranking_values
+from .factors import REFERENCE_VALUE, Factor, factors_of, ranking_values
 from .selected_rows import RowSeeds, SelectedRows
 
 # A selector frees the rows that have lost their place once it holds this many times k.
 _MAX_PILE = 3
+_OFFER_BYTES = 32 << 20
 
 
 class IbossSelector:
@@ -37,10 +41,32 @@ class IbossSelector:
         """Offer a chunk's rows, or only those ``among`` them."""
         ranks = self._seeds.hash(identity if among is None else identity[among], Stream.TIES)
         x = chunk.select_on if among is None else chunk.select_on.take(among)
+        indices = np.arange(len(x)) if among is None else among
+        if not isinstance(x, SplitMatrix):
+            self._offer(chunk, identity, indices, x, ranks)
+            return
+        # Only the rows that may enter, and those a few at a time, since each offer tightens the cut-offs.
+        pending = np.flatnonzero(self._may_enter(x, ranks))
+        pending = pending[np.argsort(ranks[pending])]  # Which is a random order, with the winners of ties first.
+        size = max(1, min(self._k, _OFFER_BYTES // (8 * x.width)))
+        while len(pending):
+            offered, pending = pending[:size], pending[size:]
+            self._offer(chunk, identity, indices[offered], x.take(offered), ranks[offered])
+            if len(pending):
+                pending = pending[self._may_enter(x.take(pending), ranks[pending])]
+
+    def _offer(self, chunk: Chunk, identity: np.ndarray, indices: np.ndarray, x: Matrix, ranks: np.ndarray) -> None:
+        """``x`` and ``ranks`` are those of the chunk's rows ``indices``."""
         entered = self._extremes.offer(ranking_values(x.to_array(), self._factors), ranks)
         if len(entered.slots):
-            indices = entered.rows if among is None else among[entered.rows]
-            self._keep(entered.slots, SelectedRows.of(chunk, identity, indices))
+            self._keep(entered.slots, SelectedRows.of(chunk, identity, indices[entered.rows]))
+
+    def _may_enter(self, x: SplitMatrix, ranks: np.ndarray) -> np.ndarray:
+        cutoffs = self._extremes.cutoffs()
+        found = may_enter(x, ranks, cutoffs)
+        for factor in filter(Factor.ranks_its_reference, self._factors):
+            found |= factor.is_reference_in(x) & cutoffs.admit(factor.columns.start, REFERENCE_VALUE, ranks)
+        return found
 
     def merge(self, other: IbossSelector) -> None:
         theirs = other.selected()

@@ -9,6 +9,10 @@ from ...design.columns import Kind
 from ...design.formula import Formula
 from ...design.terms import Design
 from ...errors import SubdataError
+from ...kernels.matrix.base import Matrix
+from ...kernels.matrix.split import keeping
+
+REFERENCE_VALUE = -1.0
 
 
 class Factor(NamedTuple):
@@ -21,6 +25,16 @@ class Factor(NamedTuple):
     def is_reference(self, x: np.ndarray) -> np.ndarray:
         """For each row of the model matrix."""
         return np.logical_not(x[:, self.columns].any(axis=1))
+
+    def is_reference_in(self, x: Matrix) -> np.ndarray:
+        """The same, without making the matrix dense."""
+        is_own = np.zeros(x.width, bool)
+        is_own[self.columns] = True
+        return keeping(x, is_own).product(1.0 * is_own, np.zeros(x.width), 0.0) == 0
+
+    def ranks_its_reference(self) -> bool:
+        """With only two levels, the one column's low tail is the reference level already."""
+        return self.columns.stop - self.columns.start > 1
 
 
 def factors_of(design: Design) -> list[Factor]:
@@ -37,12 +51,12 @@ def ranking_values(x: np.ndarray, factors: list[Factor]) -> np.ndarray:
 
     An indicator's low tail would take rows of any other level. That column's takes the reference's.
     """
-    with_three_levels = [factor for factor in factors if factor.columns.stop - factor.columns.start > 1]
+    with_three_levels = list(filter(Factor.ranks_its_reference, factors))
     if not with_three_levels:
         return x
     values = x.copy(order="F")
     for factor in with_three_levels:
-        values[factor.is_reference(x), factor.columns.start] = -1.0
+        values[factor.is_reference(x), factor.columns.start] = REFERENCE_VALUE
     return values
 
 

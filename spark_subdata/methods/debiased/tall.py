@@ -1,0 +1,190 @@
+"""Gaussian blocks with rows to spare, from Gram matrices. One pass fits each block, and one sums its sandwich.
+
+Such a block projects each term exactly on the others, which is least squares. So no row needs to move.
+"""
+
+from __future__ import annotations
+
+import functools
+import math
+from collections import Counter
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+
+from ...design.rows import Chunk, Rows
+from ...engine.blocks.blocking import Blocking, RandomBlocks, plan_blocks
+from ...engine.dataset import Dataset
+from ...errors import INPUT_CHANGED, SubdataError
+from ...kernels.linear.cholesky import COLLINEAR, Cholesky
+from ...kernels.linear.collinearity import combinations_in
+from ...kernels.linear.moments import Moments
+from ...kernels.linear.predictor import LinearPredictor
+from ...kernels.losses.base import Standardization
+from ...kernels.solvers.warm_start import WarmStart
+from ...thresholds import THRESHOLDS
+from ..common.binding import Model
+from ..common.first_pass import WarmDataset
+from .pilot import Centre, PilotReport
+from .pilot_fit import PilotSettings
+from .projection import AMPLE_ROWS_PER_TERM, Projection
+
+# The sizes of random blocks vary.
+_BLOCK_MARGIN = 1.1
+
+
+@dataclass
+class TallBlock:
+    """One block's least squares. Matrices are about the centre, with the intercept first, and in the data's units."""
+
+    report: PilotReport
+    centre: Centre
+    coef: np.ndarray
+    information: np.ndarray
+    inverse: np.ndarray  # With zeros for a term that is constant or collinear.
+    meat: np.ndarray  # Corrected for the degrees of freedom.
+
+
+def bind(model: Model, settings: PilotSettings, blocks: int | str | None) -> Dataset:
+    """Where one tall block may take all rows, the pass that finds the levels also sums its Gram matrix."""
+    may_be_lone = _may_be_tall(settings) and blocks in (None, 1) and model.by is None
+    return model.bind_with(model.warm_start()) if may_be_lone else model.bind()
+
+
+def plan(
+    dataset: Dataset, settings: PilotSettings, blocks: int | str | None, by: str | None, seed: int
+) -> tuple[Blocking, dict[int, TallBlock] | None]:
+    """The blocks, and their fits if all of them are tall."""
+    width = dataset.design.width
+    if _may_be_tall(settings) and dataset.row_count() * width >= THRESHOLDS.expanded_block_values:
+        is_lone = blocks is None and by is None
+        blocking = RandomBlocks(1, seed, automatic=True) if is_lone else plan_blocks(dataset, blocks, by, seed)
+        has_rows = blocking.smallest(dataset) >= _BLOCK_MARGIN * AMPLE_ROWS_PER_TERM * (width + 1)
+        if has_rows and blocking.planned(dataset) * Moments.nbytes(width) <= THRESHOLDS.fold_gram_bytes:
+            fits = _fit_blocks(dataset, blocking, settings)
+            if fits:
+                return blocking, fits
+    return plan_blocks(dataset, blocks, by, seed), None
+
+
+def _may_be_tall(settings: PilotSettings) -> bool:
+    return settings.family.is_linear and settings.may_project
+
+
+class _BlockGrams:
+    def __init__(self, blocking: Blocking, start: functools.partial[WarmStart]) -> None:
+        self._blocking = blocking
+        self._start = start
+        self.by_block: dict[int, WarmStart] = {}
+
+    def _of(self, block: int) -> WarmStart:
+        if block not in self.by_block:
+            self.by_block[block] = self._start()
+        return self.by_block[block]
+
+    def add(self, chunk: Chunk) -> None:
+        for block, rows in chunk.rows.split(self._blocking.assign(chunk)):
+            self._of(block).add(rows)
+
+    def merge(self, other: _BlockGrams) -> None:
+        for block, sums in other.by_block.items():
+            self._of(block).merge(sums)
+
+
+class _BlockMeats:
+    """Each block's products of its rows' scores, with its residual sum of squares and its rows that have weight."""
+
+    def __init__(self, blocking: Blocking, predictors: Mapping[int, LinearPredictor]) -> None:
+        self._blocking = blocking
+        self._predictors = predictors
+        self.products: dict[int, np.ndarray] = {}
+        self.rss: dict[int, float] = dict.fromkeys(predictors, 0.0)
+        self.rows: Counter[int] = Counter()
+
+    def add(self, chunk: Chunk) -> None:
+        for block, rows in chunk.rows.split(self._blocking.assign(chunk)):
+            if block not in self._predictors:
+                raise SubdataError(INPUT_CHANGED)
+            self._add_to(block, rows)
+
+    def _add_to(self, block: int, rows: Rows) -> None:
+        predictor = self._predictors[block]
+        residual = rows.y - rows.eta(predictor)
+        score = rows.weighted(residual)
+        self.products[block] = rows.x.gram(score * score, predictor.origin) + self.products.get(block, 0.0)
+        self.rss[block] += float(score @ residual)
+        self.rows[block] += len(rows) if rows.weight is None else int(np.count_nonzero(rows.weight))
+
+    def merge(self, other: _BlockMeats) -> None:
+        self.rows.update(other.rows)
+        for block, products in other.products.items():
+            self.products[block] = products + self.products.get(block, 0.0)
+            self.rss[block] += other.rss[block]
+
+
+def _fit_blocks(dataset: Dataset, blocking: Blocking, settings: PilotSettings) -> dict[int, TallBlock] | None:
+    design = dataset.design
+    nbytes = (blocking.count or 1) * Moments.nbytes(design.width)
+    if isinstance(dataset, WarmDataset) and dataset.sums is not None:
+        grams = {0: dataset.sums}
+    else:
+        start = functools.partial(WarmStart, settings.family, design.width, design.intercept)
+        grams = dataset.scan(functools.partial(_BlockGrams, blocking, start), nbytes).by_block
+    if not all(_is_tall(sums, design.width) for sums in grams.values()):
+        return None
+    fits = {block: _LeastSquares(grams[block], design.intercept) for block in sorted(grams)}
+    predictors = {block: fit.predictor for block, fit in fits.items()}
+    meats = dataset.scan(functools.partial(_BlockMeats, blocking, predictors), nbytes)
+    # A DataFrame may have dealt the same rows into other partitions.
+    if meats.rows != {block: sums.totals.rows for block, sums in grams.items()}:
+        raise SubdataError(INPUT_CHANGED)
+    return {block: fit.with_meat(meats.products[block], meats.rss[block]) for block, fit in fits.items()}
+
+
+def _is_tall(sums: WarmStart, width: int) -> bool:
+    """Whether it has the rows, and a response that varies."""
+    if sums.moments is None or sums.totals.rows < AMPLE_ROWS_PER_TERM * (width + 1):
+        return False
+    products = sums.moments.products
+    return products[-1, -1] - products[0, -1] ** 2 / products[0, 0] > COLLINEAR * products[-1, -1]
+
+
+class _LeastSquares:
+    def __init__(self, sums: WarmStart, intercept: bool) -> None:
+        assert sums.moments is not None
+        self._totals = sums.totals
+        standardization = Standardization.of(sums.moments, intercept, np.ones(len(sums.moments.origin), bool))
+        products = sums.moments.about(np.append(standardization.origin, standardization.response_mean)).products
+        self._information = products[:-1, :-1]
+        scales = standardization.inverse_spread
+        self._collinear = combinations_in(self._information * np.outer(scales, scales))
+        usable = standardization.usable
+        usable[list(self._collinear)] = False
+        self._cholesky = Cholesky(self._information, among=usable)
+        coef = self._cholesky.solve(products[:-1, -1])
+        coef[0] += standardization.response_mean
+        self.predictor = LinearPredictor(standardization.origin, coef)
+
+    def with_meat(self, meat: np.ndarray, rss: float) -> TallBlock:
+        rows = self._totals.rows
+        df = rows - self._cholesky.rank
+        coef = self.predictor.coef
+        inverse = self._cholesky.inverse()
+        meat = meat * (rows / df)
+        noise_bound = 2 * math.log(max(len(coef) - 1, 2)) * rss / df
+        report = PilotReport(
+            totals=self._totals,
+            trouble=None,
+            rss=rss,
+            df=df,
+            score_squares=float(meat[0, 0]),
+            information=self._totals.weight,
+            projection=Projection.AMPLE,
+            is_full=True,
+            support=np.flatnonzero((coef**2 > noise_bound * np.diag(inverse))[1:]) + 1,
+            scores=np.zeros(len(coef)),
+            collinear=self._collinear,
+        )
+        centre = Centre(self.predictor.origin, coef[0], self._totals.weight)
+        return TallBlock(report, centre, coef, self._information, inverse, meat)

@@ -1,24 +1,60 @@
 """Regression and estimation with valid standard errors on tables too large for one machine."""
 
-from . import stats
+import importlib
+from typing import TYPE_CHECKING
+
 from .errors import SubdataError, SubdataWarning
-from .methods.debiased.fit import debiased
-from .methods.debiased.score_test import score_test
-from .methods.glm.fit import glm
-from .methods.jackknife.fit import jackknife
-from .methods.penalized.fit import penalized
-from .methods.simulate.table import simulate
-from .methods.subdata.iboss import iboss
-from .methods.subdata.select import select
-from .methods.subdata.update import update_subdata
-from .results.storage import load
-from .sources.csv.source import csv
-from .sources.delta import delta
-from .sources.iceberg import iceberg
-from .sources.parquet.folder import parquet
 from .version import __version__
+
+if TYPE_CHECKING:
+    from . import stats
+    from .methods.debiased.fit import debiased
+    from .methods.debiased.score_test import score_test
+    from .methods.glm.fit import glm
+    from .methods.jackknife.fit import jackknife
+    from .methods.penalized.fit import penalized
+    from .methods.simulate.table import simulate
+    from .methods.subdata.iboss import iboss
+    from .methods.subdata.select import select
+    from .methods.subdata.update import update_subdata
+    from .results.storage import load
+    from .sources.csv.source import csv
+    from .sources.delta import delta
+    from .sources.iceberg import iceberg
+    from .sources.parquet.folder import parquet
 
 __all__ = [
     "SubdataError", "SubdataWarning", "__version__", "csv", "debiased", "delta", "glm", "iboss", "iceberg",
     "jackknife", "load", "parquet", "penalized", "score_test", "select", "simulate", "stats", "update_subdata",
 ]  # fmt: skip
+
+# Each is imported at its first use, so that a worker loads only what its task needs.
+_MODULE_OF = {
+    "csv": ".sources.csv.source",
+    "debiased": ".methods.debiased.fit",
+    "delta": ".sources.delta",
+    "glm": ".methods.glm.fit",
+    "iboss": ".methods.subdata.iboss",
+    "iceberg": ".sources.iceberg",
+    "jackknife": ".methods.jackknife.fit",
+    "load": ".results.storage",
+    "parquet": ".sources.parquet.folder",
+    "penalized": ".methods.penalized.fit",
+    "score_test": ".methods.debiased.score_test",
+    "select": ".methods.subdata.select",
+    "simulate": ".methods.simulate.table",
+    "update_subdata": ".methods.subdata.update",
+}
+
+
+def __getattr__(name: str) -> object:
+    if name == "stats":
+        return importlib.import_module(".stats", __name__)
+    if name not in _MODULE_OF:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    globals()[name] = getattr(importlib.import_module(_MODULE_OF[name], __name__), name)
+    return globals()[name]
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *__all__})

@@ -22,6 +22,9 @@ class Thresholds:
     # numba's kernels for them would.
     values_before_compiling: int = 500_000_000
 
+    # A cheap query's columns are kept between passes only if Spark takes it to be this large.
+    min_kept_bytes: int = 16 << 20
+
     # Spark Connect takes 128 MB in a request, so larger rows go to it apart from the function that replays them.
     connect_function_bytes: int = 32 << 20
 

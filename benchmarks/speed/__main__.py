@@ -8,7 +8,10 @@ import warnings
 
 from .harness import machine
 
-SUITES = ["iboss", "glm", "flights", "lake", "audits", "lasso", "paths", "debiased", "jackknife", "cold", "scale"]
+SUITES = [
+    "flights", "glm", "tall", "factor", "iboss", "lake", "audits", "lasso", "paths", "debiased", "jackknife", "cold",
+    "scale",
+]  # fmt: skip
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore")

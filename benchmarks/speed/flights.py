@@ -1,20 +1,26 @@
-"""A real table: 10,000,000 flights with three string columns, beside DuckDB and Spark's own grouping."""
+"""A real table: 10,000,000 flights with three string columns, beside the bare read, DuckDB, glum and Spark."""
 
+import functools
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
+from typing import Any
 
 import numpy as np
+import pandas as pd
 import pyarrow as pa
 import pyarrow.parquet as pq
 
 import spark_subdata as sd
 from spark_subdata.cli.flights import load_flights
+from spark_subdata.thresholds import THRESHOLDS
 
-from .harness import DATA, speed_header, start_spark, timed, within
+from .harness import DATA, faster, header, row, seconds, speed_header, start_spark, timed, watching_memory, within
 
 STRINGS = ["carrier", "origin", "dest"]
 LINEAR = ["arr_delay", "dep_delay", "distance", "hour", *STRINGS]
 LOGISTIC = ["late", "distance", "hour", *STRINGS]
+# A continuous covariate, with which no two rows are equal.
+JITTER = ["jitter"]
 _ROWS_PER_FILE = 1_250_000
 _LATE_MINUTES = 15
 
@@ -59,25 +65,83 @@ def grouped_by_duckdb(folder: Path) -> object:
     return sd.glm(cells, formula(LOGISTIC), family="binomial", freq_weights="n")
 
 
-def main() -> None:
-    folder = flights_table()
-    speed_header("Flights, 10,000,000 rows")
+def by_glum(folder: Path, columns: list[str]) -> object:
+    """From categoricals that were never strings, and without standard errors."""
+    from glum import GeneralizedLinearRegressor
 
-    def linear() -> object:
-        return sd.glm(sd.parquet(folder), formula(LINEAR))
+    rows = pq.read_table(folder, columns=columns, read_dictionary=STRINGS).to_pandas()
+    return GeneralizedLinearRegressor(family="binomial", alpha=0, drop_first=True).fit(rows[columns[1:]], rows["late"])
 
-    def logistic() -> object:
-        return sd.glm(sd.parquet(folder), formula(LOGISTIC), family="binomial")
 
-    ours, read = timed(linear, lambda: dictionary_read(folder, LINEAR))
-    within(f"linear, local threads (passes: {linear().passes})", ours, "reading the codes", read, 4)
-    ours, duckdb = timed(logistic, lambda: grouped_by_duckdb(folder), repeats=5)
-    within(f"logistic, local threads (passes: {logistic().passes})", ours, "DuckDB and a fit on its cells", duckdb, 1.5)
+def by_mllib(frame: Any) -> object:
+    from pyspark.ml.feature import RFormula
+    from pyspark.ml.regression import LinearRegression
 
+    rows = RFormula(formula=formula(LINEAR)).fit(frame).transform(frame)
+    return LinearRegression(solver="normal").fit(rows).summary.pValues
+
+
+def fit(data: Any, columns: list[str]) -> Any:
+    data = sd.parquet(data) if isinstance(data, Path) else data
+    return sd.glm(data, formula(columns), family="binomial" if columns[0] == "late" else "gaussian")
+
+
+def require_same_as_ungrouped(folder: Path, table: pd.DataFrame) -> None:
+    """A separated level has no standard error, and no estimate to compare."""
+    grouped_from, THRESHOLDS.min_grouped_rows = THRESHOLDS.min_grouped_rows, 2**62
+    ungrouped = fit(folder, LOGISTIC)
+    THRESHOLDS.min_grouped_rows = grouped_from
+    compared = table[["estimate", "std_error"]].dropna()
+    gap = (compared - ungrouped.table.loc[compared.index, compared.columns]).abs().to_numpy().max()
+    assert ungrouped.passes > 1 and gap < 1e-6, gap
+
+
+def on_threads(folder: Path) -> None:
+    for name, columns in (("linear", LINEAR), ("linear, jittered", LINEAR + JITTER)):
+        ours, read = timed(*(functools.partial(work, folder, columns) for work in (fit, dictionary_read)), repeats=11)
+        within(f"{name} (passes: {fit(folder, columns).passes})", ours, "reading the codes", read, 4)
+    ours, duckdb = timed(lambda: fit(folder, LOGISTIC), lambda: grouped_by_duckdb(folder), repeats=7)
+    within(f"logistic (passes: {fit(folder, LOGISTIC).passes})", ours, "DuckDB and a fit on its cells", duckdb, 1.5)
+    require_same_as_ungrouped(folder, fit(folder, LOGISTIC).table)
+    for name, columns, target in (("logistic", LOGISTIC, None), ("logistic, jittered", LOGISTIC + JITTER, 2.5)):
+        ours, glum = timed(*(functools.partial(work, folder, columns) for work in (fit, by_glum)))
+        faster(f"{name} (passes: {fit(folder, columns).passes})", ours, "glum", glum, target)
+
+
+def at_scale(folder: Path) -> None:
+    large = flights_table(100_000_000)
+    header("Flights on local threads, at 10 and 100 million rows", "work", "seconds", "ratio", "peak MB", "target")
+    for name, columns in (("linear", LINEAR), ("logistic", LOGISTIC), ("logistic, jittered", LOGISTIC + JITTER)):
+        with watching_memory() as small_peak:
+            [small] = timed(functools.partial(fit, folder, columns))
+        with watching_memory() as large_peak:
+            took = seconds(functools.partial(fit, large, columns))
+        peaks = f"{small_peak.driver:.0f}, {large_peak.driver:.0f}"
+        row(name, f"{small.median:.3g}, {took:.3g}", f"{took / small.median:.1f}", peaks, "at most 11x")
+
+
+def on_a_dataframe(folder: Path) -> None:
     spark = start_spark()
     frame = spark.read.parquet(str(folder))
-    ours, group_by = timed(
-        lambda: sd.glm(frame, formula(LOGISTIC), family="binomial"), lambda: frame.groupBy(*LOGISTIC).count().collect()
-    )
-    within("logistic, on a DataFrame", ours, "Spark's groupBy", group_by, 2)
+    speed_header("Flights, 10,000,000 rows, on a DataFrame")
+    ours, group_by = timed(lambda: fit(frame, LOGISTIC), lambda: frame.groupBy(*LOGISTIC).count().collect())
+    within("logistic", ours, "Spark's groupBy", group_by, 2)
+    require_same_as_ungrouped(folder, fit(frame, LOGISTIC).table)
+    ours, mllib = timed(lambda: fit(frame, LINEAR), lambda: by_mllib(frame), repeats=1)
+    faster("linear", ours, "MLlib with RFormula", mllib, 6)
+
+    def jittered(keep: str) -> None:
+        spark.conf.set("spark.subdata.keep", keep)
+        fit(frame, LOGISTIC + JITTER)
+
+    kept, not_kept = timed(lambda: jittered("auto"), lambda: jittered("false"), repeats=1)
+    faster("logistic, jittered", kept, "the same, keeping no rows", not_kept)
     spark.stop()
+
+
+def main() -> None:
+    folder = flights_table()
+    at_scale(folder)  # First, while no peer's memory is in this process.
+    speed_header("Flights, 10,000,000 rows, on local threads")
+    on_threads(folder)
+    on_a_dataframe(folder)

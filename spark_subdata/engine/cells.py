@@ -33,6 +33,7 @@ def expected_cells(source: Source, inputs: Inputs) -> int | None:
         return None
     if source.counts_without_reading and source.count() < THRESHOLDS.min_grouped_rows:
         return None
+    source.expect_reads(inputs.names, inputs.categorical, scans=1, queries=1)
     first = source.first_rows(inputs.names, THRESHOLDS.probed_rows)
     if first is None or len(first) < THRESHOLDS.probed_rows:
         return None
@@ -50,7 +51,7 @@ def group_rows(source: Source, inputs: Inputs, expected: int) -> GroupedRows | N
     """One pass. None if the cells prove too many, at which each task stops reading."""
     # Sorted rows promise too few cells. Once begun, it is still cheaper to go on while they fit.
     max_cells = THRESHOLDS.max_cells
-    if source.groups_by_itself:
+    if source.groups_by_itself():
         with one_pass(source.runner.spark):
             cells = source.grouped(inputs.names, max_cells)
     else:

@@ -22,8 +22,11 @@ TALLY_KEY = -1
 class CheckedTable:
     """The rows of a source that are complete in some variables and in the column ``by``."""
 
-    def __init__(self, source: Source, variables: Sequence[Variable], by: str | None, missing: str) -> None:
+    def __init__(
+        self, source: Source, variables: Sequence[Variable], by: str | None, missing: str, carry: Sequence[str] = ()
+    ) -> None:
         self.source = source
+        self._carry = carry  # Other columns that a scan will read.
         self.inputs = find_inputs(source, variables, by, missing)
         self.passes = 0
         self.is_tally_exact = False
@@ -35,6 +38,11 @@ class CheckedTable:
         assert self._tally is not None, "no pass has run"
         return self._tally
 
+    def expect_reads(self, scans: int, queries: int = 0) -> None:
+        """Tell the source what is to come."""
+        columns = list(dict.fromkeys([*self.inputs.names, *self._carry]))
+        self.source.expect_reads(columns, self.inputs.categorical, scans, queries)
+
     def row_count(self) -> int:
         """The usable rows once a pass has run, and before that all rows."""
         return self._all_rows if self._tally is None else self._tally.rows
@@ -45,11 +53,13 @@ class CheckedTable:
 
     @cached_property
     def _all_rows(self) -> int:
+        self.expect_reads(scans=1, queries=1)
         return self.source.count()
 
     @cached_property
     def level_counts(self) -> LevelCounts:
         """Asking for the first time costs a pass."""
+        self.expect_reads(scans=2)
         counts = count_levels(self.source, self.inputs)
         self.record(counts.tally)
         return counts

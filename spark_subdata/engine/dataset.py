@@ -19,7 +19,10 @@ from .source import Read, Source
 
 
 class Dataset(CheckedTable):
-    """Making one freezes the encoding, which takes a pass if the formula has a categorical."""
+    """Making one freezes the encoding, which takes a pass if the formula has a categorical.
+
+    ``scans`` is how many the method expects to make, and ``carry`` any other columns that they will read.
+    """
 
     def __init__(
         self,
@@ -33,11 +36,14 @@ class Dataset(CheckedTable):
         select_on: Formula | None = None,
         by: str | None = None,
         family: Family | None = None,
+        carry: Sequence[str] = (),
+        scans: int = 1,
     ) -> None:
         of_selection = select_on.variables if select_on else []
         given = [formula.response, *formula.variables, *of_selection, weight, offset, frequency]
         variables = [variable for variable in given if variable]
-        super().__init__(source, variables, by, missing)
+        super().__init__(source, variables, by, missing, carry)
+        self.expect_reads(scans)
 
         factors = sorted({variable.expression.value for variable in variables if variable.kind is Kind.CATEGORY})
         widths = {name: width for name, width in self.inputs.numeric.items() if width is not None}

@@ -11,7 +11,7 @@ import sys
 import threading
 import time
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any, ParamSpec, TypeVar
 
 from ..thresholds import THRESHOLDS
@@ -27,13 +27,20 @@ _log = logging.getLogger("spark_subdata")
 
 
 @dataclass
-class _Call:
+class Call:
+    """A user's call of a method."""
+
     name: str
     started: float
     passes: int = 0
+    at_end: contextlib.ExitStack = field(default_factory=contextlib.ExitStack)
 
 
-_current: contextvars.ContextVar[_Call | None] = contextvars.ContextVar("spark_subdata_call", default=None)
+_current: contextvars.ContextVar[Call | None] = contextvars.ContextVar("spark_subdata_call", default=None)
+
+
+def current_call() -> Call | None:
+    return _current.get()
 
 
 def reported(method: Callable[_Arguments, _Returned]) -> Callable[_Arguments, _Returned]:
@@ -41,9 +48,11 @@ def reported(method: Callable[_Arguments, _Returned]) -> Callable[_Arguments, _R
 
     @functools.wraps(method)
     def call(*arguments: _Arguments.args, **options: _Arguments.kwargs) -> _Returned:
-        token = _current.set(_Call(method.__name__, time.monotonic()))
+        state = Call(method.__name__, time.monotonic())
+        token = _current.set(state)
         try:
-            return method(*arguments, **options)
+            with state.at_end:
+                return method(*arguments, **options)
         finally:
             _current.reset(token)
 
@@ -54,7 +63,7 @@ def reported(method: Callable[_Arguments, _Returned]) -> Callable[_Arguments, _R
 def one_pass(spark: SparkSession | None) -> Iterator[None]:
     """Report what runs inside as the current call's next pass."""
     started = time.monotonic()
-    call = _current.get() or _Call("fit", started)
+    call = _current.get() or Call("fit", started)
     call.passes += 1
     label = f"spark_subdata {call.name}: pass {call.passes}"
     shown = threading.Event()

@@ -71,7 +71,6 @@ class Source(abc.ABC):
     doubts: Sequence[str] = ()
     skips_batches = True  # Those that a read does not want.
     counts_without_reading = True
-    groups_by_itself = False  # Faster than a scan would, by ``grouped``.
 
     @abc.abstractmethod
     def read(self, read: Read, task: Task) -> Stage:
@@ -100,6 +99,13 @@ class Source(abc.ABC):
     @abc.abstractmethod
     def frame(self) -> UserFrame:
         """The whole table as a Spark DataFrame, or as pandas where there is no Spark."""
+
+    def expect_reads(self, columns: Sequence[str], as_codes: Sequence[str], scans: int, queries: int = 0) -> None:  # noqa: B027
+        """Told of coming scans, and ``queries`` such as a count, it may keep the columns until the call ends."""
+
+    def groups_by_itself(self) -> bool:
+        """Whether ``grouped`` is faster than a scan would be."""
+        return False
 
     def first_rows(self, columns: list[str], rows: int) -> pa.Table | None:
         """Up to this many, or anything that is equal where they are. None if there is no cheap way to them."""

@@ -63,6 +63,7 @@ class Subsampler:
         if by is None:
             self._levels: list[LabelledLevel] = []
             self._usable_share = _EXPECTED_USABLE
+            table.expect_reads(scans=1, queries=1)
             self.groups = [Group(None, table.source.count())]
             Tally(rows=self.groups[0].rows).require_rows()
         else:

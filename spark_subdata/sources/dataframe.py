@@ -8,37 +8,39 @@ from __future__ import annotations
 
 import contextlib
 import functools
-from collections import defaultdict
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pyarrow as pa
 
-from ..design.categories import with_codes
+from ..design.categories import decoded, with_codes
 from ..design.columns import find_field
 from ..design.tables import arrow_field
+from ..engine.progress import current_call
 from ..engine.runners.base import Record, Stage, Task
+from ..engine.runners.batch_limit import bounded_batches
 from ..engine.runners.spark import SparkRunner, SparkStage
 from ..engine.runners.worker import RECORD_COLUMNS, RECORD_SCHEMA, run_task
 from ..engine.scan import batch_rows
 from ..engine.source import Batch, GroupedRows, Read, Source, append_columns
 from ..errors import SubdataError, first_line
-from ..kernels.matrix.transpose import copy_columns
+from .kept import PIECES_PER_BATCH, KeptColumns, RecoverableStage, as_pieces, from_pieces, keeping_pays, recovering
+from .packing import Packs, joined, pack_by_type, unpack
 from .spark_rows import SPARK_SCHEMA, numbered_columns, to_dataframe
 
 if TYPE_CHECKING:
     from pyspark.sql import DataFrame
     from pyspark.sql.types import StructField
 
-_PACKABLE = ("double", "float", "bigint", "int", "smallint", "tinyint")
-_MIN_PACKED = 3
 # A position is the partition's number, then the row's within it.
 ROW_BITS = 33
 # A DataFrame does not say how many partitions it has without being run, so merges are planned for many.
 _MIN_PLANNED_PARTITIONS = 4_096
 _PLANNED_PER_CORE = 32
 _ASSUMED_CORES = 1_024
+_PEEKED_PIECES = 16
+_SCANS_OF_A_SLOW_FIT = 5
 
 
 @contextlib.contextmanager
@@ -58,7 +60,6 @@ class DataFrameSource(Source):
     route = "dataframe"
     skips_batches = False
     counts_without_reading = False
-    groups_by_itself = True
 
     def __init__(self, frame: DataFrame) -> None:
         if frame.isStreaming:
@@ -72,28 +73,57 @@ class DataFrameSource(Source):
         self._numbered = frame.toDF(*aliases)
         self.schema = pa.schema([arrow_field(each) for each in fields], {SPARK_SCHEMA: frame.schema.json()})
         self.runner = SparkRunner(frame.sparkSession)
+        self._kept: KeptColumns | None = None
+        self._may_keep = True
+        self._scans = 0
+
+    def expect_reads(self, columns: Sequence[str], as_codes: Sequence[str], scans: int, queries: int = 0) -> None:
+        call = current_call()
+        types = [find_field(self.schema, name).type for name in columns]
+        if self._kept or not (self._may_keep and call and keeping_pays(self._frame, types, scans, queries)):
+            return
+        packs = self._packs(columns)
+        encode = functools.partial(_keep_partition, packs, list(columns), tuple(as_codes))
+        with bounded_batches(self._frame.sparkSession, batch_rows(len(columns))):
+            self._kept = KeptColumns.of(columns, self._packed(packs), encode)
+        self._may_keep = False
+        call.at_end.callback(self._forget)
+
+    def _forget(self) -> None:
+        if self._kept:
+            self._kept.release()
+        self._kept = None
+
+    def _kept_with(self, columns: Sequence[str]) -> KeptColumns | None:
+        return self._kept if self._kept and self._kept.columns.issuperset(columns) else None
 
     def read(self, read: Read, task: Task) -> Stage:
+        self._scans += 1
+        if self._scans >= _SCANS_OF_A_SLOW_FIT:  # Which may well take as many again.
+            self.expect_reads(read.columns, read.as_codes, self._scans)
+        return RecoverableStage(functools.partial(self._stage, read, task), self._forget)
+
+    def _stage(self, read: Read, task: Task) -> Stage:
+        udf: Any
+        if kept := self._kept_with(read.columns):
+            udf = functools.partial(_read_partition, functools.partial(_from_kept, read), task)
+            return SparkStage(kept.pieces.mapInArrow(udf, RECORD_COLUMNS), max_batch_rows=PIECES_PER_BATCH)
         packs = self._packs(read.columns)
+        udf = functools.partial(_read_partition, functools.partial(_from_packed, packs, read), task)
+        records = self._packed(packs).mapInArrow(udf, RECORD_COLUMNS)
+        return SparkStage(records, max_batch_rows=min(read.batch_rows, batch_rows(len(read.columns))))
+
+    def _packs(self, columns: Sequence[str]) -> Packs:
+        for name in columns:
+            find_field(self.schema, name)  # Refuses a name that two columns have.
+        return pack_by_type({name: self._fields[name].dataType.simpleString() for name in columns})
+
+    def _packed(self, packs: Packs) -> DataFrame:
         projection = []
         for i, names in enumerate(packs):
             aliases = ",".join(self._alias[name] for name in names)
             projection.append(f"array({aliases}) AS g{i}" if len(names) > 1 else aliases)
-        udf: Any = functools.partial(_read_partition, packs, read, task)
-        records = self._numbered.selectExpr(*projection).mapInArrow(udf, RECORD_COLUMNS)
-        return SparkStage(records, max_batch_rows=min(read.batch_rows, batch_rows(len(read.columns))))
-
-    def _packs(self, columns: list[str]) -> list[list[str]]:
-        """The columns in the groups that each travel as one."""
-        by_type = defaultdict(list)
-        for name in columns:
-            find_field(self.schema, name)  # Refuses a name that two columns have.
-            by_type[self._fields[name].dataType.simpleString()].append(name)
-        packs = []
-        for spark_type, names in by_type.items():
-            is_packed = spark_type in _PACKABLE and len(names) >= _MIN_PACKED
-            packs += [names] if is_packed else [[name] for name in names]
-        return packs
+        return self._numbered.selectExpr(*projection)
 
     def partitions(self, read: Read) -> int:
         return self.stored_blocks()
@@ -102,10 +132,19 @@ class DataFrameSource(Source):
         return max(_MIN_PLANNED_PARTITIONS, _PLANNED_PER_CORE * (self.runner.cores or _ASSUMED_CORES))
 
     def count(self) -> int:
-        return self._frame.count()
+        return recovering(lambda: (self._kept or self._frame).count(), self._forget)
+
+    def groups_by_itself(self) -> bool:
+        return self._kept is None
 
     def first_rows(self, columns: list[str], rows: int) -> pa.Table | None:
-        """Their hashes, which need no Python worker."""
+        return recovering(functools.partial(self._first_rows, columns, rows), self._forget)
+
+    def _first_rows(self, columns: list[str], rows: int) -> pa.Table | None:
+        """Unless they are kept, their hashes, which need no Python worker."""
+        if kept := self._kept_with(columns):
+            batches = kept.first_batches(_PEEKED_PIECES)
+            return pa.Table.from_batches(batches).select(columns).slice(0, rows) if batches else None
         if any("collate" in self._fields[name].dataType.simpleString() for name in columns):
             return None  # Spark would group strings that are levels of their own here.
         # A hash passes over a null, so nulls are hashed apart.
@@ -145,8 +184,32 @@ def _as_records(partition: int, batches: Iterator[Batch]) -> Iterator[Record]:
     return ((partition, batch.data) for batch in batches)
 
 
+def _keep_partition(
+    packs: Packs, columns: list[str], as_codes: tuple[str, ...], packed: Iterable[pa.RecordBatch]
+) -> Iterator[pa.RecordBatch]:
+    return as_pieces(with_codes(unpack(data, packs, columns), as_codes) for data in packed)
+
+
+def _in_batches(read: Read, batches: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
+    # A sampler's draws depend on where its batches start, so those are not joined.
+    for data in batches if read.wanted else joined(batches, read.batch_rows):
+        yield from (batch.data for batch in Batch(data, 0, 0).split(read.batch_rows))
+
+
+def _from_packed(packs: Packs, read: Read, packed: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
+    return (with_codes(unpack(data, packs, read.columns), read.as_codes) for data in _in_batches(read, packed))
+
+
+def _from_kept(read: Read, pieces: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
+    for data in _in_batches(read, (batch.select(read.columns) for batch in from_pieces(pieces))):
+        arrays = [array if name in read.as_codes else decoded(array) for name, array in zip(read.columns, data.columns)]
+        yield pa.record_batch(arrays, read.columns)
+
+
 def _read_partition(
-    packs: list[list[str]], read: Read, task: Task, packed: Iterable[pa.RecordBatch]
+    decode: Callable[[Iterable[pa.RecordBatch]], Iterator[pa.RecordBatch]],
+    task: Task,
+    handed_over: Iterable[pa.RecordBatch],
 ) -> Iterator[pa.RecordBatch]:
     from pyspark import TaskContext
 
@@ -155,32 +218,10 @@ def _read_partition(
 
     def batches() -> Iterator[Batch]:
         first = partition << ROW_BITS
-        for data in packed:
-            for batch in Batch(data, first, partition).split(read.batch_rows):
-                rows = with_codes(_unpack(batch.data, packs, read.columns), read.as_codes)
-                yield Batch(rows, batch.first, partition)
+        for data in decode(handed_over):
+            yield Batch(data, first, partition)
             first += data.num_rows
 
     for records in run_task(task, partition, batches()):
         arrays = [pa.array(records[each.name], each.type) for each in RECORD_SCHEMA]
         yield pa.RecordBatch.from_arrays(arrays, schema=RECORD_SCHEMA)
-
-
-def _unpack(data: pa.RecordBatch, packs: list[list[str]], order: list[str]) -> pa.RecordBatch:
-    arrays = {}
-    for names, array in zip(packs, data.columns):
-        if len(names) == 1:
-            arrays[names[0]] = array
-            continue
-        flat = array.flatten()
-        values = _by_column((flat.fill_null(0) if flat.null_count else flat).to_numpy(), len(names))
-        nulls = _by_column(flat.is_null().to_numpy(zero_copy_only=False), len(names)) if flat.null_count else None
-        for j, name in enumerate(names):
-            arrays[name] = pa.array(values[:, j], mask=None if nulls is None else nulls[:, j])
-    return pa.RecordBatch.from_arrays([arrays[name] for name in order], names=order)
-
-
-def _by_column(flat: np.ndarray, width: int) -> np.ndarray:
-    matrix = np.empty((len(flat) // width, width), flat.dtype, order="F")
-    copy_columns(matrix, flat.reshape(matrix.shape))
-    return matrix

@@ -49,9 +49,9 @@ def numbered_struct(fields: Sequence[StructField]) -> StructType:
     )
 
 
-def to_pieces(table: pa.Table) -> Iterator[bytes]:
-    """The rows in order, as Arrow streams of a few megabytes."""
-    step = math.ceil(len(table) / math.ceil((table.nbytes + 1) / _PIECE_BYTES))
+def to_pieces(table: pa.Table, piece_bytes: int = _PIECE_BYTES) -> Iterator[bytes]:
+    """The rows in order, as Arrow streams of about this size."""
+    step = math.ceil(len(table) / math.ceil((table.nbytes + 1) / piece_bytes))
     for first in range(0, len(table), max(step, 1)):
         stream = pa.BufferOutputStream()
         with pa.ipc.new_stream(stream, table.schema) as writer:
@@ -59,7 +59,7 @@ def to_pieces(table: pa.Table) -> Iterator[bytes]:
         yield stream.getvalue().to_pybytes()
 
 
-def from_piece(piece: bytes) -> Iterator[pa.RecordBatch]:
+def from_piece(piece: bytes | pa.Buffer) -> Iterator[pa.RecordBatch]:
     return iter(pa.ipc.open_stream(piece))
 
 

@@ -12,10 +12,14 @@ from ...engine.dataset import Dataset
 from ...engine.source import Source
 from ...errors import SubdataError
 from ...kernels.families.base import Family
+from ...kernels.sandwich import CovarianceType
 from ...kernels.solvers.warm_start import WarmStart
 from ...sources.routes import Data, as_source
 from .first_pass import FirstPass, WarmDataset
 from .grouped import GroupedDataset
+
+# What a likelihood that is not least squares usually takes.
+NEWTON_SCANS = 3
 
 
 @dataclass(frozen=True)
@@ -41,12 +45,14 @@ class Model:
         """A dataset's, but for the frequency."""
         return {name: getattr(self, name) for name in ("family", "weight", "offset", "by", "missing")}
 
-    def bind(self) -> Dataset:
-        return Dataset(self.source, self.formula, frequency=self.frequency, **self.options)
+    def bind(self, scans: int = 1) -> Dataset:
+        return Dataset(self.source, self.formula, frequency=self.frequency, scans=scans, **self.options)
 
-    def bind_with(self, first_pass: FirstPass) -> WarmDataset:
+    def bind_with(self, first_pass: FirstPass, scans: int) -> WarmDataset:
         """A dataset that makes this pass, if it needs one for its levels anyway."""
-        return WarmDataset(self.source, self.formula, first_pass=first_pass, frequency=self.frequency, **self.options)
+        return WarmDataset(
+            self.source, self.formula, first_pass=first_pass, frequency=self.frequency, scans=scans, **self.options
+        )
 
     def warm_start(self, sample_seed: int | None = None) -> FirstPass[WarmStart]:
         """The likelihood's first pass."""
@@ -77,7 +83,7 @@ def parse_model(
     return Model(source, parsed, family, weight, offset_variable, frequency, by, missing)
 
 
-def bind_for_exact_fit(model: Model, sample_seed: int | None) -> Dataset:
+def bind_for_exact_fit(model: Model, cov_type: CovarianceType, seed: int) -> Dataset:
     """A dataset that spares the likelihood what passes it can. It needs only sums over rows, in any order."""
     expected = None
     has_vector = any(variable.kind is Kind.VECTOR for variable in model.variables)
@@ -88,6 +94,9 @@ def bind_for_exact_fit(model: Model, sample_seed: int | None) -> Dataset:
         cells = group_rows(model.source, inputs, expected) if expected else None
         if cells is not None:
             return GroupedDataset(model.source, cells, inputs, model.formula, **model.options)
-    dataset = model.bind_with(model.warm_start(sample_seed))
+    if model.family.is_linear:
+        dataset = model.bind_with(model.warm_start(None if cov_type.is_sandwich else seed), 1 + cov_type.is_sandwich)
+    else:  # Which takes the audit's sample in a later pass, where it costs less.
+        dataset = model.bind_with(model.warm_start(), NEWTON_SCANS)
     dataset.passes += bool(expected)  # A grouping that was given up.
     return dataset

@@ -49,7 +49,7 @@ class TallBlock:
 def bind(model: Model, settings: PilotSettings, blocks: int | str | None) -> Dataset:
     """Where one tall block may take all rows, the pass that finds the levels also sums its Gram matrix."""
     may_be_lone = _may_be_tall(settings) and blocks in (None, 1) and model.by is None
-    return model.bind_with(model.warm_start()) if may_be_lone else model.bind()
+    return model.bind_with(model.warm_start(), scans=2) if may_be_lone else model.bind()
 
 
 def plan(

@@ -63,9 +63,7 @@ def glm(
     model = parse_model(
         data, formula, distribution, weights=weights, offset=offset, by=by, missing=missing, freq_weights=freq_weights
     )
-    # Any other family takes the audit's sample in a later pass, where it costs less.
-    sample_seed = seed if distribution.is_linear and not cov_type.is_sandwich else None
-    dataset = bind_for_exact_fit(model, sample_seed) if combine == "exact" else model.bind()
+    dataset = bind_for_exact_fit(model, cov_type, seed) if combine == "exact" else model.bind()
     check_dense_width(dataset.design.width)
     if combine == "exact":  # Which is the same fit however the rows are split.
         outcome = _fit_exactly(dataset, distribution, cov_type, seed)

@@ -13,7 +13,7 @@ from ...kernels.linear.moments import Moments
 from ...kernels.solvers.warm_start import WarmStart
 from ...results.fits.penalized import PathSummary
 from ...thresholds import THRESHOLDS
-from ..common.binding import Model
+from ..common.binding import NEWTON_SCANS, Model
 from ..common.first_pass import FirstPass, WarmDataset
 from ..common.likelihood import no_weight
 from ..common.passes import OverDataset
@@ -39,14 +39,15 @@ class LocalFits(NamedTuple):
 
 def bind(model: Model, folds: Folds, blocks: int | str | None, audits: bool) -> Dataset:
     """Where one block may take all rows, the pass that finds the levels is also its first."""
+    scans = 1 if model.family.is_linear else 1 + NEWTON_SCANS
     if blocks not in (None, 1) or model.by is not None:
-        return model.bind()
+        return model.bind(scans)
     if not model.family.is_linear:
-        return model.bind_with(model.warm_start())
+        return model.bind_with(model.warm_start(), scans)
     if folds.count * Moments.nbytes(THRESHOLDS.open_scan_terms) > THRESHOLDS.lone_block_gram_bytes:
         return model.bind()
     start = functools.partial(FoldMoments.of_width, model.family, folds)
-    return model.bind_with(FirstPass(start, folds.count, folds.seed if audits else None))
+    return model.bind_with(FirstPass(start, folds.count, folds.seed if audits else None), scans)
 
 
 def fit_locally(

@@ -86,7 +86,7 @@ def penalized(
     asked = Inference.of(inference, cov, refit)
     audits = refit and asked.audits and not asked.splits
     model = parse_model(data, formula, distribution, weights=weights, offset=offset, by=by, missing=missing)
-    dataset = model.bind() if asked.splits else bind(model, row_folds, blocks, audits)
+    dataset = model.bind(scans=2) if asked.splits else bind(model, row_folds, blocks, audits)
     design = dataset.design
     is_penalized = _penalized_mask(design, unpenalized)
     problem = Problem(distribution, penalty_function, is_penalized, design.intercept, lam, row_folds)

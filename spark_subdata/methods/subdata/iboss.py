@@ -150,7 +150,9 @@ def _bind(
     if model.response and selection and selection.columns & set(model.response.expression.columns):
         raise SubdataError("select_on includes the response, which would bias the fit. Name only covariates.")
     selection = selection and with_factors(selection, model)
-    dataset = Dataset(source, model, missing=missing, select_on=selection, by=request.by)
+    dataset = Dataset(
+        source, model, missing=missing, select_on=selection, by=request.by, carry=request.seeds.key, scans=request.scans
+    )
     check_dense_width(dataset.design.width)
     require_residual_df(request.k, dataset.design.width + dataset.design.intercept)
     return dataset

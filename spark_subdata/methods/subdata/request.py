@@ -50,6 +50,11 @@ class SelectionRequest:
         return self.method in RANDOM_METHODS
 
     @property
+    def scans(self) -> int:
+        """Once any levels are known."""
+        return 1 if self.method in ("iboss", "uniform") else 2
+
+    @property
     def reserved(self) -> list[str]:
         """Columns that a formula's dot leaves out."""
         return [*self.seeds.key, *([self.by] if self.by else [])]

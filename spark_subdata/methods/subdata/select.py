@@ -50,7 +50,8 @@ def select(
     request = SelectionRequest.of(schema, k=k, key=key, seed=seed, method=method, blocks=blocks, by=by, alpha=alpha)
     if request.is_random and weight_column in schema.names:
         raise SubdataError(f"The table already has a column {weight_column!r}. Pass another weight_column=.")
-    dataset = Dataset(source, parse_columns(columns, schema, request.reserved), missing=missing, by=by)
+    formula = parse_columns(columns, schema, request.reserved)
+    dataset = Dataset(source, formula, missing=missing, by=by, carry=source.carried_columns, scans=request.scans)
     plan = plan_selection(dataset, request)
     selected, doubts = plan.select_whole_rows()
     announce(dataset.tally.doubts() + doubts)

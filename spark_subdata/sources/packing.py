@@ -1,0 +1,61 @@
+"""A DataFrame's columns on their way out of the JVM. Those of one primitive type travel as one array."""
+
+from collections import defaultdict
+from collections.abc import Iterable, Iterator, Mapping
+
+import numpy as np
+import pyarrow as pa
+
+from ..kernels.matrix.transpose import copy_columns
+
+_PACKABLE = ("double", "float", "bigint", "int", "smallint", "tinyint")
+_MIN_PACKED = 3
+
+# The columns in the groups that each travel as one.
+Packs = list[list[str]]
+
+
+def pack_by_type(spark_types: Mapping[str, str]) -> Packs:
+    by_type = defaultdict(list)
+    for name, spark_type in spark_types.items():
+        by_type[spark_type].append(name)
+    packs = []
+    for spark_type, names in by_type.items():
+        is_packed = spark_type in _PACKABLE and len(names) >= _MIN_PACKED
+        packs += [names] if is_packed else [[name] for name in names]
+    return packs
+
+
+def unpack(data: pa.RecordBatch, packs: Packs, order: list[str]) -> pa.RecordBatch:
+    arrays = {}
+    for names, array in zip(packs, data.columns):
+        if len(names) == 1:
+            arrays[names[0]] = array
+            continue
+        flat = array.flatten()
+        values = _by_column((flat.fill_null(0) if flat.null_count else flat).to_numpy(), len(names))
+        nulls = _by_column(flat.is_null().to_numpy(zero_copy_only=False), len(names)) if flat.null_count else None
+        for j, name in enumerate(names):
+            arrays[name] = pa.array(values[:, j], mask=None if nulls is None else nulls[:, j])
+    return pa.RecordBatch.from_arrays([arrays[name] for name in order], names=order)
+
+
+def _by_column(flat: np.ndarray, width: int) -> np.ndarray:
+    matrix = np.empty((len(flat) // width, width), flat.dtype, order="F")
+    copy_columns(matrix, flat.reshape(matrix.shape))
+    return matrix
+
+
+def joined(batches: Iterable[pa.RecordBatch], rows: int) -> Iterator[pa.RecordBatch]:
+    """Neighbours joined into batches of up to this many rows, since Python pays for each batch."""
+    held: list[pa.RecordBatch] = []
+    for batch in batches:
+        if held and sum(map(len, held)) + len(batch) > rows:
+            yield from _as_one(held)
+            held = []
+        held.append(batch)
+    yield from _as_one(held)
+
+
+def _as_one(batches: list[pa.RecordBatch]) -> list[pa.RecordBatch]:
+    return batches if len(batches) <= 1 else pa.Table.from_batches(batches).combine_chunks().to_batches()

@@ -15,6 +15,8 @@ from tests.tables import on_threads, write_parts
 
 # Set before any JVM starts, so that its workers have it too.
 os.environ["AWS_EC2_METADATA_DISABLED"] = "true"
+# So that no test's rounding depends on how much ran before it. Some tests turn the kernels on.
+THRESHOLDS.values_before_compiling = 0 if os.environ.get("SUBDATA_TEST_COMPILED") else 2**62
 
 ROUTES = [
     "memory",

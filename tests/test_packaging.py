@@ -21,3 +21,15 @@ def test_a_zip_runs_with_no_writable_folder(tmp_path):
     )
     done = subprocess.run([sys.executable, "-c", script], env=environment, cwd=tmp_path, capture_output=True, text=True)
     assert done.stdout.split() == [f"{archive}/spark_subdata/__init__.py", "3"], done.stderr
+
+
+def test_a_short_fit_of_plain_numbers_loads_no_compiler_and_no_other_method():
+    script = (
+        "import sys, pandas, spark_subdata as sd;"
+        "frame = pandas.DataFrame({'x': [1, 2, 3, 5, 4, 6.5], 'y': [0, 1, 0, 1, 1, 0]});"
+        "sd.glm(frame, 'y ~ x'), sd.glm(frame, 'y ~ x', family='binomial');"
+        "print(*sys.modules)"
+    )
+    loaded = set(subprocess.check_output([sys.executable, "-c", script], text=True).split())
+    assert "spark_subdata.methods.glm" in loaded
+    assert not loaded & {"numba", "matplotlib", "pyspark", "spark_subdata.methods.debiased"}

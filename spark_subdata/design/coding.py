@@ -13,7 +13,7 @@ from ..errors import SubdataError
 from ..kernels.matrix.base import Matrix
 from ..kernels.matrix.dense import DenseMatrix, TiledMatrix
 from ..kernels.matrix.inspection import Reading, inspect_column
-from ..kernels.matrix.sparse_parts import Indicators, SparseRows
+from ..kernels.matrix.sparse_parts import Indicators, simplest_part
 from ..kernels.matrix.split import SplitMatrix
 from ..kernels.matrix.views import ColumnViews
 from .categories import LevelCodes
@@ -86,11 +86,11 @@ class Coding:
         if all(_is_categorical(part) for term, _ in spans for part in term):
             return SplitMatrix(dense, dense_at, _indicators(spans, codes, values, self._design.width))
         sparse = _sparse_matrix(spans, values, self._design.width)
-        x = SplitMatrix(dense, dense_at, SparseRows(sparse))
+        x = SplitMatrix(dense, dense_at, simplest_part(sparse))
         if not any(_vectors(term) for term, _ in spans):
             return x
         filled = np.flatnonzero(np.bincount(sparse.indices) > _MAX_SPARSE_SHARE * len(x))
-        return x.with_dense(np.union1d(dense_at, filled))
+        return x.with_dense(np.union1d(dense_at, filled)) if len(filled) else x
 
     def _dense_part(self, held_sparse: tuple[bool, ...]) -> tuple[Design, np.ndarray]:
         """The other terms, and their columns."""

@@ -18,7 +18,7 @@ from .source import Batch, Read, Source
 
 _CHUNK_BYTES = 32 << 20
 _LONG_BATCH_FACTOR = 8
-_LONG_BATCH_BYTES = 8 << 20
+_LONG_BATCH_BYTES = 16 << 20
 
 
 class Fold(Protocol):

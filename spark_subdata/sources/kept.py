@@ -115,7 +115,8 @@ class KeptColumns:
     def release(self) -> None:
         """Spark Connect does so itself, once the DataFrame is let go."""
         with contextlib.suppress(Exception):
-            self.pieces._jdf.queryExecution().analyzed().rdd().unpersist(False)
+            stored = self.pieces._jdf.queryExecution().analyzed().rdd()
+            stored.context().unpersistRDD(stored.id(), False)  # The RDD's own method logs a warning.
 
 
 class RecoverableStage:

@@ -1,8 +1,9 @@
 import numpy as np
 import pytest
 
+from spark_subdata.kernels.linear.cholesky import Cholesky
 from spark_subdata.kernels.linear.least_squares import least_squares
-from spark_subdata.kernels.linear.moments import Moments
+from spark_subdata.kernels.linear.moments import Moments, sum_moments
 from spark_subdata.kernels.matrix.column_stats import ColumnStats
 from spark_subdata.kernels.matrix.dense import DenseMatrix
 
@@ -35,3 +36,14 @@ def test_merged_column_stats():
             (part := ColumnStats(3)).add(DenseMatrix(x[rows]))
             total.merge(part)
         np.testing.assert_allclose([total.mean, total.range], [x.mean(axis=0), np.ptp(x, axis=0)])
+
+
+def test_a_constant_column_stays_collinear_however_its_parts_merge():
+    rng = np.random.default_rng(0)
+    for _ in range(300):
+        value = rng.choice([1.0, 0.1, 1e9 / 3])
+        parts = [
+            Moments.of(DenseMatrix(np.full((n, 1), value)), weight=rng.random(n)) for n in rng.integers(1, 200, size=4)
+        ]
+        total = sum_moments(parts)
+        assert total.products[1, 1] >= 0 and Cholesky(total.products).kept.tolist() == [True, False]

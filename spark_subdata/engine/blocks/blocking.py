@@ -17,7 +17,7 @@ MAX_BLOCKS = 100_000
 # Random blocks are planned this much below the limit, because their sizes vary.
 _SIZE_MARGIN = 1.05
 # Left to itself, a block's fit gets this much: its terms twice over, and some vectors of a value for each row.
-_WORKING_BYTES = 400 << 20
+_WORKING_BYTES = 320 << 20
 _WORKING_VECTORS = 24
 
 

@@ -7,6 +7,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+# As a share of a column's values. It is a hundredth of their last digit.
+_BELOW_ANY_SPREAD = 1e-18
+
 
 class ColumnSummary(NamedTuple):
     """Each column's sum, least value and greatest value."""
@@ -109,4 +112,10 @@ def shift_origin(products: np.ndarray, old: np.ndarray, new: np.ndarray) -> np.n
         return products
     sums_at_midpoint = products[..., 0, :] + 0.5 * products[..., :1, 0] * shift
     half = sums_at_midpoint[..., :, None] * shift
-    return products + half + np.swapaxes(half, -1, -2)
+    moved = products + half + np.swapaxes(half, -1, -2)
+    # A constant column that lands on the new origin is left with rounding, which could pass for a spread.
+    squares = np.einsum("...ii->...i", moved)
+    is_rounding = np.abs(squares) < products[..., :1, 0] * (_BELOW_ANY_SPREAD * np.append(0.0, new)) ** 2
+    if is_rounding.any():
+        moved *= ~(is_rounding[..., :, None] | is_rounding[..., None, :])
+    return moved

@@ -14,6 +14,9 @@ from .base import ColumnSummary
 if TYPE_CHECKING:
     from scipy.sparse import csr_matrix
 
+# Every row pays for the most that any row has.
+_MAX_INDICATOR_SLOTS = 8
+
 
 class SparseSums(NamedTuple):
     """A sparse part's products with a weighted tile's lines, and with itself. Row 0 of each is the intercept's."""
@@ -155,6 +158,18 @@ class Indicators(SparseRows):
     def summarize_columns(self) -> ColumnSummary:
         ones = self.transposed_product(np.ones(self.shape[0]))
         return ColumnSummary(sums=ones, low=1.0 * (ones == self.shape[0]), high=1.0 * (ones > 0))
+
+
+def simplest_part(csr: csr_matrix) -> SparseRows:
+    """As indicators if each row has only a few ones, as one-hot vectors do."""
+    per_row = np.diff(csr.indptr)
+    slots = per_row.max(initial=0)
+    if slots > _MAX_INDICATOR_SLOTS or not (csr.data == 1).all():
+        return SparseRows(csr)
+    codes = np.zeros((slots, len(per_row)), np.uint32)
+    for slot, out in enumerate(codes):
+        out[:] = (csr.indices.take(csr.indptr[:-1] + slot, mode="clip") + 1) * (per_row > slot)
+    return Indicators(codes, csr.shape[1])
 
 
 def stack_parts(parts: list[SparseRows]) -> SparseRows:

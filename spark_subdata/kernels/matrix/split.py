@@ -9,7 +9,7 @@ import numpy as np
 from .base import ColumnSummary, Matrix, shift_origin
 from .dense import DenseMatrix, TiledMatrix
 from .inspection import inspect_column
-from .sparse_parts import Indicators, SparseRows, SparseSums, stack_parts
+from .sparse_parts import Indicators, SparseRows, SparseSums, simplest_part, stack_parts
 
 _TRANSFORMED_BYTES = 4 << 20
 
@@ -127,7 +127,7 @@ class SplitMatrix(Matrix):
         rest = self.sparse.csr.copy()
         rest.data[np.isin(rest.indices, columns)] = 0.0
         rest.eliminate_zeros()
-        return SplitMatrix(DenseMatrix(self.take_columns(columns).to_array()), columns, SparseRows(rest))
+        return SplitMatrix(DenseMatrix(self.take_columns(columns).to_array()), columns, simplest_part(rest))
 
     @classmethod
     def stack(cls, pieces: list[Matrix]) -> SplitMatrix:

@@ -9,7 +9,7 @@ import numpy as np
 from ..jit import contiguous
 from .base import ColumnSummary
 from .dense import DenseMatrix, TiledMatrix, summary_of
-from .inspection import Reading
+from .inspection import Reading, inspect_column
 
 # NumPy loads a tile one column at a time, so its tiles are long.
 _NUMPY_TILE_ROWS = 16_384
@@ -78,8 +78,8 @@ class ColumnViews(TiledMatrix):
         return ColumnViews([self._columns[j] for j in columns], self._length, self._selected, readings)
 
     def summarize_columns(self) -> ColumnSummary:
-        if self._selected is None and self._readings is not None:
-            return summary_of(self._readings)
+        if self._selected is None:
+            return summary_of(self._readings or list(map(inspect_column, self._columns)))
         return DenseMatrix(self.to_array()).summarize_columns()
 
     def to_array(self) -> np.ndarray:

@@ -28,6 +28,8 @@ _MAX_EXPANSIONS = 6
 # A chunk is expanded again while the estimate moves its predictor by more than this, in the natural unit.
 _CLOSE_ENOUGH = 0.1
 _RIDGE_IN_ROWS = 2.0
+# Over many common levels, the ridge would add up to a pull on the reference level.
+_RARE_ROWS = 200
 # The estimate is renewed once the rows have grown by this factor, or a chunk's score is this many errors from zero.
 _STALE_AT = 1.3
 _REFUTING_Z = 6.0
@@ -146,9 +148,11 @@ class WarmStart:
         return point if total_deviance(rows, point.derivatives) <= ceiling else None
 
     def _cautious_estimate(self, moments: Moments, kept: np.ndarray | None = None) -> LinearPredictor:
-        """With a slight ridge on indicators: the first few rows of a rare level often all share one response."""
+        """With a slight ridge on rare indicators: the first few rows of a level often all share one response."""
         equations = normal_equations(moments, self._intercept)
-        ridge = self._indicators * _RIDGE_IN_ROWS * moments.weight / self.totals.rows
+        row_weight = moments.weight / self.totals.rows
+        is_rare = self._indicators & (np.diag(moments.products)[:-1] < _RARE_ROWS * row_weight)
+        ridge = is_rare * _RIDGE_IN_ROWS * row_weight
         cholesky = Cholesky(equations.products[:-1, :-1] + np.diag(ridge), among=kept)
         coef = cholesky.solve(equations.products[:-1, -1])
         coef[0] += equations.origin[-1]

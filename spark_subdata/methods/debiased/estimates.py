@@ -23,7 +23,7 @@ from .pilot_fit import PilotSettings
 from .tall import TallBlock
 
 _TERMS_PER_ROUND = 512
-_DIRECTION_BYTES = 64 << 20
+_DIRECTION_BYTES = 32 << 20
 
 # In the bootstrap, a term that absorbs a collinear column in a block counts there only if it does so in all.
 _ABSORBING_WEIGHT = 1e-6

@@ -48,6 +48,12 @@ def without_keys(field: pa.Field) -> pa.Field:
     )
 
 
+def has_nested_keys(field: pa.Field) -> bool:
+    """Whether a file may know a field inside this one by something other than its name."""
+    children = map(field.type.field, range(field.type.num_fields))
+    return any(_other_notes(child) != (child.metadata or {}) or has_nested_keys(child) for child in children)
+
+
 class StoredFields:
     """The columns of a file, or the fields of one of its structs."""
 

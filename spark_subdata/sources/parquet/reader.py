@@ -11,7 +11,7 @@ from ...design.columns import UNUSABLE, is_text
 from ...engine.source import Batch
 from ...errors import INPUT_CHANGED, SubdataError, first_line
 from ..filters.conditions import Condition
-from .columns import StoredFields, conformed, without_keys
+from .columns import StoredFields, conformed, has_nested_keys, without_keys
 from .footers import DataFile
 from .schemas import plain_type
 from .snapshot import RowGroup
@@ -80,7 +80,7 @@ class _Projection:
         self._schema = pa.schema([without_keys(each) if each.type.num_fields else each for each in self._columns])
         self._stored_names = list(dict.fromkeys(found.name for found in self._found if found))
         self._may_be_as_stored = self._stored_names == self._schema.names and not (
-            stored.calendar.is_old or any(each.type.num_fields for each in columns)
+            stored.calendar.is_old or any(map(has_nested_keys, columns))
         )
 
     def batches(self, group: RowGroup, rows: int) -> Iterator[pa.RecordBatch]:

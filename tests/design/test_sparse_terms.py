@@ -71,6 +71,8 @@ CALLS = {
     "iboss": lambda data: sd.iboss(data, "y ~ x + v", k=300),
     "lasso": lambda data: sd.penalized(data, "y ~ x + v", lam=0.05),
     "logistic lasso": lambda data: sd.penalized(data, "event ~ x + v", family="binomial", lam=0.01, blocks=2),
+    "wide lasso": lambda data: sd.penalized(data[:150], "y ~ x + v * g - 1", lam=0.2, refit=False),
+    "tuned lasso": lambda data: sd.penalized(data, "event ~ x + v", family="binomial", folds=3, refit=False),
     "debiased": lambda data: sd.debiased(data, "y ~ x + v", blocks=2),
 }
 

@@ -134,7 +134,9 @@ def test_rows_dealt_into_other_partitions_between_passes_are_caught(second, refi
     ],
     ids=["a value", "a null", "a level", "a new level", "a row less"],
 )
-@pytest.mark.parametrize("method", [partial(sd.glm, cov="hc1"), sd.iboss, sd.penalized, sd.debiased])
+@pytest.mark.parametrize(
+    "method", [partial(sd.glm, cov="hc1"), sd.iboss, partial(sd.penalized, cov="hc1"), sd.debiased]
+)
 def test_a_file_rewritten_between_passes_is_caught(tmp_path, method, change):
     frame = sparse_frame(300, 6).assign(g=np.tile(["a", "b"], 150))
     frame.to_parquet(file := tmp_path / "t.parquet", index=False)

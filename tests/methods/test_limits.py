@@ -5,6 +5,9 @@ import pandas as pd
 import pytest
 
 import spark_subdata as sd
+from spark_subdata.design.formula import parse_formula
+from spark_subdata.engine.blocks.blocking import plan_blocks
+from spark_subdata.engine.dataset import Dataset
 from spark_subdata.sources.memory import MemorySource
 from tests.tables import linear_frame
 
@@ -28,7 +31,10 @@ def huge():
     ("call", "message"),
     [
         (lambda data: sd.iboss(data, "y ~ .", k=10**6), "limit of 20,000,000 values"),
-        (lambda data: sd.debiased(data, "y ~ .", blocks=10), r"limit of 512 MB for a block. Pass blocks=473"),
+        (
+            lambda data: sd.debiased(data, "y ~ .", blocks=10, pilot="lasso"),
+            r"limit of 512 MB for a block. Pass blocks=473",
+        ),
         (lambda data: sd.debiased(data, "y ~ .", blocks=10**6), "limit of 100,000"),
         (lambda data: sd.debiased(data, "y ~ .", bootstrap=10**6), "draws would exceed 256 MB"),
         (lambda data: sd.glm(data, "y ~ .", combine="weighted", blocks=2000), "1,391 MB to the driver"),
@@ -38,6 +44,12 @@ def huge():
 def test_work_past_a_limit_is_refused_before_a_row_is_read(huge, call, message):
     with pytest.raises(sd.SubdataError, match=message):
         call(huge)
+
+
+def test_default_blocks_are_small_unless_the_driver_could_not_take_their_results(huge):
+    dataset = Dataset(huge, parse_formula("y ~ .", huge.schema), missing="drop")
+    counts = [plan_blocks(dataset, None, None, 0, result_bytes).count for result_bytes in (1, 1 << 20, 1 << 30)]
+    assert counts == [1_488, 700, 473]
 
 
 def test_too_many_terms_or_levels_are_refused():

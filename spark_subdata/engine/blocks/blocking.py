@@ -14,6 +14,8 @@ from ..dataset import Dataset
 
 BLOCK_BYTES = 512 << 20
 MAX_BLOCKS = 100_000
+# Below Spark's default spark.driver.maxResultSize, with room for the pooled summaries.
+MAX_RESULT_BYTES = 700 << 20
 # Random blocks are planned this much below the limit, because their sizes vary.
 _SIZE_MARGIN = 1.05
 # Left to itself, a block's fit gets this much: its terms twice over, and some vectors of a value for each row.
@@ -144,9 +146,11 @@ def _fewest_blocks(dataset: Dataset) -> int:
     return 1 if total <= BLOCK_BYTES else math.ceil(_SIZE_MARGIN * total / BLOCK_BYTES)
 
 
-def _default_blocks(dataset: Dataset) -> int:
+def _default_blocks(dataset: Dataset, result_bytes: int) -> int:
+    """Larger ones, up to the limit, only where the driver could not take so many results."""
     row_bytes = 8 * (2 * dataset.design.width + _WORKING_VECTORS)
-    return max(1, math.ceil(dataset.row_count() * row_bytes / _WORKING_BYTES))
+    comfortable = math.ceil(dataset.row_count() * row_bytes / _WORKING_BYTES)
+    return max(_fewest_blocks(dataset), min(comfortable, MAX_RESULT_BYTES // result_bytes))
 
 
 def check_block_arguments(blocks: int | str | None, by: str | None) -> None:
@@ -159,12 +163,14 @@ def check_block_arguments(blocks: int | str | None, by: str | None) -> None:
         raise SubdataError(f"blocks={blocks:,} is above the limit of {MAX_BLOCKS:,}. Use fewer.")
 
 
-def plan_blocks(dataset: Dataset, blocks: int | str | None, by: str | None, seed: int) -> Blocking:
+def plan_blocks(
+    dataset: Dataset, blocks: int | str | None, by: str | None, seed: int, result_bytes: int = 1
+) -> Blocking:
     """The blocks that the arguments ask for. Left to itself it takes as few as memory allows, which lose the least."""
     if by is not None:
         return BlocksByColumn(by, dataset.level_counts.levels(by))
     if blocks == "stored":
         return StoredBlocks()
     if blocks is None:
-        return RandomBlocks(_default_blocks(dataset), seed, automatic=True)
+        return RandomBlocks(_default_blocks(dataset, result_bytes), seed, automatic=True)
     return RandomBlocks(int(blocks), seed)

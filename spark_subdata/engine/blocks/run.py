@@ -14,11 +14,9 @@ from ..dataset import Dataset
 from ..merging import MergeTree, merged
 from ..progress import one_pass
 from ..runners.base import Record
-from .blocking import Blocking, table_bytes
+from .blocking import MAX_RESULT_BYTES, Blocking, table_bytes
 from .tasks import SENT_KEY, BlockResults, BlockRows, BlockTasks, LocalOutput, RowSummary
 
-# Below Spark's default spark.driver.maxResultSize, with room for the pooled summaries.
-MAX_RESULT_BYTES = 700 << 20
 # What a block's result takes beside its arrays.
 RESULT_OVERHEAD_BYTES = 1_000
 # A task that shares a block holds about this many copies of it.

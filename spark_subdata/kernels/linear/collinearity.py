@@ -1,5 +1,7 @@
 """Which of a block's standardised columns repeat earlier ones."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from .cholesky import Cholesky
@@ -18,9 +20,14 @@ def collinear_columns(columns: np.ndarray) -> dict[int, np.ndarray]:
     With few observations any column is a mix of others, so then only a multiple of a single one counts.
     """
     size, n = columns.shape
-    if n >= 2 * size and size <= _MAX_FACTORED_COLUMNS:
+    if is_factored(size, n):
         return combinations_in(columns @ columns.T)
-    return _twins(columns) if n > _PROJECTIONS else {}
+    return twins_by_projection(lambda directions: columns @ directions, n)
+
+
+def is_factored(size: int, observations: int) -> bool:
+    """Whether any combination counts, and not only twins."""
+    return observations >= 2 * size and size <= _MAX_FACTORED_COLUMNS
 
 
 def combinations_in(gram: np.ndarray) -> dict[int, np.ndarray]:
@@ -30,8 +37,11 @@ def combinations_in(gram: np.ndarray) -> dict[int, np.ndarray]:
     return {int(j): np.flatnonzero(np.abs(cholesky.solve(gram[j])) > _NEGLIGIBLE_COEFFICIENT) for j in dropped}
 
 
-def _twins(columns: np.ndarray) -> dict[int, np.ndarray]:
-    projections = columns @ np.random.default_rng(0).standard_normal((columns.shape[1], _PROJECTIONS))
+def twins_by_projection(project: Callable[[np.ndarray], np.ndarray], observations: int) -> dict[int, np.ndarray]:
+    """``project`` multiplies the standardised columns by some directions."""
+    if observations <= _PROJECTIONS:
+        return {}
+    projections = project(np.random.default_rng(0).standard_normal((observations, _PROJECTIONS)))
     nonzero = np.flatnonzero(projections.any(axis=1))
     signatures = np.round(np.abs(projections[nonzero]), _DECIMALS)
     _, first, group = np.unique(signatures, axis=0, return_index=True, return_inverse=True)

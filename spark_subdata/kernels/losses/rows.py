@@ -46,12 +46,17 @@ class RowLoss(Loss):
         self._problem_weights = self.weight.sum() - np.append(0.0, self.fold_weights)
         self._held_out: dict[int, _HeldOut] = {}
 
+    def _centre_response(self, intercept: bool) -> float:
+        """Returns what was taken off."""
+        is_centred = intercept and self.family.is_linear
+        mean = float(self.weight / self.weight.sum() @ (self.y - self.offset)) if is_centred else 0.0
+        self.y = self.y - mean
+        return mean
+
     def _standardize(self, rows: Observations, order: np.ndarray, intercept: bool) -> None:
         width = rows.x.width
         shares = self.weight / self.weight.sum()
-        response_mean = float(shares @ (self.y - self.offset)) if intercept and self.family.is_linear else 0.0
-        self.y = self.y - response_mean
-
+        response_mean = self._centre_response(intercept)
         origin = rows.x.transposed_product(rows.prior_weights / self.weight.sum()) if intercept else np.zeros(width)
         self.columns = np.empty((width + 1, len(order)))
         self.columns[0] = 1.0
@@ -78,6 +83,14 @@ class RowLoss(Loss):
             return beta[:, used] @ self.columns[used, rows] + self.offset[rows]
         return beta @ self.columns[:, rows] + self.offset[rows]
 
+    def _gradients(self, score: np.ndarray, rows: slice) -> np.ndarray:
+        return score @ self.columns[:, rows].T
+
+    def _information(self, working: np.ndarray, weight: np.ndarray, rows: slice) -> np.ndarray:
+        scaled = self.columns[working, rows]
+        scaled *= np.sqrt(weight)
+        return scaled @ scaled.T
+
     def evaluate(self, beta: np.ndarray, which: np.ndarray) -> Evaluation:
         # Tile by tile and all problems together, so that the rows are read from memory once.
         deviances = np.zeros((len(self._fold_bounds) - 1, len(which)))
@@ -88,7 +101,7 @@ class RowLoss(Loss):
                 deviances[fold] += found.deviance @ self.weight[rows]
                 score = found.score * self.weight[rows]
                 score[which == fold + 1] = 0.0
-                gradients += score @ self.columns[:, rows].T
+                gradients += self._gradients(score, rows)
         for i, m in enumerate(which):
             if m:
                 self._held_out[m] = _HeldOut(beta[i].copy(), deviances[m - 1, i])
@@ -121,9 +134,7 @@ class RowLoss(Loss):
     def _add_information(self, working: np.ndarray, beta: np.ndarray, by_fold: np.ndarray) -> None:
         for fold, rows in self._tiles():
             information = self.family.derivatives(self.y[rows], self.eta(beta[None], rows)[0]).expected
-            scaled = self.columns[working, rows]
-            scaled *= np.sqrt(information * self.weight[rows])
-            by_fold[fold] += scaled @ scaled.T
+            by_fold[fold] += self._information(working, information * self.weight[rows], rows)
 
 
 @kernel

@@ -70,10 +70,9 @@ class LocalEstimates:
     intercept_part: InterceptDirection | None = None
 
     @staticmethod
-    def nbytes(task: Debiasing, terms: int) -> int:
+    def nbytes(terms: int, nodes: int, joint: bool = False) -> int:
         """A score and an origin for each term, an estimate and two variances for each node, and any covariances."""
-        nodes = len(task.nodes)
-        return 8 * (2 * terms + 3 * nodes) + task.joint * LocalEstimates.joint_bytes(nodes) + RESULT_OVERHEAD_BYTES
+        return 8 * (2 * terms + 3 * nodes) + joint * LocalEstimates.joint_bytes(nodes) + RESULT_OVERHEAD_BYTES
 
     @staticmethod
     def joint_bytes(nodes: int) -> int:

@@ -82,7 +82,9 @@ def debiased(
     dataset = tall.bind(model, settings, blocks)
     design = dataset.design
     nodes = _nodes(design, terms, bootstrap)
-    blocking, tall_blocks = tall.plan(dataset, settings, blocks, by, seed)
+    blocking, tall_blocks = tall.plan(
+        dataset, settings, blocks, by, seed, LocalEstimates.nbytes(design.width, len(nodes))
+    )
     settings = replace(settings, blocks=blocking.planned(dataset))
     has_intercept_error = design.intercept and len(nodes) == design.width
     # Where the blocks differ, the intercept's error follows only from the covariance of all terms.
@@ -144,7 +146,7 @@ def _affords_joint(nodes: int, blocks: int) -> bool:
 def _debias_blocks(
     dataset: Dataset, blocking: Blocking, task: Debiasing
 ) -> tuple[dict[int, LocalEstimates | None], Draws]:
-    result_bytes = LocalEstimates.nbytes(task, dataset.design.width)
+    result_bytes = LocalEstimates.nbytes(dataset.design.width, len(task.nodes), task.joint)
     step = LocalStep(functools.partial(debias_block, task), result_bytes, Draws.nbytes(len(task.nodes), task.draws))
     found = share_blocks(dataset, blocking, step, task.shares)
     by_block = {block: shares[0] and LocalEstimates.of_shares(shares) for block, shares in found.by_block.items()}

@@ -54,7 +54,7 @@ def score_test(
     if len(nodes) != 1 or nodes[0] == 0:
         raise SubdataError(f"term={term!r} must name one slope. Test several together with sd.debiased.")
     node = int(nodes[0])
-    blocking, tall_blocks = tall.plan(dataset, settings, blocks, by, seed)
+    blocking, tall_blocks = tall.plan(dataset, settings, blocks, by, seed, LocalScore.nbytes(design.width))
 
     settings = replace(settings, blocks=blocking.planned(dataset))
     if tall_blocks:

@@ -53,9 +53,9 @@ def bind(model: Model, settings: PilotSettings, blocks: int | str | None) -> Dat
 
 
 def plan(
-    dataset: Dataset, settings: PilotSettings, blocks: int | str | None, by: str | None, seed: int
+    dataset: Dataset, settings: PilotSettings, blocks: int | str | None, by: str | None, seed: int, result_bytes: int
 ) -> tuple[Blocking, dict[int, TallBlock] | None]:
-    """The blocks, and their fits if all of them are tall."""
+    """The blocks, and their fits if all of them are tall. ``result_bytes`` is what one would send otherwise."""
     width = dataset.design.width
     if _may_be_tall(settings) and dataset.row_count() * width >= THRESHOLDS.expanded_block_values:
         is_lone = blocks is None and by is None
@@ -65,7 +65,7 @@ def plan(
             fits = _fit_blocks(dataset, blocking, settings)
             if fits:
                 return blocking, fits
-    return plan_blocks(dataset, blocks, by, seed), None
+    return plan_blocks(dataset, blocks, by, seed, result_bytes), None
 
 
 def _may_be_tall(settings: PilotSettings) -> bool:

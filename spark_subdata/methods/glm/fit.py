@@ -17,7 +17,7 @@ from ..common.facts import fit_facts
 from ..common.likelihood import fit_dataset
 from ..common.limits import check_dense_width
 from ..common.passes import passes_over
-from .one_pass import combine_blocks
+from .one_pass import combine_blocks, local_fit_bytes
 from .outcome import GlmOutcome
 
 
@@ -68,7 +68,7 @@ def glm(
     if combine == "exact":  # Which is the same fit however the rows are split.
         outcome = _fit_exactly(dataset, distribution, cov_type, seed)
     else:
-        blocking = plan_blocks(dataset, blocks, by, seed)
+        blocking = plan_blocks(dataset, blocks, by, seed, local_fit_bytes(dataset.design.width, distribution, cov_type))
         outcome = combine_blocks(dataset, blocking, distribution, cov_type, combine == "weighted", seed)
     doubts = collinear_doubts(dataset.design, outcome.estimates.coef) + outcome.doubts
     doubts += _audit_doubts(dataset, distribution, outcome)

@@ -25,15 +25,19 @@ from ..common.sample import SamplePlan
 from .outcome import GlmOutcome
 
 
+def local_fit_bytes(width: int, family: Family, cov_type: CovarianceType) -> int:
+    matrices = 1 + cov_type.is_sandwich + (not family.is_canonical)
+    return matrices * Moments.nbytes(width)
+
+
 def combine_blocks(
     dataset: Dataset, blocking: Blocking, family: Family, cov_type: CovarianceType, by_information: bool, seed: int
 ) -> GlmOutcome:
     """Fit every block in one pass, and combine the fits."""
     design = dataset.design
-    matrices = 1 + cov_type.is_sandwich + (not family.is_canonical)
     plan = None if cov_type.is_sandwich else SamplePlan.of(dataset, design.width, seed)
     local_fit = functools.partial(_fit_block, family, design.intercept, cov_type, plan)
-    step = LocalStep(local_fit, matrices * Moments.nbytes(design.width), plan.nbytes if plan else 0)
+    step = LocalStep(local_fit, local_fit_bytes(design.width, family, cov_type), plan.nbytes if plan else 0)
     results = fit_blocks(dataset, blocking, step)
     found = results.by_block
     fits: dict[int, LikelihoodFit] = {block: fit for block, fit in found.items() if fit}

@@ -73,13 +73,13 @@ def _fit_in_blocks(
     dataset: Dataset, problem: Problem, blocks: int | str | None, by: str | None, audits: bool
 ) -> LocalFits:
     """One pass."""
+    result_bytes = LocalFit.nbytes(problem.width)
     moments_fit = problem.family.is_linear and problem.gram_bytes <= THRESHOLDS.lone_block_gram_bytes
     if blocks is None and by is None and moments_fit:
         blocking: Blocking = RandomBlocks(1, problem.seed, automatic=True)
     else:
-        blocking = plan_blocks(dataset, blocks, by, problem.seed)
+        blocking = plan_blocks(dataset, blocks, by, problem.seed, result_bytes)
     blocks_per_task = blocking.count or 1
-    result_bytes = LocalFit.nbytes(problem.width)
     if moments_fit and (blocks_per_task == 1 or blocks_per_task * problem.gram_bytes <= THRESHOLDS.fold_gram_bytes):
         keep_moments = blocking.planned(dataset) * Moments.nbytes(problem.width) <= _KEPT_MOMENTS_BYTES
         plan = None

@@ -9,7 +9,7 @@ from ...engine.blocks.tasks import LocalOutput
 from ...kernels.families.base import Family
 from ...kernels.likelihood import Totals
 from ...kernels.linear.predictor import LinearPredictor
-from ...kernels.losses.rows import RowLoss
+from ...kernels.losses.sparse_rows import row_loss
 from ...thresholds import THRESHOLDS
 from ..common.passes import InMemory
 from .from_moments import FoldMoments, fit_from_moments
@@ -35,7 +35,7 @@ def fit_from_rows(problem: Problem, block: int, rows: Rows) -> LocalOutput:
         found = fit_tall(problem, passes, passes.warm_start(family, problem.intercept), is_rough=False)
         if found:
             return LocalOutput(*found)
-    loss = RowLoss(rows, family, problem.intercept, problem.folds.of(rows))
+    loss = row_loss(rows, family, problem.intercept, problem.folds.of(rows))
     intercept = totals.null_intercept(family) if problem.intercept and not family.is_linear else 0.0
     solver = problem.solver(loss, intercept)
     return LocalOutput(*tune_and_solve(problem, solver, totals, BlockColumns(mean, loss.constant)))

@@ -19,7 +19,7 @@ from ...kernels.linear.least_squares import least_squares
 from ...kernels.linear.predictor import LinearPredictor
 from ...kernels.losses.base import Standardization, inverse_spreads
 from ...kernels.losses.gram import GramLoss
-from ...kernels.losses.rows import RowLoss
+from ...kernels.losses.sparse_rows import row_loss
 from ...kernels.penalties.shape import costs_and_violations
 from ...kernels.solvers.path import PathSolver
 from ...kernels.solvers.tuning import polish
@@ -126,7 +126,7 @@ class _TallBlock:
             return None
         start = functools.partial(EventsAndSample, round(totals.mean), others / totals.rows, problem.folds.seed)
         rows = self.passes.scan(start).rows()
-        loss = RowLoss(rows, problem.family, problem.intercept, problem.folds.of(rows))
+        loss = row_loss(rows, problem.family, problem.intercept, problem.folds.of(rows))
         tuned = tune(problem, problem.solver(loss, totals.null_intercept(problem.family) * problem.intercept), totals)
         return tuned, self._expand(tuned.predictor, NO_FOLDS)
 

@@ -12,7 +12,9 @@ import pyarrow.compute as pc
 from ..design.categories import as_text, dictionary_codes, level_values, take_decoded
 from ..design.columns import numbers
 from ..design.inputs import Inputs
-from ..kernels.cells import CellCounter
+from ..kernels.jit import contiguous
+from ..kernels.keys import KeyTable, count_keys, with_room
+from ..kernels.lookup import look_up_words
 from ..thresholds import THRESHOLDS
 from .progress import one_pass
 from .scan import fold_partitions
@@ -22,7 +24,7 @@ from .source import Batch, GroupedRows, Read, Source
 _MAX_COLUMNS = 20
 _MIN_ROWS_PER_CELL = 8
 # Few rows are copied, so a batch can be larger than a scan's.
-_BATCH_ROWS = 1 << 16
+_BATCH_ROWS = 1 << 17
 _BYTES_PER_VALUE = 16
 _NULL_KEY = 0
 
@@ -89,7 +91,9 @@ class CellTally:
     def __init__(self, names: list[str], categorical: Collection[str], max_cells: int) -> None:
         self._settings = (names, categorical, max_cells)
         self._keys = [_LevelKeys() if name in categorical else _number_keys for name in names]
-        self._counter = CellCounter(len(names), max_cells)
+        self._table = KeyTable(len(names))
+        self._counts = np.zeros(0, np.int64)
+        self._max_cells = max_cells
         self._rows: list[pa.RecordBatch] = []
         self.has_overflowed = False
 
@@ -97,8 +101,10 @@ class CellTally:
         columns = np.empty((len(self._keys), batch.num_rows), np.uint64)
         for keys_of, array, keys in zip(self._keys, batch.columns, columns):
             keys_of(array, keys)
-        openers = self._counter.add(columns, np.ones(batch.num_rows, np.int64) if copies is None else copies)
-        if openers is None:
+        cells, openers = self._table.add(columns)
+        self._counts = with_room(self._counts, len(self._table))
+        count_keys(self._counts, cells, np.empty(0, np.int64) if copies is None else contiguous(copies))
+        if len(self._table) > self._max_cells:
             self.has_overflowed = True
         elif len(openers):
             self._rows.append(take_decoded(batch, openers))
@@ -112,7 +118,7 @@ class CellTally:
             self.add_all(*other.cells())
 
     def cells(self) -> GroupedRows:
-        return GroupedRows(pa.Table.from_batches(self._rows), self._counter.counts.copy())
+        return GroupedRows(pa.Table.from_batches(self._rows), self._counts[: len(self._table)].copy())
 
     def __reduce__(self) -> tuple:
         # The hash table is mostly empty, so only the cells travel.
@@ -132,7 +138,8 @@ def _restored(
 
 def _number_keys(array: pa.Array, out: np.ndarray) -> None:
     """The bits of the double that the model sees."""
-    out.view(np.float64)[:] = numbers(array)
+    is_plain = pa.types.is_integer(array.type) and not array.null_count
+    out.view(np.float64)[:] = array.to_numpy() if is_plain else numbers(array)
 
 
 class _LevelKeys:
@@ -150,4 +157,4 @@ class _LevelKeys:
             values = (value if value == value else None for value in coded.dictionary.to_pylist())  # NaN is missing.
             keys = [self._key_of.setdefault(value, len(self._key_of)) for value in values]
             self._entry_keys = np.array([*keys, _NULL_KEY], np.uint64)
-        self._entry_keys.take(dictionary_codes(coded), out=out, mode="clip")  # Clipping spares a buffer.
+        look_up_words(self._entry_keys, dictionary_codes(coded), out)

@@ -61,6 +61,28 @@ class GroupedRows(NamedTuple):
     counts: np.ndarray
 
 
+class MomentRequest(NamedTuple):
+    """The moments of some ``numbers`` in each cell of the ``keys``, and a uniform sample of the rows."""
+
+    keys: tuple[str, ...]
+    numbers: tuple[str, ...]
+    sample_share: float
+    seed: int
+    max_cells: int
+
+
+class CellMoments(NamedTuple):
+    """Rows that lack the same numbers make cells of their own, with NaN for those means. So does each sampled row."""
+
+    means: GroupedRows
+    covariances: np.ndarray
+    draws: np.ndarray  # Uniform for a row of the sample, and 1 for any other cell.
+
+    def take(self, cells: np.ndarray) -> CellMoments:
+        means = GroupedRows(self.means.rows.take(cells), self.means.counts[cells])
+        return CellMoments(means, self.covariances[cells], self.draws[cells])
+
+
 class Source(abc.ABC):
     """A table, and the place where code that reads it runs."""
 
@@ -106,6 +128,14 @@ class Source(abc.ABC):
     def groups_by_itself(self) -> bool:
         """Whether ``grouped`` is faster than a scan would be."""
         return False
+
+    def sums_by_itself(self, keys: Sequence[str]) -> bool:
+        """Whether ``cell_moments`` by these keys, with a count and a look at the first rows, beats a scan."""
+        return False
+
+    def cell_moments(self, request: MomentRequest) -> CellMoments | None:
+        """None if they cannot be had after all."""
+        raise NotImplementedError
 
     def first_rows(self, columns: list[str], rows: int) -> pa.Table | None:
         """Up to this many, or anything that is equal where they are. None if there is no cheap way to them."""

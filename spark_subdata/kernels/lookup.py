@@ -14,6 +14,11 @@ def look_up(table: np.ndarray, entries: np.ndarray, selected: np.ndarray | None,
     return _look_up(table, read_only(entries), rows, out) != UNKNOWN
 
 
+def look_up_words(table: np.ndarray, entries: np.ndarray, out: np.ndarray) -> None:
+    """Write ``table[entries]``, of uint64."""
+    _look_up(table, read_only(entries), _EVERY_ROW, out)
+
+
 def sum_of_entries(table: np.ndarray, entries: np.ndarray) -> int:
     """``table[entries].sum()`` modulo 2**64."""
     return int(_sum_of_entries(table, read_only(entries)))

@@ -14,8 +14,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pyarrow as pa
 
+from ..design import sql
 from ..design.categories import decoded, with_codes
-from ..design.columns import find_field
+from ..design.columns import find_field, is_text
 from ..design.tables import arrow_field
 from ..engine.progress import current_call
 from ..engine.runners.base import Record, Stage, Task
@@ -23,10 +24,20 @@ from ..engine.runners.batch_limit import bounded_batches
 from ..engine.runners.spark import SparkRunner, SparkStage
 from ..engine.runners.worker import RECORD_COLUMNS, RECORD_SCHEMA, run_task
 from ..engine.scan import batch_rows
-from ..engine.source import Batch, GroupedRows, Read, Source, append_columns
+from ..engine.source import Batch, CellMoments, GroupedRows, MomentRequest, Read, Source, append_columns
 from ..errors import SubdataError, first_line
-from .kept import PIECES_PER_BATCH, KeptColumns, RecoverableStage, as_pieces, from_pieces, keeping_pays, recovering
+from .kept import (
+    PIECES_PER_BATCH,
+    KeptColumns,
+    RecoverableStage,
+    as_pieces,
+    from_pieces,
+    is_large_and_cheap,
+    keeping_pays,
+    recovering,
+)
 from .packing import Packs, joined, pack_by_type, unpack
+from .pushdown import Aliases, cell_moments
 from .spark_rows import SPARK_SCHEMA, numbered_columns, to_dataframe
 
 if TYPE_CHECKING:
@@ -153,13 +164,22 @@ class DataFrameSource(Source):
         return pa.table({"": pa.array([row[0] for row in hashes], pa.int64())})
 
     def grouped(self, columns: list[str], max_cells: int) -> GroupedRows | None:
-        counted = self._numbered.groupBy(*(self._alias[name] for name in columns)).count().limit(max_cells + 1)
-        source = DataFrameSource(counted)
-        batches = [batch for _, batch in source.read(Read(source.schema.names, max_cells + 1), _as_records).collect()]
-        if not 0 < sum(map(len, batches)) <= max_cells:
+        table = _collected(self._numbered.groupBy(*(self._alias[name] for name in columns)).count(), max_cells)
+        if table is None:
             return None
-        *arrays, counts = pa.Table.from_batches(batches).columns
+        *arrays, counts = table.columns
         return GroupedRows(pa.table(arrays, columns), counts.to_numpy())
+
+    def sums_by_itself(self, keys: Sequence[str]) -> bool:
+        has_strings = any(is_text(self.schema.field(name).type) for name in keys)
+        return has_strings and self._kept is None and is_large_and_cheap(self._frame)
+
+    def cell_moments(self, request: MomentRequest) -> CellMoments | None:
+        numbers = [
+            sql.number(self._alias[name], self._fields[name].dataType.simpleString()) for name in request.numbers
+        ]
+        aliases = Aliases([self._alias[name] for name in request.keys], numbers)
+        return cell_moments(self._numbered, aliases, request, _collected)
 
     def vector_width(self, name: str) -> int | None:
         known = self._fields[name].metadata.get("ml_attr", {}).get("num_attrs")
@@ -178,6 +198,13 @@ class DataFrameSource(Source):
 
     def frame(self) -> DataFrame:
         return self._frame
+
+
+def _collected(frame: DataFrame, max_rows: int) -> pa.Table | None:
+    """None if it has more rows than that, or none."""
+    source = DataFrameSource(frame.limit(max_rows + 1).toDF(*numbered_columns(len(frame.columns))))
+    batches = [batch for _, batch in source.read(Read(source.schema.names, max_rows + 1), _as_records).collect()]
+    return pa.Table.from_batches(batches) if 0 < sum(map(len, batches)) <= max_rows else None
 
 
 def _as_records(partition: int, batches: Iterator[Batch]) -> Iterator[Record]:

@@ -56,6 +56,13 @@ def keeping_pays(frame: DataFrame, types: Sequence[pa.DataType], scans: int, que
     return saves_time and _estimated_bytes(frame) >= THRESHOLDS.min_kept_bytes
 
 
+def is_large_and_cheap(frame: DataFrame) -> bool:
+    """Whether the query is worth planning for, and may be run again at little cost."""
+    is_kept = (setting(frame.sparkSession, SETTING) or "").lower() == "true"
+    is_large = _estimated_bytes(frame) >= THRESHOLDS.min_kept_bytes
+    return is_large and not is_kept and not _COSTLY_OR_UNSTABLE.search(_plan_text(frame))
+
+
 def _plan_text(frame: Any) -> str:
     """The optimised plan, down to any cache. Empty where the platform does not tell."""
     with contextlib.suppress(Exception):

@@ -17,6 +17,7 @@ from ...kernels.solvers.warm_start import WarmStart
 from ...sources.routes import Data, as_source
 from .first_pass import FirstPass, WarmDataset
 from .grouped import GroupedDataset
+from .summed import SummedDataset
 
 # What a likelihood that is not least squares usually takes.
 NEWTON_SCANS = 3
@@ -48,9 +49,11 @@ class Model:
     def bind(self, scans: int = 1) -> Dataset:
         return Dataset(self.source, self.formula, frequency=self.frequency, scans=scans, **self.options)
 
-    def bind_with(self, first_pass: FirstPass, scans: int) -> WarmDataset:
+    def bind_with(self, first_pass: FirstPass, scans: int, sums_cells: bool = False) -> WarmDataset:
         """A dataset that makes this pass, if it needs one for its levels anyway."""
-        return WarmDataset(
+        is_plain = self.family.is_linear and not (self.weight or self.offset or self.frequency or self.by)
+        kind = SummedDataset if is_plain and sums_cells else WarmDataset
+        return kind(
             self.source, self.formula, first_pass=first_pass, frequency=self.frequency, scans=scans, **self.options
         )
 
@@ -95,7 +98,8 @@ def bind_for_exact_fit(model: Model, cov_type: CovarianceType, seed: int) -> Dat
         if cells is not None:
             return GroupedDataset(model.source, cells, inputs, model.formula, **model.options)
     if model.family.is_linear:
-        dataset = model.bind_with(model.warm_start(None if cov_type.is_sandwich else seed), 1 + cov_type.is_sandwich)
+        first_pass = model.warm_start(None if cov_type.is_sandwich else seed)
+        dataset = model.bind_with(first_pass, 1 + cov_type.is_sandwich, sums_cells=not cov_type.is_sandwich)
     else:  # Which takes the audit's sample in a later pass, where it costs less.
         dataset = model.bind_with(model.warm_start(), NEWTON_SCANS)
     dataset.passes += bool(expected)  # A grouping that was given up.

@@ -68,9 +68,13 @@ class WarmDataset(Dataset, Generic[_Sums]):
         self._first_pass = first_pass
         self._fold: OpenFold[_Gathered[_Sums]] | None = None
         super().__init__(source, formula, **options)
+        self._gather()
+
+    def _gather(self) -> None:
+        """Once the design is frozen."""
         found = self._fold.summary_in(self.design) if self._fold else None
         self._fold = None
-        self.sums = found.sums if found else None
+        self.sums: _Sums | None = found.sums if found else None
         self.sample = self._affordable(found.sample.selected()) if found and found.sample else None
 
     def _find_levels(self, open_design: OpenDesign) -> Mapping[str, list[LabelledLevel]]:

@@ -24,7 +24,7 @@ class GroupedDataset(Dataset):
     """Its scans run on the driver. Its tally, passes and route are those of the table."""
 
     def __init__(self, table: Source, cells: GroupedRows, inputs: Inputs, formula: Formula, **options: Any) -> None:
-        self._table_tally, is_complete = _tally_of(cells, inputs)
+        self._table_tally, is_complete = tally_of_cells(cells, inputs)
         self._table_tally.require_rows()
         self._counts = cells.counts[is_complete]
         self._count_column = "rows" + "_" * max(map(len, inputs.names))  # Longer than any other name.
@@ -49,7 +49,7 @@ class GroupedDataset(Dataset):
         return encoder.encode(once_each.to_batches()[0], positions, 0, Tally()).rows
 
 
-def _tally_of(cells: GroupedRows, inputs: Inputs) -> tuple[Tally, np.ndarray]:
+def tally_of_cells(cells: GroupedRows, inputs: Inputs) -> tuple[Tally, np.ndarray]:
     """That of all the table's rows, and which cells are complete. What a scan refuses is refused here."""
     [batch] = cells.rows.combine_chunks().to_batches()
     mask = inputs.read(batch, Tally()).mask

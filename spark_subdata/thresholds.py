@@ -38,6 +38,18 @@ class Thresholds:
     # From this many rows, Newton's method holds those of rare and separated levels on the driver.
     min_rows_for_thin_levels: int = 100_000
 
+    # Work by key: a bucket, which is also what a task sums before it sends, and what threads hold unspilled.
+    bucket_bytes: int = 64 << 20
+    spool_bytes: int = 256 << 20
+    # Absorbed effects with up to so many levels in all are tabulated where their rows are read.
+    few_levels: int = 50_000
+    # The first pass keeps an effect's levels up to this many, and else only estimates their number.
+    surveyed_levels: int = 100_000
+    # With more links between levels than the driver may hold, each step of conjugate gradients is a pass.
+    max_coupling_entries: int = 30_000_000
+    # A fit keeps and saves this many effects.
+    kept_effects: int = 200_000
+
     # What one task, or the driver, may receive to merge.
     merge_bytes: int = 256 << 20
     # What a task gathers before it splits its rows among the blocks.
@@ -59,6 +71,7 @@ class Thresholds:
 
     # A fit that needs more is reported as not converged.
     newton_steps: int = 50
+    conjugate_gradient_steps: int = 5_000
     descent_sweeps: int = 5_000
 
     # A call says nothing of its passes until it has run this long, nor of a pass that is over this soon.

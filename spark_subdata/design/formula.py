@@ -20,6 +20,8 @@ _TOKEN = re.compile(
       | [^\W\d][\w.]*""",
     re.VERBOSE,
 )
+# The first bar outside quotes.
+ABSORBING_BAR = re.compile(r"""(?P<terms>(?:`[^`]*`|'[^']*'|"[^"]*"|[^|`'"])*+)\|(?P<effects>.*)""", re.DOTALL)
 _PLACEHOLDER = re.compile(r"_sd\d+_")
 
 
@@ -142,6 +144,10 @@ def parse_formula(text: str, schema: pa.Schema, reserved: Collection[str] = ()) 
 
     if not isinstance(text, str):
         raise SubdataError(f"The formula must be a string such as 'y ~ x1 + x2', not {text!r}.")
+    if ABSORBING_BAR.fullmatch(text):
+        raise SubdataError(
+            f"Only sd.glm absorbs effects after a bar, as {text!r} asks. Write an effect as a term, C(column)."
+        )
     names = _Names(schema)
     hidden = names.hide(text)
     left, tilde, right = hidden.partition("~")

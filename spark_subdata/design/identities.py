@@ -6,21 +6,37 @@ import numpy as np
 import pyarrow as pa
 
 from ..errors import SubdataError
-from ..kernels.hashing import Stream, hash_bytes, row_hash
+from ..kernels.hashing import Stream, hash_bytes, row_bucket, row_hash
 from ..kernels.lookup import sum_of_entries
 from .categories import decoded, dictionary_codes, is_present, level_values, remembered
 from .columns import TICKS_PER_SECOND, is_binary, is_text
+from .keys import text_buffers
 
 
 def key_identities(batch: pa.RecordBatch, key: Sequence[str]) -> np.ndarray:
     """An identity per row from the values of the key's columns."""
-    combined = np.zeros(batch.num_rows, np.uint64)
     for name in key:
-        array = decoded(batch.column(name))
-        if not is_present(array).all():
+        if not is_present(batch.column(name)).all():
             raise SubdataError(f"Key column {name!r} has nulls. Give every row a key, or leave out key=.")
-        combined = row_hash(combined, 0, Stream.TIES) + _identities(array)
-    return combined
+    return _combined_identities(batch, key)
+
+
+def _combined_identities(batch: pa.RecordBatch, key: Sequence[str]) -> np.ndarray:
+    combined = np.zeros(1, np.uint64)
+    for name in key:
+        combined = row_hash(combined, 0, Stream.TIES) + _identities(batch.column(name))
+    return combined if key else np.zeros(batch.num_rows, np.uint64)
+
+
+def key_hashes(batch: pa.RecordBatch, key: Sequence[str]) -> np.ndarray:
+    """Uniform, and the same for equal keys. Two that differ may share one, so it must not stand for the key."""
+    return row_hash(_combined_identities(batch, key), 0, Stream.KEYS)
+
+
+def key_buckets(batch: pa.RecordBatch, key: Sequence[str], buckets: int) -> np.ndarray:
+    if buckets == 1:
+        return np.zeros(batch.num_rows, np.int64)
+    return row_bucket(_combined_identities(batch, key), 0, Stream.BLOCKS, buckets)
 
 
 def category_checksum(array: pa.Array) -> int:
@@ -37,6 +53,10 @@ def _entry_hashes(dictionary: pa.Array) -> np.ndarray:
 
 
 def _identities(array: pa.Array) -> np.ndarray:
+    if pa.types.is_dictionary(array.type):
+        if array.dictionary.null_count or len(array.dictionary) > len(array):
+            return _identities(decoded(array))
+        return _identities(array.dictionary).take(dictionary_codes(array))
     if pa.types.is_timestamp(array.type):
         # In nanoseconds, because float seconds would merge neighbouring instants.
         ticks = array.cast(pa.int64()).to_numpy()
@@ -44,11 +64,8 @@ def _identities(array: pa.Array) -> np.ndarray:
     if pa.types.is_decimal(array.type):
         array = array.cast(pa.string())
     if is_text(array.type) or is_binary(array.type):
-        array = array.cast(pa.large_binary())
-        _, offsets, data = array.buffers()
-        bounds = np.frombuffer(offsets, np.int64)[array.offset : array.offset + len(array) + 1]
-        return hash_bytes(np.frombuffer(data or b"", np.uint8), bounds)
-    values = level_values(array).to_numpy()
+        return hash_bytes(*text_buffers(array))
+    values = level_values(array).to_numpy(zero_copy_only=False)  # NaN comes as a null.
     if values.dtype == np.int64:
         return values.view(np.uint64)
     # A whole float is the same row as the integer.

@@ -59,15 +59,21 @@ class Inputs:
     categorical: tuple[str, ...]
     missing: str = "drop"
     ml_vectors: frozenset[str] = frozenset()  # Which may be sparse.
+    keys: tuple[str, ...] = ()  # Which may have any number of values.
 
     @cached_property
     def names(self) -> list[str]:
-        return list(dict.fromkeys([*self.numeric, *self.categorical]))
+        return list(dict.fromkeys([*self.numeric, *self.coded]))
+
+    @cached_property
+    def coded(self) -> tuple[str, ...]:
+        """The columns whose values matter only as equal or not."""
+        return tuple(dict.fromkeys([*self.categorical, *self.keys]))
 
     @property
     def width(self) -> int:
         """The values per row."""
-        return sum(width or 1 for width in self.numeric.values()) + len(self.categorical)
+        return sum(width or 1 for width in self.numeric.values()) + len(self.coded)
 
     @property
     def likely_width(self) -> int:
@@ -95,7 +101,7 @@ class Inputs:
                 if np.isinf(stored_values(column)).any():
                     raise SubdataError(f"Column {name!r} holds an infinity. Filter those rows or set it to null.")
                 present[name] = has_no_nan(column)
-        for i, name in enumerate(self.categorical):
+        for i, name in enumerate(self.coded):
             array = batch.column(name)
             tally.checksum += category_checksum(array) * (2 * i + 3)
             if may_be_missing(array) and not (mask := is_present(array)).all():

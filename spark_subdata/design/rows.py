@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 
@@ -99,6 +99,11 @@ class Chunk:
     stored: int  # The file or partition.
     whole_batch: pa.RecordBatch
     complete: np.ndarray | None
+
+    def keys(self, names: Sequence[str]) -> pa.RecordBatch:
+        """Only these columns of ``batch``."""
+        keys = self.whole_batch.select(list(names))
+        return keys if self.complete is None else keys.filter(pa.array(self.complete))
 
     @cached_property
     def batch(self) -> pa.RecordBatch:

@@ -35,11 +35,11 @@ def expected_cells(source: Source, inputs: Inputs) -> int | None:
         return None
     if source.counts_without_reading and source.count() < THRESHOLDS.min_grouped_rows:
         return None
-    source.expect_reads(inputs.names, inputs.categorical, scans=1, queries=1)
+    source.expect_reads(inputs.names, inputs.coded, scans=1, queries=1)
     first = source.first_rows(inputs.names, THRESHOLDS.probed_rows)
     if first is None or len(first) < THRESHOLDS.probed_rows:
         return None
-    tally = CellTally(first.column_names, inputs.categorical, len(first))
+    tally = CellTally(first.column_names, inputs.coded, len(first))
     tally.add_all(first)
     counts = tally.cells().counts
     # Chao's estimate of how many there are, seen or not.
@@ -57,7 +57,7 @@ def group_rows(source: Source, inputs: Inputs, expected: int) -> GroupedRows | N
         with one_pass(source.runner.spark):
             cells = source.grouped(inputs.names, max_cells)
     else:
-        read = Read(inputs.names, _BATCH_ROWS, as_codes=inputs.categorical)
+        read = Read(inputs.names, _BATCH_ROWS, as_codes=inputs.coded)
         summarize = functools.partial(_group_partition, inputs, max_cells)
         tally = fold_partitions(source, read, summarize, _BYTES_PER_VALUE * expected * len(inputs.names))
         cells = None if tally.has_overflowed else tally.cells()
@@ -65,7 +65,7 @@ def group_rows(source: Source, inputs: Inputs, expected: int) -> GroupedRows | N
 
 
 def _group_partition(inputs: Inputs, max_cells: int, batches: Iterator[Batch]) -> CellTally:
-    tally = CellTally(inputs.names, inputs.categorical, max_cells)
+    tally = CellTally(inputs.names, inputs.coded, max_cells)
     for batch in batches:
         tally.add(batch.data)
         if tally.has_overflowed:

@@ -20,14 +20,20 @@ TALLY_KEY = -1
 
 
 class CheckedTable:
-    """The rows of a source that are complete in some variables and in the column ``by``."""
+    """The rows of a source that are complete in some variables, in the column ``by`` and in any ``keys``."""
 
     def __init__(
-        self, source: Source, variables: Sequence[Variable], by: str | None, missing: str, carry: Sequence[str] = ()
+        self,
+        source: Source,
+        variables: Sequence[Variable],
+        by: str | None,
+        missing: str,
+        carry: Sequence[str] = (),
+        keys: Sequence[str] = (),
     ) -> None:
         self.source = source
         self._carry = carry  # Other columns that a scan will read.
-        self.inputs = find_inputs(source, variables, by, missing)
+        self.inputs = find_inputs(source, variables, by, missing, keys)
         self.passes = 0
         self.is_tally_exact = False
         self._tally: Tally | None = None
@@ -41,7 +47,7 @@ class CheckedTable:
     def expect_reads(self, scans: int, queries: int = 0) -> None:
         """Tell the source what is to come."""
         columns = list(dict.fromkeys([*self.inputs.names, *self._carry]))
-        self.source.expect_reads(columns, self.inputs.categorical, scans, queries)
+        self.source.expect_reads(columns, self.inputs.coded, scans, queries)
 
     def row_count(self) -> int:
         """The usable rows once a pass has run, and before that all rows."""
@@ -93,7 +99,9 @@ def tally_among(records: Iterable[Record]) -> Tally:
     return merged(value for key, value in records if key == TALLY_KEY) or Tally()
 
 
-def find_inputs(source: Source, variables: Sequence[Variable], by: str | None, missing: str) -> Inputs:
+def find_inputs(
+    source: Source, variables: Sequence[Variable], by: str | None, missing: str, keys: Sequence[str] = ()
+) -> Inputs:
     check_choice("missing", missing, ("drop", "raise"))
     numeric: dict[str, int | None] = {}
     categorical = []
@@ -112,4 +120,4 @@ def find_inputs(source: Source, variables: Sequence[Variable], by: str | None, m
             raise SubdataError(f"by={by!r} is a vector column. Group by a column of single values.")
         categorical.append(by)
     ml_vectors = frozenset(name for name in numeric if pa.types.is_struct(source.schema.field(name).type))
-    return Inputs(numeric, tuple(dict.fromkeys(categorical)), missing, ml_vectors)
+    return Inputs(numeric, tuple(dict.fromkeys(categorical)), missing, ml_vectors, tuple(keys))

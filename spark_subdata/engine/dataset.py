@@ -37,12 +37,13 @@ class Dataset(CheckedTable):
         by: str | None = None,
         family: Family | None = None,
         carry: Sequence[str] = (),
+        keys: Sequence[str] = (),
         scans: int = 1,
     ) -> None:
         of_selection = select_on.variables if select_on else []
         given = [formula.response, *formula.variables, *of_selection, weight, offset, frequency]
         variables = [variable for variable in given if variable]
-        super().__init__(source, variables, by, missing, carry)
+        super().__init__(source, variables, by, missing, carry, keys)
         self.expect_reads(scans)
 
         factors = sorted({variable.expression.value for variable in variables if variable.kind is Kind.CATEGORY})
@@ -64,23 +65,26 @@ class Dataset(CheckedTable):
         """From now on, count only the rows of this half."""
         self.encoder = replace(self.encoder, half=half)
 
-    def read_for(self, encoder: Encoder, carry: Sequence[str] = (), whole_blocks: bool = False) -> Read:
-        """What a pass with this encoder reads."""
+    def read_for(
+        self, encoder: Encoder, carry: Sequence[str] = (), whole_blocks: bool = False, dense: bool = False
+    ) -> Read:
+        """What a pass with this encoder reads, if it makes its rows ``dense`` or not."""
         # Batches are sized by the model alone, so that carrying more columns changes no result.
-        rows = long_batch_rows(encoder.row_values)
-        return Read(
-            list(dict.fromkeys([*carry, *self.inputs.names])), rows, whole_blocks, as_codes=self.inputs.categorical
-        )
+        rows = long_batch_rows(max(encoder.row_values, encoder.design.width * dense))
+        return Read(list(dict.fromkeys([*carry, *self.inputs.names])), rows, whole_blocks, as_codes=self.inputs.coded)
 
-    def scan(self, start: Callable[[], AnyFold], nbytes: int, carry: Sequence[str] = ()) -> AnyFold:
+    def scan(
+        self, start: Callable[[], AnyFold], nbytes: int, carry: Sequence[str] = (), dense: bool = False
+    ) -> AnyFold:
         """One pass, which folds all rows into the summary that ``start`` makes.
 
         Args:
             nbytes: A summary's rough size.
             carry: More columns for each chunk's batch.
+            dense: Whether the summary makes each chunk dense, which must then be smaller.
         """
         encoder = self.encoder
         summarize = functools.partial(fold_chunks, encoder, start)
-        result = fold_partitions(self.source, self.read_for(encoder, carry), summarize, nbytes)
+        result = fold_partitions(self.source, self.read_for(encoder, carry, dense=dense), summarize, nbytes)
         self.record(result.tally)
         return result.summary

@@ -64,7 +64,7 @@ def refuse_identifier(name: str, distinct: int, rows: int) -> None:
 
 def count_levels(source: Source, inputs: Inputs) -> LevelCounts:
     """One pass, for all the categorical inputs."""
-    read = Read(inputs.names, long_batch_rows(inputs.likely_width), as_codes=inputs.categorical)
+    read = Read(inputs.names, long_batch_rows(inputs.likely_width), as_codes=inputs.coded)
     nbytes = _BYTES_PER_LEVEL * MAX_LEVELS * len(inputs.categorical)
     return fold_partitions(source, read, functools.partial(_count_partition, inputs), nbytes)
 

@@ -52,6 +52,8 @@ class Read:
     wanted: Callable[[int, int], bool] | None = None
     # The strings among these may come as a dictionary and its codes, which is how files hold them.
     as_codes: tuple[str, ...] = ()
+    # Whether its stage may be run after the call has ended, and so must not rest on anything that the call keeps.
+    outlives_call: bool = False
 
 
 class GroupedRows(NamedTuple):

@@ -19,6 +19,19 @@ _STEP_IN_MEANS = 0.1
 _NEGLIGIBLE_VARIANCE = 1e-12
 
 
+class Influence(NamedTuple):
+    """Each value's, as ``loadings`` on the basis's monomials of (row - centre)."""
+
+    centre: np.ndarray
+    loadings: np.ndarray
+
+    @np.errstate(all="ignore")
+    def of(self, basis: Basis, variables: np.ndarray) -> np.ndarray:
+        """From a line for each variable, a line for each value."""
+        used = np.flatnonzero(self.loadings.any(axis=0))
+        return self.loadings[:, used] @ basis.evaluate(variables - self.centre[:, None])[used]
+
+
 class Linearized(NamedTuple):
     """By value."""
 
@@ -27,6 +40,7 @@ class Linearized(NamedTuple):
     cov: np.ndarray
     # The mean second, third and fourth powers of a row's influence. The last two are NaN where unknown.
     powers: np.ndarray
+    influence: Influence
 
 
 class DeltaMethod:
@@ -65,7 +79,9 @@ class DeltaMethod:
         used = np.flatnonzero(np.any(influences, axis=0))
         loadings = np.array(influences)[:, used]
         cov = loadings @ means[np.ix_(used, used)] @ loadings.T / np.float64(n - 1)
-        return Linearized(np.array(plain), np.array(bias), cov, np.array(powers).T)
+        return Linearized(
+            np.array(plain), np.array(bias), cov, np.array(powers).T, Influence(mean, np.array(influences))
+        )
 
     def _powers(
         self, means: np.ndarray, influence: np.ndarray, moments: list[Monomial], gradient: np.ndarray

@@ -22,6 +22,7 @@ class Stream(enum.IntEnum):
     DRAWS = 5
     BOOTSTRAP = 6
     HALVES = 7
+    KEYS = 8
 
 
 def _mix_by_numpy(value: Any) -> Any:

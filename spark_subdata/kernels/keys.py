@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from .hashing import GOLDEN
-from .jit import kernel
+from .hashing import GOLDEN, hash_bytes
+from .jit import kernel, read_only
 
 UNSEEN = -1
 # A table is at most this full, so that a search is short.
@@ -122,3 +122,70 @@ def _number_rows(
                 count += 1
             numbers[row] = number
     return rows, count
+
+
+class TextTable:
+    """Of byte strings, each ``data[offsets[i]:offsets[i + 1]]``."""
+
+    def __init__(self) -> None:
+        self._data = np.empty(0, np.uint8)
+        self._offsets = np.zeros(1, np.int64)
+        self._slots = _empty_slots(1)
+        self._count = 0
+
+    def numbers(self, data: np.ndarray, offsets: np.ndarray, adds: bool) -> np.ndarray:
+        """Unless it ``adds``, a new string is ``UNSEEN``."""
+        if adds:
+            self._data = with_room(self._data, self._offsets[self._count] + offsets[-1] - offsets[0])
+            self._offsets = with_room(self._offsets, self._count + len(offsets))
+            if _SLOTS_PER_KEY * len(self._offsets) > len(self._slots):
+                self._slots = _empty_slots(len(self._offsets))
+                known = self._offsets[: self._count + 1]
+                self._count = 0
+                self._number(self._data, known, adds)
+        return self._number(data, offsets, adds)
+
+    def _number(self, data: np.ndarray, offsets: np.ndarray, adds: bool) -> np.ndarray:
+        data, offsets = read_only(data), read_only(offsets)
+        numbers = np.empty(len(offsets) - 1, np.int32)
+        table = (self._data, self._offsets, self._slots)
+        count = _number_texts(data, offsets, hash_bytes(data, offsets), *table, self._count, adds, numbers)
+        if adds:  # Threads may look up side by side.
+            self._count = count
+        return numbers
+
+
+@kernel
+def _number_texts(
+    data: np.ndarray,
+    offsets: np.ndarray,
+    hashes: np.ndarray,
+    known: np.ndarray,
+    known_offsets: np.ndarray,
+    slots: np.ndarray,
+    count: int,
+    adds: bool,
+    numbers: np.ndarray,
+) -> int:
+    last_slot = len(slots) - 1
+    for i in range(len(numbers)):
+        start = offsets[i]
+        length = offsets[i + 1] - start
+        slot = np.int64(hashes[i] >> np.uint64(32)) & last_slot
+        while slots[slot] != UNSEEN:
+            other = known_offsets[slots[slot]]
+            is_same = known_offsets[slots[slot] + 1] - other == length
+            for at in range(length if is_same else 0):
+                is_same &= known[other + at] == data[start + at]
+            if is_same:
+                break
+            slot = (slot + 1) & last_slot
+        if slots[slot] == UNSEEN and adds:
+            end = known_offsets[count]
+            for at in range(length):
+                known[end + at] = data[start + at]
+            known_offsets[count + 1] = end + length
+            slots[slot] = count
+            count += 1
+        numbers[i] = slots[slot]
+    return count

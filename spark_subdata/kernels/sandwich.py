@@ -15,7 +15,7 @@ from .matrix.base import Matrix
 # says little of its variance.
 HIGH_LEVERAGE = 0.3
 # A row with less than this left of its residual's variance has none.
-_MIN_RESIDUAL_SHARE = 1e-8
+MIN_RESIDUAL_SHARE = 1e-8
 # Past this size the whitener goes to the tasks in single precision, which keeps it within Spark Connect's limit.
 _MAX_DOUBLE_BYTES = 32 << 20
 
@@ -58,6 +58,24 @@ class RowScores(NamedTuple):
     variance: np.ndarray
     frequency: np.ndarray | None = None
 
+    @property
+    def copies(self) -> np.ndarray | float:
+        return 1.0 if self.frequency is None else np.maximum(self.frequency, 1.0)
+
+
+def trusted_squares(
+    kind: CovarianceType, rows: RowScores, leverage: np.ndarray, scale: np.ndarray | float
+) -> np.ndarray:
+    """Whatever the type, a row of high leverage adds the larger of its HC3 share and its variance under the model."""
+    squares = rows.score**2 / rows.copies
+    high = np.flatnonzero(leverage > HIGH_LEVERAGE)
+    residual_share = np.maximum(1 - leverage, MIN_RESIDUAL_SHARE)
+    as_hc3 = np.where(residual_share[high] > MIN_RESIDUAL_SHARE, squares[high] / residual_share[high] ** 2, 0.0)
+    if kind.leverage_power:
+        squares /= residual_share**kind.leverage_power
+    squares[high] = np.maximum(as_hc3, np.broadcast_to(scale, len(squares))[high] * rows.variance[high])
+    return squares
+
 
 class Meat(NamedTuple):
     products: np.ndarray
@@ -68,7 +86,7 @@ class Meat(NamedTuple):
 
 
 class Sandwich:
-    """Whatever the type, a row of high leverage adds the larger of its HC3 share and its variance under the model."""
+    """The middle of the sandwich, given the information that the leverages come from."""
 
     def __init__(self, kind: CovarianceType, information: Cholesky, origin: np.ndarray, scale: float) -> None:
         self._kind = kind
@@ -80,16 +98,10 @@ class Sandwich:
 
     def meat(self, x: Matrix, rows: RowScores) -> Meat:
         """The sum over these rows."""
-        copies = 1.0 if rows.frequency is None else np.maximum(rows.frequency, 1.0)
-        squares = rows.score**2 / copies
-        leverage = self._leverages(x, rows.information / copies)
-        high = np.flatnonzero(leverage > HIGH_LEVERAGE)
-        residual_share = np.maximum(1 - leverage, _MIN_RESIDUAL_SHARE)
-        as_hc3 = np.where(residual_share[high] > _MIN_RESIDUAL_SHARE, squares[high] / residual_share[high] ** 2, 0.0)
-        if self._kind.leverage_power:
-            squares /= residual_share**self._kind.leverage_power
-        squares[high] = np.maximum(as_hc3, self._scale * rows.variance[high])
-        return Meat(x.gram(squares, self._origin), int(np.broadcast_to(copies, len(x))[high].sum()))
+        leverage = self._leverages(x, rows.information / rows.copies)
+        high_leverage_rows = np.broadcast_to(rows.copies, len(x))[leverage > HIGH_LEVERAGE].sum()
+        squares = trusted_squares(self._kind, rows, leverage, self._scale)
+        return Meat(x.gram(squares, self._origin), int(high_leverage_rows))
 
     def _leverages(self, x: Matrix, information: np.ndarray) -> np.ndarray:
         """Where only the high ones matter, those that a cheap bound shows to be low are left at zero."""

@@ -22,20 +22,12 @@ from ..engine.progress import current_call
 from ..engine.runners.base import Record, Stage, Task
 from ..engine.runners.batch_limit import bounded_batches
 from ..engine.runners.spark import SparkRunner, SparkStage
+from ..engine.runners.stored import RecoverableStage, recovering
 from ..engine.runners.worker import RECORD_COLUMNS, RECORD_SCHEMA, run_task
 from ..engine.scan import batch_rows
 from ..engine.source import Batch, CellMoments, GroupedRows, MomentRequest, Read, Source, append_columns
 from ..errors import SubdataError, first_line
-from .kept import (
-    PIECES_PER_BATCH,
-    KeptColumns,
-    RecoverableStage,
-    as_pieces,
-    from_pieces,
-    is_large_and_cheap,
-    keeping_pays,
-    recovering,
-)
+from .kept import PIECES_PER_BATCH, KeptColumns, as_pieces, from_pieces, is_large_and_cheap, keeping_pays
 from .packing import Packs, joined, pack_by_type, unpack
 from .pushdown import Aliases, cell_moments
 from .spark_rows import SPARK_SCHEMA, numbered_columns, to_dataframe
@@ -109,6 +101,8 @@ class DataFrameSource(Source):
         return self._kept if self._kept and self._kept.columns.issuperset(columns) else None
 
     def read(self, read: Read, task: Task) -> Stage:
+        if read.outlives_call:
+            return self._stage(read, task)
         self._scans += 1
         if self._scans >= _SCANS_OF_A_SLOW_FIT:  # Which may well take as many again.
             self.expect_reads(read.columns, read.as_codes, self._scans)
@@ -116,7 +110,8 @@ class DataFrameSource(Source):
 
     def _stage(self, read: Read, task: Task) -> Stage:
         udf: Any
-        if kept := self._kept_with(read.columns):
+        kept = None if read.outlives_call else self._kept_with(read.columns)
+        if kept:
             udf = functools.partial(_read_partition, functools.partial(_from_kept, read), task)
             return SparkStage(kept.pieces.mapInArrow(udf, RECORD_COLUMNS), max_batch_rows=PIECES_PER_BATCH)
         packs = self._packs(read.columns)

@@ -3,25 +3,21 @@
 from __future__ import annotations
 
 import contextlib
-import logging
 import re
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from typing import TYPE_CHECKING, Any
 
 import pyarrow as pa
 
 from ..design.columns import is_binary, is_text
-from ..engine.runners.base import Record, Stage, Task
-from ..engine.runners.session import is_connect, setting
-from ..errors import check_choice
+from ..engine.runners.session import is_connect
+from ..engine.runners.stored import keep_setting, release, stored
 from ..thresholds import THRESHOLDS
 from .spark_rows import from_piece, to_pieces
 
 if TYPE_CHECKING:
-    from pyspark.resource import ResourceProfile
     from pyspark.sql import DataFrame
 
-SETTING = "spark.subdata.keep"
 # Larger values are slower for the JVM to hold and to copy.
 _PIECE_BYTES = 400 << 10
 # Spark 3.5 hands Python a number of rows, however large.
@@ -39,14 +35,11 @@ _COSTLY_OR_UNSTABLE = re.compile(
     r"\b(Join|Aggregate|Window|Sort|\w*Limit|Sample|Repartition\w*|Rebalance\w*|Generate|\w*EvalPython|\w*InPandas"
     r"|\w*InArrow|JDBC\w*)\b|\] (csv|json|xml)\b|\b(randn?|uuid|shuffle|monotonically_increasing_id|UDF)\("
 )
-_LOST = "Checkpoint block"
-_log = logging.getLogger("spark_subdata")
 
 
 def keeping_pays(frame: DataFrame, types: Sequence[pa.DataType], scans: int, queries: int) -> bool:
     """For so many scans of columns of these types, and ``queries`` that Spark answers by itself."""
-    wanted = (setting(frame.sparkSession, SETTING) or "auto").lower()
-    check_choice(SETTING, wanted, ("auto", "true", "false"))
+    wanted = keep_setting(frame.sparkSession)
     if wanted == "false" or scans + queries < 2:
         return False
     if wanted == "true" or _COSTLY_OR_UNSTABLE.search(_plan_text(frame)):
@@ -58,7 +51,7 @@ def keeping_pays(frame: DataFrame, types: Sequence[pa.DataType], scans: int, que
 
 def is_large_and_cheap(frame: DataFrame) -> bool:
     """Whether the query is worth planning for, and may be run again at little cost."""
-    is_kept = (setting(frame.sparkSession, SETTING) or "").lower() == "true"
+    is_kept = keep_setting(frame.sparkSession) == "true"
     is_large = _estimated_bytes(frame) >= THRESHOLDS.min_kept_bytes
     return is_large and not is_kept and not _COSTLY_OR_UNSTABLE.search(_plan_text(frame))
 
@@ -104,14 +97,8 @@ class KeptColumns:
     @classmethod
     def of(cls, columns: Sequence[str], rows: DataFrame, encode: Any) -> KeptColumns | None:
         """None where the platform refuses."""
-        pieces = rows.mapInArrow(encode, "rows long, piece binary")
-        try:
-            return cls(columns, pieces.localCheckpoint(eager=False))
-        except Exception as error:
-            if not is_connect(rows.sparkSession):
-                raise
-            _log.info("The DataFrame's rows are not kept: %s", error)
-            return None
+        pieces = stored(rows.mapInArrow(encode, "rows long, piece binary"))
+        return None if pieces is None else cls(columns, pieces)
 
     def count(self) -> int:
         return self.pieces.selectExpr("sum(rows)").collect()[0][0] or 0
@@ -120,32 +107,4 @@ class KeptColumns:
         return [batch for row in self.pieces.take(pieces) for batch in from_piece(bytes(row.piece))]
 
     def release(self) -> None:
-        """Spark Connect does so itself, once the DataFrame is let go."""
-        with contextlib.suppress(Exception):
-            stored = self.pieces._jdf.queryExecution().analyzed().rdd()
-            stored.context().unpersistRDD(stored.id(), False)  # The RDD's own method logs a warning.
-
-
-class RecoverableStage:
-    """A stage that is made anew by ``make`` if kept rows were lost, after a call to ``forget``."""
-
-    def __init__(self, make: Callable[[], Stage], forget: Callable[[], None]) -> None:
-        self._make = make
-        self._forget = forget
-
-    def collect(self) -> list[Record]:
-        return recovering(lambda: self._make().collect(), self._forget)
-
-    def regroup(self, task: Task, tasks: int | None, profile: ResourceProfile | None = None) -> Stage:
-        return RecoverableStage(lambda: self._make().regroup(task, tasks, profile), self._forget)
-
-
-def recovering(action: Callable[[], Any], forget: Callable[[], None]) -> Any:
-    try:
-        return action()
-    except Exception as error:
-        if _LOST not in str(error):
-            raise
-    _log.info("Kept rows were lost with an executor, so the query runs again.")
-    forget()
-    return action()
+        release(self.pieces)

@@ -27,6 +27,16 @@ class Stage(Protocol):
     def regroup(self, task: Task, tasks: int | None, profile: ResourceProfile | None = None) -> Stage:
         """Call ``task(key, values)`` for each key. Keys are dealt out to ``tasks`` tasks, with these resources."""
 
+    def grouped(self, tasks: int) -> Groups:
+        """The same regrouping, kept so that several tasks can follow it in turn."""
+
+
+class Groups(Protocol):
+    def apply(self, task: Task) -> Stage:
+        """Call ``task(key, values)`` for each key. It must not change the values."""
+
+    def release(self) -> None: ...
+
 
 class Runner(Protocol):
     # Tasks that run at once, where that can be known.

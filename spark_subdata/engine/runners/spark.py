@@ -6,19 +6,22 @@ import contextlib
 import functools
 import pickle
 import re
-from collections.abc import Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+import pyarrow as pa
 
 from ...errors import INPUT_CHANGED, SubdataError
-from .base import Record, Stage, Task
+from .base import Groups, Record, Stage, Task
 from .batch_limit import bounded_batches
-from .worker import FAILED_KEY, RECORD_COLUMNS, from_rows, run_groups, run_jobs
+from .stored import RecoverableGroups, release, stored
+from .worker import FAILED_KEY, RECORD_COLUMNS, convert_values, from_rows, run_groups, run_jobs
 
 if TYPE_CHECKING:
     from pyspark.resource import ResourceProfile
     from pyspark.sql import DataFrame, SparkSession
+    from pyspark.sql.types import StructType
 
 _MAX_TASKS = 10_000
 _SPARK_HASH_SEED = 42
@@ -48,24 +51,42 @@ class SparkStage:
         self._records = records
         self._max_batch_rows = max_batch_rows
 
-    def collect(self) -> list[Record]:
+    @contextlib.contextmanager
+    def running(self) -> Iterator[None]:
+        """For whatever makes Spark run it."""
         try:
             with bounded_batches(self._records.sparkSession, self._max_batch_rows):
-                rows = sorted(self._records.collect(), key=lambda row: (row.key, row.origin, row.serial))
+                yield
         except Exception as error:
             _raise_known_cause(str(error))
             raise
+
+    def collect(self) -> list[Record]:
+        with self.running():
+            rows = sorted(self._records.collect(), key=lambda row: (row.key, row.origin, row.serial))
         records = list(from_rows((row.key, row.payload, row.ends) for row in rows))
         if records and records[0][0] == FAILED_KEY:
             raise SubdataError(records[0][1])
         return records
 
     def regroup(self, task: Task, tasks: int | None, profile: ResourceProfile | None = None) -> Stage:
+        return self._in_groups(tasks).apply(task, profile)
+
+    def _in_groups(self, tasks: int | None) -> SparkGroups:
         # Sorted and streamed: applyInPandas would hold each group three times over.
-        ordered = self._dealt_out(tasks).sortWithinPartitions("key", "origin", "serial")
-        udf: Any = functools.partial(run_groups, task)
-        resources: dict[str, Any] = {"profile": profile} if profile else {}  # Spark 3.5 has no such argument.
-        return SparkStage(ordered.mapInPandas(udf, RECORD_COLUMNS, **resources), self._max_batch_rows)
+        return SparkGroups(self._dealt_out(tasks).sortWithinPartitions("key", "origin", "serial"), self._max_batch_rows)
+
+    def grouped(self, tasks: int) -> Groups:
+        def shuffled() -> Groups:
+            with self.running():
+                return self._in_groups(tasks).kept()
+
+        return RecoverableGroups(shuffled)
+
+    def as_frame(self, convert: Callable[[Iterator[Any]], Iterator[pa.RecordBatch]], schema: StructType) -> DataFrame:
+        """The rows that ``convert`` makes of the values under keys that are not negative."""
+        udf: Any = functools.partial(convert_values, convert)
+        return self._records.mapInArrow(udf, schema)
 
     def _dealt_out(self, tasks: int | None) -> DataFrame:
         from pyspark.sql import functions
@@ -75,6 +96,27 @@ class SparkStage:
         tasks = min(tasks, _MAX_TASKS)
         slots = ",".join(map(str, partition_slots(tasks)))
         return self._records.repartition(tasks, functions.expr(f"array({slots})[CAST(pmod(key, {tasks}) AS INT)]"))
+
+
+class SparkGroups:
+    def __init__(self, ordered: DataFrame, max_batch_rows: int | None, is_stored: bool = False) -> None:
+        self._ordered = ordered
+        self._max_batch_rows = max_batch_rows
+        self._is_stored = is_stored
+
+    def kept(self) -> SparkGroups:
+        """Where they cannot be, each task that follows shuffles them anew."""
+        rows = stored(self._ordered)
+        return self if rows is None else SparkGroups(rows, self._max_batch_rows, is_stored=True)
+
+    def apply(self, task: Task, profile: ResourceProfile | None = None) -> SparkStage:
+        udf: Any = functools.partial(run_groups, task)
+        resources: dict[str, Any] = {"profile": profile} if profile else {}  # Spark 3.5 has no such argument.
+        return SparkStage(self._ordered.mapInPandas(udf, RECORD_COLUMNS, **resources), self._max_batch_rows)
+
+    def release(self) -> None:
+        if self._is_stored:
+            release(self._ordered)
 
 
 def _raise_known_cause(trace: str) -> None:

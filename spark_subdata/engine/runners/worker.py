@@ -4,7 +4,8 @@ import functools
 import gc
 import itertools
 import pickle
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
+from typing import Any
 
 import pandas as pd
 import pyarrow as pa
@@ -98,3 +99,19 @@ def run_groups(task: Task, frames: Iterable[pd.DataFrame]) -> Iterator[pd.DataFr
 
 def _pass_along(key: int, values: Iterable[object]) -> Iterator[Record]:
     return ((key, value) for value in values)
+
+
+def convert_values(
+    convert: Callable[[Iterator[Any]], Iterator[pa.RecordBatch]], batches: Iterable[pa.RecordBatch]
+) -> Iterator[pa.RecordBatch]:
+    """Of the records that the batches hold. No driver sees them, so bad input is raised here."""
+
+    def values() -> Iterator[object]:
+        rows = (row for batch in batches for row in zip(*batch.select(["key", "payload", "ends"]).to_pydict().values()))
+        for key, value in from_rows(rows):
+            if key == FAILED_KEY:
+                raise SubdataError(value)
+            if key >= 0:
+                yield value
+
+    return convert(values())

@@ -10,16 +10,20 @@ SINGULARITY_GUARD = 1e-12
 
 
 class Cholesky:
-    """The factor of a symmetric matrix's independent columns, taken in order ``among`` those allowed."""
+    """The factor of a symmetric matrix's independent columns, taken in order ``among`` those allowed.
 
-    def __init__(self, matrix: np.ndarray, among: np.ndarray | None = None) -> None:
+    A column also counts as collinear when the earlier ones leave no more of it than its ``floor``.
+    """
+
+    def __init__(self, matrix: np.ndarray, among: np.ndarray | None = None, floor: np.ndarray | float = 0.0) -> None:
         if among is not None and not among.all():
             matrix = matrix * np.outer(among, among)
         diagonal = np.diag(matrix)
-        kept = diagonal > 0
+        negligible = np.maximum(COLLINEAR * diagonal, floor)
+        kept = diagonal > negligible
         lower, failed = linalg.lapack.dpotrf(matrix[np.ix_(kept, kept)], lower=1, clean=1)
-        if failed or (np.diag(lower) ** 2 <= COLLINEAR * diagonal[kept]).any():
-            kept, lower = _factor_column_by_column(matrix)
+        if failed or (np.diag(lower) ** 2 <= negligible[kept]).any():
+            kept, lower = _factor_column_by_column(matrix, negligible)
         self.kept: np.ndarray = kept
         self.lower: np.ndarray = lower
 
@@ -46,14 +50,14 @@ class Cholesky:
         return self.solve(np.eye(len(self.kept)))
 
 
-def _factor_column_by_column(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _factor_column_by_column(matrix: np.ndarray, negligible: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     size = len(matrix)
     kept = np.zeros(size, bool)
     lower = np.zeros((size, size))
     rank = 0
     for j in range(size):
         remainder = matrix[j:, j] - lower[j:, :rank] @ lower[j, :rank]
-        if remainder[0] > COLLINEAR * matrix[j, j] > 0:
+        if remainder[0] > negligible[j] > 0:
             lower[j:, rank] = remainder / np.sqrt(remainder[0])
             kept[j] = True
             rank += 1

@@ -9,10 +9,12 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from ..by_code import add_lines_by_code
 from ..jit import compiling_pays, contiguous
 from .base import ColumnSummary, Matrix
 from .inspection import Reading, inspect_column
 from .sparse_parts import Indicators, SparseSums
+from .transpose import transpose_tile
 
 if TYPE_CHECKING:
     from .fused import Columns
@@ -119,6 +121,22 @@ class TiledMatrix(Matrix):
         for rows, tile in self.deviations(np.zeros(self.width)):
             result += tile @ vector[rows]
         return result
+
+    def add_by_group(
+        self, sums: np.ndarray, groups: np.ndarray, weight: np.ndarray, origin: np.ndarray, at: np.ndarray | None = None
+    ) -> None:
+        """Its columns may be those ``at`` some places in a wider matrix."""
+        places = (np.arange(self.width) if at is None else at) + 1
+        for rows, tile in self.deviations(origin):
+            add_lines_by_code(sums, places, groups[rows], tile, weight[rows])
+
+    def in_row_order(self, origin: np.ndarray, y: np.ndarray) -> np.ndarray:
+        values = np.empty((len(self), self.width + 1))
+        for rows, tile in self._tiles(self.width + 1):
+            self.load(tile[:-1], rows, origin[:-1])
+            np.subtract(y[rows], origin[-1], out=tile[-1])
+            transpose_tile(tile, values[rows])
+        return values
 
     def column_moments(self, weight: np.ndarray, origin: np.ndarray) -> np.ndarray:
         sums = np.zeros((2, self.width))

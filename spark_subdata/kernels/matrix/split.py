@@ -79,6 +79,14 @@ class SplitMatrix(Matrix):
         result[self.dense_at] = self.dense.transposed_product(vector)
         return result
 
+    def add_by_group(self, sums: np.ndarray, groups: np.ndarray, weight: np.ndarray, origin: np.ndarray) -> None:
+        self.dense.add_by_group(sums, groups, weight, origin[self.dense_at], self.dense_at)
+        entries = self.sparse.csr.tocoo()
+        np.add.at(sums, (groups[entries.row], entries.col + 1), entries.data * weight[entries.row])
+        off_zero = np.flatnonzero(self._sparse_origin(origin))
+        if len(off_zero):
+            sums[:, off_zero + 1] -= np.outer(np.bincount(groups, weight, len(sums)), origin[off_zero])
+
     def column_moments(self, weight: np.ndarray, origin: np.ndarray) -> np.ndarray:
         values, squares = self.sparse.column_moments(weight)
         total = weight.sum()

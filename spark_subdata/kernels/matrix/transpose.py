@@ -1,4 +1,4 @@
-"""Row order to column order."""
+"""Between row order and column order."""
 
 import numpy as np
 
@@ -28,3 +28,11 @@ def copy_columns(out: np.ndarray, source: np.ndarray) -> None:
     else:
         for first in range(0, len(source), _NUMPY_BAND):
             out[first : first + _NUMPY_BAND] = source[first : first + _NUMPY_BAND]
+
+
+@kernel
+def transpose_tile(tile: np.ndarray, out: np.ndarray) -> None:
+    """From a line for each column to row order."""
+    for i in range(len(out)):
+        for j in range(len(tile)):
+            out[i, j] = tile[j, i]

@@ -1,0 +1,1 @@
+"""Work by key. No task and no driver holds all the keys."""

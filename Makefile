@@ -35,8 +35,9 @@ demo: java flights
 
 jobs: java flights
 	$(SUBMIT) jobs/select_rows.py --config conf/select.toml --overwrite
-	for job in iboss glm predict penalized jackknife simulate debiased score_test; do \
+	for job in iboss glm glm_by predict penalized jackknife simulate debiased score_test; do \
 		$(SUBMIT) jobs/$$job.py --config conf/$$job.toml --overwrite || exit; done
+	$(SUBMIT) jobs/glm.py --config conf/panel.toml --overwrite
 
 lint: $(VENV)/installed
 	$(BIN)/ruff check .

@@ -8,7 +8,7 @@ import signal
 import psutil
 from pyspark import cloudpickle
 
-from spark_subdata.engine.runners.spark import SparkRunner, SparkStage
+from spark_subdata.engine.runners.spark import SparkGroups, SparkRunner
 from spark_subdata.sources.dataframe import DataFrameSource
 
 
@@ -50,6 +50,6 @@ def sabotage(monkeypatch, folder, fault, stages=("read", "regroup"), least_key=1
         monkeypatch.setattr(SparkRunner, "dispatch", lambda self, jobs, task: dispatch(self, jobs, struck(task)))
         monkeypatch.setattr(DataFrameSource, "read", lambda self, what, task: read(self, what, struck(task)))
     if "regroup" in stages:
-        regroup = SparkStage.regroup
-        monkeypatch.setattr(SparkStage, "regroup", lambda self, task, *more: regroup(self, struck(task), *more))
+        apply = SparkGroups.apply
+        monkeypatch.setattr(SparkGroups, "apply", lambda self, task, *more: apply(self, struck(task), *more))
     return lambda: len(list(folder.glob("struck-*")))

@@ -11,6 +11,7 @@ from typing import Any
 from ..errors import SubdataError, SubdataWarning, as_list
 from ..methods.debiased.fit import debiased
 from ..methods.debiased.score_test import score_test
+from ..methods.glm.by_group.fit import glm_by
 from ..methods.glm.fit import glm
 from ..methods.jackknife.fit import jackknife
 from ..methods.penalized.fit import penalized
@@ -46,7 +47,12 @@ def _arguments(method: Callable[..., Any], settings: Settings) -> Settings:
     for name, parameter in list(inspect.signature(method).parameters.items())[1:]:
         if parameter.default is parameter.empty:
             require(settings, name)
-    return {name: settings[name] for name in _parameters(method) if name in settings}
+    arguments = {name: settings[name] for name in _parameters(method) if name in settings}
+    if isinstance(arguments.get("by"), list) and method is not glm_by:
+        if len(arguments["by"]) != 1:
+            raise UsageError("--by takes one column here.")
+        [arguments["by"]] = arguments["by"]
+    return arguments
 
 
 def _fit(method: Callable[..., Result], settings: Settings) -> None:
@@ -83,6 +89,13 @@ def _select(settings: Settings) -> None:
     beside = {SETTINGS_FILE: selection_settings(used["columns"], used["k"], used["key"], used["seed"])}
     write_output(select(open_input(settings), **arguments), output_location(settings), beside if is_exact else None)
     print(f"Wrote the subdata to {output}")
+
+
+def _glm_by(settings: Settings) -> None:
+    arguments = _arguments(glm_by, settings)
+    output = require(settings, "output")
+    write_output(glm_by(open_input(settings), **arguments), output_location(settings))
+    print(f"Wrote the groups' fits to {output}")
 
 
 def _predict(settings: Settings) -> None:
@@ -123,6 +136,9 @@ COMMANDS = {
     ),
     "iboss": _fit_command(iboss, "least squares on selected rows"),
     "glm": _fit_command(glm, "a generalised linear model on all rows"),
+    "glm-by": Command(
+        "one such model for each group", [*options.INPUT, *_parameters(glm_by), *options.OUTPUT], _glm_by
+    ),
     "penalized": _fit_command(penalized, "lasso, elastic net, ridge, SCAD or MCP by split and conquer"),
     "debiased": _fit_command(debiased, "p-values and intervals for a sparse high-dimensional model"),
     "score-test": _fit_command(score_test, "test one term of a sparse high-dimensional model"),

@@ -53,6 +53,7 @@ METHOD = {
     "freq_weights": Option("column of how many identical rows each row stands for"),
     "offset": Option("column or expression added to the linear predictor"),
     "cov": Option("model, or the sandwich hc0, hc1, hc2 or hc3"),
+    "cluster": Option("one or two columns whose values make the clusters", _NAMES),
     "inference": Option("adjusted, split or assumed: how p-values allow for the selection"),
     "combine": Option("exact, average or weighted"),
     "penalty": Option("lasso, elasticnet, ridge, scad or mcp"),
@@ -85,7 +86,7 @@ METHOD = {
     "intercept": Option("true intercept", _NUMBER),
     "sigma": Option("standard deviation of the noise", _NUMBER),
     "blocks": Option("number of random blocks, or 'stored'", (int, str)),
-    "by": Option("column whose values make the blocks or groups"),
+    "by": Option("column whose values make the blocks or groups; glm-by takes several", _NAMES),
     "seed": Option("seed of all randomness", _WHOLE),
     "missing": Option("drop or raise"),
 }

@@ -5,6 +5,7 @@ import pyarrow as pa
 
 from ..design.tables import UserFrame
 from ..errors import SubdataError, as_list
+from ..results.fits.absorbed import AbsorbedFit
 from ..results.result import Result, report_page
 from ..results.storage.document import MODEL_FILE, to_json
 from ..sources.files.location import Location
@@ -39,7 +40,7 @@ def check_output(settings: Settings) -> None:
 
 
 def write_result(result: Result, settings: Settings) -> None:
-    """The output folder: the coefficients, the saved result and its report."""
+    """The output folder: the coefficients, the saved result, its report, and any absorbed effects."""
     table = result.table.reset_index()
     suffix = settings.get("table_format", "csv")
     files = {
@@ -48,6 +49,8 @@ def write_result(result: Result, settings: Settings) -> None:
         MODEL_FILE: to_json(result).encode(),
     }
     write_folder(output_location(settings), files)
+    if isinstance(result, AbsorbedFit):
+        write_output(result.effects(), output_location(settings) / "effects")
 
 
 def write_output(rows: UserFrame, target: Location, beside: dict[str, bytes] | None = None) -> None:

@@ -18,6 +18,7 @@ _ARGUMENTS = {
     "keyCol": "key",
     "freqWeightCol": "freq_weights",
     "byCol": "by",
+    "clusterCols": "cluster",
     "l1Ratio": "l1_ratio",
     "variancePower": "power",
     "numFolds": "folds",
@@ -60,7 +61,7 @@ class Stage(HasFeaturesCol):
         for param, value in self.extractParamMap().items():
             name = _ARGUMENTS.get(param.name, param.name)
             is_in_formula = name.endswith("Col") or name == "fitIntercept"
-            if not is_in_formula and value not in (None, ""):
+            if not is_in_formula and value not in (None, "", []):
                 arguments[name] = value
         return arguments
 
@@ -97,6 +98,9 @@ class LikelihoodParams(Regression, HasWeightCol):
 
 class GLMParams(LikelihoodParams, HasCovariance):
     freqWeightCol = _param("freqWeightCol", "column of how many identical rows each row stands for", _TEXT)
+    clusterCols = _param(
+        "clusterCols", "one or two columns whose values make the clusters", TypeConverters.toListString
+    )
     link = _param("link", "link function", _TEXT)
     variancePower = _param("variancePower", "variance power of the tweedie family", _NUMBER)
     dispersion = _param("dispersion", "dispersion of the negative_binomial family", _NUMBER)

@@ -20,7 +20,15 @@ def critical_value(level: float, df: float | None) -> float:
     return -float(special.ndtri(tail) if df is None else special.stdtrit(df, tail))
 
 
-def two_sided_p(statistic: np.ndarray, df: float | None) -> np.ndarray:
+def critical_values(level: float, df: np.ndarray | None) -> np.ndarray | float:
+    """The same for many degrees of freedom, of which few differ."""
+    if df is None:
+        return critical_value(level, None)
+    distinct, places = np.unique(df, return_inverse=True)
+    return -special.stdtrit(distinct, (1 - level) / 2)[places].reshape(df.shape)
+
+
+def two_sided_p(statistic: np.ndarray, df: np.ndarray | float | None) -> np.ndarray:
     """From the lower tail, which keeps its precision where 1 - cdf would round to zero."""
     lower = -np.abs(statistic)
     return 2 * (special.ndtr(lower) if df is None else special.stdtr(df, lower))

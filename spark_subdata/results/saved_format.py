@@ -11,6 +11,7 @@ from ..kernels.families.base import Family
 from ..kernels.families.catalogue import restore_family
 from .error_shape import ErrorShape
 from .estimates import Estimates
+from .fits.absorbed import AbsorbedFit
 from .fits.debiased import DebiasedFit
 from .fits.glm import GlmFit
 from .fits.jackknife import GroupEstimates, JackknifeResult
@@ -32,8 +33,13 @@ def _result(tag: str, kind: type, fields: dict[str, str]) -> SavedRecord:
 _RESULT = _fields("title", "n_rows", "n_dropped", "passes", "warnings", "route", "notes")
 _FIT = _RESULT | _fields("formula", "design", "estimates", "family", "offset")
 _GLM_FIT = _FIT | _fields(
-    "cov_type", "combine", "blocks", "converged", "scale", "deviance", "null_deviance", "log_likelihood"
-)
+    "cov_type", "combine", "blocks", "converged", "scale", "deviance", "null_deviance", "log_likelihood",
+    "cluster_columns", "cluster_counts",
+)  # fmt: skip
+_ABSORBED_FIT = _GLM_FIT | _fields(
+    "absorbed", "effect_columns", "level_counts", "parameters", "n_singletons", "n_separated", "within_r_squared",
+    saved_effects="_kept_effects",
+)  # fmt: skip
 _SUBDATA_FIT = _FIT | _fields(
     "method", "k", "sigma", "adjusted_intercept", "d_efficiency", "lack_of_fit_p", "blocks", "cov_type",
     "plotted_terms", "subdata_points", "sample_points", saved_rows="_rows_in_arrow",
@@ -46,13 +52,14 @@ _DEBIASED_FIT = _FIT | _fields(
     "method", "pilot", "adjust", "blocks", "sparsity", "nodes", "std_errors", "joint_cov", "max_statistics", "cutoff"
 )
 _SCORE_TEST = _RESULT | _fields("formula", "term", "value", "statistic", "blocks")
-_JACKKNIFE = _RESULT | _fields("names", "by", "groups", "device", "gpu_addresses")
+_JACKKNIFE = _RESULT | _fields("names", "by", "groups", "device", "gpu_addresses", "cluster_columns")
 _PATH_SUMMARY = _fields("lams", "scores", "score_errors", "sizes", "chosen", "columns", "coefficients")
-_GROUP_ESTIMATES = _fields("label", "rows", "size", "estimate", "plain", "cov", "values", "shape")
+_GROUP_ESTIMATES = _fields("label", "rows", "size", "estimate", "plain", "cov", "values", "shape", "clusters")
 
 register([
     _result("Fit", Fit, _FIT),
     _result("GlmFit", GlmFit, _GLM_FIT),
+    _result("AbsorbedFit", AbsorbedFit, _ABSORBED_FIT),
     SavedRecord("SubdataFit", SubdataFit, _SUBDATA_FIT, SubdataFit._with_rows, is_result=True),
     _result("PenalizedFit", PenalizedFit, _PENALIZED_FIT),
     _result("DebiasedFit", DebiasedFit, _DEBIASED_FIT),

@@ -23,10 +23,15 @@ CALLS = {
     "debiased": lambda data: sd.debiased(data, "y ~ .", blocks=4, adjust="bootstrap").table,
     "score_test": lambda data: pd.DataFrame([sd.score_test(data, "y ~ .", term="x2", blocks=4).statistic]),
     "jackknife": lambda data: sd.jackknife(data, sd.stats.std("y"), device="cpu").table,
+    "clustered": lambda data: sd.glm(data, "y ~ x1", cluster=["user", "day"]).table,
+    "absorbed": lambda data: sd.glm(data, "y ~ x1 | user + day", cluster="user").table,
+    "ratio": lambda data: sd.jackknife(data, sd.stats.ratio("y", "x1 + 9"), cluster="user").table,
+    "glm_by": lambda data: sd.glm_by(data, "y ~ x1", by="day").orderBy("day", "term").toPandas(),
 }
 # One method for each of the engine's offers. make test-cluster runs them all.
 IN_CI = [("kill_worker", "parquet", name) for name in ("glm", "debiased", "jackknife")]
 IN_CI.append(("kill_executor", "dataframe", "iboss"))
+IN_CI.append(("fail_task", "dataframe", "absorbed"))
 CASES = [
     pytest.param(fault, route, name, marks=[pytest.mark.smoke] * ((fault, route, name) in IN_CI))
     for fault, route in [("fail_task", "dataframe"), ("kill_worker", "parquet"), ("kill_executor", "dataframe")]
@@ -39,8 +44,9 @@ CASES = [
 def test_a_fault_in_every_stage_changes_no_result(spark, tmp_path, monkeypatch, thresholds, fault, route, name):
     from tests import faults
 
-    thresholds(min_task_values=1)
-    path = str(write_parts(sparse_frame(1200, 6), tmp_path / "t", 2))
+    thresholds(min_task_values=1, few_levels=0, bucket_bytes=30_000, kept_effects=0)
+    rows = sparse_frame(1200, 6).assign(user=np.arange(1200) // 6, day=np.arange(1200) % 37)
+    path = str(write_parts(rows, tmp_path / "t", 2))
     data = sd.parquet(path) if route == "parquet" else spark.read.parquet(path)
     undisturbed = CALLS[name](data)
     strikes = faults.sabotage(monkeypatch, tmp_path, getattr(faults, fault), least_key=int(name != "jackknife"))

@@ -10,7 +10,7 @@ import pytest
 
 import spark_subdata as sd
 from spark_subdata.results.storage import FORMAT_VERSION
-from tests.results.examples import FIRST_KINDS, KINDS
+from tests.results.examples import KINDS, KINDS_BY_VERSION
 from tests.tables import DATA
 
 FIRST = DATA / "format-1"
@@ -19,7 +19,7 @@ PIPELINES = json.loads((FIRST / "pipelines" / "expected.json").read_text())
 
 @pytest.mark.parametrize(
     ("version", "kind"),
-    [(version, kind) for version in range(1, FORMAT_VERSION + 1) for kind in (FIRST_KINDS if version == 1 else KINDS)],
+    [(version, kind) for version in range(1, FORMAT_VERSION + 1) for kind in KINDS_BY_VERSION[version]],
 )
 def test_results_of_every_format_version_open(version, kind):
     """The fixtures are ``example_results()`` as that version saved them, with what it then showed."""

@@ -14,6 +14,7 @@ def example_frame(name="x2"):
 
 def example_results(name="x2"):
     frame, formula = example_frame(name), f"y ~ x1 + `{name}` + x3 + log(x4 + 9) + g"
+    units = frame.assign(unit=frame.index // 5)
     debiased = sd.debiased(frame, formula, blocks=2, bootstrap=50)
     return {
         "iboss": sd.iboss(frame, formula, k=40),
@@ -28,8 +29,12 @@ def example_results(name="x2"):
         ),
         "grouped": sd.jackknife(frame, sd.stats.std(name), by="g", subsamples=5),
         "pooled": sd.jackknife(frame, [sd.stats.mean("I(y > 2)"), sd.stats.std(name)], by="g"),
+        "clustered": sd.glm(units, formula, cluster="unit"),
+        "absorbed": sd.glm(units, f"y ~ x1 + `{name}` | g", cluster="unit"),
+        "clustered_ratio": sd.jackknife(units, sd.stats.ratio(name, "x3 + 9"), cluster="unit"),
     }
 
 
 FIRST_KINDS = ["iboss", "glm", "penalized", "debiased", "thresholded", "refit", "score_test", "jackknife", "grouped"]
-KINDS = [*FIRST_KINDS, "pooled"]
+KINDS = [*FIRST_KINDS, "pooled", "clustered", "absorbed", "clustered_ratio"]
+KINDS_BY_VERSION = {1: FIRST_KINDS, 2: [*FIRST_KINDS, "pooled"], 3: KINDS}

@@ -50,7 +50,7 @@ def block_doubts(dataset: Dataset, blocking: Blocking, troubles: Mapping[int, st
     return first_few([f"In {blocking.label(dataset, block)}, {trouble}." for block, trouble in troubles.items()])
 
 
-def first_few(doubts: list[str]) -> list[str]:
-    """Of doubts about single blocks, of which there may be thousands."""
+def first_few(doubts: list[str], units: str = "blocks") -> list[str]:
+    """Of doubts about single blocks or groups, of which there may be thousands."""
     more = len(doubts) - _MAX_BLOCK_DOUBTS
-    return doubts if more <= 0 else [*doubts[:_MAX_BLOCK_DOUBTS], f"The like holds for {more:,} more blocks."]
+    return doubts if more <= 0 else [*doubts[:_MAX_BLOCK_DOUBTS], f"The like holds for {more:,} more {units}."]

@@ -68,9 +68,13 @@ class LikelihoodFit:
         return replace(self, optimum=narrowed)
 
     def estimates(self) -> Estimates:
+        return self.estimates_with(
+            self.covariance.matrix(self.optimum.sums, self.optimum.kept), self.covariance.test_df
+        )
+
+    def estimates_with(self, cov: np.ndarray, df: int | None) -> Estimates:
         optimum = self.optimum
-        matrix = self.covariance.matrix(optimum.sums, optimum.kept)
-        estimates = Estimates.of(optimum.predictor, matrix, optimum.kept, self.covariance.test_df)
+        estimates = Estimates.of(optimum.predictor, cov, optimum.kept, df)
         # A coefficient on its way to infinity has no standard error worth showing.
         return estimates.without_errors(optimum.diverging) if optimum.separated else estimates
 

@@ -19,6 +19,7 @@ from ...results.fits.debiased import ADJUSTMENTS, DebiasedFit
 from ...results.fits.regression import Fit
 from ...sources.routes import Data
 from ..common.binding import parse_model
+from ..common.clusters import refuses_clusters
 from ..common.doubts import collinear_doubts, convergence_doubts
 from ..common.facts import fit_facts
 from ..common.likelihood import fit_dataset
@@ -37,6 +38,7 @@ _MAX_DRAW_BYTES = 256 << 20
 
 
 @reported
+@refuses_clusters
 def debiased(
     data: Data,
     formula: str,

@@ -13,6 +13,7 @@ from ...errors import SubdataError, check_integer, check_number
 from ...results.fits.score_test import ScoreTest
 from ...sources.routes import Data
 from ..common.binding import parse_model
+from ..common.clusters import refuses_clusters
 from ..common.facts import run_facts
 from . import tall
 from .pilot_fit import PilotSettings
@@ -21,6 +22,7 @@ from .scores import LocalScore, combine_scores, score_block, score_tall
 
 
 @reported
+@refuses_clusters
 def score_test(
     data: Data,
     formula: str,

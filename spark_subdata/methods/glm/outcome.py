@@ -1,7 +1,7 @@
 """What either way of fitting finds."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from ...design.rows import Rows
 from ...results.estimates import Estimates
@@ -17,6 +17,7 @@ class GlmOutcome:
     high_leverage_rows: int
     sample: Rows | None  # For the audit, where the covariance is the model's.
     blocks: str | None = None
+    cluster_counts: list[int] = field(default_factory=list)
     # These need a pass at the final estimate.
     deviance: float = math.nan
     null_deviance: float = math.nan

@@ -17,10 +17,11 @@ from ...engine.levels import MAX_LEVELS
 from ...engine.scan import batch_rows, fold_partitions
 from ...engine.source import Batch, Read
 from ...errors import SubdataError
-from ...kernels.delta import DeltaMethod
+from ...kernels.delta import DeltaMethod, Linearized
 from ...kernels.monomials import Basis, MonomialSums
 from ...results.error_shape import ErrorShape
 from ...results.fits.jackknife import GroupEstimates
+from .clustered import cluster_errors
 from .request import Found, Request, are_binary
 
 _MAX_SUMS_BYTES = 512 << 20
@@ -98,20 +99,32 @@ def _sum_partition(
 
 
 def estimate_from_every_row(request: Request) -> Found:
-    """One pass, with or without groups."""
+    """One pass, with or without groups, and another for any clusters."""
     table = request.table
+    if table.inputs.keys:
+        table.expect_reads(scans=2)
     delta = DeltaMethod(request.inputs, request.statistics)
     groups = 1 if request.by is None else _ASSUMED_GROUPS
     rows = batch_rows(len(delta.basis)) * (1 if request.by is None else _GROUPED_BATCH_FACTOR)
     summarize = functools.partial(_sum_partition, table.inputs, request.variables, request.by, delta.basis)
-    sums = fold_partitions(table.source, Read(table.inputs.names, rows), summarize, 8 * groups * len(delta.basis) ** 2)
+    sums = fold_partitions(
+        table.source,
+        Read(table.inputs.names, rows, as_codes=table.inputs.coded),
+        summarize,
+        8 * groups * len(delta.basis) ** 2,
+    )
     table.record(sums.tally)
     levels = sorted(sums.by_group, key=lambda level: level or ())
-    return Found([_estimates(delta, level, sums.by_group[level]) for level in levels], sums.is_binary)
+    linearized = [delta.linearize(sums.by_group[level]) for level in levels]
+    found = [_estimates(each, level, sums.by_group[level]) for each, level in zip(linearized, levels)]
+    if not table.inputs.keys:
+        return Found(found, sums.is_binary)
+    values = tuple(level.value for level in levels if level)
+    influences = [each.influence for each in linearized]
+    return Found(found, sums.is_binary, cluster_errors(request, delta.basis, values, influences, found))
 
 
-def _estimates(delta: DeltaMethod, level: LabelledLevel | None, sums: MonomialSums) -> GroupEstimates:
-    found = delta.linearize(sums)
+def _estimates(found: Linearized, level: LabelledLevel | None, sums: MonomialSums) -> GroupEstimates:
     estimate = found.plain - found.bias
     unknown = np.where(np.isnan(estimate), np.nan, 1.0)
     return GroupEstimates(

@@ -24,6 +24,7 @@ def jackknife(
     subsamples: int | str | None = None,
     precision: float | None = None,
     by: str | None = None,
+    cluster: str | Sequence[str] | None = None,
     device: str = "auto",
     seed: int = 0,
     missing: str = "drop",
@@ -41,6 +42,7 @@ def jackknife(
         subsamples: How many: by default 100, or fewer on a small table. "all" uses every row, in one pass.
         precision: Instead of ``subsamples``: the largest standard error wanted. A pilot scan sets K.
         by: A column; each of its values gets its own subsamples and estimates.
+        cluster: One or two columns. Rows that share a value may be related in any way. It uses every row.
         device: "cpu", "gpu", or "auto" for a GPU where the tasks have one. The rows drawn are the same.
     """
     chosen = [statistics] if isinstance(statistics, Statistic) else list(statistics)
@@ -52,9 +54,13 @@ def jackknife(
     precision = None if precision is None else check_number("precision", precision, 0)
     size = None if size is None else check_integer("size", size, 2)
     seed = check_integer("seed", seed, 0)
+    if cluster is not None:
+        if size or precision or not isinstance(subsamples, str | None):
+            raise SubdataError("cluster= uses every row. Leave out size=, precision= and any number of subsamples=.")
+        subsamples = subsamples or "all"
     if isinstance(subsamples, str):
         _check_every_row(subsamples, size, device)
-        request = Request(data, chosen, by, missing)
+        request = Request(data, chosen, by, missing, cluster)
         found = estimate_from_every_row(request)
     else:
         subsamples = None if subsamples is None else check_integer("subsamples", subsamples, 1)
@@ -73,6 +79,7 @@ def jackknife(
         names=request.names,
         by=by,
         groups=found.groups,
+        cluster_columns=list(table.inputs.keys),
         device="+".join(sorted(found.devices)),
         gpu_addresses=sorted(found.gpu_addresses),
         **run_facts(table, doubts),

@@ -4,6 +4,7 @@ import numpy as np
 
 from ...errors import listing
 from ...results.fits.jackknife import GroupEstimates
+from ...results.inference import DEFAULT_LEVEL, critical_value
 from .request import Found, Request
 
 # Agresti and Coull's: the standard error of a share as if it had two more events and two more non-events.
@@ -29,9 +30,14 @@ def _as_share(group: GroupEstimates, place: int) -> None:
         return
     draws = group.size * group.values.shape[1]
     trials = group.rows if draws == group.rows == group.size else 1 / (1 / draws + 1 / group.rows)
-    group.shape.trials[place] = trials
     share = group.estimate[place]
-    if min(share, 1 - share) < _ROUNDING:
+    has_one_outcome = min(share, 1 - share) < _ROUNDING
+    if group.clusters is not None:  # Korn and Graubard's effective trials, less what few clusters cost.
+        variance = max(group.cov[place, place], share * (1 - share) / trials)
+        by_df = (critical_value(DEFAULT_LEVEL, None) / critical_value(DEFAULT_LEVEL, group.shape.df[place])) ** 2
+        trials = group.clusters if has_one_outcome else by_df * share * (1 - share) / variance
+    group.shape.trials[place] = trials
+    if has_one_outcome:
         group.estimate[place] = group.plain[place] = round(share)
         padded = trials + 2 * _ADDED_EVENTS
         group.cov[place, place] = _ADDED_EVENTS * (padded - _ADDED_EVENTS) / padded**3

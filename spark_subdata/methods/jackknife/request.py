@@ -10,17 +10,25 @@ from ...engine.checked_table import CheckedTable
 from ...kernels.jackknife import Statistic
 from ...results.fits.jackknife import GroupEstimates
 from ...sources.routes import Data, as_source
+from ..common.clusters import cluster_columns
 
 
 class Request:
-    def __init__(self, data: Data, statistics: list[Statistic], by: str | None, missing: str) -> None:
+    def __init__(
+        self,
+        data: Data,
+        statistics: list[Statistic],
+        by: str | None,
+        missing: str,
+        cluster: str | Sequence[str] | None = None,
+    ) -> None:
         source = as_source(data)
         self.statistics = statistics
         self.by = by
         self.names = [name for statistic in statistics for name in statistic.names]
         self.inputs = list(dict.fromkeys(text for statistic in statistics for text in statistic.inputs))
         self.variables = [parse_numeric(text, source.schema, "A statistic's input") for text in self.inputs]
-        self.table = CheckedTable(source, self.variables, by, missing)
+        self.table = CheckedTable(source, self.variables, by, missing, keys=cluster_columns(source.schema, cluster))
 
 
 class Found(NamedTuple):

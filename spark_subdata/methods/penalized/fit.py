@@ -16,6 +16,7 @@ from ...kernels.solvers.tuning import CROSS_VALIDATION_RULES, RULES
 from ...results.fits.penalized import PenalizedFit
 from ...sources.routes import Data
 from ..common.binding import parse_model
+from ..common.clusters import refuses_clusters
 from ..common.doubts import block_doubts, collinear_doubts, flagged
 from ..common.facts import fit_facts
 from ..common.limits import MAX_DENSE_TERMS
@@ -31,6 +32,7 @@ _RIDGE_REFIT = "Ridge keeps every term, so refit=True undoes it whatever lam is.
 
 
 @reported
+@refuses_clusters
 def penalized(
     data: Data,
     formula: str,

@@ -20,6 +20,7 @@ from ...kernels.sandwich import CovarianceType
 from ...results.fits.subdata import SubdataFit, WholeRows
 from ...sources.routes import Data, as_source
 from ..common.audit import leverage_notes
+from ..common.clusters import refuses_clusters
 from ..common.doubts import collinear_doubts
 from ..common.facts import fit_facts
 from ..common.limits import check_dense_width
@@ -62,6 +63,7 @@ class _SubdataScan:
 
 
 @reported
+@refuses_clusters
 def iboss(
     data: Data,
     formula: str,

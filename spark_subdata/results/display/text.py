@@ -3,6 +3,7 @@
 import functools
 import math
 import textwrap
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -29,6 +30,10 @@ class Shown(NamedTuple):
     table: pd.DataFrame
     notes: list[str]
     warnings: list[str]
+
+
+def counted(names: Sequence[str], counts: Sequence[int]) -> str:
+    return ", ".join(f"{name} ({count:,})" for name, count in zip(names, counts))
 
 
 def strongest(table: pd.DataFrame, count: int) -> pd.DataFrame:

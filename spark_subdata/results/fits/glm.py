@@ -3,10 +3,11 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
+from ..display.text import counted
 from .regression import Fit
 
 
@@ -24,6 +25,9 @@ class GlmFit(Fit):
     deviance: float
     null_deviance: float
     log_likelihood: float
+    # Each cluster column, and how many clusters it has.
+    cluster_columns: list[str] = field(default_factory=list)
+    cluster_counts: list[int] = field(default_factory=list)
 
     @property
     def aic(self) -> float:
@@ -41,6 +45,8 @@ class GlmFit(Fit):
 
     def _facts(self) -> dict[str, str]:
         facts = super()._facts() | {"Combined": self.combine, "Covariance": self.cov_type}
+        if self.cluster_columns:
+            facts["Clusters"] = counted(self.cluster_columns, self.cluster_counts)
         if self.blocks:
             facts["Blocks"] = self.blocks
         measures = {

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 import pandas as pd
@@ -30,6 +30,8 @@ class GroupEstimates:
     values: np.ndarray  # Each statistic's debiased value in each subsample; NaN where undefined.
     # What the intervals allow for. The paper's estimator has none, and takes its error to be normal.
     shape: ErrorShape | None = None
+    # With cluster=, how many there are. Of two columns, the one with fewer counts.
+    clusters: int | None = None
 
 
 @dataclass(kw_only=True, repr=False, eq=False)
@@ -41,6 +43,7 @@ class JackknifeResult(Result):
     groups: list[GroupEstimates]
     device: str  # "cpu", "gpu", or "cpu+gpu" where tasks differed.
     gpu_addresses: list[str]  # Those that Spark assigned to the tasks.
+    cluster_columns: list[str] = field(default_factory=list)
 
     @property
     def _index(self) -> pd.Index:
@@ -69,7 +72,7 @@ class JackknifeResult(Result):
 
     @property
     def cov(self) -> pd.DataFrame:
-        """Between statistics. Groups are independent."""
+        """Between statistics. Groups are taken to be independent."""
         return pd.DataFrame(linalg.block_diag(*(group.cov for group in self.groups)), self._index, self._index)
 
     @property
@@ -100,5 +103,8 @@ class JackknifeResult(Result):
             group.shape and group.size == group.rows and group.values.shape[1] == 1 for group in self.groups
         )
         subsamples = "none: every row is used" if is_every_row else f"{most}{self.subsamples:,} of {self.size:,} rows"
+        if self.cluster_columns:
+            fewest = min(group.clusters or 0 for group in self.groups)
+            grouped["Clusters"] = f"{', '.join(self.cluster_columns)} ({'at least ' * bool(self.by)}{fewest:,})"
         drawn = {"Subsamples": subsamples, "Device": self.device}
         return super()._facts() | grouped | drawn

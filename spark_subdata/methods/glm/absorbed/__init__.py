@@ -1,0 +1,1 @@
+"""Effects that are absorbed instead of estimated as terms: ``y ~ x | user + store:week``."""

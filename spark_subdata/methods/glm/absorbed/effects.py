@@ -1,0 +1,71 @@
+"""The effects as a table. Each but the largest is centred, and the largest takes the constant."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+
+import numpy as np
+import pyarrow as pa
+
+from ....design.effects import effect_label
+from ....design.keys import Key
+from ....design.tables import UserFrame
+from ....engine.keyed.buckets import Buckets
+from ....engine.keyed.rows import KeyedRows
+from ....engine.source import Source
+from ....sources.derived import derived_table, with_keys
+from ....thresholds import THRESHOLDS
+from .panel import Estimate, Panel, Sieve
+from .plan import Plan
+from .solver import Solved
+
+
+@dataclass(frozen=True)
+class _Rows:
+    """How effects become rows: the effect's label, every key column, the estimate and the observations."""
+
+    schema: pa.Schema
+
+    def of(self, key: Key, values: pa.RecordBatch, estimates: np.ndarray, observations: np.ndarray) -> pa.Table:
+        kept = np.flatnonzero(observations)
+        keys = [
+            values.column(each.name).take(kept) if each.name in key else pa.nulls(len(kept), each.type)
+            for each in list(self.schema)[1:-2]
+        ]
+        label = pa.repeat(effect_label(key), len(kept))
+        return pa.table([label, *keys, estimates[kept], observations[kept]], self.schema.names).cast(self.schema)
+
+    def of_bucket(
+        self, sieve: Sieve, estimate: Estimate, constant: float, bucket: int, items: Iterator[KeyedRows]
+    ) -> Iterator[tuple[int, pa.Table]]:
+        assert sieve.local_key is not None
+        for rows in items:
+            panel = Panel(rows, sieve)
+            _, effects = panel.predictor(estimate)
+            yield bucket, self.of(sieve.local_key, panel.index.values, effects + constant, panel.local_observations)
+
+
+def effects_table(source: Source, plan: Plan, solved: Solved) -> pa.Table | Callable[[], UserFrame]:
+    """The table itself if it is small enough to keep, and else a function that computes it from the source."""
+    levels = plan.levels
+    columns = list(dict.fromkeys(name for key in levels.effects for name in key))
+    own = {"effect": pa.string(), "estimate": pa.float64(), "n_rows": pa.int64()}
+    rows = _Rows(with_keys(source, columns, own, keys_at=1))
+    estimate = solved.estimate
+    observations = solved.counts.by_level[0]
+    spans = levels.spans()
+    means = [np.average(estimate.shared[span], weights=observations[span]) for span in spans[1:]]
+    constant = sum(means) + plan.origin @ np.append(-estimate.slopes, 1.0)
+    shared = pa.concat_tables(
+        rows.of(key, index.values, estimate.shared[span] + shift, observations[span])
+        for key, index, span, shift in zip(levels.effects, levels.indices, spans, [constant, *np.negative(means)])
+    )
+    buckets = plan.items
+    if not isinstance(buckets, Buckets):
+        return shared
+    of_bucket = functools.partial(rows.of_bucket, plan.sieve, estimate, constant)
+    if solved.counts.local_levels + len(shared) > THRESHOLDS.kept_effects:
+        return lambda: derived_table(source, buckets.lasting_stage(of_bucket), shared)
+    return pa.concat_tables([*(table for _, table in buckets.run(of_bucket, lambda stage: stage)), shared])

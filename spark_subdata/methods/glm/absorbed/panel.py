@@ -1,0 +1,175 @@
+"""Some rows of a model with absorbed effects.
+
+A level is *local* if all its rows are in one bucket, where it is eliminated. Any other is *shared*: every task knows
+it by one code, and the driver solves for it. Only the largest effect has local levels, and only if there are many.
+"""
+
+from __future__ import annotations
+
+import enum
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from ....design.keys import Key, KeyIndex
+from ....engine.keyed.rows import KeyedRows
+from ....kernels.by_code import means_by_code, reciprocal, subtract_by_code, totals_by_code
+from ....kernels.families.base import Family
+
+_MAX_ETA = 700.0
+_MIN_MEAN = 1e-150
+
+
+class Dropped(enum.IntEnum):
+    """Why a level's rows say nothing of the slopes. Of two reasons, the later counts."""
+
+    NO = 0
+    SINGLETON = 1
+    SEPARATED = 2  # Its counts are all zero.
+
+
+def reasons_to_drop(observations: np.ndarray, events: np.ndarray) -> np.ndarray:
+    """By level."""
+    is_separated = (observations > 0) & (events == 0)
+    return np.where(is_separated, Dropped.SEPARATED, observations == 1).astype(np.int8)
+
+
+@dataclass
+class Counts:
+    """Of the rows that are left."""
+
+    by_level: np.ndarray  # A line of each shared level's observations, and one of those that are events.
+    local_levels: int
+    dropped: np.ndarray  # The rows for each reason.
+
+    def merge(self, other: Counts) -> None:
+        self.by_level = self.by_level + other.by_level
+        self.local_levels += other.local_levels
+        self.dropped = self.dropped + other.dropped
+
+
+@dataclass(frozen=True)
+class Sieve:
+    """Which rows count, given the shared levels that have been dropped so far."""
+
+    family: Family
+    local_key: Key | None
+    dropped: np.ndarray
+
+    def finer(self, counts: Counts) -> Sieve | None:
+        """None if no more shared levels are to be dropped."""
+        reasons = reasons_to_drop(*counts.by_level)
+        return replace(self, dropped=np.maximum(self.dropped, reasons)) if reasons.any() else None
+
+
+class Estimate(NamedTuple):
+    """The local effects are whatever suits these best."""
+
+    slopes: np.ndarray
+    shared: np.ndarray
+
+    def moved(self, step: Estimate, fraction: float) -> Estimate:
+        return Estimate(self.slopes + fraction * step.slopes, self.shared + fraction * step.shared)
+
+
+class Panel:
+    """It takes the rows for its own, and changes their values as it goes."""
+
+    def __init__(self, rows: KeyedRows, sieve: Sieve) -> None:
+        self.family = sieve.family
+        self.size = len(sieve.dropped)
+        self.index = KeyIndex(sieve.local_key or ())
+        self.local = np.full(len(rows), -1, np.int32)
+        has_shared_largest = bool((rows.codes[0] >= 0).any())
+        if sieve.local_key:
+            self.local = self.index.add(rows.keys)
+            self.local[rows.codes[0] >= 0] = -1
+        self.rows = rows
+        self._drop_rows(sieve)
+        self.shared = self.rows.codes if has_shared_largest else self.rows.codes[1:]
+        self.values = self.rows.values
+
+    def _events(self, observations: np.ndarray) -> np.ndarray:
+        return observations if self.family.is_linear else observations * (self.rows.values[:, -1] > 0)
+
+    def _drop_rows(self, sieve: Sieve) -> None:
+        observations = self.rows.observations
+        reasons = np.zeros(len(self.rows), np.int8)
+        if sieve.dropped.any():
+            reasons = np.append(sieve.dropped, np.int8(Dropped.NO))[self.rows.codes].max(axis=0)
+        left = observations * (reasons == Dropped.NO)
+        self.local_observations = self.local_totals(left)
+        events = self.local_observations if self.family.is_linear else self.local_totals(self._events(left))
+        of_local = reasons_to_drop(self.local_observations, events)
+        if of_local.any():
+            reasons = np.where(reasons, reasons, np.append(of_local, np.int8(Dropped.NO))[self.local])
+            self.local_observations[of_local > 0] = 0
+        self._dropped = np.zeros(len(Dropped), np.int64)
+        if reasons.any() or not observations.all():
+            self._dropped = np.bincount(reasons[observations > 0], minlength=len(Dropped))
+            kept = np.flatnonzero((reasons == Dropped.NO) & (observations > 0))
+            self.rows = self.rows.take(kept)
+            self.local = self.local[kept]
+
+    def local_totals(self, values: np.ndarray) -> np.ndarray:
+        return totals_by_code(self.local, values, len(self.index))
+
+    def shared_totals(self, values: np.ndarray) -> np.ndarray:
+        return sum((totals_by_code(codes, values, self.size) for codes in self.shared), np.zeros(self.size))
+
+    def counts(self) -> Counts:
+        """While the response is still the rows' own."""
+        observations = self.rows.observations
+        by_level = self.shared_totals(observations)
+        events = by_level if self.family.is_linear else self.shared_totals(self._events(observations))
+        return Counts(np.array([by_level, events]), int(np.count_nonzero(self.local_observations)), self._dropped)
+
+    def demean(self, values: np.ndarray, weight: np.ndarray, local_weights: np.ndarray) -> np.ndarray:
+        """Take each local level's weighted mean off these values of its rows, and return the means."""
+        means = means_by_code(self.local, values, weight, local_weights)
+        subtract_by_code(values, self.local, means)
+        return means
+
+    def _at_rows(self, by_local_level: np.ndarray) -> np.ndarray:
+        return np.append(by_local_level, 0.0)[self.local]
+
+    def predictor(self, estimate: Estimate) -> tuple[np.ndarray, np.ndarray]:
+        """Each row's, with its offset and effects, and the local effects."""
+        eta = self.values @ np.append(estimate.slopes, 0.0)
+        for codes in self.shared:
+            eta += np.append(estimate.shared, 0.0)[codes]
+        if self.rows.offset is not None:
+            eta += self.rows.offset
+        if not len(self.index):
+            return eta, np.empty(0)
+        weight, y = self.rows.prior_weights, self.values[:, -1]
+        per_weight = reciprocal(self.local_totals(weight))
+        if self.family.is_linear:
+            effects = self.local_totals(weight * (y - eta)) * per_weight
+        else:  # About each level's mean, so that no exponential overflows.
+            centres = self.local_totals(weight * eta) * per_weight
+            expected = self.local_totals(weight * np.exp(np.minimum(eta - self._at_rows(centres), _MAX_ETA)))
+            effects = np.log(np.maximum(self.local_totals(weight * y) * reciprocal(expected), _MIN_MEAN)) - centres
+        return eta + self._at_rows(effects), effects
+
+    @np.errstate(all="ignore")
+    def linearize(self, estimate: Estimate | None) -> tuple[np.ndarray, float]:
+        """Put a Poisson step's working residual in place of the response. Returns its weights, and the deviance.
+
+        With no estimate yet, it is the working response instead. A linear model's rows stay as they are.
+        """
+        weight = self.rows.prior_weights
+        if self.family.is_linear or not len(weight):
+            return weight, 0.0
+        y = self.values[:, -1].copy()
+        if estimate is None:
+            eta = self.family.starting_eta(y, self.family.interior_mean(np.average(y, weights=weight), 1 / len(y)))
+        else:
+            eta = np.minimum(self.predictor(estimate)[0], _MAX_ETA)
+        mean = np.maximum(np.exp(eta), _MIN_MEAN)
+        self.values[:, -1] = y / mean - 1
+        if estimate is None:
+            self.values[:, -1] += eta if self.rows.offset is None else eta - self.rows.offset
+        deviance = 2 * weight @ (y * (np.log(np.where(y > 0, y, 1.0)) - eta) - y + mean)
+        return weight * mean, float(deviance)

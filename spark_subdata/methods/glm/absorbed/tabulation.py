@@ -1,0 +1,166 @@
+"""The sums of one weighted least squares, with the local effects eliminated."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ....engine.keyed.rows import KeyedRows
+from ....kernels.by_code import add_by_code, subtract_by_code
+from ....kernels.effects.coupling import Coupling, root_table
+from ....kernels.likelihood import Totals
+from ....kernels.matrix.dense import DenseMatrix
+from ....kernels.observations import Observations
+from ....thresholds import THRESHOLDS
+from .panel import Counts, Estimate, Panel, Sieve
+
+
+@dataclass
+class Constants:
+    """The sums that no estimate changes."""
+
+    totals: Totals
+    saturated: float  # Of a Poisson model: the sum of y (log y - offset).
+    extents: np.ndarray  # Of a Poisson model: each slope's farthest value from the origin.
+
+    @classmethod
+    def of(cls, panel: Panel) -> Constants:
+        rows = panel.rows
+        y = panel.values[:, -1].copy()
+        no_terms = DenseMatrix(np.empty((len(y), 0)))
+        totals = Totals.of(panel.family, Observations(no_terms, y, rows.weight, rows.offset, rows.frequency))
+        if panel.family.is_linear:
+            return cls(totals, 0.0, np.zeros(panel.values.shape[1] - 1))
+        log_y = np.log(np.where(y > 0, y, 1.0)) - (0.0 if rows.offset is None else rows.offset)
+        return cls(totals, float(rows.prior_weights * y @ log_y), np.abs(panel.values[:, :-1]).max(axis=0, initial=0.0))
+
+    def plus(self, other: Constants) -> Constants:
+        extents = np.maximum(self.extents, other.extents)
+        return Constants(self.totals + other.totals, self.saturated + other.saturated, extents)
+
+
+@dataclass
+class Tabulation:
+    """The columns are the slopes' and the response."""
+
+    counts: Counts
+    constants: Constants | None  # Only where there was no estimate yet.
+    deviance: float
+    # By shared level: its weight, what the local levels leave of that, and its weighted sums of the columns.
+    weights: np.ndarray
+    diagonal: np.ndarray
+    sums: np.ndarray
+    # None once it is too large for the driver.
+    coupling: Coupling | None
+    gram: np.ndarray
+    # Before any mean was taken off: the weight, and each column's weighted sum and sum of squares.
+    weight: float
+    column_sums: np.ndarray
+    column_squares: np.ndarray
+
+    @classmethod
+    def of(cls, sieve: Sieve, estimate: Estimate | None, couples: bool, rows: KeyedRows) -> Tabulation:
+        panel = Panel(rows, sieve)
+        counts = panel.counts()
+        constants = Constants.of(panel) if estimate is None else None
+        weight, deviance = panel.linearize(estimate)
+        values = panel.values
+        column_sums = weight @ values
+        local_weights = panel.local_totals(weight)
+        means = panel.demean(values, weight, local_weights)
+        sums = np.zeros((panel.size, values.shape[1]))
+        for codes in panel.shared:
+            add_by_code(sums, codes, values, weight)
+        if rows.weight is not None or not panel.family.is_linear:
+            values *= np.sqrt(weight)[:, None]
+        gram = values.T @ values
+        column_squares = np.diag(gram) + local_weights @ means**2
+
+        diagonal = weights = panel.shared_totals(weight)
+        root = None
+        if len(local_weights) and len(panel.shared):
+            root = root_table(panel.local, panel.shared, weight, local_weights, panel.size)
+            diagonal = weights - np.bincount(root.indices, root.data**2, panel.size)
+        coupling = Coupling.of(panel.shared, weight, panel.size, root) if couples else None
+        found = (weights, diagonal, sums, coupling, gram, float(weight.sum()), column_sums, column_squares)
+        return cls(counts, constants, deviance, *found)
+
+    @staticmethod
+    def nbytes(levels: int, width: int) -> int:
+        """With a guess at the coupling."""
+        return 8 * (levels * (width + 64) + (width + 1) ** 2)
+
+    def merge(self, other: Tabulation) -> None:
+        self.counts.merge(other.counts)
+        self.constants = self.constants and other.constants and self.constants.plus(other.constants)
+        for name in ("deviance", "weights", "diagonal", "sums", "gram", "weight", "column_sums", "column_squares"):
+            setattr(self, name, getattr(self, name) + getattr(other, name))
+        if self.coupling and other.coupling:
+            self.coupling.merge(other.coupling)
+        if not (self.coupling and other.coupling) or self.coupling.entries > THRESHOLDS.max_coupling_entries:
+            self.coupling = None
+
+    @property
+    def total_squares(self) -> np.ndarray:
+        """Each column's, about its mean."""
+        return np.maximum(self.column_squares - self.column_sums**2 / self.weight, 0.0)
+
+    def renumbered(self, codes: np.ndarray, size: int) -> Tabulation:
+        """Level j becomes ``codes[j]``. One that has no rows may have -1."""
+        known = np.flatnonzero(codes >= 0)
+
+        def moved(by_level: np.ndarray) -> np.ndarray:
+            result = np.zeros((size, *by_level.shape[1:]))
+            result[codes[known]] = by_level[known]
+            return result
+
+        return replace(
+            self,
+            counts=replace(self.counts, by_level=moved(self.counts.by_level.T).T),
+            weights=moved(self.weights),
+            diagonal=moved(self.diagonal),
+            sums=moved(self.sums),
+            coupling=self.coupling and self.coupling.renumbered(codes, size),
+        )
+
+    def shifted(self, shift: np.ndarray) -> Tabulation:
+        """As if this had been added to every row. No level may be local."""
+        across = np.outer(self.column_sums + self.weight * shift / 2, shift)
+        gram = self.gram + across + across.T
+        constants = self.constants and replace(self.constants, extents=self.constants.extents + np.abs(shift[:-1]))
+        return replace(
+            self,
+            constants=constants,
+            sums=self.sums + np.outer(self.weights, shift),
+            gram=gram,
+            column_sums=self.column_sums + self.weight * shift,
+            column_squares=np.diag(gram).copy(),
+        )
+
+
+def counts_of(sieve: Sieve, rows: KeyedRows) -> Counts:
+    return Panel(rows, sieve).counts()
+
+
+@dataclass
+class Product:
+    """The shared levels' matrix times some columns, taken from the rows where the driver cannot hold the matrix."""
+
+    values: np.ndarray
+
+    @classmethod
+    def of(cls, sieve: Sieve, estimate: Estimate | None, columns: np.ndarray, rows: KeyedRows) -> Product:
+        panel = Panel(rows, sieve)
+        weight, _ = panel.linearize(estimate)
+        by_row = np.zeros((len(weight), columns.shape[1]))
+        for codes in panel.shared:
+            subtract_by_code(by_row, codes, -columns)
+        panel.demean(by_row, weight, panel.local_totals(weight))
+        product = np.zeros(columns.shape)
+        for codes in panel.shared:
+            add_by_code(product, codes, by_row, weight)
+        return cls(product)
+
+    def merge(self, other: Product) -> None:
+        self.values = self.values + other.values

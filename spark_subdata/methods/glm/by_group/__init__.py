@@ -1,0 +1,1 @@
+"""One generalised linear model for each group."""

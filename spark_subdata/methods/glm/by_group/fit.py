@@ -1,0 +1,119 @@
+"""``sd.glm_by``."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from ....design.keys import Key, KeyIndex, key_columns
+from ....design.rows import Chunk
+from ....engine.keyed.buckets import Buckets, bucket_rows
+from ....engine.keyed.census import Census, CensusPlan
+from ....engine.keyed.items import chunks_of
+from ....engine.keyed.rows import KeyedRows
+from ....engine.progress import reported
+from ....errors import announce
+from ....kernels.families.catalogue import make_family
+from ....kernels.linear.moments import Moments
+from ....kernels.sandwich import CovarianceType
+from ....sources.derived import derived_table, with_keys
+from ....sources.routes import Data, as_source
+from ...common.binding import parse_model
+from ...common.clusters import refuses_clusters
+from ...common.limits import check_keyed_width
+from .groups import GroupsInTable
+from .table import OWN_COLUMNS, GroupFitter
+
+_CENSUS_BYTES = 1 << 16
+
+
+@reported
+@refuses_clusters
+def glm_by(
+    data: Data,
+    formula: str,
+    *,
+    by: str | Sequence[str],
+    family: str = "gaussian",
+    link: str | None = None,
+    weights: str | None = None,
+    freq_weights: str | None = None,
+    offset: str | None = None,
+    cov: str = "model",
+    power: float | None = None,
+    dispersion: float | None = None,
+    missing: str = "drop",
+) -> Any:
+    """Fit one generalised linear model for each group.
+
+    Args:
+        by: The columns whose values make the groups. There may be any number of groups, of any size.
+        family, link, weights, freq_weights, offset, cov, power, dispersion, missing: As for ``glm``.
+
+    Returns:
+        A row for each group and term: the ``by`` columns, ``term``, the columns of a fit's table, ``n_rows``, and a
+        ``status`` of "ok", "collinear", "not converged", "separated" or "too few rows". It is a Spark DataFrame if
+        Spark ran the job, which fits the groups when it is used, and else pandas.
+    """
+    distribution = make_family(family, link, power, dispersion)
+    cov_type = CovarianceType.named(cov)
+    source = as_source(data)
+    key = key_columns(source.schema, by, "by")
+    model = parse_model(
+        source,
+        formula,
+        distribution,
+        weights=weights,
+        offset=offset,
+        by=None,
+        missing=missing,
+        freq_weights=freq_weights,
+        groups=key,
+    )
+    dataset = model.bind()
+    width = dataset.design.width
+    check_keyed_width(width, "Leave some out")
+    # This pass also refuses any bad input now, and not when the result is first used.
+    plan = CensusPlan(key, max_values=0, bucket_rows=bucket_rows(width))
+    heavy = dataset.scan(functools.partial(_GroupCensus, plan), _CENSUS_BYTES).census.heavy()
+    announce(dataset.tally.doubts())
+
+    fitter = GroupFitter(key, dataset.design, distribution, cov_type, with_keys(source, key, OWN_COLUMNS))
+    rows = chunks_of(dataset, dense=True).converted(functools.partial(_keyed_rows, key, heavy))
+    of_heavy = fitter.schema.empty_table()
+    if len(heavy):
+        dataset.expect_reads(scans=3)
+        of_heavy = fitter.fit(GroupsInTable(rows, len(heavy), 2 * len(heavy) * Moments.nbytes(width)), heavy.values)
+    stage = Buckets(rows, key, width, sends_heavy=False).lasting_stage(fitter.fit_bucket)
+    return derived_table(source, stage, of_heavy, functools.partial(_in_order, key))
+
+
+class _GroupCensus:
+    def __init__(self, plan: CensusPlan) -> None:
+        self._key = plan.key
+        self.census = Census(plan)
+
+    def add(self, chunk: Chunk) -> None:
+        self.census.add(chunk.keys(self._key), chunk.rows.position)
+
+    def merge(self, other: _GroupCensus) -> None:
+        self.census.merge(other.census)
+
+
+def _keyed_rows(key: Key, heavy: KeyIndex, chunk: Chunk) -> KeyedRows:
+    rows = chunk.rows
+    keys = chunk.keys(key)
+    codes = heavy.find(keys) if len(heavy) else np.full(len(rows), -1, np.int32)
+    values = rows.x.in_row_order(np.zeros(rows.x.width + 1), rows.y)
+    return KeyedRows(values, codes[None], keys, rows.weight, rows.offset, rows.frequency, rows.position)
+
+
+def _in_order(key: Key, table: pa.Table) -> pa.Table:
+    """The sort is stable, so each group's terms keep their order."""
+    by_place = pa.table([table[name] for name in key], list(map(str, range(len(key)))))
+    return table.take(pc.sort_indices(by_place, [(name, "ascending") for name in by_place.column_names]))

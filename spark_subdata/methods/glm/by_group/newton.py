@@ -1,0 +1,147 @@
+"""Safeguarded Newton steps for all groups side by side. Each group stops on its own."""
+
+import enum
+import functools
+from collections.abc import Sequence
+
+import numpy as np
+
+from ....kernels.by_code import reciprocal
+from ....kernels.families.base import Family
+from ....kernels.many_fits import inverses
+from ....thresholds import THRESHOLDS
+from .groups import Groups
+from .measures import Measures, sizes
+
+# Sizes of steps are in the linear predictor of a row with a typical value of the term.
+_FINAL_SIZE = 1e-7
+# A longer step may throw a rare term far out while the deviance still falls. It may always double the coefficients.
+_MAX_SIZE = 5.0
+_DEVIANCE_ROUNDING = 1e-11
+# Under separation the steps stay above this size while they gain less than this share of one row's information.
+_DIVERGING_SIZE = 0.1
+_DWINDLING_GAIN = 1e-7
+_SHARE_ROUNDING = 1e-12
+
+
+class Status(enum.IntEnum):
+    """Of several, the last counts."""
+
+    OK = 0
+    COLLINEAR = 1
+    NOT_CONVERGED = 2
+    SEPARATED = 3
+    TOO_FEW_ROWS = 4
+
+    @property
+    def label(self) -> str:
+        return self.name.lower().replace("_", " ")
+
+
+def times(matrices: np.ndarray, vectors: np.ndarray) -> np.ndarray:
+    return np.einsum("gjk,gk->gj", matrices, vectors)
+
+
+class GroupFits:
+    """Every array has a first axis for the groups. Coefficients are about ``origin``, with the intercept first."""
+
+    @np.errstate(all="ignore")
+    def __init__(self, groups: Groups, family: Family, intercept: bool, factors: Sequence[slice]) -> None:
+        self._groups = groups
+        self.family = family
+        everyone = np.ones(groups.count, bool)
+        self.rows, self.observations, weight, offsets, sums = groups.sum(
+            functools.partial(sizes, groups.count), everyone
+        )
+        means = sums * reciprocal(weight)[:, None]
+        self.origin = means[:, :-1] * intercept
+        self.measures = Measures(family, self.origin)
+        nudges = 0.5 / (self.observations + 1)
+        mean_responses = np.array(list(map(family.interior_mean, means[:, -1].tolist(), nudges.tolist())))
+        at_mean = np.nan_to_num(family.eta(mean_responses), posinf=0.0)
+        self.coef = np.zeros((groups.count, means.shape[1]))
+        self.coef[:, 0] = (at_mean - offsets * reciprocal(weight)) * intercept
+
+        start = functools.partial(self.measures.at_start, mean_responses, self.coef[:, 0])
+        self.expected, fourth_powers = groups.sum(start, everyone)
+        inverse, self.kept = inverses(self.expected, _allowed(means[:, :-1], intercept, factors))
+        self._step = times(inverse, self.expected[:, :-1, -1])
+        self.observed = self.expected if family.is_canonical else self.expected.copy()
+        squares = np.einsum("gjj->gj", self.expected)[:, 1:-1]
+        unit = np.where(family.link.has_units & (at_mean != 0), np.abs(at_mean), 1.0)
+        self._scales = np.column_stack([everyone, np.sqrt(fourth_powers * reciprocal(squares))]) / unit[:, None]
+        self._row_information = self.expected[:, 0, 0] * reciprocal(self.observations) * unit**2
+
+        self.status = np.where(self.kept[:, int(not intercept) :].all(axis=1), Status.OK, Status.COLLINEAR)
+        self.status[self.residual_df <= 0] = Status.TOO_FEW_ROWS
+        self.deviance = np.full(groups.count, np.inf)
+        self.diverging = np.zeros(self.coef.shape, bool)
+        self._iterate(self.status != Status.TOO_FEW_ROWS)
+
+    @property
+    def residual_df(self) -> np.ndarray:
+        return self.observations - self.kept.sum(axis=1)
+
+    def _iterate(self, active: np.ndarray) -> None:
+        previous_size = np.full(len(active), np.inf)
+        for _ in range(2 * THRESHOLDS.newton_steps):
+            if not active.any():
+                return
+            trial = self.coef + self._step
+            deviance, expected, *observed = self._groups.sum(functools.partial(self.measures.at, trial), active)
+            is_better = np.isfinite(deviance) & ~(deviance > self.deviance + _DEVIANCE_ROUNDING * np.abs(self.deviance))
+            self._step[active & ~is_better] /= 2
+            previous_size[~is_better] = np.inf
+            moved = np.flatnonzero(active & is_better)
+            self.coef[moved] = trial[moved]
+            self.deviance[moved] = deviance[moved]
+            self.expected[moved] = expected[moved]
+            if observed:
+                self.observed[moved] = observed[0][moved]
+            size, is_done = self._next_steps(moved, previous_size[moved])
+            previous_size[moved] = size
+            active[moved[is_done]] = False
+        self.status[active] = Status.NOT_CONVERGED
+
+    def _next_steps(self, moved: np.ndarray, previous_size: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Returns their sizes, and which of these groups have ended."""
+        allowed, scales = self.kept[moved], self._scales[moved]
+        inverse, kept = inverses(self.observed[moved], allowed)
+        not_concave = np.flatnonzero((kept != allowed).any(axis=1))  # There it is Fisher scoring.
+        inverse[not_concave], kept[not_concave] = inverses(self.expected[moved[not_concave]], allowed[not_concave])
+        gradient = self.expected[moved, :-1, -1]
+        step = times(inverse, gradient)
+        size = np.abs(step * scales).max(axis=1)
+
+        weightless = allowed & ~kept
+        gains_nothing = np.einsum("gj,gj->g", step, gradient) < _DWINDLING_GAIN * self._row_information[moved]
+        is_final = (size < _FINAL_SIZE) | self.family.is_linear
+        stays_large = ~is_final & (size > np.maximum(_DIVERGING_SIZE, previous_size / 2))
+        is_separated = weightless.any(axis=1) | (gains_nothing & stays_large)
+        separated = moved[is_separated]
+        self.status[separated] = Status.SEPARATED
+        self.diverging[separated] = weightless[is_separated] | self._moving(separated, step[is_separated])
+        self.coef[moved[is_final]] += step[is_final]
+        limit = np.maximum(_MAX_SIZE, np.abs(self.coef[moved] * scales).max(axis=1))
+        self._step[moved] = step * (limit / np.maximum(size, limit))[:, None]
+        return size, is_final | is_separated
+
+    def _moving(self, groups: np.ndarray, step: np.ndarray) -> np.ndarray:
+        """The coefficients that take part in the step. The intercept here is the one at zero."""
+        moves = np.abs(step) * self._scales[groups]
+        threshold = _DIVERGING_SIZE * np.maximum(moves.max(axis=1, initial=0.0), _DIVERGING_SIZE)
+        moving = moves > threshold[:, None]
+        at_zero = step[:, 0] - (self.origin[groups] * step[:, 1:] * moving[:, 1:]).sum(axis=1)
+        moving[:, 0] = np.abs(at_zero) * self._scales[groups, 0] > threshold
+        return moving
+
+
+def _allowed(means: np.ndarray, intercept: bool, factors: Sequence[slice]) -> np.ndarray:
+    """A group that lacks a factor's reference level takes its own first level for that, as a fit of it alone would."""
+    allowed = np.ones((len(means), means.shape[1] + 1), bool)
+    allowed[:, 0] = intercept
+    for span in factors:
+        shares = means[:, span]
+        lacking = np.flatnonzero(shares.sum(axis=1) > 1 - _SHARE_ROUNDING)
+        allowed[lacking, 1 + span.start + np.argmax(shares[lacking] > 0, axis=1)] = False
+    return allowed

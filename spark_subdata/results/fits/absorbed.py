@@ -1,0 +1,79 @@
+"""A fit with absorbed effects."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import pyarrow as pa
+
+from ...design.tables import UserFrame
+from ...errors import SubdataError
+from ...sources.derived import as_user_frame
+from ...sources.routes import Data
+from ..display.text import counted
+from ..prediction.effects import Effects, predict_with_effects
+from .glm import GlmFit
+
+
+@dataclass(kw_only=True, repr=False, eq=False)
+class AbsorbedFit(GlmFit):
+    """What ``sd.glm`` returns for a formula with a bar. Its table has the slopes alone."""
+
+    absorbed: list[str]
+    effect_columns: list[list[str]]
+    level_counts: list[int]
+    # The slopes, the constant, and each effect's levels but one.
+    parameters: int
+    n_singletons: int
+    n_separated: int
+    # The share that the slopes explain of what the effects leave. For the linear model only.
+    within_r_squared: float
+
+    # A table small enough to keep is saved too. A larger one is computed from the data when it is asked for.
+    _kept_effects: pa.Table | None = None
+    _compute_effects: Callable[[], UserFrame] | None = None
+    _spark: Any = None
+
+    @property
+    def aic(self) -> float:
+        return 2 * (self.parameters + self.family.has_free_scale) - 2 * self.log_likelihood
+
+    def effects(self) -> UserFrame:
+        """A row for each level: ``effect``, the effects' columns, ``estimate`` and ``n_rows``.
+
+        It is a Spark DataFrame if Spark ran the fit, and else pandas.
+        """
+        if self._kept_effects is not None:
+            return as_user_frame(self._spark, self._kept_effects)
+        if self._compute_effects is None:
+            raise SubdataError(
+                f"This fit was saved without its {sum(self.level_counts):,} effects, which were too many, so it cannot "
+                "predict. Fit it again, and write out fit.effects() to join it yourself."
+            )
+        return self._compute_effects()
+
+    def predict(
+        self, data: Data, *, interval: str | None = None, level: float = 0.95, column: str = "prediction"
+    ) -> Any:
+        """The same rows with the predicted mean in ``column``: null where an input is missing or a level has no effect.
+
+        On Spark the effects are joined, which may change the order of the rows.
+        """
+        if interval is not None:
+            raise SubdataError(
+                "Absorbed effects have no standard errors, so there are no intervals. Leave out interval=."
+            )
+        table = self.effects() if self._kept_effects is None else self._kept_effects
+        effects = Effects(table, dict(zip(self.absorbed, self.effect_columns)))
+        return predict_with_effects(self._predictor(column), effects, data)
+
+    def _facts(self) -> dict[str, str]:
+        facts = super()._facts()
+        del facts["Combined"]
+        facts["Absorbed"] = counted(self.absorbed, self.level_counts)
+        return facts | (
+            {} if math.isnan(self.within_r_squared) else {"Within R-squared": f"{self.within_r_squared:.9g}"}
+        )

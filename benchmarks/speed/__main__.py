@@ -9,8 +9,8 @@ import warnings
 from .harness import machine
 
 SUITES = [
-    "flights", "glm", "tall", "factor", "iboss", "lake", "audits", "lasso", "paths", "debiased", "jackknife", "cold",
-    "scale",
+    "flights", "glm", "tall", "factor", "panels", "groups", "iboss", "lake", "audits", "paths", "debiased",
+    "jackknife", "cold", "scale",
 ]  # fmt: skip
 
 if __name__ == "__main__":

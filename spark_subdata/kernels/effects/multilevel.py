@@ -20,6 +20,9 @@ _MAX_COARSEST = 2_500
 _RIDGE = 1e-8
 # Equal links would otherwise all point one way, and join a whole chain at once.
 _JITTER = 0.1
+# A level with so many times the usual number of links, as a year has, would join sets that are far apart.
+_HUB_LINKS = 30
+_MAX_HUBS = 500
 
 
 class Multilevel:
@@ -32,8 +35,10 @@ class Multilevel:
         flip = scipy.sparse.diags(signs * (inverse_diagonal > 0))
         matrix = (flip @ (matrix + _RIDGE * scipy.sparse.diags(matrix.diagonal())) @ flip).tocsr()
         self._joins: list[csr_matrix] = []
+        is_hub = _hubs(matrix)
         while True:
-            join = _joined_with_neighbours(matrix)
+            join = _joined_with_neighbours(matrix, is_hub)
+            is_hub = join @ is_hub > 0
             matrix = (join @ matrix @ join.T).tocsr()
             self._joins.append(join if self._joins else (join @ flip).tocsr())
             if matrix.shape[0] <= _MAX_COARSEST:
@@ -53,23 +58,30 @@ class Multilevel:
         return correction
 
 
-def _joined_with_neighbours(matrix: csr_matrix) -> csr_matrix:
-    """The indicators of sets of at least two levels. One with no link is in none."""
+def _hubs(matrix: csr_matrix) -> np.ndarray:
+    links = np.diff(matrix.indptr)
+    most_linked = np.argsort(-links, kind="stable")[:_MAX_HUBS]
+    is_hub = np.zeros(len(links), bool)
+    is_hub[most_linked] = links[most_linked] > _HUB_LINKS * np.median(links[links > 0])
+    return is_hub
+
+
+def _joined_with_neighbours(matrix: csr_matrix, is_hub: np.ndarray) -> csr_matrix:
+    """The indicators of sets of at least two levels, and of each hub alone. A level with no link is in none."""
     import scipy.sparse.csgraph
 
     size = matrix.shape[0]
     links = matrix.tocoo()
-    is_link = (links.data < 0) & (links.row != links.col)
+    is_link = (links.data < 0) & (links.row != links.col) & ~is_hub[links.row] & ~is_hub[links.col]
     rows, columns = links.row[is_link], links.col[is_link]
     scales = np.sqrt(reciprocal(matrix.diagonal()))
     strength = -links.data[is_link] * scales[columns] * np.random.default_rng(0).uniform(1, 1 + _JITTER, len(rows))
     linked, starts, counts = np.unique(rows, return_index=True, return_counts=True)
-    if not len(linked):
-        return scipy.sparse.csr_matrix((0, size))
     is_strongest = strength == np.repeat(np.maximum.reduceat(strength, starts), counts)
     chosen = scipy.sparse.coo_matrix(
         (strength[is_strongest], (rows[is_strongest], columns[is_strongest])), matrix.shape
     )
     _, sets = scipy.sparse.csgraph.connected_components(chosen, directed=False)
-    _, numbers = np.unique(sets[linked], return_inverse=True)
-    return scipy.sparse.csr_matrix((np.ones(len(linked)), (numbers, linked)), (numbers.max() + 1, size))
+    members = np.append(linked, np.flatnonzero(is_hub))
+    distinct, numbers = np.unique(sets[members], return_inverse=True)
+    return scipy.sparse.csr_matrix((np.ones(len(members)), (numbers, members)), (len(distinct), size))

@@ -100,7 +100,6 @@ def best_of_pyfixest(folder: Path, formula: str) -> tuple[str, Timing]:
     best = ("no solver within its time", float(_PEER_PATIENCE))
     for solver in ("LsmrDemeaner", "MapDemeaner"):
         with multiprocessing.get_context("spawn").Pool(1) as pool:
-            pool.apply(__import__, ("os",))
             try:
                 took, table = pool.apply_async(_timed_pyfixest, (folder, formula, solver)).get(best[1] + 5)
             except multiprocessing.TimeoutError:

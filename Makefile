@@ -30,12 +30,12 @@ java:
 flights: $(VENV)/installed
 	$(BIN)/spark-subdata demo --data-only --output output/flights --overwrite
 
-demo: java flights
-	$(SUBMIT) jobs/iboss.py --config conf/iboss.toml --overwrite
+demo: java $(VENV)/installed
+	$(SUBMIT) jobs/demo.py --output output/demo --overwrite
 
 jobs: java flights
 	$(SUBMIT) jobs/select_rows.py --config conf/select.toml --overwrite
-	for job in iboss glm glm_by predict penalized jackknife simulate debiased score_test; do \
+	for job in iboss subsample glm glm_by predict penalized jackknife simulate debiased score_test; do \
 		$(SUBMIT) jobs/$$job.py --config conf/$$job.toml --overwrite || exit; done
 	$(SUBMIT) jobs/glm.py --config conf/panel.toml --overwrite
 

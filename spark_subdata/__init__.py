@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     from .methods.penalized.fit import penalized
     from .methods.simulate.table import simulate
     from .methods.subdata.iboss import iboss
+    from .methods.subdata.optimal.fit import subsample
     from .methods.subdata.select import select
     from .methods.subdata.update import update_subdata
     from .results.storage import load
@@ -27,7 +28,7 @@ if TYPE_CHECKING:
 __all__ = [
     "SubdataError", "SubdataWarning", "__version__", "csv", "debiased", "delta", "glm", "glm_by", "iboss",
     "iceberg", "jackknife", "load", "parquet", "penalized", "score_test", "select", "simulate", "stats",
-    "update_subdata",
+    "subsample", "update_subdata",
 ]  # fmt: skip
 
 # Each is imported at its first use, so that a worker loads only what its task needs.
@@ -46,6 +47,7 @@ _MODULE_OF = {
     "score_test": ".methods.debiased.score_test",
     "select": ".methods.subdata.select",
     "simulate": ".methods.simulate.table",
+    "subsample": ".methods.subdata.optimal.fit",
     "update_subdata": ".methods.subdata.update",
 }
 

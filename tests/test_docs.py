@@ -63,4 +63,4 @@ def test_links_lead_somewhere(page):
 def test_the_notebook_runs(spark):
     shown = []
     runpy.run_path(str(ROOT / "notebooks" / "tour.py"), {"displayHTML": shown.append})
-    assert len(shown) == 6 and all("<table" in cell for cell in shown)
+    assert len(shown) == 8 and all("<table" in cell for cell in shown)

@@ -2,7 +2,6 @@
 
 import functools
 import inspect
-import tempfile
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -17,18 +16,18 @@ from ..methods.jackknife.fit import jackknife
 from ..methods.penalized.fit import penalized
 from ..methods.simulate.table import simulate
 from ..methods.subdata.iboss import iboss
+from ..methods.subdata.optimal.fit import subsample
 from ..methods.subdata.select import select
 from ..methods.subdata.update import SETTINGS_FILE, selection_settings, update_subdata
 from ..results.fits.regression import Fit
 from ..results.result import Result
 from ..results.storage import load
-from ..sources.files.paths import resolve
 from . import options
 from .config import Settings, UsageError, require
-from .flights import CREDIT, load_flights
+from .demo import demo
 from .inputs import open_input
 from .outputs import output_location, write_output, write_result
-from .sessions import asked_session, has_spark
+from .sessions import asked_session
 from .statistics import parse_statistic
 
 
@@ -118,23 +117,12 @@ def _simulate(settings: Settings) -> None:
     print(f"Wrote {arguments['n']:,} rows to {output}")
 
 
-def _demo(settings: Settings) -> None:
-    print(CREDIT)
-    if settings.get("data_only"):
-        write_output(load_flights(), output_location(settings))
-        return
-    with tempfile.TemporaryDirectory() as folder:
-        path = f"{folder}/flights"
-        write_output(load_flights(), resolve(path))
-        job = {"input": path, "formula": "arr_delay ~ dep_delay + distance + air_time + hour", "k": 1000}
-        _fit(iboss, job | {"engine": "spark" if has_spark() else "local"} | settings)
-
-
 COMMANDS = {
     "select": Command(
         "choose k informative rows", [*options.INPUT, *_parameters(select), *options.OUTPUT, "update"], _select
     ),
     "iboss": _fit_command(iboss, "least squares on selected rows"),
+    "subsample": _fit_command(subsample, "a generalised linear model on an optimal subsample"),
     "glm": _fit_command(glm, "a generalised linear model on all rows"),
     "glm-by": Command(
         "one such model for each group", [*options.INPUT, *_parameters(glm_by), *options.OUTPUT], _glm_by
@@ -165,5 +153,7 @@ COMMANDS = {
         ],
         _simulate,
     ),
-    "demo": Command("run iboss on the NYC flights", ["engine", "data_only", *options.OUTPUT], _demo),
+    "demo": Command(
+        "compare three kinds of subdata on the NYC flights", ["engine", "data_only", *options.OUTPUT], demo
+    ),
 }

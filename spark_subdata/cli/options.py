@@ -65,6 +65,7 @@ METHOD = {
     "refit": Option("refit the selected terms without penalty (default: unless it is ridge)", _SWITCH),
     "folds": Option("cross-validation folds", _WHOLE),
     "terms": Option("debias only these terms", _NAMES),
+    "pilot_size": Option("rows of the pilot (default: a fifth of k)", _WHOLE),
     "pilot": Option("refit, lasso, scad or mcp"),
     "adjust": Option("holm, bh or bootstrap"),
     "bootstrap": Option("draws of the multiplier bootstrap", _WHOLE),

@@ -6,6 +6,7 @@ import pyarrow as pa
 from ..design.tables import UserFrame
 from ..errors import SubdataError, as_list
 from ..results.fits.absorbed import AbsorbedFit
+from ..results.fits.subsample import SubsampleFit
 from ..results.result import Result, report_page
 from ..results.storage.document import MODEL_FILE, to_json
 from ..sources.files.location import Location
@@ -39,18 +40,24 @@ def check_output(settings: Settings) -> None:
         raise OutputExistsError(f"{path!r} exists. Pass --overwrite to replace it.")
 
 
-def write_result(result: Result, settings: Settings) -> None:
-    """The output folder: the coefficients, the saved result, its report, and any absorbed effects."""
+def result_files(result: Result, settings: Settings) -> dict[str, bytes]:
+    """The coefficients, the saved result and its report."""
     table = result.table.reset_index()
     suffix = settings.get("table_format", "csv")
-    files = {
+    return {
         f"coefficients.{suffix}": _csv(table) if suffix == "csv" else parquet_bytes(_in_arrow(table)),
         "report.html": report_page(result).encode(),
         MODEL_FILE: to_json(result).encode(),
     }
-    write_folder(output_location(settings), files)
+
+
+def write_result(result: Result, settings: Settings) -> None:
+    """The output folder, with any absorbed effects or weighted subdata in a folder of their own."""
+    write_folder(output_location(settings), result_files(result, settings))
     if isinstance(result, AbsorbedFit):
         write_output(result.effects(), output_location(settings) / "effects")
+    if isinstance(result, SubsampleFit):
+        write_output(result.subdata, output_location(settings) / "subdata")
 
 
 def write_output(rows: UserFrame, target: Location, beside: dict[str, bytes] | None = None) -> None:

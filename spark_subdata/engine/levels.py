@@ -42,15 +42,19 @@ class LevelCounts:
 
     def include(self, name: str, counts: Counter[LabelledLevel]) -> None:
         self.rows[name].update(counts)
-        if len(self.rows[name]) > MAX_LEVELS:
-            raise SubdataError(
-                f"Column {name!r} has more than {MAX_LEVELS:,} distinct values, so it looks like an identifier. "
-                "Leave it out or merge its levels."
-            )
+        check_level_count(name, len(self.rows[name]))
 
     def levels(self, name: str) -> list[LabelledLevel]:
         """In sorted order."""
         return sorted(self.rows[name])
+
+
+def check_level_count(name: str, levels: int) -> None:
+    if levels > MAX_LEVELS:
+        raise SubdataError(
+            f"Column {name!r} has more than {MAX_LEVELS:,} distinct values, so it looks like an identifier. "
+            "Leave it out or merge its levels."
+        )
 
 
 def refuse_identifier(name: str, distinct: int, rows: int) -> None:

@@ -23,6 +23,7 @@ class Stream(enum.IntEnum):
     BOOTSTRAP = 6
     HALVES = 7
     KEYS = 8
+    PILOT = 9
 
 
 def _mix_by_numpy(value: Any) -> Any:

@@ -13,9 +13,17 @@ from ..methods.debiased.fit import debiased
 from ..methods.glm.fit import glm
 from ..methods.penalized.fit import penalized
 from ..methods.subdata.iboss import iboss
+from ..methods.subdata.optimal.fit import subsample
 from ..results.fits.regression import Fit
-from .models import DebiasedLassoModel, DistributedGLMModel, FittedModel, IBOSSRegressionModel, SplitAndConquerGLMModel
-from .params import DebiasedParams, GLMParams, IBOSSParams, Regression, SplitAndConquerParams
+from .models import (
+    DebiasedLassoModel,
+    DistributedGLMModel,
+    FittedModel,
+    IBOSSRegressionModel,
+    SplitAndConquerGLMModel,
+    SubsampleGLMModel,
+)
+from .params import DebiasedParams, GLMParams, IBOSSParams, Regression, SplitAndConquerParams, SubsampleParams
 from .persistence import Persistent
 
 
@@ -37,6 +45,12 @@ class IBOSSRegression(_Estimator, IBOSSParams):
     """``sd.iboss``: least squares on k selected rows. It takes no weights."""
 
     _method, _model = iboss, IBOSSRegressionModel
+
+
+class SubsampleGLM(_Estimator, SubsampleParams):
+    """``sd.subsample``: a generalised linear model on an optimal subsample of k rows."""
+
+    _method, _model = subsample, SubsampleGLMModel
 
 
 class DistributedGLM(_Estimator, GLMParams):

@@ -12,7 +12,7 @@ from pyspark.sql import DataFrame
 
 from ..results.fits.regression import Fit
 from ..results.prediction.on_spark import predict_on_spark
-from .params import DebiasedParams, GLMParams, IBOSSParams, Regression, SplitAndConquerParams
+from .params import DebiasedParams, GLMParams, IBOSSParams, Regression, SplitAndConquerParams, SubsampleParams
 from .persistence import Persistent
 
 
@@ -48,6 +48,10 @@ class FittedModel(Regression, Model, Persistent):
 
 
 class IBOSSRegressionModel(FittedModel, IBOSSParams):
+    pass
+
+
+class SubsampleGLMModel(FittedModel, SubsampleParams):
     pass
 
 

@@ -21,6 +21,7 @@ _ARGUMENTS = {
     "clusterCols": "cluster",
     "l1Ratio": "l1_ratio",
     "variancePower": "power",
+    "pilotSize": "pilot_size",
     "numFolds": "folds",
 }
 
@@ -36,8 +37,6 @@ def _text_or(convert: Callable[[Any], Any]) -> Callable[[Any], Any]:
 class Stage(HasFeaturesCol):
     seed = _param("seed", "seed of all randomness", _WHOLE)
     missing = _param("missing", "drop or raise, for rows with a null or NaN", _TEXT)
-    blocks = _param("blocks", "number of random blocks, or 'stored'", _text_or(_WHOLE))
-    byCol = _param("byCol", "column whose values make the blocks", _TEXT)
 
     def __init__(self, **params: Any) -> None:
         super().__init__()
@@ -74,10 +73,18 @@ class Regression(Stage, HasLabelCol, HasPredictionCol, HasFitIntercept):
         return self._set(predictionCol=value)
 
 
-class SelectionParams(Stage):
+class HasBlocks(Params):
+    blocks = _param("blocks", "number of random blocks, or 'stored'", _text_or(_WHOLE))
+    byCol = _param("byCol", "column whose values make the blocks", _TEXT)
+
+
+class HasRowsToSelect(Params):
     k = _param("k", "rows to select", _WHOLE)
+    keyCol = _param("keyCol", "column that identifies a row, so that no partitioning changes the choice", _TEXT)
+
+
+class SelectionParams(Stage, HasRowsToSelect, HasBlocks):
     method = _param("method", "iboss, iboss-dc, uniform, leverage or shrinkage-leverage", _TEXT)
-    keyCol = _param("keyCol", "column that identifies a row, to break ties", _TEXT)
 
 
 class HasCovariance(Params):
@@ -96,18 +103,25 @@ class LikelihoodParams(Regression, HasWeightCol):
         return self._set(weightCol=value)
 
 
-class GLMParams(LikelihoodParams, HasCovariance):
+class EveryFamilyParams(LikelihoodParams):
+    link = _param("link", "link function", _TEXT)
+    variancePower = _param("variancePower", "variance power of the tweedie family", _NUMBER)
+    dispersion = _param("dispersion", "dispersion of the negative_binomial family", _NUMBER)
+
+
+class SubsampleParams(EveryFamilyParams, HasRowsToSelect):
+    pilotSize = _param("pilotSize", "rows of the pilot", _WHOLE)
+
+
+class GLMParams(EveryFamilyParams, HasCovariance, HasBlocks):
     freqWeightCol = _param("freqWeightCol", "column of how many identical rows each row stands for", _TEXT)
     clusterCols = _param(
         "clusterCols", "one or two columns whose values make the clusters", TypeConverters.toListString
     )
-    link = _param("link", "link function", _TEXT)
-    variancePower = _param("variancePower", "variance power of the tweedie family", _NUMBER)
-    dispersion = _param("dispersion", "dispersion of the negative_binomial family", _NUMBER)
     combine = _param("combine", "exact, average or weighted", _TEXT)
 
 
-class SplitAndConquerParams(LikelihoodParams, HasCovariance):
+class SplitAndConquerParams(LikelihoodParams, HasCovariance, HasBlocks):
     inference = _param("inference", "adjusted, split or assumed", _TEXT)
     penalty = _param("penalty", "lasso, elasticnet, ridge, scad or mcp", _TEXT)
     lam = _param("lam", "strength of the penalty, or cv, cv1se or bic", _text_or(_NUMBER))
@@ -118,7 +132,7 @@ class SplitAndConquerParams(LikelihoodParams, HasCovariance):
     refit = _param("refit", "refit the selected terms without penalty", TypeConverters.toBoolean)
 
 
-class DebiasedParams(LikelihoodParams):
+class DebiasedParams(LikelihoodParams, HasBlocks):
     method = _param("method", "nodewise or min-variance", _TEXT)
     pilot = _param("pilot", "refit, lasso, scad or mcp", _TEXT)
     adjust = _param("adjust", "holm, bh or bootstrap", _TEXT)

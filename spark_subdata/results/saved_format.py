@@ -19,6 +19,7 @@ from .fits.penalized import PathSummary, PenalizedFit
 from .fits.regression import Fit
 from .fits.score_test import ScoreTest
 from .fits.subdata import SubdataFit
+from .fits.subsample import SubsampleFit
 from .storage.codec import SavedRecord, register
 
 
@@ -44,6 +45,9 @@ _SUBDATA_FIT = _FIT | _fields(
     "method", "k", "sigma", "adjusted_intercept", "d_efficiency", "lack_of_fit_p", "blocks", "cov_type",
     "plotted_terms", "subdata_points", "sample_points", saved_rows="_rows_in_arrow",
 )  # fmt: skip
+_SUBSAMPLE_FIT = _FIT | _fields(
+    "draw_estimates", "k", "pilot_size", "uniform_rows", "converged", saved_rows="_rows_in_arrow"
+)
 _PENALIZED_FIT = _FIT | _fields(
     "penalty", "rule", "lams", "blocks", "vote", "refitted", "vote_counts", "false_selection_bound", "path_summary",
     "inference", "cov_type", "candidates",
@@ -61,6 +65,7 @@ register([
     _result("GlmFit", GlmFit, _GLM_FIT),
     _result("AbsorbedFit", AbsorbedFit, _ABSORBED_FIT),
     SavedRecord("SubdataFit", SubdataFit, _SUBDATA_FIT, SubdataFit._with_rows, is_result=True),
+    SavedRecord("SubsampleFit", SubsampleFit, _SUBSAMPLE_FIT, SubsampleFit._with_rows, is_result=True),
     _result("PenalizedFit", PenalizedFit, _PENALIZED_FIT),
     _result("DebiasedFit", DebiasedFit, _DEBIASED_FIT),
     _result("ScoreTest", ScoreTest, _SCORE_TEST),

@@ -3,6 +3,7 @@ import signal
 import subprocess
 import sys
 import tomllib
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -203,6 +204,11 @@ def test_every_command_has_a_job_and_a_valid_config(command):
     assert f'"{command}"' in (ROOT / text.split()[2]).read_text()
 
 
-def test_the_demo_warns_of_what_the_flights_earn(spark, run):
-    code, printed = run("demo")
-    assert code == 0 and "327,346" in printed and "Warning: Lack of fit" in printed and "nycflights13" in printed
+def test_the_demo_sets_three_kinds_of_subdata_beside_the_exact_fit(spark, run, tmp_path):
+    code, printed = run("demo", "--output", str(tmp_path / "demo"))
+    assert code == 0 and "327,346" in printed and "IBOSS warns. Lack of fit" in printed and "nycflights13" in printed
+    [distances] = [line.split()[-3:] for line in printed.splitlines() if line.startswith("minutes")]
+    _, of_iboss, of_optimal = map(float, distances)
+    assert of_optimal < of_iboss and len(printed.splitlines()) <= 25
+    assert "<img" in Path(printed.split("Report: ")[1].strip()).read_text()
+    assert sd.load(tmp_path / "demo").method == "iboss"

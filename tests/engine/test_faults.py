@@ -23,6 +23,7 @@ CALLS = {
     "debiased": lambda data: sd.debiased(data, "y ~ .", blocks=4, adjust="bootstrap").table,
     "score_test": lambda data: pd.DataFrame([sd.score_test(data, "y ~ .", term="x2", blocks=4).statistic]),
     "jackknife": lambda data: sd.jackknife(data, sd.stats.std("y"), device="cpu").table,
+    "subsample": lambda data: sd.subsample(data, "y ~ x1 + C(day)", k=400).subdata.toPandas(),
     "clustered": lambda data: sd.glm(data, "y ~ x1", cluster=["user", "day"]).table,
     "absorbed": lambda data: sd.glm(data, "y ~ x1 | user + day", cluster="user").table,
     "ratio": lambda data: sd.jackknife(data, sd.stats.ratio("y", "x1 + 9"), cluster="user").table,

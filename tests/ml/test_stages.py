@@ -7,7 +7,14 @@ from pyspark.ml.regression import GeneralizedLinearRegression
 from pyspark.ml.tuning import CrossValidator, ParamGridBuilder
 
 import spark_subdata as sd
-from spark_subdata.ml import DebiasedLasso, DistributedGLM, IBOSSRegression, SplitAndConquerGLM, SubdataSelector
+from spark_subdata.ml import (
+    DebiasedLasso,
+    DistributedGLM,
+    IBOSSRegression,
+    SplitAndConquerGLM,
+    SubdataSelector,
+    SubsampleGLM,
+)
 from tests.sessions import KIND
 from tests.tables import sparse_frame, write_parts
 
@@ -31,6 +38,7 @@ def pipeline(*stages):
     ("kind", "params", "expected"),
     [
         pytest.param(IBOSSRegression, {"k": 120}, lambda: sd.iboss(FRAME, FORMULA, k=120), marks=pytest.mark.smoke),
+        (SubsampleGLM, {"k": 120, "pilotSize": 40}, lambda: sd.subsample(FRAME, FORMULA, k=120, pilot_size=40)),
         (
             DistributedGLM,
             {"family": "poisson", "offsetCol": "o"},

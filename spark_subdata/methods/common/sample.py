@@ -61,14 +61,16 @@ class Reservoir(Generic[_Held]):
     def offer_by_hash(self, hashes: np.ndarray, take: Callable[[np.ndarray], _Held]) -> None:
         """Offer rows with uniform priorities. ``take`` is asked only for those that may stay."""
         indices = np.flatnonzero(hashes <= largest_hash_below(self.cutoff))
-        priorities = unit_interval(hashes[indices])
+        self.offer(unit_interval(hashes[indices]), lambda offered: take(indices[offered]))
+
+    def offer(self, priorities: np.ndarray, take: Callable[[np.ndarray], _Held]) -> None:
+        """Offer rows that are below the cut-off."""
+        indices = np.arange(len(priorities))
         if len(indices) > self._k:
-            lowest = np.argpartition(priorities, self._k)[: self._k]
-            indices = indices[lowest]
-            priorities = priorities[lowest]
-            self.cutoff = priorities.max()
+            indices = np.argpartition(priorities, self._k)[: self._k]
+            self.cutoff = priorities[indices].max()
         if len(indices):
-            self.keep(take(indices), priorities)
+            self.keep(take(indices), priorities[indices])
 
     def merge(self, other: Reservoir[_Held]) -> None:
         for rows, priorities in zip(other._pieces, other._priorities):

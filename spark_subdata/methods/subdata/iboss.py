@@ -12,8 +12,8 @@ from ...design.formula import parse_columns, parse_formula
 from ...design.rows import Chunk, Rows
 from ...engine.dataset import Dataset
 from ...engine.progress import reported
-from ...engine.source import Source, append_columns
-from ...errors import SubdataError, announce
+from ...engine.source import Source
+from ...errors import SubdataError
 from ...kernels.matrix.column_stats import ColumnStats
 from ...kernels.matrix.dense import DenseMatrix
 from ...kernels.sandwich import CovarianceType
@@ -31,6 +31,7 @@ from .lack_of_fit import lack_of_fit_doubts, lack_of_fit_p_value
 from .plan import SelectionPlan, plan_selection
 from .request import SelectionRequest
 from .selected_rows import RowSeeds, SelectedRows, Selector
+from .whole_rows import whole_rows
 
 # However wide the table, the uniform sample that checks the fit has this many rows per term.
 _MIN_CHECK_ROWS_PER_TERM = 2
@@ -180,24 +181,4 @@ def _plotted_points(rows: Rows, columns: list[int]) -> np.ndarray:
 
 
 def _whole_rows(plan: SelectionPlan, fitted: SelectedRows) -> WholeRows:
-    """The fit read only its own columns, so the others come from selecting once more."""
-    source = plan.dataset.source
-    selected = fitted
-    if not set(source.carried_columns) <= set(fitted.table.column_names):
-        again = plan.select_whole_rows().selected
-        if np.array_equal(_sorted_values(again.rows), _sorted_values(fitted.rows)):
-            selected = again
-        else:
-            announce(["The table's order is not repeatable, so the subdata has only the fitted columns. Pass key=."])
-    table = selected.table.select([name for name in source.schema.names if name in selected.table.column_names])
-    weight_column = "weight"
-    while weight_column in source.schema.names:
-        weight_column += "_"
-    weights = plan.weights(selected)
-    extra = {} if weights is None else {weight_column: weights}
-    positions = selected.rows.position
-    return WholeRows(append_columns(source.complete(table, positions), extra), source.deliver(table, positions, extra))
-
-
-def _sorted_values(rows: Rows) -> np.ndarray:
-    return np.sort(np.column_stack([rows.x.to_array(), rows.y]), axis=0)
+    return whole_rows(plan.dataset.source, fitted, lambda: plan.select_whole_rows().selected, plan.weights)

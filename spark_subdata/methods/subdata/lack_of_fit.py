@@ -91,6 +91,6 @@ def lack_of_fit_doubts(p_value: float) -> list[str]:
         return []
     return [
         f"Lack of fit: the subdata and a uniform sample disagree (p = {p_value:.2g}). The linear model does not "
-        "hold at the extremes, so these estimates and intervals mislead. Use sd.glm on all rows, or pass "
-        "method='uniform' and cov='hc1'."
+        "hold at the extremes, so these estimates and intervals mislead. Use sd.subsample, which aims at the "
+        "fit on all rows, or sd.glm, or pass method='uniform' and cov='hc1'."
     ]

@@ -96,7 +96,7 @@ def plan_selection(dataset: Dataset, request: SelectionRequest) -> SelectionPlan
     design = dataset.encoder.select_on or dataset.design
     if design.width == 0:
         raise SubdataError("There is no column to select on. Name at least one that varies.")
-    k = _affordable_k(dataset, request.k, max(design.width, dataset.design.width))
+    k = affordable_k(dataset, request.k, max(design.width, dataset.design.width))
     if request.method == "iboss":
         return _plan_iboss(dataset, request, k, design)
     if request.method == "iboss-dc":
@@ -108,7 +108,7 @@ def plan_selection(dataset: Dataset, request: SelectionRequest) -> SelectionPlan
     return SelectionPlan(dataset, request, k, start, probabilities=probabilities)
 
 
-def _affordable_k(dataset: Dataset, k: int, width: int) -> int:
+def affordable_k(dataset: Dataset, k: int, width: int) -> int:
     if k * width <= MAX_SUBDATA_VALUES:
         return k
     available = min(k, max(dataset.row_count(), 1))

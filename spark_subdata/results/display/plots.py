@@ -22,6 +22,7 @@ Panel = Callable[["Axes"], None]
 _BLUE = "#0072b2"
 _ORANGE = "#d55e00"
 _GREY = "#999999"
+_OF_FITS = (_GREY, _ORANGE, _BLUE)
 _MAX_LABEL = 32
 _TINY_LAMBDA = 1e-300
 _MAX_TERMS = 25
@@ -126,6 +127,35 @@ def subdata(name: str, chosen: np.ndarray, sample: np.ndarray) -> Panel:
         axes.scatter(chosen[:, 0], chosen[:, 1], s=6, color=_ORANGE, alpha=0.6, linewidths=0, label="subdata")
         axes.set(xlabel=name, ylabel="response")
         axes.legend(frameon=False, fontsize=8, markerscale=2)
+
+    return panel
+
+
+def gaps_from(reference: str, tables: dict[str, pd.DataFrame]) -> Panel:
+    """Up to three fits' estimates and intervals, as percentages above those of the reference."""
+
+    def panel(axes: Axes) -> None:
+        exact = tables[reference]["estimate"]
+        axes.axvline(0, color="black", linewidth=0.8, label=reference)
+        others = [name for name in tables if name != reference]
+        for i, (name, color) in enumerate(zip(others, _OF_FITS)):
+            gaps = 100 * tables[name][["estimate", "ci_low", "ci_high"]].sub(exact, axis=0).div(exact.abs(), axis=0)
+            heights = np.arange(len(exact)) + 0.2 * (i - 1)
+            axes.hlines(heights, gaps["ci_low"], gaps["ci_high"], color=color)
+            axes.plot(gaps["estimate"], heights, "o", color=color, markersize=4, label=name)
+        _label_rows(axes, exact.index)
+        axes.set_xscale("symlog", linthresh=10)
+        axes.xaxis.set_major_formatter("{x:g}%")
+        axes.set(title="Slopes and 95% intervals", xlabel=f"gap from the fit on {reference}")
+        axes.legend(frameon=False, fontsize=8)
+
+    return panel
+
+
+def distances(by_fit: pd.Series, unit: str) -> Panel:
+    def panel(axes: Axes) -> None:
+        axes.bar_label(axes.bar(by_fit.index, by_fit, color=_OF_FITS), fmt="%.2f")
+        axes.set(title="Distance from the exact fit's predictions", ylabel=f"root mean square, {unit}")
 
     return panel
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 import pyarrow as pa
@@ -23,7 +23,32 @@ class WholeRows(NamedTuple):
 
 
 @dataclass(kw_only=True, repr=False, eq=False)
-class SubdataFit(Fit):
+class FitWithRows(Fit):
+    """A fit that offers the rows that it rests on."""
+
+    _fetch_rows: Callable[[], WholeRows]
+
+    @classmethod
+    def _with_rows(cls, _rows_in_arrow: pa.Table, **fields: Any) -> Self:
+        """A loaded fit, which has its rows already."""
+        return cls(_fetch_rows=lambda: WholeRows(_rows_in_arrow, to_frame(_rows_in_arrow)), **fields)
+
+    @cached_property
+    def _rows(self) -> WholeRows:
+        return self._fetch_rows()
+
+    @property
+    def _rows_in_arrow(self) -> pa.Table:
+        return self._rows.in_arrow
+
+    @property
+    def subdata(self) -> Any:
+        """The selected rows, whole. Columns that the fit did not read cost one more pass, on first use."""
+        return self._rows.delivered
+
+
+@dataclass(kw_only=True, repr=False, eq=False)
+class SubdataFit(FitWithRows):
     """What ``sd.iboss`` returns."""
 
     method: str
@@ -40,25 +65,6 @@ class SubdataFit(Fit):
     plotted_terms: list[str]
     subdata_points: np.ndarray
     sample_points: np.ndarray
-    _fetch_rows: Callable[[], WholeRows]
-
-    @classmethod
-    def _with_rows(cls, _rows_in_arrow: pa.Table, **fields: Any) -> SubdataFit:
-        """A loaded fit, which has its rows already."""
-        return cls(_fetch_rows=lambda: WholeRows(_rows_in_arrow, to_frame(_rows_in_arrow)), **fields)
-
-    @cached_property
-    def _rows(self) -> WholeRows:
-        return self._fetch_rows()
-
-    @property
-    def _rows_in_arrow(self) -> pa.Table:
-        return self._rows.in_arrow
-
-    @property
-    def subdata(self) -> Any:
-        """The selected rows, whole. Columns that the fit did not read cost one more pass, on first use."""
-        return self._rows.delivered
 
     def _residual_variance(self) -> float | None:
         return self.sigma**2

@@ -1,0 +1,133 @@
+"""``sd.subsample``."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from ....design.rows import Chunk
+from ....engine.dataset import Dataset
+from ....engine.progress import reported
+from ....errors import SubdataError, check_integer
+from ....kernels.families.catalogue import make_family
+from ....results.fits.subdata import WholeRows
+from ....results.fits.subsample import SubsampleFit
+from ....sources.routes import Data, as_source
+from ...common.binding import parse_model
+from ...common.clusters import refuses_clusters
+from ...common.doubts import collinear_doubts, convergence_doubts
+from ...common.facts import fit_facts
+from ...common.limits import check_dense_width
+from ..estimation import require_residual_df
+from ..plan import affordable_k
+from ..request import SelectionRequest
+from ..selected_rows import RowSeeds, SelectedRows
+from ..whole_rows import whole_rows
+from .draw import Subsample, draw_subsample
+from .estimation import fit_subsample
+from .pilot import PilotDataset, PilotPlan
+
+_PILOT_SHARE = 0.2
+_MIN_PILOT = 2
+_MIN_ROWS_PER_TERM = 10
+
+
+@reported
+@refuses_clusters
+def subsample(
+    data: Data,
+    formula: str,
+    *,
+    family: str = "gaussian",
+    k: int = 5000,
+    link: str | None = None,
+    weights: str | None = None,
+    offset: str | None = None,
+    key: str | Sequence[str] | None = None,
+    pilot_size: int | None = None,
+    power: float | None = None,
+    dispersion: float | None = None,
+    seed: int = 0,
+    missing: str = "drop",
+) -> SubsampleFit:
+    """Fit a generalised linear model on k rows, drawn by how much each would add to the fit, in two passes.
+
+    It aims at the fit on all rows, and its errors hold whether or not the model does.
+
+    Args:
+        k: The rows in all, the pilot's included.
+        key: Columns that identify a row. With them the draw is the same on any partitioning.
+        pilot_size: By default a fifth of k. Rare levels add rows to it.
+        family, link, weights, offset, power, dispersion, missing: As for ``glm``.
+    """
+    distribution = make_family(family, link, power, dispersion)
+    source = as_source(data)
+    request = SelectionRequest.of(source.schema, k=k, key=key, seed=seed)
+    seeds = request.seeds
+    by_default = max(round(_PILOT_SHARE * request.k), _MIN_PILOT)
+    size = by_default if pilot_size is None else check_integer("pilot_size", pilot_size, _MIN_PILOT)
+    if size >= request.k:
+        raise SubdataError(f"A pilot of {size:,} rows leaves nothing of k={k:,}. Raise k, or lower pilot_size.")
+    model = parse_model(
+        source, formula, distribution, weights=weights, offset=offset, by=None, missing=missing, groups=seeds.key
+    )
+    plan = PilotPlan(distribution, size, seeds)
+    dataset = PilotDataset(source, model.formula, plan, **replace(model, groups=()).options)
+    design = dataset.design
+    check_dense_width(design.width)
+    require_residual_df(request.k, design.width + design.intercept)
+    drawn = draw_subsample(dataset, distribution, affordable_k(dataset, request.k, design.width), seeds)
+    fit = fit_subsample(drawn, distribution, design.intercept)
+
+    doubts = collinear_doubts(design, fit.of_population.coef, " in the subdata")
+    doubts += convergence_doubts(fit.optimum, design.names, " in the subdata")
+    if request.k < min(_MIN_ROWS_PER_TERM * design.width, dataset.tally.rows):
+        doubts.append(
+            f"k={k:,} is under {_MIN_ROWS_PER_TERM} rows for each of {design.width:,} terms, so the estimates may be "
+            "biased and the intervals too short. Raise k."
+        )
+    return SubsampleFit(
+        title="Generalised linear model on an optimal subsample",
+        formula=formula,
+        family=distribution,
+        estimates=fit.of_population,
+        draw_estimates=fit.of_all_rows,
+        k=len(drawn.selected),
+        pilot_size=drawn.pilot_size,
+        uniform_rows=fit.uniform_rows,
+        converged=fit.optimum.converged,
+        _fetch_rows=functools.partial(_whole_rows, dataset, drawn, seeds),
+        **fit_facts(dataset, doubts),
+    )
+
+
+class _Finder:
+    """The rows with these identities."""
+
+    def __init__(self, seeds: RowSeeds, wanted: np.ndarray) -> None:
+        self._seeds = seeds
+        self._wanted = wanted
+        self.pieces: list[SelectedRows] = []
+
+    def add(self, chunk: Chunk) -> None:
+        identity = self._seeds.identity(chunk)
+        is_wanted = self._wanted.take(np.searchsorted(self._wanted, identity), mode="clip") == identity
+        if is_wanted.any():
+            self.pieces.append(SelectedRows.of(chunk, identity, np.flatnonzero(is_wanted)))
+
+    def merge(self, other: _Finder) -> None:
+        self.pieces += other.pieces
+
+
+def _whole_rows(dataset: Dataset, drawn: Subsample, seeds: RowSeeds) -> WholeRows:
+    def read_again() -> SelectedRows | None:
+        carry = [*dataset.source.carried_columns, *seeds.key]
+        pieces = dataset.scan(functools.partial(_Finder, seeds, drawn.selected.identity), 0, carry).pieces
+        found = SelectedRows.stack(pieces) if pieces else None
+        return found.take(np.argsort(found.identity)) if found else None
+
+    weights = drawn.selected.rows.prior_weights / drawn.probabilities
+    return whole_rows(dataset.source, drawn.selected, read_again, lambda _: weights)

@@ -1,0 +1,164 @@
+"""The first pass, which draws the pilot and so finds the levels too."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from ....design.categories import LabelledLevel
+from ....design.encoder import Encoder
+from ....design.formula import Formula
+from ....design.keys import as_batch
+from ....design.rows import Chunk
+from ....design.tally import Tally
+from ....design.terms import Design
+from ....engine.dataset import Dataset
+from ....engine.levels import LevelCounts
+from ....engine.open_scan import OpenDesign
+from ....engine.scan import fold_chunks, fold_partitions
+from ....engine.source import Source
+from ....errors import SubdataError
+from ....kernels.families.base import Family
+from ....kernels.hashing import Stream, unit_interval
+from ...common.likelihood import no_weight
+from ..selected_rows import RowSeeds, SelectedRows
+from .strata import ROWS_PER_LEVEL, Strata, highest_thresholds
+
+# The rows that are held are cut back once they are this many times as many as are needed.
+_MAX_FILL = 2
+_COPIES_OF_A_VALUE = 4
+
+
+@dataclass(frozen=True)
+class PilotPlan:
+    family: Family
+    size: int
+    seeds: RowSeeds
+
+    def draws(self, identity: np.ndarray) -> np.ndarray:
+        return unit_interval(self.seeds.hash(identity, Stream.PILOT))
+
+
+def require_distinct(identity: np.ndarray, seeds: RowSeeds) -> None:
+    if len(np.unique(identity)) < len(identity):
+        raise SubdataError(
+            f"The key {', '.join(seeds.key)} repeats, so rows would be drawn together and the errors would be wrong. "
+            "Use a key that is unique, or none."
+        )
+
+
+class Candidates:
+    """The rows that are in the pilot so far, and those that set its thresholds."""
+
+    def __init__(self, plan: PilotPlan, factors: tuple[str, ...]) -> None:
+        self._plan = plan
+        self._factors = factors
+        self.strata = Strata(plan.family, factors, plan.size)
+        self._pieces: list[SelectedRows] = []
+        self.codes = np.empty((2 + len(factors), 0), np.int32)
+        self.draws = np.empty(0)
+        self._thresholds = [np.empty(0)] * len(self.codes)
+
+    def add(self, chunk: Chunk) -> None:
+        identity = self._plan.seeds.identity(chunk)
+        codes = self.strata.codes(chunk.rows, chunk.keys(self._factors))
+        entering = self._admit(codes, self._plan.draws(identity))
+        if len(entering):
+            self._hold(SelectedRows.of(chunk, identity, entering))
+
+    def merge(self, other: Candidates) -> None:
+        if theirs := other.rows():
+            codes = self.strata.codes(theirs.rows, as_batch(theirs.table.select(list(self._factors))))
+            self._hold(theirs.take(self._admit(codes, other.draws)))
+
+    def _admit(self, codes: np.ndarray, draws: np.ndarray) -> np.ndarray:
+        """Lower the thresholds by these rows, and return the places of those that must be held."""
+        offered = np.flatnonzero(draws <= highest_thresholds(self._thresholds, codes))
+        codes, draws = codes[:, offered], draws[offered]
+        self._thresholds = self.strata.thresholds(np.hstack([self.codes, codes]), np.append(self.draws, draws))
+        stays = draws <= highest_thresholds(self._thresholds, codes)
+        self.codes = np.hstack([self.codes, codes[:, stays]])
+        self.draws = np.append(self.draws, draws[stays])
+        return offered[stays]
+
+    def _needed(self) -> np.ndarray:
+        return np.flatnonzero(self.draws <= highest_thresholds(self._thresholds, self.codes))
+
+    def _hold(self, rows: SelectedRows) -> None:
+        self._pieces.append(rows)
+        if len(self.draws) > _MAX_FILL * len(self._needed()):
+            self.rows()
+
+    def rows(self) -> SelectedRows | None:
+        """Those that are needed, in the order of their draws, as ``codes`` and ``draws`` then are."""
+        if not self._pieces:
+            return None
+        needed = self._needed()
+        needed = needed[np.argsort(self.draws[needed], kind="stable")]
+        self._pieces = [SelectedRows.stack(self._pieces).take(needed)]
+        self.codes, self.draws = self.codes[:, needed], self.draws[needed]
+        return self._pieces[0]
+
+    def __getstate__(self) -> dict[str, object]:
+        self.rows()
+        return self.__dict__
+
+
+@dataclass
+class Pilot:
+    selected: SelectedRows
+    probabilities: np.ndarray
+    strata: Strata
+    thresholds: list[np.ndarray]
+
+    def probabilities_of(self, others: SelectedRows) -> np.ndarray:
+        """Those with which these rows might have been in it."""
+        return highest_thresholds(self.thresholds, self.strata.codes(others.rows, as_batch(others.table)))
+
+
+class PilotDataset(Dataset):
+    """Making one takes the first pass."""
+
+    def __init__(self, source: Source, formula: Formula, plan: PilotPlan, **options: Any) -> None:
+        self._plan = plan
+        self._candidates: Candidates | None = None
+        super().__init__(source, formula, carry=plan.seeds.key, scans=2, **options)
+        if self._candidates is None:
+            self._draw(replace(self.encoder, design=Design((), formula.intercept)), ())
+
+    def _draw(self, without_terms: Encoder, factors: tuple[str, ...]) -> SelectedRows:
+        summarize = functools.partial(fold_chunks, without_terms, functools.partial(Candidates, self._plan, factors))
+        nbytes = 8 * _COPIES_OF_A_VALUE * self._plan.size * self.inputs.width
+        found = fold_partitions(self.source, self.read_for(without_terms, self._plan.seeds.key), summarize, nbytes)
+        self.record(found.tally)
+        self._candidates = found.summary
+        held = found.summary.rows()
+        assert held is not None, "a pass refuses a table without rows"
+        return held
+
+    def _find_levels(self, open_design: OpenDesign) -> Mapping[str, list[LabelledLevel]]:
+        seen = LevelCounts(open_design.factors)
+        seen.add(as_batch(self._draw(open_design.encoder, open_design.factors).table), None)
+        return {name: seen.levels(name) for name in open_design.factors}
+
+    def pilot(self) -> Pilot:
+        """Where the levels are many, each gets fewer rows, so that they add no more than the pilot's size."""
+        candidates = self._candidates
+        assert candidates is not None
+        held = candidates.rows()
+        assert held is not None
+        require_distinct(held.identity, self._plan.seeds)
+        strata = candidates.strata
+        per_level = int(np.clip(self._plan.size // max(strata.of_levels, 1), 1, ROWS_PER_LEVEL))
+        thresholds = strata.thresholds(candidates.codes, candidates.draws, per_level)
+        probabilities = highest_thresholds(thresholds, candidates.codes)
+        drawn = np.flatnonzero((candidates.draws < probabilities) & (held.rows.prior_weights > 0))
+        if not len(drawn):
+            raise no_weight()
+        held = held.take(drawn)
+        rows = self.encoder.encode(as_batch(held.table), held.rows.position, 0, Tally()).rows
+        return Pilot(SelectedRows(rows, rows.x, held.table, held.identity), probabilities[drawn], strata, thresholds)

@@ -47,6 +47,26 @@ show(sd.iboss(tall, "y ~ .", k=500, key="id"))
 
 # COMMAND ----------
 
+# MAGIC %md ## An optimal subsample, which needs no true model and takes any family
+
+# COMMAND ----------
+
+rare = sd.subsample(tall, "I(y > 12) ~ log(x1) + log(x2)", family="binomial", k=2000, key="id")
+show(rare)
+rare.subdata.show(5)
+
+# COMMAND ----------
+
+# MAGIC %md ## Repeated units: absorbed effects with clustered errors, and a model per group
+
+# COMMAND ----------
+
+panel = tall.selectExpr("*", "id % 5000 AS user", "id DIV 10000 AS week")
+show(sd.glm(panel, "y ~ x1 + x2 | user + week", cluster="user"))
+sd.glm_by(panel, "y ~ x1 + x2", by="week").where("term = 'x1'").show()
+
+# COMMAND ----------
+
 # MAGIC %md ## Which terms matter? Five blocks vote
 
 # COMMAND ----------

@@ -97,9 +97,13 @@ def real_jackknife() -> pd.DataFrame:
     return real.jackknifes(100)
 
 
+def real_subsamples() -> pd.DataFrame:
+    return real.subsamples(200)
+
+
 # The longest first, so that the processes end together.
 STUDIES = [
     paper_size, real_residuals, chen_xie_table_2, other_sizes, real_correct_models, iboss_errors, real_jackknife,
-    jackknife_table_2, paper_power, thresholding,
+    real_subsamples, jackknife_table_2, paper_power, thresholding,
     chen_xie_table_1, blockwise_errors, jackknife_flights, jackknife_small_table, iboss_coverage,
 ]  # fmt: skip

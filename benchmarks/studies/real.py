@@ -5,6 +5,7 @@ import pandas as pd
 
 from tests.simulations.real_coverage import jackknife_coverage, method_coverage, methods_for
 from tests.simulations.real_designs import DESIGNS, public_table
+from tests.simulations.subsample import MODELS, study
 
 # A score test gives one verdict a run, where the others give a dozen.
 _SCORE_TEST_FACTOR = 3
@@ -21,6 +22,22 @@ def regressions(runs: int, correct_model: bool) -> pd.DataFrame:
         for method in methods_for(design)
     }
     return pd.DataFrame(found).T.rename_axis(["table", "residuals", "method"])
+
+
+def subsamples(runs: int) -> pd.DataFrame:
+    """By model."""
+    rows = {}
+    for name, design in MODELS.items():
+        found = study(design, runs)
+        rows[name] = {
+            "family": design.family,
+            "coverage": 100 * found.coverage,
+            "worst term": 100 * found.least_coverage,
+            "squared error": found.squared_error / found.uniform_squared_error,
+            "uniform_rows": found.uniform_rows,
+            "warned": 100 * found.warned,
+        }
+    return pd.DataFrame(rows).T.rename_axis("model")
 
 
 def jackknifes(runs: int) -> pd.DataFrame:

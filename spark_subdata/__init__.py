@@ -19,6 +19,7 @@ if TYPE_CHECKING:
     from .methods.subdata.optimal.fit import subsample
     from .methods.subdata.select import select
     from .methods.subdata.update import update_subdata
+    from .results.comparison import compare
     from .results.storage import load
     from .sources.csv.source import csv
     from .sources.delta import delta
@@ -26,9 +27,9 @@ if TYPE_CHECKING:
     from .sources.parquet.folder import parquet
 
 __all__ = [
-    "SubdataError", "SubdataWarning", "__version__", "csv", "debiased", "delta", "glm", "glm_by", "iboss",
-    "iceberg", "jackknife", "load", "parquet", "penalized", "score_test", "select", "simulate", "stats",
-    "subsample", "update_subdata",
+    "SubdataError", "SubdataWarning", "__version__", "compare", "csv", "debiased", "delta", "glm", "glm_by", "iboss",
+    "iceberg", "jackknife", "load", "parquet", "penalized", "score_test", "select", "simulate", "stats", "subsample",
+    "update_subdata",
 ]  # fmt: skip
 
 # Each is imported at its first use, so that a worker loads only what its task needs.
@@ -41,6 +42,7 @@ _MODULE_OF = {
     "iboss": ".methods.subdata.iboss",
     "iceberg": ".sources.iceberg",
     "jackknife": ".methods.jackknife.fit",
+    "compare": ".results.comparison",
     "load": ".results.storage",
     "parquet": ".sources.parquet.folder",
     "penalized": ".methods.penalized.fit",

@@ -50,6 +50,9 @@ class Thresholds:
     # A fit keeps and saves this many effects.
     kept_effects: int = 200_000
 
+    # A curve's constants are exact up to this many distinct values.
+    histogram_bins: int = 1 << 16
+
     # What one task, or the driver, may receive to merge.
     merge_bytes: int = 256 << 20
     # What a task gathers before it splits its rows among the blocks.

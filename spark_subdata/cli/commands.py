@@ -19,9 +19,13 @@ from ..methods.subdata.iboss import iboss
 from ..methods.subdata.optimal.fit import subsample
 from ..methods.subdata.select import select
 from ..methods.subdata.update import SETTINGS_FILE, selection_settings, update_subdata
+from ..results.comparison import compare
+from ..results.display import html
+from ..results.display.text import formatted
 from ..results.fits.regression import Fit
 from ..results.result import Result
 from ..results.storage import load
+from ..sources.files.writing import write_file
 from . import options
 from .config import Settings, UsageError, require
 from .demo import demo
@@ -62,13 +66,13 @@ def _fit(method: Callable[..., Result], settings: Settings) -> None:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", SubdataWarning)  # The summary has them.
         result = method(data, **arguments)
-    print(result.summary())
     if "output" in settings:
         write_result(result, settings)
+    print(result.summary(exponentiate=settings.get("exponentiate", False)))
 
 
 def _fit_command(method: Callable[..., Result], description: str) -> Command:
-    names = [*options.INPUT, *_parameters(method), *options.OUTPUT, "table_format"]
+    names = [*options.INPUT, *_parameters(method), *options.OUTPUT, "table_format", "exponentiate"]
     return Command(description, names, functools.partial(_fit, method))
 
 
@@ -97,15 +101,35 @@ def _glm_by(settings: Settings) -> None:
     print(f"Wrote the groups' fits to {output}")
 
 
+def _loaded(model: str, settings: Settings) -> Fit:
+    fit = load(model, storage_options=settings.get("storage_options"))
+    if not isinstance(fit, Fit):
+        raise SubdataError(f"{model!r} holds no regression, so it cannot predict. Give a fitted model.")
+    return fit
+
+
 def _predict(settings: Settings) -> None:
     model = require(settings, "model")
     output = require(settings, "output")
     data = open_input(settings)
-    fit = load(model, storage_options=settings.get("storage_options"))
-    if not isinstance(fit, Fit):
-        raise SubdataError(f"{model!r} holds no regression, so it cannot predict. Give a fitted model.")
+    fit = _loaded(model, settings)
     write_output(fit.predict(data, **_arguments(fit.predict, settings)), output_location(settings))
     print(f"Wrote the predictions to {output}")
+
+
+def _margins(settings: Settings) -> None:
+    fit = _loaded(require(settings, "model"), settings)
+    table = fit.margins(open_input(settings), **_arguments(fit.margins, settings))
+    print(formatted(table).to_string(index_names=False))
+    if "output" in settings:
+        write_output(table.reset_index(), output_location(settings))
+
+
+def _compare(settings: Settings) -> None:
+    comparison = compare({model: _loaded(model, settings) for model in as_list(require(settings, "models"))})
+    print(comparison)
+    if "output" in settings:
+        write_file(output_location(settings), html.page("Comparison of fits", comparison.to_html()).encode())
 
 
 def _simulate(settings: Settings) -> None:
@@ -136,6 +160,10 @@ COMMANDS = {
         [*options.INPUT, "model", "interval", "level", "column", *options.OUTPUT],
         _predict,
     ),
+    "margins": Command(
+        "a saved model's average effects over rows", [*options.INPUT, "model", "level", *options.OUTPUT], _margins
+    ),
+    "compare": Command("saved models side by side", ["models", "storage_options", *options.OUTPUT], _compare),
     "simulate": Command(
         "write one of the papers' simulated tables",
         [

@@ -31,6 +31,8 @@ JOB = {
     "table_format": Option("csv (default) or parquet, for the coefficient table"),
     "update": Option("fold the input into the subdata already at --output", _SWITCH),
     "model": Option("a saved model, or the folder that a job wrote it to"),
+    "models": Option("saved models, or the folders that jobs wrote them to", _NAMES),
+    "exponentiate": Option("print odds or rate ratios", _SWITCH),
     "data_only": Option("only write the flights to --output as Parquet", _SWITCH),
 }
 # Passed to the method under the same name.

@@ -32,7 +32,12 @@ def check_output(settings: Settings) -> None:
     if not path:
         return
     target = output_location(settings)
-    for kept in [".", *as_list(settings.get("input")), *as_list(settings.get("model"))]:
+    for kept in [
+        ".",
+        *as_list(settings.get("input")),
+        *as_list(settings.get("model")),
+        *as_list(settings.get("models")),
+    ]:
         if (locate(kept, settings).uri + "/").startswith(target.uri.rstrip("/") + "/"):
             raise UsageError(f"Writing {path!r} would replace {kept!r}. Choose another --output.")
     recover(target)

@@ -1,8 +1,9 @@
 """Arrow columns as levels."""
 
 import functools
+import re
 from collections import Counter
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Iterable
 from typing import NamedTuple
 
 import numpy as np
@@ -16,6 +17,9 @@ from .columns import is_binary, is_text, numbers
 # A level's value, in one of the three types in which levels are compared.
 Level = str | int | float
 
+_NUMBER = re.compile(r"\s*[-+]?(\d[\d,]*\.?\d*|\.\d+)([eE][-+]?\d+)?\s*")
+# Beside stray words such as "n/a".
+_MIN_NUMBER_SHARE = 0.9
 _REMEMBERED_DICTIONARIES = 32
 _REMEMBERED_BYTES = 256 << 10
 
@@ -29,6 +33,11 @@ class LabelledLevel(NamedTuple):
 
     value: Level
     label: str
+
+
+def are_numbers_as_text(levels: Iterable[LabelledLevel]) -> bool:
+    is_number = [isinstance(level.value, str) and bool(_NUMBER.fullmatch(level.value)) for level in levels]
+    return sum(is_number) > _MIN_NUMBER_SHARE * len(is_number)
 
 
 def decoded(array: pa.Array) -> pa.Array:

@@ -5,7 +5,7 @@ import enum
 import numpy as np
 import pyarrow as pa
 
-from ..errors import SubdataError, unknown_name
+from ..errors import SubdataError, listing, unknown_name
 
 # Field metadata by which a reader says that a column must not be used, and why.
 UNUSABLE = b"spark_subdata.unusable"
@@ -42,6 +42,30 @@ def _is_number(arrow_type: pa.DataType) -> bool:
     return any(test(arrow_type) for test in tests)
 
 
+def is_ml_vector(arrow_type: pa.DataType) -> bool:
+    return pa.types.is_struct(arrow_type) and [child.name for child in arrow_type] == _VECTOR_FIELDS
+
+
+def value_type(arrow_type: pa.DataType) -> pa.DataType:
+    """A dictionary's, or any other type as it is."""
+    return arrow_type.value_type if pa.types.is_dictionary(arrow_type) else arrow_type
+
+
+def matching_names(schema: pa.Schema, name: str) -> list[str]:
+    """The name itself if a column has it, and else those that differ from it only in case."""
+    if schema.get_all_field_indices(name):
+        return [name]
+    return [each for each in schema.names if each.casefold() == name.casefold()]
+
+
+def own_name(schema: pa.Schema, name: str) -> str:
+    """That of the one column which the user means."""
+    found = matching_names(schema, name) if isinstance(name, str) else []
+    if len(set(found)) > 1:
+        raise SubdataError(f"{name!r} could mean {listing(found)}. Write it in the column's own case.")
+    return find_field(schema, found[0] if found else name).name
+
+
 def find_field(schema: pa.Schema, name: object) -> pa.Field:
     """The one column of this name."""
     indices = schema.get_all_field_indices(name) if isinstance(name, str) else []
@@ -61,12 +85,17 @@ def kind_of(schema: pa.Schema, name: str) -> Kind:
     if _is_number(arrow_type):
         return Kind.NUMBER
     # Impala and old Hive store strings as plain bytes.
-    if is_text(arrow_type) or is_binary(arrow_type) or pa.types.is_dictionary(arrow_type):
+    held = value_type(arrow_type)
+    if is_text(held) or is_binary(held) or _is_number(held):
         return Kind.CATEGORY
     if _is_list(arrow_type) and _is_number(arrow_type.value_type):
         return Kind.VECTOR
-    if pa.types.is_struct(arrow_type) and [child.name for child in arrow_type] == _VECTOR_FIELDS:
+    if is_ml_vector(arrow_type):
         return Kind.VECTOR
+    if pa.types.is_struct(arrow_type) and arrow_type.num_fields:
+        raise SubdataError(
+            f"Column {name!r} is a struct. Name a field, as in {name}.{arrow_type[0].name}, or leave it out."
+        )
     raise SubdataError(
         f"Column {name!r} has type {arrow_type}, which is not a number, string or vector. Convert it or leave it out."
     )

@@ -7,8 +7,10 @@ from collections.abc import Mapping, Sequence
 from ..errors import SubdataError, listing
 from .categories import LabelledLevel
 from .columns import Kind
-from .formula import Formula, Variable
+from .expressions import Expression, combined
+from .formula import Formula
 from .terms import Design, Part, term_label, term_width
+from .variables import Variable
 
 MAX_TERMS = 20_000
 
@@ -20,9 +22,10 @@ def freeze(formula: Formula, levels: Mapping[str, list[LabelledLevel]], widths: 
     """Code the formula's terms, given each categorical's sorted levels and each vector's width."""
     spanned: set[frozenset[Variable]] = {frozenset()} if formula.intercept else set()
     terms = [
-        tuple(_part(variable, reduced, levels, widths) for variable, reduced in product.items())
+        parts
         for term in formula.terms
         for product in _products(term, spanned)
+        for parts in itertools.product(*(_parts(each, reduced, levels, widths) for each, reduced in product.items()))
     ]
     total = sum(map(term_width, terms))
     if total > MAX_TERMS:
@@ -31,11 +34,18 @@ def freeze(formula: Formula, levels: Mapping[str, list[LabelledLevel]], widths: 
             f"The formula has {total:,} terms, above the limit of {MAX_TERMS:,}. "
             f"Leave some out or merge levels, starting with {widest!r}."
         )
-    design = Design(tuple(terms), formula.intercept)
+    booleans = [
+        each.expression.value for each in formula.variables if each.is_boolean and each.expression.kind == "column"
+    ]
+    design = Design(tuple(terms), formula.intercept, tuple(booleans))
     repeated = [name for name, count in Counter(design.coefficient_names()).items() if count > 1]
     if repeated:
         raise SubdataError(f"Two terms would be named {listing(repeated)}. Rename the column.")
     return design
+
+
+def _has_levels(variable: Variable) -> bool:
+    return variable.kind is Kind.CATEGORY or variable.is_boolean
 
 
 def _products(term: tuple[Variable, ...], spanned: set[frozenset[Variable]]) -> list[_Product]:
@@ -45,14 +55,14 @@ def _products(term: tuple[Variable, ...], spanned: set[frozenset[Variable]]) -> 
     of its categoricals. Pieces seen before are left out. Two that differ by one set of contrasts
     join into one with all of that variable's levels.
     """
-    options = [([variable], []) if variable.kind is Kind.CATEGORY else ([variable],) for variable in term]
+    options = [([variable], []) if _has_levels(variable) else ([variable],) for variable in term]
     pieces = [list(itertools.chain(*choice)) for choice in itertools.product(*options)]
     products: list[_Product] = []
     for piece in sorted(pieces, key=len):
         if frozenset(piece) in spanned:
             continue
         spanned.add(frozenset(piece))
-        product = {variable: variable.kind is Kind.CATEGORY for variable in piece}
+        product = {variable: _has_levels(variable) for variable in piece}
         while joinable := _joinable(product, products):
             earlier, variable = joinable
             products.remove(earlier)
@@ -71,15 +81,22 @@ def _joinable(product: _Product, earlier: list[_Product]) -> tuple[_Product, Var
     return None
 
 
-def _part(
+def _parts(
     variable: Variable, reduced: bool, levels: Mapping[str, list[LabelledLevel]], widths: Mapping[str, int]
-) -> Part:
-    name = variable.expression.value
-    if variable.kind is not Kind.CATEGORY:
-        return Part(variable.label, variable.expression, widths[name] if variable.kind is Kind.VECTOR else None)
+) -> list[Part]:
+    """One, but for a boolean that needs a column for each of its values."""
+    label, expression = variable.label, variable.expression
+    name = expression.value
+    if variable.is_boolean and not reduced:
+        is_false = combined("-", [Expression("number", 1.0), expression])
+        return [Part(f"{label}[False]", is_false), Part(f"{label}[True]", expression)]
+    if variable.kind is Kind.NUMBER:
+        return [Part(label, expression)]
+    if variable.kind is Kind.VECTOR:
+        return [Part(label, expression, widths[name], entry_names=variable.declared)]
     values, labels = zip(*levels[name])
     reference = _reference_index(name, labels, variable.reference)
-    return Part(variable.label, variable.expression, None, values, labels, reference if reduced else None)
+    return [Part(label, expression, None, values, labels, reference if reduced else None)]
 
 
 def _reference_index(name: str, labels: Sequence[str], reference: str | None) -> int:

@@ -5,8 +5,9 @@ import re
 import pyarrow as pa
 
 from ..errors import SubdataError
-from .formula import ABSORBING_BAR, quote
+from .formula import ABSORBING_BAR
 from .keys import Key, key_columns
+from .variables import quote
 
 _NAME = r"`(?:[^`]|``)*`|[^\s+:^*/|()`~-]+"
 _COLUMN = re.compile(rf"\s*(?:C\(\s*(?P<wrapped>{_NAME})\s*\)|(?P<bare>{_NAME}))\s*(?P<next>[+:^]|$)")

@@ -17,12 +17,17 @@ from ..kernels.matrix.inspection import inspect_column
 from .categories import Level, LevelCodes, is_present, level_codes
 from .coding import Coding, require_finite
 from .expressions import Expression
-from .formula import Variable
 from .inputs import CompleteRows, Inputs
 from .rows import Chunk, Rows
 from .tally import CHECKSUM_MODULUS, Tally
-from .terms import Design, InputValues
+from .terms import Design, InputValues, Part
+from .variables import Variable
 from .vectors import has_no_nan
+
+# Stands in for the response of a row without weight. Every family allows it.
+_ANY_RESPONSE = 1.0
+# No means differ by e to this power.
+_MAX_LOG_RANGE = 100.0
 
 
 class UncheckedRows(NamedTuple):
@@ -61,9 +66,10 @@ class Encoder:
     @classmethod
     def for_prediction(cls, design: Design, offset: Expression | None) -> Encoder:
         """One that reads only the columns of this design and offset."""
-        numeric = {name: part.width for part in design.parts if part.levels is None for name in part.expression.columns}
-        numeric |= dict.fromkeys(offset.columns if offset else [])
-        inputs = Inputs(numeric, tuple(design.levels))
+        parts = [part for part in design.parts if part.levels is None] + ([Part("offset", offset)] if offset else [])
+        numeric = {name: part.width for part in parts for name in part.expression.numeric_columns}
+        matches = tuple(dict.fromkeys(match for part in parts for match in part.expression.matches))
+        inputs = Inputs(numeric, tuple(design.levels), matches=matches)
         return cls(inputs, design, offset=Variable("offset", offset) if offset else None)
 
     @cached_property
@@ -96,12 +102,12 @@ class Encoder:
         }
         x = self._coding.matrix(complete, codes)
         select_on = self._selection_coding.matrix(complete, codes) if self._selection_coding else x
-        offset = finite_values(self.offset, complete.numbers) if self.offset else None
+        offset = self._offsets(complete)
         weight = self._weights(complete)
         frequency = self._frequencies(complete)
         if frequency is not None:
             weight = frequency if weight is None else weight * frequency
-        y = self._response(complete)
+        y = self._response(complete, weight)
         if self.half:
             weight = self.half.weights(y, position, tally) * (1.0 if weight is None else weight)
         rows = Rows(x, y, weight, offset, frequency, position=position)
@@ -125,10 +131,26 @@ class Encoder:
         offset = self.offset.expression.evaluate(numeric) if self.offset else 0.0
         return UncheckedRows(x, offset, usable, with_unknown_levels)
 
-    def _response(self, complete: CompleteRows) -> np.ndarray:
+    def _offsets(self, complete: CompleteRows) -> np.ndarray | None:
+        if self.offset is None:
+            return None
+        offset = finite_values(self.offset, complete.numbers)
+        is_logged = self.family and self.family.link.name == "log"
+        if is_logged and len(offset) and offset.min() >= 0 and np.ptp(offset) > _MAX_LOG_RANGE:
+            raise SubdataError(
+                f"The offset {self.offset.label!r} runs from {offset.min():g} to {offset.max():g}, but it is added to "
+                f"the log of the mean. For an exposure, pass offset={f'log({self.offset.label})'!r}."
+            )
+        return offset
+
+    def _response(self, complete: CompleteRows, weight: np.ndarray | None) -> np.ndarray:
         if self.response is None:
             return np.zeros(complete.count)
-        y = finite_values(self.response, complete.numbers)
+        if weight is None or weight.all():
+            y = finite_values(self.response, complete.numbers)
+        else:
+            y = np.where(weight > 0, self.response.expression.evaluate(complete.numbers), _ANY_RESPONSE)
+            require_finite(self.response.label, y)
         if self.family:
             self.family.check_response(self.response.label, y)
         return y

@@ -2,16 +2,18 @@
 
 import functools
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
 
 from ..errors import SubdataError
 from ..kernels.matrix.inspection import Reading, inspect_column
-from .categories import is_present, may_be_missing
+from .categories import is_present, level_codes, may_be_missing
 from .columns import numbers
+from .expressions import Expression, Match
 from .identities import category_checksum
 from .tally import CHECKSUM_MODULUS, Tally
 from .vectors import Numeric, has_no_nan, stored_values, vectors
@@ -60,6 +62,9 @@ class Inputs:
     missing: str = "drop"
     ml_vectors: frozenset[str] = frozenset()  # Which may be sparse.
     keys: tuple[str, ...] = ()  # Which may have any number of values.
+    matches: tuple[Match, ...] = ()
+    # The response's columns, which may be infinite where one of these weights is zero.
+    excused: Mapping[str, tuple[Expression, ...]] = field(default_factory=dict)
 
     @cached_property
     def names(self) -> list[str]:
@@ -68,7 +73,7 @@ class Inputs:
     @cached_property
     def coded(self) -> tuple[str, ...]:
         """The columns whose values matter only as equal or not."""
-        return tuple(dict.fromkeys([*self.categorical, *self.keys]))
+        return tuple(dict.fromkeys([*self.categorical, *self.keys, *(name for name, _ in self.matches)]))
 
     @property
     def width(self) -> int:
@@ -81,11 +86,23 @@ class Inputs:
         of_ml_vectors = sum(self.numeric[name] or 0 for name in self.ml_vectors)
         return self.width - of_ml_vectors + of_ml_vectors // _ASSUMED_SPARSITY
 
-    def numeric_columns(self, batch: pa.RecordBatch) -> Iterator[tuple[str, Numeric]]:
-        """Each numeric column of all rows, as float64 with NaN for null."""
+    def numeric_columns(self, batch: pa.RecordBatch) -> Iterator[tuple[Any, Numeric]]:
+        """Each numeric column and each match of all rows, as float64 with NaN for null."""
         arrays = dict(zip(batch.schema.names, batch.columns))
         for name, width in self.numeric.items():
             yield name, numbers(arrays[name]) if width is None else vectors(arrays[name], name, width)
+        for name, level in self.matches:
+            is_level = level_codes(arrays[name], name, (level,)) == 0
+            yield (name, level), np.where(is_present(arrays[name]), is_level, np.nan)
+
+    def _without_infinities(self, name: str, column: Numeric, batch: pa.RecordBatch) -> Numeric:
+        if name in self.excused:
+            columns = dict(self.numeric_columns(batch))
+            has_no_weight = np.any([weight.evaluate(columns) == 0 for weight in self.excused[name]], axis=0)
+            column = np.where(has_no_weight & np.isinf(column), 0.0, column)
+        if np.isinf(stored_values(column)).any():
+            raise SubdataError(f"Column {name!r} holds an infinity. Filter those rows or set it to null.")
+        return column
 
     def read(self, batch: pa.RecordBatch, tally: Tally) -> CompleteRows:
         """Find the complete rows, and add the batch to the tally."""
@@ -97,9 +114,8 @@ class Inputs:
             values[name] = column
             readings[name] = reading = inspect_column(stored_values(column))
             tally.checksum += reading.checksum * (2 * i + 1)
-            if not reading.is_finite:
-                if np.isinf(stored_values(column)).any():
-                    raise SubdataError(f"Column {name!r} holds an infinity. Filter those rows or set it to null.")
+            if not reading.is_finite and name in self.numeric:  # A match's column is checked below.
+                values[name] = column = self._without_infinities(name, column, batch)
                 present[name] = has_no_nan(column)
         for i, name in enumerate(self.coded):
             array = batch.column(name)

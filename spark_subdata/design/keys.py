@@ -10,7 +10,7 @@ import pyarrow as pa
 from ..errors import SubdataError, as_list
 from ..kernels.keys import KeyTable, TextTable
 from .categories import decoded, dictionary_codes
-from .columns import Kind, is_binary, is_text, kind_of
+from .columns import Kind, is_binary, is_text, kind_of, own_name
 
 # The names of a key's columns.
 Key = tuple[str, ...]
@@ -20,10 +20,11 @@ def key_columns(schema: pa.Schema, names: str | Sequence[str], argument: str) ->
     """Those that an argument names, once checked."""
     if not (isinstance(names, str | list | tuple) and len(as_list(names))):
         raise SubdataError(f"{argument} must be a column's name or a list of names, not {names!r}.")
-    for name in as_list(names):
+    columns = [own_name(schema, name) for name in as_list(names)]
+    for name in columns:
         if kind_of(schema, name) is Kind.VECTOR:
             raise SubdataError(f"{argument} names {name!r}, which is a vector. Use a column of single values.")
-    return tuple(dict.fromkeys(as_list(names)))
+    return tuple(dict.fromkeys(columns))
 
 
 def plain_type(arrow_type: pa.DataType) -> pa.DataType:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import itertools
 import math
 from collections.abc import Mapping, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from .categories import Level
 from .expressions import OPERATIONS, Expression
@@ -15,7 +15,7 @@ from .terms import Part, Term
 class SqlInputs(NamedTuple):
     """By column: SQL for its value as a double or an array of them, and for its level's index, or null."""
 
-    numbers: Mapping[str, str]
+    numbers: Mapping[Any, str]  # By match too.
     codes: Mapping[str, str]
 
 
@@ -48,12 +48,25 @@ def number(column: str, spark_type: str) -> str:
     return column if spark_type == "double" else f"CAST({column} AS DOUBLE)"
 
 
-def expression(tree: Expression, numbers: Mapping[str, str]) -> str:
-    if tree.kind == "column":
+def expression(tree: Expression, numbers: Mapping[Any, str]) -> str:
+    if tree.kind in ("column", "match"):
         return numbers[tree.value]
     if tree.kind == "number":
         return literal(tree.value)
+    if tree.kind == "piecewise":
+        return _piecewise(expression(tree.arguments[0], numbers), *tree.value)
     return OPERATIONS[tree.kind].sql.format(*(expression(argument, numbers) for argument in tree.arguments))
+
+
+def _piecewise(x: str, breaks: Sequence[float], origins: Sequence[float], rows: Sequence[Sequence[float]]) -> str:
+    pieces = []
+    for origin, row in zip(origins, rows):
+        value = literal(row[-1])
+        for coefficient in row[-2::-1]:
+            value = f"({value} * ({x} - {literal(origin)}) + {literal(coefficient)})"
+        pieces.append(value if any(row) else f"({x} * 0D)")
+    cases = " ".join(f"WHEN {x} < {literal(end)} THEN {piece}" for end, piece in zip(breaks, pieces))
+    return f"(CASE {cases} ELSE {pieces[-1]} END)" if breaks else pieces[0]
 
 
 def _part_columns(part: Part, inputs: SqlInputs) -> list[str]:

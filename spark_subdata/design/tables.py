@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import functools
 import inspect
+import json
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, TypeAlias, TypeGuard
 
@@ -12,18 +13,26 @@ import pandas as pd
 import pyarrow as pa
 
 from .columns import UNUSABLE
+from .marks import DECLARED
 
 if TYPE_CHECKING:
     from pyspark.sql import DataFrame
-    from pyspark.sql.types import StructField
+    from pyspark.sql.types import DataType, StructField
 
 # Rows as users get them: Spark's where Spark ran the job, and else pandas.
 UserFrame: TypeAlias = "DataFrame | pd.DataFrame"
 
 
+def _has_plain_categories(dtype: pd.CategoricalDtype) -> bool:
+    """Others, such as the intervals of ``pd.cut``, go by their text."""
+    return dtype.categories.inferred_type not in ("interval", "period", "mixed", "mixed-integer", "time")
+
+
 def _to_array(series: pd.Series) -> pa.Array:
     if isinstance(series.dtype, pd.SparseDtype):
         series = series.sparse.to_dense()
+    if isinstance(series.dtype, pd.CategoricalDtype) and not _has_plain_categories(series.dtype):
+        series = series.cat.rename_categories(list(map(str, series.dtype.categories)))
     if isinstance(series.dtype, np.dtype) and series.dtype.kind in "fiub":
         return pa.array(series.to_numpy())
     if series.dtype == object and hasattr(next(iter(series.dropna()), None), "toArray"):
@@ -40,7 +49,9 @@ def to_table(frame: pd.DataFrame) -> pa.Table:
         metadata = None
         try:
             array = _to_array(series)
-        except (pa.ArrowException, OverflowError, TypeError):
+            if isinstance(series.dtype, pd.CategoricalDtype):
+                metadata = {DECLARED: json.dumps(list(map(str, array.dictionary.to_pylist()))).encode()}
+        except (pa.ArrowException, OverflowError, TypeError, ValueError):
             reason = f"Column {str(name)!r} mixes types or has one that is not supported. Give it one plain type."
             array = pa.nulls(len(frame))
             metadata = {UNUSABLE: reason.encode()}
@@ -49,10 +60,20 @@ def to_table(frame: pd.DataFrame) -> pa.Table:
     return pa.Table.from_arrays(arrays, schema=pa.schema(fields))
 
 
+def _converted(table: pa.Table) -> pd.DataFrame:
+    """A column that pandas has no type for keeps Arrow's."""
+    try:
+        return table.to_pandas()
+    except (pa.ArrowException, ValueError, OverflowError):
+        if table.num_columns == 1:
+            return pd.DataFrame({table.column_names[0]: pd.arrays.ArrowExtensionArray(table.column(0))})
+        return pd.concat([_converted(table.select([i])) for i in range(table.num_columns)], axis=1)
+
+
 def to_frame(table: pa.Table) -> pd.DataFrame:
     """Integer and boolean columns with nulls become pandas' nullable types, never floats."""
     table = table.replace_schema_metadata(None)
-    frame = table.to_pandas()
+    frame = _converted(table)
     for i, array in enumerate(table.columns):
         if array.null_count and (pa.types.is_integer(array.type) or pa.types.is_boolean(array.type)):
             name = "boolean" if pa.types.is_boolean(array.type) else str(array.type)
@@ -71,6 +92,11 @@ def _takes_zone(function: Callable[..., Any]) -> bool:
     return "timezone" in inspect.signature(function).parameters
 
 
+def travels_as_text(data_type: DataType) -> bool:
+    """Whether it is an interval with months, which Python cannot take from Spark."""
+    return type(data_type).__name__ in ("YearMonthIntervalType", "CalendarIntervalType")
+
+
 def arrow_field(spark_field: StructField) -> pa.Field:
     """A Spark column's field in Arrow. One that has no Arrow type is marked, and fails only if it is used."""
     from pyspark.sql.pandas.types import to_arrow_type
@@ -80,6 +106,9 @@ def arrow_field(spark_field: StructField) -> pa.Field:
     marks = {UNUSABLE: flaw.encode()} if flaw else None
     # Newer Spark asks for the zone that older Spark assumes.
     zone: dict[str, Any] = {"timezone": "UTC"} if _takes_zone(to_arrow_type) else {}
+    if travels_as_text(data_type):
+        reason = f"Column {spark_field.name!r} has type {data_type.simpleString()}, which has no fixed length. Cast it."
+        return pa.field(spark_field.name, pa.string(), metadata={UNUSABLE: reason.encode()})
     try:
         return pa.field(spark_field.name, to_arrow_type(data_type, **zone), metadata=marks)
     except Exception:  # The error's class differs between Spark versions.

@@ -3,9 +3,9 @@
 import itertools
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -21,7 +21,7 @@ INTERCEPT = "Intercept"
 class InputValues(NamedTuple):
     """Some rows' numeric columns, and their categorical columns as level codes."""
 
-    numbers: Mapping[str, Numeric]
+    numbers: Mapping[Any, Numeric]  # By column or match.
     codes: Mapping[str, np.ndarray]
     rows: int
 
@@ -36,6 +36,7 @@ class Part:
     levels: tuple[Level, ...] | None = None
     level_labels: tuple[str, ...] = ()
     omitted: int | None = None  # The reference level's index, where it gets no column.
+    entry_names: tuple[str, ...] = field(default=(), compare=False)  # A vector's own, for its first entries.
 
     @property
     def column(self) -> str:
@@ -67,6 +68,7 @@ class Design:
 
     terms: tuple[Term, ...]
     intercept: bool
+    booleans: tuple[str, ...] = ()  # The numeric columns that are true or false.
 
     @cached_property
     def names(self) -> list[str]:
@@ -75,6 +77,12 @@ class Design:
             for term in self.terms
             for combination in itertools.product(*(part.names for part in reversed(term)))
         ]
+
+    @cached_property
+    def features(self) -> dict[str, str]:
+        """By term, the name that its vector gives it."""
+        alone = [term[0] for term in self.terms if len(term) == 1]
+        return {term: name for part in alone for term, name in zip(part.names, part.entry_names) if name}
 
     @cached_property
     def width(self) -> int:
@@ -126,7 +134,7 @@ class Design:
         """Coefficient names, with each categorical, vector or interaction replaced by all of its own."""
         known = {name: [name] for name in (self.coefficient_names() if self.intercept else self.names)}
         for term, span in self.spans:
-            label = term_label(term)
+            label = ":".join(map(_written, term))
             if self.names[span] != [label]:
                 known.setdefault(label, []).extend(self.names[span])
         wanted = as_list(terms)
@@ -142,6 +150,11 @@ class Design:
         """Which of ``coefficient_names`` the terms name."""
         found = set(self.find_terms(terms))
         return np.array([name in found for name in self.coefficient_names()])
+
+
+def _written(part: Part) -> str:
+    """Its label, or that of its whole curve."""
+    return part.label.rpartition("[")[0] if part.expression.kind == "piecewise" else part.label
 
 
 def _is_plain(term: Term) -> bool:

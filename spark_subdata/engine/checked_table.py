@@ -6,9 +6,9 @@ from functools import cached_property
 import pyarrow as pa
 
 from ..design.columns import Kind, kind_of
-from ..design.formula import Variable
 from ..design.inputs import Inputs
 from ..design.tally import Tally
+from ..design.variables import Variable
 from ..errors import INPUT_CHANGED, NoRowsError, SubdataError, check_choice
 from .levels import LevelCounts, count_levels
 from .merging import merged
@@ -35,6 +35,9 @@ class CheckedTable:
         self._carry = carry  # Other columns that a scan will read.
         self.inputs = find_inputs(source, variables, by, missing, keys)
         self.passes = 0
+        # What a formula adds to the result: warnings, and which value of a label is the event.
+        self.doubts: list[str] = []
+        self.event: str | None = None
         self.is_tally_exact = False
         self._tally: Tally | None = None
 
@@ -110,7 +113,7 @@ def find_inputs(
         if variable.kind is Kind.CATEGORY:
             categorical.append(name)
         elif variable.kind is Kind.NUMBER:
-            numeric |= dict.fromkeys(variable.expression.columns)
+            numeric |= dict.fromkeys(variable.expression.numeric_columns)
         elif name not in numeric:
             numeric[name] = source.vector_width(name)
             if not numeric[name]:
@@ -120,4 +123,7 @@ def find_inputs(
             raise SubdataError(f"by={by!r} is a vector column. Group by a column of single values.")
         categorical.append(by)
     ml_vectors = frozenset(name for name in numeric if pa.types.is_struct(source.schema.field(name).type))
-    return Inputs(numeric, tuple(dict.fromkeys(categorical)), missing, ml_vectors, tuple(keys))
+    matches = tuple(dict.fromkeys(match for variable in variables for match in variable.expression.matches))
+    others = {name for variable in variables if not variable.weights for name in variable.expression.columns}
+    excused = {name: each.weights for each in variables for name in each.expression.columns if name not in others}
+    return Inputs(numeric, tuple(dict.fromkeys(categorical)), missing, ml_vectors, tuple(keys), matches, excused)

@@ -8,8 +8,10 @@ from ..design.categories import LabelledLevel
 from ..design.columns import Kind
 from ..design.contrasts import freeze
 from ..design.encoder import Encoder, Half
-from ..design.formula import Formula, Variable
+from ..design.formula import Formula
+from ..design.level_doubts import level_doubts
 from ..design.terms import Design
+from ..design.variables import Variable
 from ..kernels.families.base import Family
 from .checked_table import CheckedTable
 from .levels import refuse_identifier
@@ -44,6 +46,9 @@ class Dataset(CheckedTable):
         given = [formula.response, *formula.variables, *of_selection, weight, offset, frequency]
         variables = [variable for variable in given if variable]
         super().__init__(source, variables, by, missing, carry, keys)
+        self.formula = formula
+        self.passes += formula.passes
+        self.event = formula.event
         self.expect_reads(scans)
 
         factors = sorted({variable.expression.value for variable in variables if variable.kind is Kind.CATEGORY})
@@ -52,7 +57,8 @@ class Dataset(CheckedTable):
         encoder = Encoder(self.inputs, no_terms, formula.response, weight, offset, None, family, frequency)
         levels = self._find_levels(OpenDesign(formula, tuple(factors), widths, encoder)) if factors else {}
         for name in factors:
-            refuse_identifier(name, len(levels[name]), self.tally.rows)
+            refuse_identifier(name, levels[name], self.tally.rows)
+        self.doubts = [*formula.doubts, *level_doubts(variables, levels)]
         self.design = freeze(formula, levels, widths)
         selection_design = freeze(select_on, levels, widths) if select_on else None
         self.encoder = replace(encoder, design=self.design, select_on=selection_design)

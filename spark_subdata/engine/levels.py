@@ -4,12 +4,12 @@ from __future__ import annotations
 
 import functools
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Collection, Iterable, Iterator
 
 import numpy as np
 import pyarrow as pa
 
-from ..design.categories import LabelledLevel, rows_per_level
+from ..design.categories import LabelledLevel, are_numbers_as_text, rows_per_level
 from ..design.inputs import Inputs
 from ..design.tally import Tally
 from ..errors import SubdataError
@@ -42,28 +42,31 @@ class LevelCounts:
 
     def include(self, name: str, counts: Counter[LabelledLevel]) -> None:
         self.rows[name].update(counts)
-        check_level_count(name, len(self.rows[name]))
+        if len(self.rows[name]) > MAX_LEVELS:
+            raise too_many_levels(name, self.rows[name])
 
     def levels(self, name: str) -> list[LabelledLevel]:
         """In sorted order."""
         return sorted(self.rows[name])
 
 
-def check_level_count(name: str, levels: int) -> None:
-    if levels > MAX_LEVELS:
-        raise SubdataError(
-            f"Column {name!r} has more than {MAX_LEVELS:,} distinct values, so it looks like an identifier. "
-            "Leave it out or merge its levels."
+def too_many_levels(
+    name: str, levels: Iterable[LabelledLevel], count: str = f"more than {MAX_LEVELS:,} distinct values"
+) -> SubdataError:
+    if are_numbers_as_text(levels):
+        return SubdataError(
+            f"Column {name!r} holds numbers stored as text, and has {count}. Cast it to a numeric type, or leave it "
+            "out if it is an identifier."
         )
+    return SubdataError(
+        f"Column {name!r} has {count}, so it looks like an identifier. Leave it out or merge its levels."
+    )
 
 
-def refuse_identifier(name: str, distinct: int, rows: int) -> None:
+def refuse_identifier(name: str, levels: Collection[LabelledLevel], rows: int) -> None:
     """Refuse a column that has a level for every second row."""
-    if rows >= _MIN_ROWS_TO_JUDGE and distinct > rows / 2:
-        raise SubdataError(
-            f"Column {name!r} has {distinct:,} distinct values in {rows:,} rows, so it looks like an "
-            "identifier. Leave it out or merge its levels."
-        )
+    if rows >= _MIN_ROWS_TO_JUDGE and len(levels) > rows / 2:
+        raise too_many_levels(name, levels, f"{len(levels):,} distinct values in {rows:,} rows")
 
 
 def count_levels(source: Source, inputs: Inputs) -> LevelCounts:

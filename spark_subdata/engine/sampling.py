@@ -14,9 +14,9 @@ import numpy as np
 
 from ..design.categories import Level, known_level_codes
 from ..design.encoder import finite_values
-from ..design.formula import Variable
 from ..design.inputs import Inputs
 from ..design.tally import Tally
+from ..design.variables import Variable
 from ..kernels.grouping import groups
 from ..kernels.hashing import Stream
 from .checked_table import TALLY_KEY

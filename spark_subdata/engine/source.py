@@ -5,13 +5,16 @@ from __future__ import annotations
 import abc
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 import pyarrow as pa
 
 from ..design.tables import UserFrame
 from .runners.base import Runner, Stage, Task
+
+if TYPE_CHECKING:
+    from pyspark.sql import SparkSession
 
 
 @dataclass(frozen=True)
@@ -93,6 +96,8 @@ class Source(abc.ABC):
     route: str  # "direct", "dataframe" or "memory"
     # The warnings that opening it gave, which every result repeats.
     doubts: Sequence[str] = ()
+    # The session that its rows are returned in, if that is not its runner's.
+    spark: SparkSession | None = None
     skips_batches = True  # Those that a read does not want.
     counts_without_reading = True
 

@@ -9,8 +9,8 @@ from typing import NamedTuple, TypeVar
 import numpy as np
 
 from ..design.categories import LabelledLevel
-from ..design.formula import Variable
 from ..design.tally import Tally
+from ..design.variables import Variable
 from ..errors import SubdataError
 from ..thresholds import THRESHOLDS
 from .checked_table import TALLY_KEY, CheckedTable, tally_among

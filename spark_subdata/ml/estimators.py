@@ -2,19 +2,12 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from typing import ClassVar
 
 from pyspark.ml import Estimator
 from pyspark.sql import DataFrame
 
-from ..design.formula import quote
-from ..methods.debiased.fit import debiased
-from ..methods.glm.fit import glm
-from ..methods.penalized.fit import penalized
-from ..methods.subdata.iboss import iboss
-from ..methods.subdata.optimal.fit import subsample
-from ..results.fits.regression import Fit
+from ..design.variables import quote
 from .models import (
     DebiasedLassoModel,
     DistributedGLMModel,
@@ -28,7 +21,6 @@ from .persistence import Persistent
 
 
 class _Estimator(Regression, Estimator, Persistent):
-    _method: ClassVar[Callable[..., Fit]]
     _model: ClassVar[type[FittedModel]]
 
     def _fit(self, dataset: DataFrame) -> FittedModel:
@@ -44,28 +36,28 @@ class _Estimator(Regression, Estimator, Persistent):
 class IBOSSRegression(_Estimator, IBOSSParams):
     """``sd.iboss``: least squares on k selected rows. It takes no weights."""
 
-    _method, _model = iboss, IBOSSRegressionModel
+    _model = IBOSSRegressionModel
 
 
 class SubsampleGLM(_Estimator, SubsampleParams):
     """``sd.subsample``: a generalised linear model on an optimal subsample of k rows."""
 
-    _method, _model = subsample, SubsampleGLMModel
+    _model = SubsampleGLMModel
 
 
 class DistributedGLM(_Estimator, GLMParams):
     """``sd.glm``: a generalised linear model on all rows."""
 
-    _method, _model = glm, DistributedGLMModel
+    _model = DistributedGLMModel
 
 
 class SplitAndConquerGLM(_Estimator, SplitAndConquerParams):
     """``sd.penalized``: penalised fits of the blocks, a vote, and a refit."""
 
-    _method, _model = penalized, SplitAndConquerGLMModel
+    _model = SplitAndConquerGLMModel
 
 
 class DebiasedLasso(_Estimator, DebiasedParams):
     """``sd.debiased``: p-values for each feature of a sparse model."""
 
-    _method, _model = debiased, DebiasedLassoModel
+    _model = DebiasedLassoModel

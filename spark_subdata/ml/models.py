@@ -7,17 +7,25 @@ from typing import Any
 
 import numpy as np
 from pyspark.ml import Model
+from pyspark.ml.functions import array_to_vector
 from pyspark.ml.linalg import DenseVector
-from pyspark.sql import DataFrame
+from pyspark.sql import Column, DataFrame, functions
 
+from ..errors import SubdataError, check_number
+from ..kernels.families.binomial import Binomial
+from ..kernels.families.gaussian import Gaussian
+from ..kernels.families.links import Identity
 from ..results.fits.regression import Fit
 from ..results.prediction.on_spark import predict_on_spark
 from .params import DebiasedParams, GLMParams, IBOSSParams, Regression, SplitAndConquerParams, SubsampleParams
 from .persistence import Persistent
 
+_MEAN = "_subdata_mean"
+_ETA = "_subdata_eta"
+
 
 class FittedModel(Regression, Model, Persistent):
-    """``summary`` is the fit itself, with its table, plot and report. The prediction is the mean response."""
+    """``summary`` is the fit itself, with its table, plot and report."""
 
     hasSummary = True
 
@@ -38,13 +46,73 @@ class FittedModel(Regression, Model, Persistent):
     def numFeatures(self) -> int:
         return self.summary.design.width
 
+    @property
+    def _is_classifier(self) -> bool:
+        return isinstance(self.summary.family, Binomial)
+
+    def _threshold(self) -> float | None:
+        threshold = self._optional("threshold")
+        if threshold is None:
+            return None
+        if not self._is_classifier:
+            raise SubdataError("A threshold needs family='binomial'. Leave it unset.")
+        return check_number("threshold", threshold, 0, 1, "[]")
+
+    def _eta(self, features: Any) -> float:
+        if self.summary.offset:
+            raise SubdataError("This model has an offset, which a vector lacks. Use transform().")
+        values = features.toArray() if hasattr(features, "toArray") else np.asarray(features, float)
+        if values.shape != (self.numFeatures,):
+            raise SubdataError(
+                f"The model takes vectors of length {self.numFeatures}, not {values.size}. Assemble them anew."
+            )
+        return float(self.intercept + values @ self.coefficients.toArray())
+
+    def _mean(self, features: Any) -> float:
+        return float(self.summary.family.mean(np.array([self._eta(features)]))[0])
+
+    def predict(self, value: Any) -> float:
+        """For one vector of features."""
+        threshold = self._threshold()
+        return self._mean(value) if threshold is None else float(self._mean(value) > threshold)
+
+    def predictProbability(self, value: Any) -> DenseVector:
+        self._require_classifier()
+        return DenseVector([1 - self._mean(value), self._mean(value)])
+
+    def predictRaw(self, value: Any) -> DenseVector:
+        self._require_classifier()
+        return DenseVector([-self._eta(value), self._eta(value)])
+
+    def _require_classifier(self) -> None:
+        if not self._is_classifier:
+            raise SubdataError("Only a binomial model has classes. Use predict().")
+
     def _transform(self, dataset: DataFrame) -> DataFrame:
         fit = self.summary
+        threshold = self._threshold()
         renamed = {fit.design.parts[0].column: self.getFeaturesCol()}
         if fit.offset:
             renamed[fit.offset.value] = self._optional("offsetCol")
-        predictor = dataclasses.replace(fit._predictor(self.getPredictionCol()), renamed=renamed)
-        return predict_on_spark(predictor, dataset)
+        predictor = dataclasses.replace(fit._predictor(_MEAN), renamed=renamed)
+        scored = predict_on_spark(predictor, dataset)
+        mean, eta = functions.col(_MEAN), functions.col(_ETA)
+        if name := self._class_column("rawPredictionCol", dataset):
+            scored = predict_on_spark(dataclasses.replace(predictor, family=Gaussian(Identity()), column=_ETA), scored)
+            scored = scored.withColumn(name, _pair(-eta, eta))
+        if name := self._class_column("probabilityCol", dataset):
+            scored = scored.withColumn(name, _pair(1 - mean, mean))
+        prediction = mean if threshold is None else (mean > threshold).cast("double")
+        return scored.withColumn(self.getPredictionCol(), prediction).drop(_MEAN, _ETA)
+
+    def _class_column(self, param: str, dataset: DataFrame) -> str | None:
+        """A default name never replaces a column, which may be an earlier stage's."""
+        name = self._optional(param) if self._is_classifier else None
+        return name if name and (self.isSet(param) or name not in dataset.columns) else None
+
+
+def _pair(of_zero: Column, of_one: Column) -> Column:
+    return functions.when(of_one.isNotNull(), array_to_vector(functions.array(of_zero, of_one)))
 
 
 class IBOSSRegressionModel(FittedModel, IBOSSParams):

@@ -2,13 +2,28 @@
 
 from __future__ import annotations
 
+import inspect
 from collections.abc import Callable
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 from pyspark.ml.param import Param, Params, TypeConverters
-from pyspark.ml.param.shared import HasFeaturesCol, HasFitIntercept, HasLabelCol, HasPredictionCol, HasWeightCol
+from pyspark.ml.param.shared import (
+    HasFeaturesCol,
+    HasFitIntercept,
+    HasLabelCol,
+    HasPredictionCol,
+    HasProbabilityCol,
+    HasRawPredictionCol,
+    HasWeightCol,
+)
 
 from ..errors import unknown_name
+from ..methods.debiased.fit import debiased
+from ..methods.glm.fit import glm
+from ..methods.penalized.fit import penalized
+from ..methods.subdata.iboss import iboss
+from ..methods.subdata.optimal.fit import subsample
+from .accessors import add_accessors
 
 _TEXT = TypeConverters.toString
 _WHOLE = TypeConverters.toInt
@@ -38,6 +53,13 @@ class Stage(HasFeaturesCol):
     seed = _param("seed", "seed of all randomness", _WHOLE)
     missing = _param("missing", "drop or raise, for rows with a null or NaN", _TEXT)
 
+    # The function that it passes its Params to.
+    _method: ClassVar[Callable[..., Any]]
+
+    def __init_subclass__(cls, **options: Any) -> None:
+        super().__init_subclass__(**options)
+        add_accessors(cls)
+
     def __init__(self, **params: Any) -> None:
         super().__init__()
         self.setParams(**params)
@@ -48,29 +70,26 @@ class Stage(HasFeaturesCol):
                 raise unknown_name("Param", name, [param.name for param in self.params])
         return self._set(**params)
 
-    def setFeaturesCol(self, value: str) -> Self:
-        return self._set(featuresCol=value)
+    def _value_or_default(self, name: str) -> Any:
+        argument = inspect.signature(type(self)._method).parameters.get(_ARGUMENTS.get(name, name))
+        return self.getOrDefault(name) if self.isDefined(name) else argument and argument.default
 
     def _optional(self, name: str) -> Any:
         return self.getOrDefault(name) if self.hasParam(name) and self.isDefined(name) else None
 
     def _arguments(self) -> dict[str, Any]:
-        """The Params that were set, as keyword arguments. Those that make up the formula are left out."""
+        """The Params that were set, as keyword arguments. Those of the formula and the output are left out."""
         arguments = {}
         for param, value in self.extractParamMap().items():
             name = _ARGUMENTS.get(param.name, param.name)
-            is_in_formula = name.endswith("Col") or name == "fitIntercept"
-            if not is_in_formula and value not in (None, "", []):
+            is_argument = not (name.endswith("Col") or name in ("fitIntercept", "threshold"))
+            if is_argument and value not in (None, "", []):
                 arguments[name] = value
         return arguments
 
 
 class Regression(Stage, HasLabelCol, HasPredictionCol, HasFitIntercept):
-    def setLabelCol(self, value: str) -> Self:
-        return self._set(labelCol=value)
-
-    def setPredictionCol(self, value: str) -> Self:
-        return self._set(predictionCol=value)
+    pass
 
 
 class HasBlocks(Params):
@@ -92,15 +111,16 @@ class HasCovariance(Params):
 
 
 class IBOSSParams(SelectionParams, Regression, HasCovariance):
-    pass
+    _method = iboss
 
 
-class LikelihoodParams(Regression, HasWeightCol):
+class LikelihoodParams(Regression, HasWeightCol, HasProbabilityCol, HasRawPredictionCol):
     family = _param("family", "distribution of the label", _TEXT)
     offsetCol = _param("offsetCol", "column added to the linear predictor", _TEXT)
+    threshold = _param("threshold", "if set, a binomial model predicts 1 above this probability, and else 0", _NUMBER)
 
-    def setWeightCol(self, value: str) -> Self:
-        return self._set(weightCol=value)
+    def getWeightCol(self) -> Any:
+        return self._optional("weightCol")
 
 
 class EveryFamilyParams(LikelihoodParams):
@@ -110,10 +130,14 @@ class EveryFamilyParams(LikelihoodParams):
 
 
 class SubsampleParams(EveryFamilyParams, HasRowsToSelect):
+    _method = subsample
+
     pilotSize = _param("pilotSize", "rows of the pilot", _WHOLE)
 
 
 class GLMParams(EveryFamilyParams, HasCovariance, HasBlocks):
+    _method = glm
+
     freqWeightCol = _param("freqWeightCol", "column of how many identical rows each row stands for", _TEXT)
     clusterCols = _param(
         "clusterCols", "one or two columns whose values make the clusters", TypeConverters.toListString
@@ -122,6 +146,8 @@ class GLMParams(EveryFamilyParams, HasCovariance, HasBlocks):
 
 
 class SplitAndConquerParams(LikelihoodParams, HasCovariance, HasBlocks):
+    _method = penalized
+
     inference = _param("inference", "adjusted, split or assumed", _TEXT)
     penalty = _param("penalty", "lasso, elasticnet, ridge, scad or mcp", _TEXT)
     lam = _param("lam", "strength of the penalty, or cv, cv1se or bic", _text_or(_NUMBER))
@@ -133,6 +159,8 @@ class SplitAndConquerParams(LikelihoodParams, HasCovariance, HasBlocks):
 
 
 class DebiasedParams(LikelihoodParams, HasBlocks):
+    _method = debiased
+
     method = _param("method", "nodewise or min-variance", _TEXT)
     pilot = _param("pilot", "refit, lasso, scad or mcp", _TEXT)
     adjust = _param("adjust", "holm, bh or bootstrap", _TEXT)

@@ -11,5 +11,7 @@ from .persistence import Persistent
 class SubdataSelector(SelectionParams, Transformer, Persistent):
     """``sd.select`` on the features. Like any Transformer it also acts on the rows that a PipelineModel scores."""
 
+    _method = select
+
     def _transform(self, dataset: DataFrame) -> DataFrame:
         return select(dataset, [self.getFeaturesCol()], **self._arguments())

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING
 
 import pandas as pd
 
+from ..errors import SubdataError
 from ..sources.files.options import StorageOptions
 from ..sources.files.paths import PathLike, resolve
 from ..sources.files.text_files import write_text
@@ -31,6 +32,8 @@ class Result(abc.ABC):
     warnings: list[str]
     # "direct", "dataframe" or "memory". A file of format version 1 does not say.
     route: str | None = None
+    # Which value of a label counted as 1.
+    event: str | None = None
     # What the summary says of how the result was reached.
     notes: list[str] = field(default_factory=list)
 
@@ -45,23 +48,27 @@ class Result(abc.ABC):
     def _facts(self) -> dict[str, str]:
         dropped = f" ({self.n_dropped:,} dropped)" if self.n_dropped else ""
         facts = {"Rows": f"{self.n_rows:,}{dropped}", "Passes": str(self.passes)}
+        facts |= {"Event": self.event} if self.event else {}
         return facts | ({"Route": self.route} if self.route else {})
 
     def _notes(self) -> list[str]:
         return []
 
-    def _shown(self, max_rows: int | None) -> Shown:
+    def _exponentiated(self) -> pd.DataFrame:
+        raise SubdataError("Only a regression with a logit, log or cloglog link has ratios. Leave out exponentiate=.")
+
+    def _shown(self, max_rows: int | None, exponentiate: bool = False) -> Shown:
         """With the table cut to its most significant rows."""
-        table = self.table
+        table = self._exponentiated() if exponentiate else self.table
         notes = self._notes() + self.notes
         if max_rows is not None and len(table) > max_rows:
             notes = [f"Showing the {max_rows} most significant of {len(table):,} rows; .table has all.", *notes]
             table = strongest(table, max_rows)
         return Shown(self.title, self._facts(), formatted(table), notes, self.warnings)
 
-    def summary(self, *, max_rows: int | None = _SUMMARY_ROWS) -> str:
-        """The facts, the table and the warnings as plain text."""
-        return as_text(self._shown(max_rows))
+    def summary(self, *, max_rows: int | None = _SUMMARY_ROWS, exponentiate: bool = False) -> str:
+        """The facts, the table and the warnings as plain text. ``exponentiate`` shows odds or rate ratios."""
+        return as_text(self._shown(max_rows, exponentiate))
 
     def __repr__(self) -> str:
         return str(self.summary())

@@ -31,7 +31,7 @@ def _result(tag: str, kind: type, fields: dict[str, str]) -> SavedRecord:
     return SavedRecord(tag, kind, fields, is_result=True)
 
 
-_RESULT = _fields("title", "n_rows", "n_dropped", "passes", "warnings", "route", "notes")
+_RESULT = _fields("title", "n_rows", "n_dropped", "passes", "warnings", "route", "notes", "event")
 _FIT = _RESULT | _fields("formula", "design", "estimates", "family", "offset")
 _GLM_FIT = _FIT | _fields(
     "cov_type", "combine", "blocks", "converged", "scale", "deviance", "null_deviance", "log_likelihood",
@@ -57,6 +57,7 @@ _DEBIASED_FIT = _FIT | _fields(
 )
 _SCORE_TEST = _RESULT | _fields("formula", "term", "value", "statistic", "blocks")
 _JACKKNIFE = _RESULT | _fields("names", "by", "groups", "device", "gpu_addresses", "cluster_columns")
+_PART = _fields("label", "expression", "width", "levels", "level_labels", "omitted", "entry_names")
 _PATH_SUMMARY = _fields("lams", "scores", "score_errors", "sizes", "chosen", "columns", "coefficients")
 _GROUP_ESTIMATES = _fields("label", "rows", "size", "estimate", "plain", "cov", "values", "shape", "clusters")
 
@@ -70,8 +71,8 @@ register([
     _result("DebiasedFit", DebiasedFit, _DEBIASED_FIT),
     _result("ScoreTest", ScoreTest, _SCORE_TEST),
     _result("JackknifeResult", JackknifeResult, _JACKKNIFE),
-    SavedRecord("Design", Design, _fields("terms", "intercept")),
-    SavedRecord("Part", Part, _fields("label", "expression", "width", "levels", "level_labels", "omitted")),
+    SavedRecord("Design", Design, _fields("terms", "intercept", "booleans")),
+    SavedRecord("Part", Part, _PART),
     SavedRecord("Expression", Expression, _fields("kind", "value", "arguments")),
     SavedRecord("Estimates", Estimates, _fields("origin", "coef", "covered", "cov", "df")),
     SavedRecord("Family", Family, _fields("name", "power", "dispersion", link="link_name"), restore_family),

@@ -32,7 +32,7 @@ def with_keys(source: Source, keys: Sequence[str], own: Mapping[str, pa.DataType
 
 def session_of(source: Source) -> SparkSession | None:
     """The one that the source's rows are returned in."""
-    return source.runner.spark or getattr(source, "spark", None)
+    return source.runner.spark or source.spark
 
 
 def as_user_frame(spark: SparkSession | None, rows: pa.Table) -> UserFrame:

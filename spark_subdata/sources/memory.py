@@ -7,6 +7,7 @@ import pandas as pd
 import pyarrow as pa
 
 from ..design.categories import with_codes
+from ..design.layouts import plain_layouts
 from ..design.tables import UserFrame, to_frame, to_table
 from ..design.vectors import first_vector_length
 from ..engine.runners.base import Record, Stage, Task
@@ -15,7 +16,6 @@ from ..engine.source import Batch, Read, Source, append_columns
 
 # Below this many values a second thread costs more than it saves.
 _VALUES_PER_THREAD = 2_000_000
-_IN_PLACE_OF_VIEWS = {"string_view": pa.large_string(), "binary_view": pa.large_binary()}
 
 
 class MemorySource(Source):
@@ -23,7 +23,7 @@ class MemorySource(Source):
 
     def __init__(self, data: pd.DataFrame | pa.Table) -> None:
         self._pandas = data if isinstance(data, pd.DataFrame) else None
-        self._table = data if self._pandas is None else to_table(data)
+        self._table = plain_layouts(data if self._pandas is None else to_table(data))
         self.schema = self._table.schema
         self.runner = LocalRunner()
 
@@ -36,7 +36,7 @@ class MemorySource(Source):
         return 1
 
     def read(self, read: Read, task: Task) -> Stage:
-        table = _without_views(self._table.select(read.columns))
+        table = self._table.select(read.columns)
         step = read.batch_rows
         shares = np.array_split(np.arange(0, table.num_rows, step), self.partitions(read))
 
@@ -55,7 +55,7 @@ class MemorySource(Source):
         return self._table.num_rows
 
     def first_rows(self, columns: list[str], rows: int) -> pa.Table:
-        return _without_views(self._table.select(columns).slice(0, rows))
+        return self._table.select(columns).slice(0, rows)
 
     def vector_width(self, name: str) -> int | None:
         return first_vector_length(self._table.column(name).chunks)
@@ -74,11 +74,3 @@ class MemorySource(Source):
     @property
     def carried_columns(self) -> list[str]:
         return []
-
-
-def _without_views(table: pa.Table) -> pa.Table:
-    """pyarrow can neither take nor filter the rows of a view."""
-    for i, column in enumerate(table.schema):
-        if str(column.type) in _IN_PLACE_OF_VIEWS:
-            table = table.set_column(i, column.name, table[i].cast(_IN_PLACE_OF_VIEWS[str(column.type)]))
-    return table

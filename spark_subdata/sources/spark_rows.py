@@ -12,6 +12,7 @@ import pandas as pd
 import pyarrow as pa
 
 from ..design.columns import UNUSABLE, is_binary, is_text
+from ..design.marks import spark_json_fields
 from ..design.tables import arrow_field
 from ..engine.runners.session import is_connect
 from ..thresholds import THRESHOLDS
@@ -20,8 +21,6 @@ if TYPE_CHECKING:
     from pyspark.sql import DataFrame, SparkSession
     from pyspark.sql.types import StructField, StructType
 
-# Where Spark keeps its own schema in a Parquet footer. Only that tells an ML vector from a struct.
-SPARK_SCHEMA = b"org.apache.spark.sql.parquet.row.metadata"
 # Arrow's types that Spark lacks, and the next wider ones.
 _WIDER_TYPES = {
     pa.uint8(): pa.int16(),
@@ -90,14 +89,6 @@ def rows_to_spark(spark: SparkSession, rows: pa.Table) -> DataFrame:
     """Arrow rows as a DataFrame."""
     fields = spark_fields(rows.schema)
     return to_dataframe(spark, as_spark_types(fields)(rows), fields)
-
-
-def spark_json_fields(schema: pa.Schema) -> list[dict[str, Any]]:
-    """Spark's own account of any of the columns."""
-    try:
-        return list(json.loads((schema.metadata or {}).get(SPARK_SCHEMA, "{}")).get("fields", []))
-    except ValueError:
-        return []
 
 
 def spark_fields(schema: pa.Schema, ignoring: Collection[str] = ()) -> list[StructField]:

@@ -30,6 +30,9 @@ def example_results(name="x2"):
         "grouped": sd.jackknife(frame, sd.stats.std(name), by="g", subsamples=5),
         "pooled": sd.jackknife(frame, [sd.stats.mean("I(y > 2)"), sd.stats.std(name)], by="g"),
         "subsample": sd.subsample(frame, formula, k=80),
+        "curves": sd.glm(
+            frame.assign(y=np.where(frame["y"] > 0, "yes", "no")), "y ~ ns(x1, 3) + I(g == 'a')", family="binomial"
+        ),
         "clustered": sd.glm(units, formula, cluster="unit"),
         "absorbed": sd.glm(units, f"y ~ x1 + `{name}` | g", cluster="unit"),
         "clustered_ratio": sd.jackknife(units, sd.stats.ratio(name, "x3 + 9"), cluster="unit"),
@@ -37,5 +40,5 @@ def example_results(name="x2"):
 
 
 FIRST_KINDS = ["iboss", "glm", "penalized", "debiased", "thresholded", "refit", "score_test", "jackknife", "grouped"]
-KINDS = [*FIRST_KINDS, "pooled", "clustered", "absorbed", "clustered_ratio", "subsample"]
+KINDS = [*FIRST_KINDS, "pooled", "clustered", "absorbed", "clustered_ratio", "subsample", "curves"]
 KINDS_BY_VERSION = {1: FIRST_KINDS, 2: [*FIRST_KINDS, "pooled"], 3: KINDS}

@@ -3,19 +3,22 @@
 import functools
 import itertools
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 from ...design.columns import Kind
 from ...design.effects import split_effects
-from ...design.formula import Formula, Variable, parse_formula, parse_numeric
+from ...design.formula import Formula, joined, parse_formula, parse_numeric
 from ...design.keys import Key
+from ...design.variables import Variable
 from ...engine.cells import expected_cells, group_rows
 from ...engine.checked_table import find_inputs
+from ...engine.constants import with_constants
 from ...engine.dataset import Dataset
 from ...engine.source import Source
 from ...errors import SubdataError, as_list
 from ...kernels.families.base import Family
+from ...kernels.families.binomial import Binomial
 from ...kernels.sandwich import CovarianceType
 from ...kernels.solvers.warm_start import WarmStart
 from ...sources.routes import Data, as_source
@@ -97,10 +100,16 @@ def parse_model(
     terms, effects = split_effects(formula, source.schema) if absorbs else (formula, ())
     clusters = cluster_columns(source.schema, cluster)
     reserved += [*as_list(by), *itertools.chain(*effects), *clusters, *groups]
-    parsed = parse_formula(terms, source.schema, reserved)
+    parsed = parse_formula(terms, source.schema, reserved, isinstance(family, Binomial), takes_offset=True)
     if not (parsed.terms or parsed.intercept or effects):
         raise SubdataError(f"The formula {formula!r} has no terms. Add one, or keep the intercept.")
-    weight, offset_variable, frequency = map(given.get, texts)
+    parsed = with_constants(source, parsed)
+    weight = joined("*", given.get("weights"), parsed.trials)
+    offset_variable = joined("+", given.get("offset"), parsed.offset)
+    frequency = given.get("freq_weights")
+    assert parsed.response is not None
+    of_rows = tuple(each.expression for each in (weight, frequency) if each)
+    parsed = replace(parsed, response=replace(parsed.response, weights=of_rows))
     return Model(source, parsed, family, weight, offset_variable, frequency, by, missing, effects, clusters, groups)
 
 

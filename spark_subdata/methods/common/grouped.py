@@ -10,10 +10,11 @@ import numpy as np
 import pyarrow as pa
 
 from ...design.categories import is_present
-from ...design.formula import Formula, column_variable
+from ...design.formula import Formula
 from ...design.inputs import Inputs
 from ...design.rows import Rows
 from ...design.tally import Tally
+from ...design.variables import column_variable
 from ...engine.dataset import Dataset
 from ...engine.source import GroupedRows, Source
 from ...kernels.hashing import Stream
@@ -37,7 +38,7 @@ class GroupedDataset(Dataset):
 
     def record(self, tally: Tally) -> None:
         self._tally = self._table_tally
-        self.passes = 1
+        self.passes = 1 + self.formula.passes
 
     def sample_rows(self, size: int, seed: int) -> Rows:
         """A uniform sample of the table's own rows, not of its cells."""

@@ -11,10 +11,10 @@ import pyarrow as pa
 
 from ...design.categories import Level, known_level_codes
 from ...design.encoder import finite_values
-from ...design.formula import Variable
 from ...design.inputs import Inputs
 from ...design.keys import Key
 from ...design.tally import Tally
+from ...design.variables import Variable
 from ...engine.keyed.items import TableItems
 from ...engine.keyed.reduction import KeySums, Reduction, reduce_by_key
 from ...engine.scan import batch_rows

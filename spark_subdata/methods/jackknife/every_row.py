@@ -10,9 +10,9 @@ import pyarrow as pa
 
 from ...design.categories import LabelledLevel, known_level_codes, rows_per_level
 from ...design.encoder import finite_values
-from ...design.formula import Variable
 from ...design.inputs import Inputs
 from ...design.tally import Tally
+from ...design.variables import Variable
 from ...engine.levels import MAX_LEVELS
 from ...engine.scan import batch_rows, fold_partitions
 from ...engine.source import Batch, Read

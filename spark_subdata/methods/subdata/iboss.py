@@ -10,6 +10,7 @@ import numpy as np
 
 from ...design.formula import parse_columns, parse_formula
 from ...design.rows import Chunk, Rows
+from ...engine.constants import with_constants
 from ...engine.dataset import Dataset
 from ...engine.progress import reported
 from ...engine.source import Source
@@ -148,7 +149,7 @@ def iboss(
 def _bind(
     source: Source, formula: str, select_on: str | Sequence[str] | None, request: SelectionRequest, missing: str
 ) -> Dataset:
-    model = parse_formula(formula, source.schema, request.reserved)
+    model = with_constants(source, parse_formula(formula, source.schema, request.reserved))
     selection = None if select_on is None else parse_columns(select_on, source.schema, request.reserved)
     if model.response and selection and selection.columns & set(model.response.expression.columns):
         raise SubdataError("select_on includes the response, which would bias the fit. Name only covariates.")

@@ -54,6 +54,6 @@ def select(
     dataset = Dataset(source, formula, missing=missing, by=by, carry=source.carried_columns, scans=request.scans)
     plan = plan_selection(dataset, request)
     selected, doubts = plan.select_whole_rows()
-    announce(dataset.tally.doubts() + doubts)
+    announce(dataset.tally.doubts() + dataset.doubts + doubts)
     weights = plan.weights(selected)
     return source.deliver(selected.table, selected.rows.position, {} if weights is None else {weight_column: weights})

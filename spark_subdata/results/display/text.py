@@ -47,7 +47,9 @@ def formatted(table: pd.DataFrame) -> pd.DataFrame:
     return pd.DataFrame({name: values.map(functools.partial(_cell, str(name))) for name, values in table.items()})
 
 
-def _cell(column: str, value: float) -> str:
+def _cell(column: str, value: float | str) -> str:
+    if isinstance(value, str):
+        return value
     if math.isnan(value):
         return "NaN"
     if column.startswith("p_"):

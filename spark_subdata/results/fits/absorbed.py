@@ -12,7 +12,7 @@ import pyarrow as pa
 from ...design.tables import UserFrame
 from ...errors import SubdataError
 from ...sources.derived import as_user_frame
-from ...sources.routes import Data
+from ...sources.routes import Data, as_known_table
 from ..display.text import counted
 from ..prediction.effects import Effects, predict_with_effects
 from .glm import GlmFit
@@ -68,7 +68,10 @@ class AbsorbedFit(GlmFit):
             )
         table = self.effects() if self._kept_effects is None else self._kept_effects
         effects = Effects(table, dict(zip(self.absorbed, self.effect_columns)))
-        return predict_with_effects(self._predictor(column), effects, data)
+        return predict_with_effects(self._predictor(column), effects, as_known_table(data))
+
+    def margins(self, data: Data | None = None, *, level: float = 0.95) -> Any:
+        raise SubdataError("Absorbed effects have no standard errors, so there are no margins. Write them as terms.")
 
     def _facts(self) -> dict[str, str]:
         facts = super()._facts()

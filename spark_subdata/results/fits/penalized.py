@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 from ...kernels.solvers.tuning import LambdaPath
+from ...sources.routes import Data
 from ..display import plots
 from ..inference import INTERVAL_COLUMNS, WaldTest
 from ..selection import SelectionAdjustment
@@ -86,6 +87,15 @@ class PenalizedFit(Fit):
             adjusted = [adjustment.p_value(statistic), estimate - below * std_error, estimate + above * std_error]
             table.iloc[rows, adjusted_columns] = np.column_stack(adjusted)
         return table
+
+    def margins(self, data: Data | None = None, *, level: float = 0.95) -> pd.DataFrame:
+        """As for any fit. Where the selection would bend the errors, only the estimates are given."""
+        table = super().margins(data, level=level)
+        return (
+            table.drop(columns=["std_error", "statistic", "p_value", *INTERVAL_COLUMNS])
+            if list(self._adjustments())
+            else table
+        )
 
     def wald_test(self, terms: str | Sequence[str], value: float | Sequence[float] = 0.0) -> WaldTest:
         """Test that the terms equal ``value``, allowing for the selection as the table does."""

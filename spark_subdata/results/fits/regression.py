@@ -1,5 +1,7 @@
 """A fitted regression."""
 
+from __future__ import annotations
+
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -7,19 +9,23 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ...design.encoder import Encoder
 from ...design.expressions import Expression
 from ...design.terms import INTERCEPT, Design
 from ...errors import SubdataError, check_choice, check_number, listing
 from ...kernels.families.base import Family
 from ...kernels.families.gaussian import Gaussian
 from ...kernels.families.links import Identity
-from ...sources.routes import Data
+from ...sources.routes import Data, as_source
 from ..display import plots
 from ..estimates import Estimates
 from ..inference import DEFAULT_LEVEL, INTERVAL_COLUMNS, WaldTest, critical_value, inference_table
+from ..margins import TableRows, average_effects
 from ..prediction.apply import with_predictions
-from ..prediction.predictor import Predictor
+from ..prediction.predictor import Predictor, check_inputs
 from ..result import Result
+
+_RATIOS = {"logit": "odds_ratio", "log": "rate_ratio", "cloglog": "hazard_ratio"}
 
 
 @dataclass(kw_only=True, repr=False, eq=False)
@@ -29,6 +35,7 @@ class Fit(Result):
     estimates: Estimates
     family: Family = field(default_factory=lambda: Gaussian(Identity()))
     offset: Expression | None = None
+    _fitted_rows: TableRows | None = None  # Which a saved fit lacks.
 
     @property
     def _coefficient_index(self) -> pd.Index:
@@ -44,7 +51,36 @@ class Fit(Result):
     @property
     def table(self) -> pd.DataFrame:
         """By term: estimate, std_error, statistic, p_value, and the 95% interval ci_low, ci_high."""
-        return self._table(DEFAULT_LEVEL)
+        return self._with_features(self._table(DEFAULT_LEVEL))
+
+    def _with_features(self, table: pd.DataFrame) -> pd.DataFrame:
+        """With a column ``feature``, if a vector names its entries."""
+        features = self.design.features
+        return table.assign(feature=[features.get(term, term) for term in table.index]) if features else table
+
+    def _exponentiated(self) -> pd.DataFrame:
+        ratio = _RATIOS.get(self.family.link.name)
+        if ratio is None:
+            return super()._exponentiated()
+        table = self.table.drop(columns=["std_error", "all_rows_error"], errors="ignore")
+        on_link_scale = [name for name in table if name == "estimate" or name.endswith(("_low", "_high"))]
+        with np.errstate(over="ignore"):
+            table[on_link_scale] = np.exp(table[on_link_scale])
+        return table.rename(columns={"estimate": ratio})
+
+    def margins(self, data: Data | None = None, *, level: float = 0.95) -> pd.DataFrame:
+        """Each variable's effect on the mean response, averaged over the fitted rows or over ``data``, in one pass.
+
+        For a number it is the slope. For a level or a boolean it is the change from the reference.
+        """
+        rows = self._fitted_rows
+        if data is not None:
+            rows = TableRows(as_source(data), Encoder.for_prediction(self.design, self.offset))
+            check_inputs(rows.encoder.inputs, rows.source.schema)
+        if rows is None:
+            raise SubdataError("A loaded fit has no rows to average over. Pass them: fit.margins(data).")
+        level = check_number("level", level, 0, 1)
+        return self._with_features(average_effects(rows, self.estimates, self.family.link, level))
 
     @property
     def coef(self) -> pd.Series:
@@ -124,7 +160,7 @@ class Fit(Result):
         # The intercept is usually on another scale, and would squeeze the rest.
         table = self.table
         slopes = table[(table.index != INTERCEPT) & (table["estimate"].fillna(0) != 0)]
-        return [plots.intervals(slopes if len(slopes) else table)]
+        return [plots.intervals((slopes if len(slopes) else table).rename(index=self.design.features))]
 
     def _facts(self) -> dict[str, str]:
         family = f"{self.family.name}, {self.family.link.name} link"

@@ -3,13 +3,13 @@
 import functools
 
 import pandas as pd
-import pyarrow as pa
 
+from ...design.layouts import plain_layouts
+from ...design.nested import with_nested_fields
 from ...design.tables import UserFrame, is_spark_frame, to_frame, to_table
 from ...engine.source import Source
-from ...errors import SubdataError
 from ...sources.parquet.source import AddedColumns, ParquetSource
-from ...sources.routes import Data
+from ...sources.routes import Data, as_known_table
 from .in_memory import predict_in_memory
 from .on_spark import predict_on_spark
 from .predictor import Predictor
@@ -17,8 +17,9 @@ from .predictor import Predictor
 
 def with_predictions(predictor: Predictor, data: Data) -> UserFrame:
     """The same rows, with the predictor's output columns."""
+    data = as_known_table(data)
     if isinstance(data, Source):
-        predictor.check_schema(data.schema)
+        predictor.matched_to(with_nested_fields(data.schema)[0])
         if isinstance(data, ParquetSource):
             # In the reader's own tasks, because Spark has no type for some values, such as nanoseconds.
             compute = functools.partial(predict_in_memory, predictor, warns=data.runner.spark is None)
@@ -27,7 +28,6 @@ def with_predictions(predictor: Predictor, data: Data) -> UserFrame:
     if is_spark_frame(data):
         return predict_on_spark(predictor, data)
     if isinstance(data, pd.DataFrame):
-        return data.assign(**predict_in_memory(predictor, to_table(data)))
-    if isinstance(data, pa.Table):
-        return to_frame(data).assign(**predict_in_memory(predictor, data))
-    raise SubdataError(f"Cannot predict for a {type(data).__name__}. Pass a table, as for the fit.")
+        return data.assign(**predict_in_memory(predictor, plain_layouts(to_table(data))))
+    table = plain_layouts(data)
+    return to_frame(table).assign(**predict_in_memory(predictor, table))

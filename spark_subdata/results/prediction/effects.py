@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import functools
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -14,8 +13,9 @@ import pyarrow.compute as pc
 from ...design import sql
 from ...design.categories import as_text, decoded, is_present
 from ...design.columns import is_binary, is_text, kind_of
-from ...design.expressions import Expression, column_expression
+from ...design.expressions import column_expression, combined
 from ...design.keys import KeyIndex, as_batch
+from ...design.layouts import plain_layouts
 from ...design.tables import UserFrame, arrow_field, is_spark_frame, to_table
 from ...engine.source import Source
 from ...errors import SubdataError, announce, listing
@@ -38,15 +38,13 @@ class Effects(NamedTuple):
 
 
 def predict_with_effects(predictor: Predictor, effects: Effects, data: Data) -> UserFrame:
-    rows = data.frame() if isinstance(data, Source) else data
+    rows: Any = data.frame() if isinstance(data, Source) else data
     helpers = [f"{_HELPER}{e}" for e in range(len(effects.columns))]
     summands = [*map(column_expression, helpers), *filter(None, [predictor.offset])]
-    predictor = replace(predictor, offset=functools.reduce(lambda a, b: Expression("+", None, (a, b)), summands))
+    predictor = replace(predictor, offset=combined("+", summands))
     if is_spark_frame(rows):
         return with_predictions(predictor, _joined_on_spark(rows, effects, helpers)).drop(*helpers)
-    if not isinstance(rows, pd.DataFrame | pa.Table):
-        return with_predictions(predictor, rows)  # Which refuses it.
-    table = to_table(rows) if isinstance(rows, pd.DataFrame) else rows
+    table = to_table(rows) if isinstance(rows, pd.DataFrame) else plain_layouts(rows)
     for name, values in zip(helpers, _looked_up(table, effects)):
         rows = rows.assign(**{name: values}) if isinstance(rows, pd.DataFrame) else rows.append_column(name, [values])
     predicted: Any = with_predictions(predictor, rows)

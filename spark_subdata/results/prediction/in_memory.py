@@ -4,6 +4,7 @@ import numpy as np
 import pyarrow as pa
 
 from ...design.encoder import UncheckedRows
+from ...design.nested import picked, with_nested_fields
 from ...errors import announce, listing
 from .predictor import Predictor
 
@@ -13,16 +14,16 @@ _MIN_BATCH_ROWS = 256
 
 def predict_in_memory(predictor: Predictor, table: pa.Table, warns: bool = True) -> dict[str, np.ndarray]:
     """Each output column, with NaN where there is no prediction."""
-    predictor.check_schema(table.schema)
+    schema, nested = with_nested_fields(table.schema)
+    predictor = predictor.matched_to(schema)
     encoder = predictor.encoder
     names = encoder.inputs.names
-    inputs = table.select([predictor.name_in_table(name) for name in names])
-    if names:  # Renaming no columns would lose the number of rows.
-        inputs = inputs.rename_columns(names)
+    paths = [nested.get(name, (name,)) for name in map(predictor.name_in_table, names)]
+    inputs = table.select(list(dict.fromkeys(path[0] for path in paths)))
     outputs = [np.empty((len(predictor.output_columns), 0))]
     with_unknown_levels: set[str] = set()
     for batch in inputs.to_batches(max(_MIN_BATCH_ROWS, _BATCH_VALUES // max(encoder.design.width, 1))):
-        rows = encoder.encode_unchecked(batch)
+        rows = encoder.encode_unchecked(picked(batch, paths, names))
         with_unknown_levels |= rows.with_unknown_levels
         outputs.append(_predict(predictor, rows))
     if with_unknown_levels and warns:

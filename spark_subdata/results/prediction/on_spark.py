@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import json
+from dataclasses import replace
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -11,6 +12,7 @@ import pyarrow as pa
 from ...design import sql
 from ...design.categories import Level
 from ...design.columns import find_field, is_binary, is_text
+from ...design.nested import with_nested_fields
 from ...design.tables import arrow_field
 from ...errors import SubdataError
 from .predictor import Predictor
@@ -26,9 +28,9 @@ def predict_on_spark(predictor: Predictor, frame: DataFrame) -> DataFrame:
     """The frame with the output columns, which are null where there is no prediction."""
     from pyspark.sql import functions
 
-    schema = pa.schema([arrow_field(each) for each in frame.schema.fields])
-    predictor.check_schema(schema)
-    frame, inputs = _with_inputs(predictor, frame, schema)
+    own_columns = frame.columns
+    predictor, frame = _with_fields(predictor, frame)
+    frame, inputs = _with_inputs(predictor, frame, _arrow_schema(frame))
     link = predictor.family.link.name
     steps = {"eta": _linear_predictor(predictor, inputs), "finite": sql.finite(f"{_HELPER}eta")}
     outputs = [sql.mean(link, f"{_HELPER}finite")]
@@ -40,7 +42,24 @@ def predict_on_spark(predictor: Predictor, frame: DataFrame) -> DataFrame:
         frame = frame.selectExpr("*", f"{text} AS {_HELPER}{name}")
     for name, text in zip(predictor.output_columns, outputs):
         frame = frame.withColumn(name, functions.expr(sql.finite(text)))
-    return frame.drop(*(name for name in frame.columns if name.startswith(_HELPER) and name not in schema.names))
+    return frame.drop(*(name for name in frame.columns if name.startswith(_HELPER) and name not in own_columns))
+
+
+def _arrow_schema(frame: DataFrame) -> pa.Schema:
+    return pa.schema([arrow_field(each) for each in frame.schema.fields])
+
+
+def _with_fields(predictor: Predictor, frame: DataFrame) -> tuple[Predictor, DataFrame]:
+    """With a helper column for each input that is a struct's field."""
+    from pyspark.sql import functions
+
+    schema, nested = with_nested_fields(_arrow_schema(frame))
+    renamed = dict(predictor.matched_to(schema).renamed)
+    for i, (name, in_table) in enumerate(renamed.items()):
+        if in_table in nested:
+            renamed[name] = f"{_HELPER}field{i}"
+            frame = frame.withColumn(renamed[name], functions.col(".".join(map(sql.identifier, nested[in_table]))))
+    return replace(predictor, renamed=renamed), frame
 
 
 def _linear_predictor(predictor: Predictor, inputs: sql.SqlInputs) -> str:
@@ -86,19 +105,24 @@ def _with_inputs(predictor: Predictor, frame: DataFrame, schema: pa.Schema) -> t
         helpers[name] = text
         return name
 
-    as_numbers = {}
+    as_numbers: dict[object, str] = {}
     for name, width in predictor.encoder.inputs.numeric.items():
         reference = references[name]
         if width is None:
             as_numbers[name] = sql.number(reference, types[predictor.name_in_table(name)])
         else:
             as_numbers[name] = helper(f"IF(size({reference}) = {width}, CAST({reference} AS ARRAY<DOUBLE>), NULL)")
-    codes = {}
-    for name, levels in predictor.encoder.design.levels.items():
+
+    def level_index(name: str, levels: tuple[Level, ...]) -> str:
         column = find_field(schema, predictor.name_in_table(name))
         if (is_text(column.type) or is_binary(column.type)) != isinstance(levels[0], str):
             raise SubdataError(f"Column {name!r} has another type than at the fit. Cast it back.")
-        codes[name] = helper(_level_index(references[name], column.type, types[column.name], levels))
+        return _level_index(references[name], column.type, types[column.name], levels)
+
+    codes = {name: helper(level_index(name, levels)) for name, levels in predictor.encoder.design.levels.items()}
+    for name, level in predictor.encoder.inputs.matches:
+        is_level = f"CAST(isnotnull({level_index(name, (level,))}) AS DOUBLE)"
+        as_numbers[name, level] = helper(f"IF(isnull({references[name]}), NULL, {is_level})")
     frame = frame.selectExpr("*", *(f"{text} AS {name}" for name, text in helpers.items()))
     return frame, sql.SqlInputs(as_numbers, codes)
 

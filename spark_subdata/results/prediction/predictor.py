@@ -1,15 +1,17 @@
 """What a prediction needs of a fit."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
+from typing import Self
 
 import numpy as np
 import pyarrow as pa
 
-from ...design.columns import Kind, kind_of
+from ...design.columns import Kind, kind_of, own_name
 from ...design.encoder import Encoder
 from ...design.expressions import Expression
+from ...design.inputs import Inputs
 from ...design.terms import Design, Term
 from ...errors import SubdataError
 from ...kernels.families.base import Family
@@ -49,12 +51,18 @@ class Predictor:
     def name_in_table(self, name: str) -> str:
         return self.renamed.get(name, name)
 
-    def check_schema(self, schema: pa.Schema) -> None:
-        """Refuse a table that lacks an input, or has it as another kind of column."""
-        for name, width in self.encoder.inputs.numeric.items():
-            expected = Kind.NUMBER if width is None else Kind.VECTOR
-            found = kind_of(schema, self.name_in_table(name))
-            if found is not expected:
-                raise SubdataError(f"Column {name!r} was {expected.value} at the fit but is {found.value}. Cast it.")
-        for name in self.encoder.inputs.categorical:
-            kind_of(schema, self.name_in_table(name))
+    def matched_to(self, schema: pa.Schema) -> Self:
+        """For a table that may spell its inputs in another case. One that lacks an input is refused."""
+        inputs = self.encoder.inputs
+        renamed = {name: own_name(schema, self.name_in_table(name)) for name in inputs.names}
+        check_inputs(inputs, schema, renamed)
+        return replace(self, renamed=renamed)
+
+
+def check_inputs(inputs: Inputs, schema: pa.Schema, renamed: Mapping[str, str] | None = None) -> None:
+    """Refuse a table that lacks an input, or has it as another kind of column."""
+    kinds = {name: kind_of(schema, (renamed or {}).get(name, name)) for name in inputs.names}
+    for name, width in inputs.numeric.items():
+        expected = Kind.NUMBER if width is None else Kind.VECTOR
+        if kinds[name] is not expected:
+            raise SubdataError(f"Column {name!r} was {expected.value} at the fit but is {kinds[name].value}. Cast it.")

@@ -12,9 +12,9 @@ from ...errors import SubdataError, announce
 from ...thresholds import THRESHOLDS
 from ..files.location import Location
 from ..spark_rows import numbered_columns
+from .compression import read_bytes
 from .dialect import Dialect, decode_content, detect_dialect, detect_encoding
 
-_GZIP_MAGIC = b"\x1f\x8b"
 _BLOCK_BYTES = 1 << 24
 _TOTALS = re.compile(r"(grand )?(totals?|sum):?", re.IGNORECASE)
 _QUOTED_CHARACTERS = 80
@@ -30,7 +30,7 @@ class Cells(NamedTuple):
 
 def read_cells(file: Location, delimiter: str | None, encoding: str | None, whole: bool) -> Cells:
     """Those of the ``whole`` file, or of a sample from its start. What is not given is detected."""
-    content = _read_bytes(file, None if whole else THRESHOLDS.csv_sample_bytes)
+    content = read_bytes(file, None if whole else THRESHOLDS.csv_sample_bytes)
     whole = whole or len(content) < THRESHOLDS.csv_sample_bytes
     encoding = detect_encoding(content, encoding, whole, file.path)
     text = decode_content(content, encoding, whole, file.path)
@@ -42,16 +42,6 @@ def read_cells(file: Location, delimiter: str | None, encoding: str | None, whol
     if whole and len(table) and _TOTALS.fullmatch(table[0][-1].as_py().strip()):
         announce([f"The last row of {file.path!r} looks like totals, and is read as data. If it is not, remove it."])
     return Cells(table, dialect, encoding)
-
-
-def _read_bytes(file: Location, limit: int | None) -> bytes:
-    try:
-        with file.store.open(file.path) as stream:
-            is_gzip = stream.read(len(_GZIP_MAGIC)) == _GZIP_MAGIC
-            stream.seek(0)
-            return (pa.CompressedInputStream(stream, "gzip") if is_gzip else stream).read(limit)
-    except (OSError, pa.ArrowException) as error:
-        raise SubdataError(f"{file.path!r} cannot be read ({error}). Check that it is whole.") from None
 
 
 def _split(text: str, dialect: Dialect) -> tuple[pa.Table, list[str]]:

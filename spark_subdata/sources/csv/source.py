@@ -11,6 +11,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from ...design.columns import UNUSABLE
+from ...design.marks import NOT_IN_DOT
 from ...engine.runners.session import active_session
 from ...engine.source import Source, append_columns
 from ...errors import SubdataError, as_list, check_choice, unknown_name
@@ -22,14 +23,15 @@ from ..memory import MemorySource
 from ..parquet.reach import workers_can_open
 from ..spark_rows import rows_to_spark
 from .cells import Cells, is_filled, read_cells
+from .compression import DRIVER_ONLY_SUFFIXES, SUFFIXES
 from .large import LargeCsv, spark_lines
 from .types import NA_MARKERS, Typing, detect_decimal
 
 if TYPE_CHECKING:
     from pyspark.sql import DataFrame, SparkSession
 
-# How much a gzip file is taken to grow.
-_GZIP_RATIO = 5
+# How much a compressed file is taken to grow.
+_UNPACKED_RATIO = 5
 
 
 def csv(
@@ -60,7 +62,7 @@ def csv(
     session = active_session(spark)
     sizes = _list_files(find_all(path, storage_options, session))
     files = [file for file, _ in sizes]
-    size = sum(size * (_GZIP_RATIO if file.path.endswith(".gz") else 1) for file, size in sizes)
+    size = sum(size * (_UNPACKED_RATIO if file.path.endswith(SUFFIXES) else 1) for file, size in sizes)
     is_large = session is not None and size > THRESHOLDS.large_csv_bytes and _spark_can_read(session, files[0])
     cells = _read_all(files[:1] if is_large else files, delimiter, encoding, whole=not is_large)
 
@@ -71,6 +73,9 @@ def csv(
     columns = [cells.table[i].combine_chunks() for i in kept]
     typing = Typing(decimal or detect_decimal(columns, cells.dialect.delimiter), tuple(as_list(na)))
     table = _typed_table(names, columns, typing, as_list(text))
+    if kept[:1] == [0] and not header[0]:  # As pandas and R write an index.
+        index = table.field(0)
+        table = table.set_column(0, index.with_metadata({**(index.metadata or {}), NOT_IN_DOT: b""}), table[0])
     if session is None:
         return MemorySource(table)
     if is_large:
@@ -93,6 +98,8 @@ def _list_files(matches: list[Match]) -> list[tuple[Location, int]]:
 
 def _spark_can_read(spark: SparkSession, file: Location) -> bool:
     """If not, the driver reads even a large file itself."""
+    if file.path.lower().endswith(DRIVER_ONLY_SUFFIXES):
+        return False
     return workers_can_open(spark, file) if file.uri.startswith("file:") else not file.has_own_access
 
 
@@ -126,7 +133,7 @@ class _SmallCsv(MemorySource):
 
     def __init__(self, table: pa.Table, spark: SparkSession) -> None:
         super().__init__(table)
-        self._spark = spark
+        self.spark = self._spark = spark
 
     def deliver(self, rows: pa.Table, positions: np.ndarray, extra: dict[str, np.ndarray]) -> DataFrame:
         return rows_to_spark(self._spark, append_columns(self.complete(rows, positions), extra))

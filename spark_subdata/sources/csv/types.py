@@ -4,12 +4,13 @@ from __future__ import annotations
 
 import contextlib
 import unicodedata
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import pyarrow as pa
 import pyarrow.compute as pc
 
 from ...errors import SubdataError
+from .dates import date_form, in_iso_form
 
 NA_MARKERS = ("NA", "N/A", "n/a", "#N/A", "NaN", "nan", "NULL", "null", "<NA>", "\\N")
 # These mean "missing" only among numbers: elsewhere they may be categories.
@@ -17,7 +18,9 @@ _NUMERIC_NA = ["-", "--", "?", ".", "None", "none", "na", "n.a.", "NAN", "Null",
 _GROUPING = " '\u00a0\u202f\u2019"
 _NUMBER_LIKE = r"^['(]?[-+\x{2212}]?[$€£¥]? ?[-+]?[\d.,' \x{a0}\x{202f}\x{2019}]*\d\.?([eE][-+]?\d+)? ?[%$€£¥)-]?$"
 _ISO_DATE = r"^\d{4}-\d\d-\d\d([T ]\d|$)"
-_OTHER_DATE = r"^(\d{1,4}[-/.]\d{1,2}[-/.]\d{1,4}|\d{1,2}[- ]\pL{3,}\.?[- ]\d{2,4}|\pL{3,}\.? \d{1,2}, \d{4})( |$)"
+_OTHER_DATE = (
+    r"^(\d{1,4}[-/.]\d{1,2}[-/.]\d{1,4}|\d{1,2}[- ]\pL{3,}\.?,?[- ]\d{2,4}|\pL{3,}\.? \d{1,2},? \d{4})([ ,T]|$)"
+)
 _BOOLEAN = "(?i)^(true|false)$"
 _ROWS_FOR_DECIMAL = 2_000
 _ROWS_FOR_TYPE = 200_000
@@ -61,6 +64,8 @@ class Typing:
 
     decimal: str | None
     na: tuple[str, ...]
+    # By column, as ``infer`` finds them.
+    date_forms: dict[str, str] = field(default_factory=dict)
 
     def _cleaned(self, text: pa.Array) -> pa.Array:
         return _without(pc.utf8_trim_whitespace(text), ["", *self.na])
@@ -76,10 +81,8 @@ class Typing:
                     return values.filter(_matches(values, _ISO_DATE)).cast(candidate).type
             return pa.timestamp("us")
         if _share(values, _OTHER_DATE) > 0.5 and _share(values, _number_pattern(self.decimal or ".")) < 1:
-            raise SubdataError(
-                f"Column {name!r} holds {values[0].as_py()!r}, a date that is not in ISO form. "
-                "Write it as 2024-01-31, or list the column in text=."
-            )
+            self.date_forms[name] = date_form(name, _without(self._cleaned(text), _NUMERIC_NA).drop_null())
+            return pa.timestamp("us") if _share(self._cleaned(text), ":") else pa.date32()
         if _share(values, _NUMBER_LIKE) >= 0.5:
             return pa.int64() if _share(self._cleaned(text), r"^[-+]?\d{1,19}$") == 1 else pa.float64()
         return pa.bool_() if _share(values, _BOOLEAN) > 0.9 else pa.string()
@@ -92,6 +95,8 @@ class Typing:
         values = _without(values, _NUMERIC_NA)
         if target == pa.bool_():
             return _checked(name, values, _BOOLEAN, "true or false").cast(target)
+        if name in self.date_forms:
+            values = in_iso_form(name, values, self.date_forms[name])
         if target not in _DATE_TYPES:
             values = self._plain_numbers(name, values)
         try:

@@ -11,9 +11,10 @@ from typing import TYPE_CHECKING, Any
 import pyarrow as pa
 import pyarrow.parquet as pq
 
+from ...design.marks import SPARK_SCHEMA, spark_json_fields
 from ...design.tables import arrow_field
 from ...engine.runners.session import runs_on_this_machine
-from ..spark_rows import SPARK_SCHEMA, from_piece, numbered_columns, spark_json_fields, to_pieces
+from ..spark_rows import from_piece, numbered_columns, to_pieces
 from .location import Location
 from .stores import ArrowStore, WritableStore
 

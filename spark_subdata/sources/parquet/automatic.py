@@ -64,6 +64,7 @@ def direct_if_plain(source: DataFrameSource) -> ParquetSource | DataFrameSource:
 def _snapshot(scan: PlainScan, source: DataFrameSource) -> Snapshot:
     spark = source.frame().sparkSession
     require(len(set(source.schema.names)) == len(source.schema), "two columns have one name")
+    require(not source.collated, "a column has a collation")
     sizes = {split.uri: split.file_size for partition in scan.partitions for split in partition}
     require(sizes, "it has no files")
     root = resolve(scan.root, spark=spark)
@@ -93,7 +94,8 @@ def _snapshot(scan: PlainScan, source: DataFrameSource) -> Snapshot:
                 row_groups.append(RowGroup(file, index, footer.group_rows[index], position, number))
                 position += footer.group_rows[index]
     labels = [source.stored_label(number) for number in range(len(scan.partitions))]
-    return Snapshot(f"DataFrame({root!r})", pa.schema(keyed), [group for group in row_groups if group.rows], labels)
+    schema = pa.schema(keyed, source.schema.metadata)
+    return Snapshot(f"DataFrame({root!r})", schema, [group for group in row_groups if group.rows], labels)
 
 
 def _shown_in(zone: str | None, column: pa.Field) -> pa.Field:

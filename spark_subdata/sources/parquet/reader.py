@@ -8,6 +8,7 @@ import numpy as np
 import pyarrow as pa
 
 from ...design.columns import UNUSABLE, is_text
+from ...design.layouts import in_plain_layout
 from ...engine.source import Batch
 from ...errors import INPUT_CHANGED, SubdataError, first_line
 from ..filters.conditions import Condition
@@ -110,7 +111,7 @@ class _Projection:
         try:
             is_as_meant = array.type == found.type or pa.types.is_dictionary(array.type)
             as_meant = array if is_as_meant else array.cast(found.type)
-            return conformed(as_meant, column, self._stored.calendar)
+            return conformed(in_plain_layout(as_meant), column, self._stored.calendar)
         except pa.ArrowException as error:
             raise SubdataError(
                 (column.metadata or {}).get(UNUSABLE, b"").decode()

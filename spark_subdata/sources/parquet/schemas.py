@@ -7,8 +7,9 @@ from typing import NamedTuple
 import pyarrow as pa
 
 from ...design.columns import UNUSABLE, is_binary, is_text
+from ...design.layouts import plain_layout
+from ...design.marks import SPARK_SCHEMA, STORED_INDICES, spark_json_fields, stored_indices
 from ..files.location import Location
-from ..spark_rows import SPARK_SCHEMA, spark_json_fields
 from .columns import with_every_field, with_key
 
 # pandas and dask store a frame's unnamed index under such names.
@@ -24,7 +25,7 @@ class _Sighting(NamedTuple):
 def plain_type(arrow_type: pa.DataType) -> pa.DataType:
     """Without what only says how a writer held the values."""
     plain = arrow_type.value_type if pa.types.is_dictionary(arrow_type) else arrow_type
-    return pa.string() if is_text(plain) else plain
+    return pa.string() if is_text(plain) else plain_layout(plain)
 
 
 def merged_schema(schemas: list[tuple[Location, pa.Schema]]) -> pa.Schema:
@@ -39,7 +40,8 @@ def merged_schema(schemas: list[tuple[Location, pa.Schema]]) -> pa.Schema:
                 sightings[identity].append(_Sighting(file, column.name, plain_type(column.type)))
     merged = pa.schema(map(_merged_field, sightings.values()))
     described = {"type": "struct", "fields": _spark_fields_that_hold(schemas, merged)}
-    return merged.with_metadata({SPARK_SCHEMA: json.dumps(described)})
+    indices = {"index_columns": sorted({name for _, schema in schemas for name in stored_indices(schema)})}
+    return merged.with_metadata({SPARK_SCHEMA: json.dumps(described), STORED_INDICES: json.dumps(indices)})
 
 
 def _names_that_differ_by_case(schema: pa.Schema) -> list[str]:

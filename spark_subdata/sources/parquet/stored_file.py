@@ -10,10 +10,10 @@ from functools import cached_property
 import pyarrow as pa
 import pyarrow.parquet as pq
 
+from ...design.marks import SPARK_SCHEMA, spark_json_fields
 from ...errors import SubdataError, first_line
 from ..files.location import Location
 from ..files.stores import ArrowStore
-from ..spark_rows import SPARK_SCHEMA, spark_json_fields
 from .calendars import Calendar
 
 # Reading page by page keeps memory flat however large a row group is.

@@ -81,7 +81,7 @@ def glm_by(
     # This pass also refuses any bad input now, and not when the result is first used.
     plan = CensusPlan(key, max_values=0, bucket_rows=bucket_rows(width))
     heavy = dataset.scan(functools.partial(_GroupCensus, plan), _CENSUS_BYTES).census.heavy()
-    announce(dataset.tally.doubts())
+    announce(dataset.tally.doubts() + dataset.doubts)
 
     fitter = GroupFitter(key, dataset.design, distribution, cov_type, with_keys(source, key, OWN_COLUMNS))
     rows = chunks_of(dataset, dense=True).converted(functools.partial(_keyed_rows, key, heavy))

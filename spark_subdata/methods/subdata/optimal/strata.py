@@ -11,9 +11,10 @@ import enum
 import numpy as np
 import pyarrow as pa
 
+from ....design.categories import rows_per_level
 from ....design.keys import KeyIndex
 from ....design.rows import Rows
-from ....engine.levels import check_level_count
+from ....engine.levels import MAX_LEVELS, too_many_levels
 from ....kernels.families.base import Family
 
 ROWS_PER_LEVEL = 5
@@ -41,7 +42,8 @@ class Strata:
         lines = [outcome == Outcome.WEIGHTLESS, outcome]
         for name, index in self._levels.items():
             lines.append(index.add(keys) * len(Outcome) + outcome)
-            check_level_count(name, len(index))
+            if len(index) > MAX_LEVELS:
+                raise too_many_levels(name, rows_per_level(index.values.column(0), name))
         return np.array(lines, np.int32)
 
     @property

@@ -1,0 +1,66 @@
+"""What a schema says of its columns beside their types."""
+
+import functools
+import json
+import re
+from typing import Any
+
+import pyarrow as pa
+
+# Where Spark keeps its own schema in a Parquet footer. Only that tells an ML vector from a struct.
+SPARK_SCHEMA = b"org.apache.spark.sql.parquet.row.metadata"
+# Where a table that was made of files keeps what pandas said of their index.
+STORED_INDICES = b"spark_subdata.indices"
+# Field metadata: that the dot leaves a column out, and a categorical's levels in their declared order.
+NOT_IN_DOT = b"spark_subdata.not_in_dot"
+DECLARED = b"spark_subdata.declared"
+
+_INDEX_NAME = re.compile(r"__index_level_\d+__|__null_dask_index__|Unnamed: 0")
+
+
+@functools.lru_cache(maxsize=4)
+def _parsed(text: bytes) -> dict[str, Any]:
+    try:
+        return dict(json.loads(text))
+    except (ValueError, TypeError):
+        return {}
+
+
+def spark_json_fields(schema: pa.Schema) -> list[dict[str, Any]]:
+    """Spark's own account of any of the columns."""
+    return list(_parsed((schema.metadata or {}).get(SPARK_SCHEMA, b"{}")).get("fields", []))
+
+
+def _spark_metadata(schema: pa.Schema, name: str) -> dict[str, Any]:
+    return next((each.get("metadata", {}) for each in spark_json_fields(schema) if each["name"] == name), {})
+
+
+def is_collated(schema: pa.Schema, name: str) -> bool:
+    return bool(_spark_metadata(schema, name).get("__COLLATIONS"))
+
+
+def entry_names(schema: pa.Schema, name: str) -> tuple[str, ...]:
+    """Those that MLlib gave a vector's entries, with an empty one for an entry that has none."""
+    by_type = _spark_metadata(schema, name).get("ml_attr", {}).get("attrs", {})
+    named = {each["idx"]: str(each["name"]) for attributes in by_type.values() for each in attributes if "name" in each}
+    return tuple(named.get(i, "") for i in range(max(named, default=-1) + 1))
+
+
+def declared_levels(field: pa.Field) -> tuple[str, ...]:
+    return tuple(json.loads((field.metadata or {}).get(DECLARED, b"[]")))
+
+
+def stored_indices(schema: pa.Schema) -> list[str]:
+    """The columns that pandas wrote a frame's index to."""
+    notes = schema.metadata or {}
+    listed = _parsed(notes.get(STORED_INDICES, notes.get(b"pandas", b"{}"))).get("index_columns", [])
+    return [name for name in listed if isinstance(name, str)]
+
+
+def in_the_dot(schema: pa.Schema) -> list[bool]:
+    """For each column. A stored index is not, nor is a struct's field."""
+    indices = stored_indices(schema)
+    return [
+        not (NOT_IN_DOT in (each.metadata or {}) or each.name in indices or _INDEX_NAME.fullmatch(each.name))
+        for each in schema
+    ]

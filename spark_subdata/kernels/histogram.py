@@ -1,0 +1,67 @@
+"""A histogram that is the same in whatever order and pieces its values come."""
+
+from __future__ import annotations
+
+import bisect
+
+import numpy as np
+
+from ..thresholds import THRESHOLDS
+
+# A bin narrower than this many halvings of the largest value would tell doubles near it no further apart.
+_DIGITS = 60
+
+
+class Histogram:
+    """Each distinct value has a bin, while they are few enough.
+
+    Beyond that, the bins are the cells of the finest grid, of a power of two, of which few enough have a value.
+    Each knows its count, and its least and greatest value.
+    """
+
+    def __init__(self) -> None:
+        self._max_bins = THRESHOLDS.histogram_bins
+        self._exponent: int | None = None
+        self.low = self.high = self.counts = np.empty(0)
+
+    def add(self, values: np.ndarray) -> None:
+        distinct, counts = np.unique(values, return_counts=True)
+        self._include(distinct, distinct, counts)
+
+    def merge(self, other: Histogram) -> None:
+        self._exponent = max((each for each in (self._exponent, other._exponent) if each is not None), default=None)
+        self._include(other.low, other.high, other.counts)
+
+    def _include(self, low: np.ndarray, high: np.ndarray, counts: np.ndarray) -> None:
+        order = np.argsort(np.append(self.low, low), kind="stable")
+        if not len(order):
+            return
+        low, high, counts = (
+            np.append(*pair)[order] for pair in zip((self.low, self.high, self.counts), (low, high, counts))
+        )
+        starts = _starts(low, self._exponent)
+        if self._exponent is not None or len(starts) > self._max_bins:
+            top = int(np.frexp(max(-low[0], high.max()))[1])
+            finest = top - _DIGITS if self._exponent is None else max(top - _DIGITS, self._exponent)
+            exponents = range(finest, top + 1)
+
+            def fits(exponent: int) -> bool:
+                return len(_starts(low, exponent)) <= self._max_bins
+
+            self._exponent = exponents[0 if fits(exponents[0]) else bisect.bisect_left(exponents, True, key=fits)]
+            starts = _starts(low, self._exponent)
+        self.low = low[starts]
+        self.high = np.maximum.reduceat(high, starts)
+        self.counts = np.add.reduceat(counts, starts)
+
+    def quantiles(self, shares: np.ndarray) -> np.ndarray:
+        """As R's default takes them, with a bin's values spread evenly between its least and greatest."""
+        last_ranks = np.cumsum(self.counts) - 1
+        ranks = np.column_stack([last_ranks - self.counts + 1, last_ranks]).ravel()
+        return np.interp(shares * last_ranks[-1], ranks, np.column_stack([self.low, self.high]).ravel())
+
+
+def _starts(ordered: np.ndarray, exponent: int | None) -> np.ndarray:
+    """Where each bin begins."""
+    cells = ordered if exponent is None else np.floor(np.ldexp(ordered, -exponent))
+    return np.flatnonzero(np.append(True, cells[1:] != cells[:-1]))

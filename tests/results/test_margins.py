@@ -1,0 +1,103 @@
+"""What people do with a fit next: margins, ratios and comparisons."""
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import spark_subdata as sd
+from tests.results.examples import HOSTILE
+from tests.simulations.real_designs import public_table
+
+
+@pytest.fixture(scope="module")
+def visits():
+    rows = public_table("AER", "NMES1988")[["visits", "chronic", "age", "school", "gender", "health", "insurance"]]
+    return rows.assign(
+        any=(rows["visits"] > 0) * 1, insured=rows["insurance"] == "yes", poor=(rows["health"] == "poor")
+    )
+
+
+@pytest.mark.parametrize(
+    ("model", "response", "options"),
+    [("logit", "any", {"family": "binomial"}), ("poisson", "visits", {"family": "poisson"})],
+)
+def test_margins_are_statsmodels(route, visits, model, response, options):
+    import statsmodels.formula.api as smf
+
+    formula = f"{response} ~ gender + insured + chronic + age"
+    peer = getattr(smf, model)(formula, visits).fit(disp=False, tol=1e-12)
+    found = sd.glm(route(visits), formula, **options).margins()
+    assert list(found.index) == ["gender[T.male]", "insured", "chronic", "age"]
+    expected = peer.get_margeff(dummy=True)
+    np.testing.assert_allclose(found.iloc[:, :2].T, [expected.margeff, expected.margeff_se], rtol=1e-6)
+
+
+@pytest.mark.parametrize(("family", "link"), [("binomial", "probit"), ("gaussian", None), ("gamma", None)])
+def test_margins_are_the_average_changes_of_the_predictions(visits, family, link):
+    rows = visits.assign(
+        y=visits["any"] if family == "binomial" else visits["visits"] + 20, v=list(visits[["school"]].to_numpy(float))
+    )
+    terms = "ns(age, 3) * insured + health * log1p(chronic) + I(chronic^2 / age) + v:I(gender == 'male')"
+    fit = sd.glm(rows, f"y ~ {terms}", family=family, link=link)
+    step = 1e-5
+
+    def effects():
+        def mean(**changes):
+            return fit.predict(rows.assign(**changes))["prediction"].mean()
+
+        slopes = {
+            name: (mean(**{name: rows[name] + step}) - mean(**{name: rows[name] - step})) / (2 * step)
+            for name in ("age", "chronic", "v")
+        }
+        return pd.Series({
+            "age": slopes["age"], "chronic": slopes["chronic"], "v[0]": slopes["v"],
+            "insured": mean(insured=True) - mean(insured=False),
+            "health[T.poor]": mean(health="poor") - mean(health="average"),
+            "gender == 'male'": mean(gender="male") - mean(gender="female"),
+        })  # fmt: skip
+
+    found, expected = fit.margins(), effects()
+    np.testing.assert_allclose(found["estimate"][expected.index], expected, rtol=1e-5)
+    if link:  # The delta method, by steps along a root of the covariance.
+        estimate = fit.estimates.coef.copy()
+        changes = []
+        for direction in np.linalg.cholesky(fit.estimates.cov).T:
+            fit.estimates.coef = estimate + 1e-3 * direction
+            changes.append((fit.margins()["estimate"] - found["estimate"]) / 1e-3)
+        np.testing.assert_allclose(found["std_error"], np.linalg.norm(changes, axis=0), rtol=1e-3)
+
+
+def test_grouped_rows_and_a_loaded_fit_have_the_same_margins(visits, thresholds, tmp_path):
+    expected = sd.glm(visits, "any ~ chronic + health", family="binomial").margins()
+    thresholds(min_grouped_rows=0)
+    fit = sd.glm(visits, "any ~ chronic + health", family="binomial")
+    pd.testing.assert_frame_equal(fit.margins(), expected, rtol=1e-6)
+    fit.save(tmp_path / "fit.json")
+    pd.testing.assert_frame_equal(sd.load(tmp_path / "fit.json").margins(visits), expected, rtol=1e-6)
+    with pytest.raises(sd.SubdataError, match=r"fit\.margins\(data\)"):
+        sd.load(tmp_path / "fit.json").margins()
+
+
+def test_a_dropped_term_has_no_margin(visits):
+    found = sd.glm(visits.eval("twice = 2 * age"), "visits ~ age + twice").margins()
+    assert found.iloc[:, :2].isna().to_numpy().tolist() == [[False, False], [True, True]]
+
+
+def test_ratios(visits):
+    fit = sd.glm(visits, "any ~ chronic", family="binomial")
+    text = fit.summary(exponentiate=True)
+    assert "odds_ratio" in text and "std_error" not in text
+    assert all(f"{np.exp(fit.table.loc['chronic', name]):.6g}" in text for name in ("estimate", "ci_low", "ci_high"))
+    with pytest.raises(sd.SubdataError, match="has ratios"):
+        sd.glm(visits, "any ~ chronic").summary(exponentiate=True)
+
+
+def test_a_comparison_aligns_the_terms(visits):
+    small, large = (sd.glm(visits, f"visits ~ {terms}", cov="hc1") for terms in ("age", "chronic + age"))
+    comparison = sd.compare({"small": small, HOSTILE: large})
+    assert list(comparison.table.index) == ["Intercept", "age", "chronic"]
+    pd.testing.assert_series_equal(comparison.table[HOSTILE]["estimate"][large.coef.index], large.coef)
+    assert f"{large.coef['chronic']:.4g} (" in comparison.summary() and "4,406" in comparison.summary()
+    assert "<table" in comparison.to_html() and "<script" not in comparison.to_html()
+    with pytest.raises(sd.SubdataError, match="fitted regressions"):
+        sd.compare(small)

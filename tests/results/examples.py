@@ -31,7 +31,9 @@ def example_results(name="x2"):
         "pooled": sd.jackknife(frame, [sd.stats.mean("I(y > 2)"), sd.stats.std(name)], by="g"),
         "subsample": sd.subsample(frame, formula, k=80),
         "curves": sd.glm(
-            frame.assign(y=np.where(frame["y"] > 0, "yes", "no")), "y ~ ns(x1, 3) + I(g == 'a')", family="binomial"
+            frame.assign(y=np.where(frame["y"] > 0, "yes", "no")),
+            f"y ~ ns(`{name}`, 3) + I(g == 'a')",
+            family="binomial",
         ),
         "clustered": sd.glm(units, formula, cluster="unit"),
         "absorbed": sd.glm(units, f"y ~ x1 + `{name}` | g", cluster="unit"),

@@ -101,7 +101,7 @@ def test_values(tmp_path, cells, options, expected):
         (["1", "2", "three"], "'v' holds 'three' where a number belongs"),
         (["5%", "6%", "7%"], "'v' holds '5%'"),
         (["1,234", "5,678", "9"], "'v' holds '1,234'.*decimal="),
-        (["01/02/2024"] * 3, "'v' holds '01/02/2024', a date"),
+        (["01/02/2024"] * 3, "'v' holds '01/02/2024', and it is not clear"),
     ],
 )
 def test_a_doubtful_column_is_an_error_once_used(tmp_path, cells, message):
@@ -116,7 +116,7 @@ def test_a_doubtful_column_is_an_error_once_used(tmp_path, cells, message):
     [
         (b"", "no header"), (b"1,2\n3,4\n", "starts with numbers"), (b"a,b\n1,2\n3\n4,5\n", "'3' does not have"),
         ("a\nKöln\nKöln\n".encode() + b"K\xf6ln\n", "stray byte in line 4"),
-        (b"PK\x03\x04rest", "Excel"), (gzip.compress(CLEAN.encode())[:50], "cannot be read"),
+        (b"PK\x03\x04rest", "is whole"), (b"\xd0\xcf\x11\xe0", "Excel"), (gzip.compress(CLEAN.encode())[:50], "cannot be read"),
     ],
 )  # fmt: skip
 def test_what_is_not_a_table_is_refused_with_its_cause(tmp_path, content, message):

@@ -72,7 +72,8 @@ def test_large_ones_too(spark, tmp_path, thresholds, suffix):
     assert (fit.n_rows, fit.coef["when"]) == (len(ROWS), pytest.approx(1))
 
 
-def test_an_archive_of_several_files_is_refused(tmp_path):
-    (tmp_path / "t.zip").write_bytes(zipped(CONTENT, ["a.csv", "b.csv"]))
-    with pytest.raises(sd.SubdataError, match="holds 2 files"):
+@pytest.mark.parametrize(("first", "message"), [("a.csv", "holds 2 files"), ("[Content_Types].xml", "Excel workbook")])
+def test_an_archive_of_several_files_is_refused(tmp_path, first, message):
+    (tmp_path / "t.zip").write_bytes(zipped(CONTENT, [first, "b.csv"]))
+    with pytest.raises(sd.SubdataError, match=message):
         sd.csv(tmp_path / "t.zip")

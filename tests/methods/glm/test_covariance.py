@@ -95,9 +95,9 @@ def test_separation_costs_only_the_separated_terms_their_errors():
     assert np.isnan(table.loc["g[T.c]", "std_error"])
 
 
-def test_by_warns_that_the_fit_is_pooled_and_names_a_formula_that_is_not():
+def test_by_warns_that_the_fit_is_pooled_and_names_what_is_not():
     frame = linear_frame(600, 1).assign(shop=np.arange(600) % 2)
-    with pytest.warns(sd.SubdataWarning, match=r"one pooled fit.*y ~ 0 \+ C\(shop\) / \(terms\)"):
+    with pytest.warns(sd.SubdataWarning, match=r"one pooled fit.*sd\.glm_by"):
         sd.glm(frame, "y ~ x1", by="shop")
     own = [sd.glm(rows, "y ~ x1").coef for _, rows in frame.groupby("shop")]
     np.testing.assert_allclose(sd.glm(frame, "y ~ 0 + C(shop) / (x1)").coef, np.transpose(own).ravel())

@@ -116,7 +116,8 @@ def test_a_doubtful_column_is_an_error_once_used(tmp_path, cells, message):
     [
         (b"", "no header"), (b"1,2\n3,4\n", "starts with numbers"), (b"a,b\n1,2\n3\n4,5\n", "'3' does not have"),
         ("a\nKöln\nKöln\n".encode() + b"K\xf6ln\n", "stray byte in line 4"),
-        (b"PK\x03\x04rest", "is whole"), (b"\xd0\xcf\x11\xe0", "Excel"), (gzip.compress(CLEAN.encode())[:50], "cannot be read"),
+        (b"PK\x03\x04rest", "is whole"), (b"\xd0\xcf\x11\xe0", "Excel"),
+        (gzip.compress(CLEAN.encode())[:50], "cannot be read"),
     ],
 )  # fmt: skip
 def test_what_is_not_a_table_is_refused_with_its_cause(tmp_path, content, message):

@@ -1,4 +1,4 @@
-"""Dates that are not ISO, and compressed files."""
+"""Dates that are not ISO, unusual numbers, and compressed files."""
 
 import bz2
 import io
@@ -40,6 +40,11 @@ def test_a_form_that_is_unambiguous_over_the_column_is_read(tmp_path, form, time
 def test_any_other_is_refused(tmp_path, texts, message):
     with pytest.raises(sd.SubdataError, match=message):
         sd.glm(sd.csv(dates_file(tmp_path, texts * 3)), "y ~ when")
+
+
+def test_negatives_and_digits_as_ledgers_and_wide_keyboards_write_them(tmp_path):
+    cells = ["1.5", "(2,000.25)", "3.5-", "\uff0d\uff14\uff0e\uff15", "6"]
+    assert sd.csv(dates_file(tmp_path, cells)).frame()["when"].tolist() == [1.5, -2000.25, -3.5, -4.5, 6]
 
 
 def zipped(content, names=("data/t.csv", "__MACOSX/._t.csv")):

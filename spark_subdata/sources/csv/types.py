@@ -21,6 +21,7 @@ _ISO_DATE = r"^\d{4}-\d\d-\d\d([T ]\d|$)"
 _OTHER_DATE = (
     r"^(\d{1,4}[-/.]\d{1,2}[-/.]\d{1,4}|\d{1,2}[- ]\pL{3,}\.?,?[- ]\d{2,4}|\pL{3,}\.? \d{1,2},? \d{4})([ ,T]|$)"
 )
+_HALF_WIDTH = {code + 0xFEE0: code for code in range(ord("!"), ord("~") + 1)}
 _BOOLEAN = "(?i)^(true|false)$"
 _ROWS_FOR_DECIMAL = 2_000
 _ROWS_FOR_TYPE = 200_000
@@ -112,9 +113,23 @@ class Typing:
             )
         if self.decimal != "," and _share(values, r"^-?\d+(\.\d+)?([eE][-+]?\d+)?$") == 1:
             return values
-        values = _checked(name, values, _number_pattern(self.decimal or "."), "a number")
+        values = _checked(
+            name, _with_leading_signs(_in_half_width(values)), _number_pattern(self.decimal or "."), "a number"
+        )
         values = pc.replace_substring_regex(values, f"^\\+|[{_GROUPING}{'.' if self.decimal == ',' else ','}]", "")
         return pc.replace_substring(pc.replace_substring(values, ",", "."), "\u2212", "-")
+
+
+def _in_half_width(values: pa.Array) -> pa.Array:
+    """East Asian keyboards type digits and signs at full width."""
+    if not _share(values, r"[\x{ff01}-\x{ff5e}]"):
+        return values
+    return pa.array([text and text.translate(_HALF_WIDTH) for text in values.to_pylist()], pa.string())
+
+
+def _with_leading_signs(values: pa.Array) -> pa.Array:
+    """Accountants write a negative number in brackets, and some programs with its sign last."""
+    return pc.replace_substring_regex(values, r"^(?:\((\d[^()]*)\)|(\d.*)-)$", r"-\1\2")
 
 
 def _composed(values: pa.Array) -> pa.Array:

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 from ..engine.source import Source
 from ..errors import SubdataError, as_list
+from ..sources.csv.compression import SUFFIXES as COMPRESSED_SUFFIXES
 from ..sources.csv.source import csv
 from ..sources.dataframe import explained_read
 from ..sources.delta import open_delta
@@ -133,7 +134,9 @@ def _format(settings: Settings) -> str:
     path = paths[0]
     if formats.ICEBERG_METADATA in path.rpartition("/")[2]:
         return settings.get("format", "iceberg")
-    suffix = path.lower().rstrip("/").removesuffix(".gz").rpartition(".")[2]
+    stem, _, suffix = path.lower().rstrip("/").rpartition(".")
+    if f".{suffix}" in COMPRESSED_SUFFIXES:
+        suffix = "csv" if suffix == "zip" else stem.rpartition(".")[2]
     name = settings.get("format") or _FORMAT_BY_SUFFIX.get(suffix, "parquet")
     if name not in ("parquet", "csv"):
         return name

@@ -9,6 +9,7 @@ import pyarrow as pa
 import pytest
 
 import spark_subdata as sd
+from spark_subdata.cli.main import main
 
 TIMES = pd.to_datetime(["2024-01-05 00:30", "2024-01-31 12:05", "2023-09-02 17:45", None])
 
@@ -64,6 +65,7 @@ CONTENT = ROWS.to_csv(index=False, date_format="%d.%m.%Y").encode()
 def test_compressed_files_are_read_whole_or_refused(tmp_path, suffix):
     (file := tmp_path / f"t.csv.{suffix}").write_bytes(PACKERS[suffix](CONTENT))
     assert sd.glm(sd.csv(file), "x ~ when").coef["when"] == pytest.approx(1) and sd.csv(file).count() == len(ROWS)
+    assert main(["glm", "--input", str(file), "--formula", "x ~ when", "--engine", "local"]) == 0
     file.write_bytes(file.read_bytes()[:-200])
     with pytest.raises(sd.SubdataError, match="is whole"):
         sd.csv(file)

@@ -10,7 +10,7 @@ import pyarrow as pa
 from ..errors import SubdataError, as_list
 from ..kernels.keys import KeyTable, TextTable
 from .categories import decoded, dictionary_codes
-from .columns import Kind, is_binary, is_text, kind_of, own_name
+from .columns import Kind, is_binary, is_text, kind_of, own_name, value_type
 
 # The names of a key's columns.
 Key = tuple[str, ...]
@@ -29,9 +29,8 @@ def key_columns(schema: pa.Schema, names: str | Sequence[str], argument: str) ->
 
 def plain_type(arrow_type: pa.DataType) -> pa.DataType:
     """The type in which a key's values are held, however each batch holds them."""
-    if pa.types.is_dictionary(arrow_type):
-        return plain_type(arrow_type.value_type)
-    return pa.large_string() if is_text(arrow_type) else arrow_type
+    held = value_type(arrow_type)
+    return pa.large_string() if is_text(held) else held
 
 
 def plain_keys(batch: pa.RecordBatch) -> pa.RecordBatch:

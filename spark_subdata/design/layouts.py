@@ -1,12 +1,11 @@
 """Arrow tables in the layouts whose rows pyarrow can take and filter."""
 
 import contextlib
-import json
 
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from .marks import DECLARED
+from .marks import declaring
 
 
 def plain_layouts(table: pa.Table) -> pa.Table:
@@ -19,8 +18,7 @@ def plain_layouts(table: pa.Table) -> pa.Table:
                 field = field.with_type(column.type)
                 table = table.set_column(i, field, column)
         if pa.types.is_dictionary(field.type) and field.type.ordered and column.num_chunks and not field.metadata:
-            levels = json.dumps(list(map(str, column.chunk(0).dictionary.to_pylist())))
-            table = table.set_column(i, field.with_metadata({DECLARED: levels}), column)
+            table = table.set_column(i, field.with_metadata(declaring(column.chunk(0).dictionary)), column)
     return table
 
 

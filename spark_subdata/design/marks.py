@@ -46,6 +46,11 @@ def entry_names(schema: pa.Schema, name: str) -> tuple[str, ...]:
     return tuple(named.get(i, "") for i in range(max(named, default=-1) + 1))
 
 
+def declaring(levels: pa.Array) -> dict[bytes, bytes]:
+    """The field metadata that declares these levels, in this order."""
+    return {DECLARED: json.dumps(list(map(str, levels.to_pylist()))).encode()}
+
+
 def declared_levels(field: pa.Field) -> tuple[str, ...]:
     return tuple(json.loads((field.metadata or {}).get(DECLARED, b"[]")))
 

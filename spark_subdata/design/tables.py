@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import functools
 import inspect
-import json
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, TypeAlias, TypeGuard
 
@@ -13,7 +12,7 @@ import pandas as pd
 import pyarrow as pa
 
 from .columns import UNUSABLE
-from .marks import DECLARED
+from .marks import declaring
 
 if TYPE_CHECKING:
     from pyspark.sql import DataFrame
@@ -50,7 +49,7 @@ def to_table(frame: pd.DataFrame) -> pa.Table:
         try:
             array = _to_array(series)
             if isinstance(series.dtype, pd.CategoricalDtype):
-                metadata = {DECLARED: json.dumps(list(map(str, array.dictionary.to_pylist()))).encode()}
+                metadata = declaring(array.dictionary)
         except (pa.ArrowException, OverflowError, TypeError, ValueError):
             reason = f"Column {str(name)!r} mixes types or has one that is not supported. Give it one plain type."
             array = pa.nulls(len(frame))

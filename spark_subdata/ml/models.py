@@ -78,11 +78,13 @@ class FittedModel(Regression, Model, Persistent):
 
     def predictProbability(self, value: Any) -> DenseVector:
         self._require_classifier()
-        return DenseVector([1 - self._mean(value), self._mean(value)])
+        mean = self._mean(value)
+        return DenseVector([1 - mean, mean])
 
     def predictRaw(self, value: Any) -> DenseVector:
         self._require_classifier()
-        return DenseVector([-self._eta(value), self._eta(value)])
+        eta = self._eta(value)
+        return DenseVector([-eta, eta])
 
     def _require_classifier(self) -> None:
         if not self._is_classifier:

@@ -12,7 +12,7 @@ import pyarrow.compute as pc
 
 from ...design import sql
 from ...design.categories import as_text, decoded, is_present
-from ...design.columns import is_binary, is_text, kind_of
+from ...design.columns import is_binary, is_text, kind_of, value_type
 from ...design.expressions import column_expression, combined
 from ...design.keys import KeyIndex, as_batch
 from ...design.layouts import plain_layouts
@@ -53,9 +53,8 @@ def predict_with_effects(predictor: Predictor, effects: Effects, data: Data) -> 
 
 def _require_alike(name: str, schema: pa.Schema, fitted: pa.DataType) -> None:
     def sort(arrow_type: pa.DataType) -> tuple[bool, ...]:
-        if pa.types.is_dictionary(arrow_type):
-            return sort(arrow_type.value_type)
-        return is_text(arrow_type) or is_binary(arrow_type), pa.types.is_temporal(arrow_type)
+        held = value_type(arrow_type)
+        return is_text(held) or is_binary(held), pa.types.is_temporal(held)
 
     kind_of(schema, name)
     if sort(schema.field(name).type) != sort(fitted):

@@ -131,12 +131,14 @@ def _typed_table(names: list[str], columns: list[pa.Array], typing: Typing, as_t
 class _SmallCsv(MemorySource):
     """Read and scanned on the driver, which is faster than sending it anywhere. Rows go back as Spark's."""
 
+    spark: SparkSession
+
     def __init__(self, table: pa.Table, spark: SparkSession) -> None:
         super().__init__(table)
-        self.spark = self._spark = spark
+        self.spark = spark
 
     def deliver(self, rows: pa.Table, positions: np.ndarray, extra: dict[str, np.ndarray]) -> DataFrame:
-        return rows_to_spark(self._spark, append_columns(self.complete(rows, positions), extra))
+        return rows_to_spark(self.spark, append_columns(self.complete(rows, positions), extra))
 
     def frame(self) -> DataFrame:
-        return rows_to_spark(self._spark, self._table)
+        return rows_to_spark(self.spark, self._table)

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import pyarrow as pa
 
-from ...design.columns import UNUSABLE, is_binary, is_text
+from ...design.columns import UNUSABLE, is_binary, is_text, value_type
 from ...design.layouts import plain_layout
 from ...design.marks import SPARK_SCHEMA, STORED_INDICES, spark_json_fields, stored_indices
 from ..files.location import Location
@@ -24,7 +24,7 @@ class _Sighting(NamedTuple):
 
 def plain_type(arrow_type: pa.DataType) -> pa.DataType:
     """Without what only says how a writer held the values."""
-    plain = arrow_type.value_type if pa.types.is_dictionary(arrow_type) else arrow_type
+    plain = value_type(arrow_type)
     return pa.string() if is_text(plain) else plain_layout(plain)
 
 

@@ -7,6 +7,8 @@ import sys
 import warnings
 from collections.abc import Collection, Iterable, Sequence
 
+from .redaction import without_secrets
+
 INPUT_CHANGED = (
     "The input changed between two passes over it. Fit on a fixed snapshot: write it out or checkpoint it first."
 )
@@ -14,6 +16,10 @@ INPUT_CHANGED = (
 
 class SubdataError(ValueError):
     """The input cannot be used. The message names the cause and the remedy."""
+
+    def __init__(self, message: str = "") -> None:
+        # Messages quote paths and other libraries' errors, either of which may hold a key.
+        super().__init__(without_secrets(message))
 
 
 class NoRowsError(SubdataError):
@@ -32,7 +38,7 @@ def announce(doubts: Iterable[str]) -> None:
         depth += 1
         frame = frame.f_back
     for doubt in doubts:
-        warnings.warn(doubt, SubdataWarning, stacklevel=depth)
+        warnings.warn(without_secrets(doubt), SubdataWarning, stacklevel=depth)
 
 
 def first_line(error: object) -> str:

@@ -19,6 +19,7 @@ from ..methods.subdata.iboss import iboss
 from ..methods.subdata.optimal.fit import subsample
 from ..methods.subdata.select import select
 from ..methods.subdata.update import SETTINGS_FILE, selection_settings, update_subdata
+from ..redaction import without_secrets
 from ..results.comparison import compare
 from ..results.display import html
 from ..results.display.text import formatted
@@ -84,21 +85,21 @@ def _select(settings: Settings) -> None:
         if not is_exact or output.lower().endswith(".csv"):
             raise UsageError("--update needs --method iboss and a Parquet folder as --output.")
         entered = update_subdata(open_input(settings), **_arguments(update_subdata, settings | {"path": output}))
-        print(f"{entered:,} rows entered the subdata in {output}")
+        print(f"{entered:,} rows entered the subdata in {without_secrets(output)}")
         return
     # With these beside them, the rows can be updated later.
     defaults = {name: each.default for name, each in inspect.signature(select).parameters.items()}
     used = defaults | arguments
     beside = {SETTINGS_FILE: selection_settings(used["columns"], used["k"], used["key"], used["seed"])}
     write_output(select(open_input(settings), **arguments), output_location(settings), beside if is_exact else None)
-    print(f"Wrote the subdata to {output}")
+    print(f"Wrote the subdata to {without_secrets(output)}")
 
 
 def _glm_by(settings: Settings) -> None:
     arguments = _arguments(glm_by, settings)
     output = require(settings, "output")
     write_output(glm_by(open_input(settings), **arguments), output_location(settings))
-    print(f"Wrote the groups' fits to {output}")
+    print(f"Wrote the groups' fits to {without_secrets(output)}")
 
 
 def _loaded(model: str, settings: Settings) -> Fit:
@@ -114,7 +115,7 @@ def _predict(settings: Settings) -> None:
     data = open_input(settings)
     fit = _loaded(model, settings)
     write_output(fit.predict(data, **_arguments(fit.predict, settings)), output_location(settings))
-    print(f"Wrote the predictions to {output}")
+    print(f"Wrote the predictions to {without_secrets(output)}")
 
 
 def _margins(settings: Settings) -> None:
@@ -126,7 +127,8 @@ def _margins(settings: Settings) -> None:
 
 
 def _compare(settings: Settings) -> None:
-    comparison = compare({model: _loaded(model, settings) for model in as_list(require(settings, "models"))})
+    models = as_list(require(settings, "models"))
+    comparison = compare({without_secrets(model): _loaded(model, settings) for model in models})
     print(comparison)
     if "output" in settings:
         write_file(output_location(settings), html.page("Comparison of fits", comparison.to_html()).encode())
@@ -138,7 +140,7 @@ def _simulate(settings: Settings) -> None:
     write_output(
         simulate(require(settings, "case"), spark=asked_session(settings), **arguments), output_location(settings)
     )
-    print(f"Wrote {arguments['n']:,} rows to {output}")
+    print(f"Wrote {arguments['n']:,} rows to {without_secrets(output)}")
 
 
 COMMANDS = {

@@ -11,6 +11,7 @@ from ..errors import SubdataWarning
 from ..methods.glm.fit import glm
 from ..methods.subdata.iboss import iboss
 from ..methods.subdata.optimal.fit import subsample
+from ..redaction import without_secrets
 from ..results.display import html, plots
 from ..results.display.text import Shown, as_text
 from ..results.fits.regression import Fit
@@ -47,7 +48,7 @@ def demo(settings: Settings) -> None:
     files |= {_REPORT: html.page(shown.title, html.fragment(shown, picture)).encode(), "comparison.png": picture}
     output = settings.get("output") or str(Path(tempfile.mkdtemp(prefix="spark-subdata-")) / "demo")
     write_folder(output_location(settings | {"output": output}), files)
-    print(f"\n{as_text(shown)}\n\nReport: {output}/{_REPORT}")
+    print(f"\n{as_text(shown)}\n\nReport: {without_secrets(output)}/{_REPORT}")
 
 
 def _fits(data: Data) -> dict[str, Fit]:

@@ -136,3 +136,23 @@ def test_spark_tasks_read_and_write_with_the_same_keys(spark, bucket, options, t
     assert main([*job, "--input", str(write_parts(FRAME, tmp_path / "t")), "--output", f"{bucket.uri}/scored"]) == 0
     scored = sd.parquet(f"{bucket.uri}/scored", storage_options=options).to_table()
     np.testing.assert_allclose(scored["prediction"], fit.predict(FRAME)["prediction"])
+
+
+def test_keys_in_a_uri_are_used_and_never_shown(bucket, endpoint, tmp_path, capsys):
+    def uri(path):
+        query = f"region=us-east-1&scheme=http&endpoint_override={endpoint.removeprefix('http://')}"
+        return f"s3://test:{SECRET}/more@{bucket.name}/{path}?{query}"
+
+    fit = ["glm", "--engine", "local", "--formula", "y ~ x1", "--input"]
+    jobs = [
+        ([*fit, uri("t"), "--output", uri("fit")], 0),
+        ([*fit, uri("t"), "--output", uri("fit")], 4),
+        ([*fit, uri("t"), "--output", uri("t"), "--overwrite"], 2),
+        ([*fit, uri("absent")], 3),
+        (["predict", "--model", uri("fit"), "--input", uri("t"), "--output", uri("scored")], 0),
+        (["compare", "--models", uri("fit"), "--output", str(tmp_path / "fits.html")], 0),
+    ]
+    assert [main(job) for job, _ in jobs] == [code for _, code in jobs]
+    saved = bucket.files.open_input_file(f"{bucket.name}/fit/model.json").read().decode()
+    shown = "".join(capsys.readouterr()) + repr(sd.parquet(uri("t")))
+    assert SECRET not in shown + saved + (tmp_path / "fits.html").read_text()

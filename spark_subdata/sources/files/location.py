@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING
 
 from pyarrow import fs
 
+from ...redaction import without_secrets
 from .stores import ArrowStore, Store
 
 if TYPE_CHECKING:
@@ -26,7 +27,7 @@ class Location:
     has_own_access: bool = False
 
     def __str__(self) -> str:
-        return self.path if self.is_local else self.uri
+        return self.path if self.is_local else without_secrets(self.uri)
 
     def __repr__(self) -> str:
         return repr(str(self))

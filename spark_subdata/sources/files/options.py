@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -10,6 +11,7 @@ from urllib.parse import urlsplit
 from pyarrow import fs
 
 from ...errors import SubdataError, unknown_name
+from ...redaction import HIDDEN
 
 StorageOptions = Mapping[str, Any]
 
@@ -46,6 +48,8 @@ _AZURE_KEYS = {
     "client_secret": _Key("azure_client_secret", "adls.client-secret"),
     "tenant_id": _Key("azure_tenant_id", "adls.tenant-id"),
 }
+_SECRET_OPTIONS = ("access_key", "secret_key", "session_token", "account_key", "sas_token", "client_secret")
+_OPTION_NAME = re.compile(r"[a-z]{1,12}|[a-z0-9]{1,12}([_.-][a-z]{1,12})+|[A-Z]{1,12}(_[A-Z]{1,12})+")
 # An endpoint's own scheme says whether it is HTTP, and nothing here commits to a table.
 _NEEDLESS = ("allow_http", "aws_allow_http", "aws_s3_allow_unsafe_rename")
 
@@ -98,12 +102,7 @@ class Access:
 
 
 def _by_pyarrow_name(options: StorageOptions, keys: dict[str, _Key]) -> dict[str, Any]:
-    names = {
-        spelling: name
-        for name, key in keys.items()
-        for spelling in (name, key.deltalake, key.pyiceberg, *key.others)
-        if spelling
-    }
+    names = {spelling: name for name, key in keys.items() for spelling in _spellings(name, key)}
     values: dict[str, Any] = {}
     for given, value in options.items():
         spelling = str(given).lower()
@@ -112,7 +111,8 @@ def _by_pyarrow_name(options: StorageOptions, keys: dict[str, _Key]) -> dict[str
         elif spelling in names:
             values[names[spelling]] = value
         elif spelling not in _NEEDLESS:
-            raise unknown_name("storage option", given, names)
+            # A key that was given without its name would otherwise be quoted here.
+            raise unknown_name("storage option", given if _OPTION_NAME.fullmatch(str(given)) else HIDDEN, names)
     return {name: value for name, value in values.items() if value is not None}
 
 
@@ -125,3 +125,13 @@ def _with_s3_defaults(values: dict[str, Any]) -> dict[str, Any]:
         values["endpoint_override"] = endpoint if "://" in endpoint else f"{scheme}://{endpoint}"
         values.setdefault("region", _DEFAULT_REGION)
     return values
+
+
+def is_secret(option: str) -> bool:
+    """Whether this is some spelling of an option whose value must never be shown."""
+    keys = _S3_KEYS | _AZURE_KEYS
+    return any(option.lower() in _spellings(name, keys[name]) for name in _SECRET_OPTIONS)
+
+
+def _spellings(name: str, key: _Key) -> list[str]:
+    return [spelling for spelling in (name, key.deltalake, key.pyiceberg, *key.others) if spelling]

@@ -14,6 +14,7 @@ from pyarrow import fs
 
 from ...engine.runners.session import active_session
 from ...errors import SubdataError, first_line
+from ...redaction import KEYS_IN_URI
 from .connect import ConnectStore
 from .hadoop import HadoopStore, hadoop_settings
 from .location import Location
@@ -28,8 +29,7 @@ PathLike = str | os.PathLike[str]
 # A scheme has two letters or more, unlike a Windows drive.
 _URI = re.compile(r"(?P<root>[A-Za-z][A-Za-z0-9+.-]+:(//[^/]*|(?=/)))(?P<path>.*)", re.DOTALL)
 # pyarrow takes options there, as in s3://bucket/key?region=eu-west-1.
-_QUERY = re.compile(r"\?\w+=[^/]*(//[^/]*)?$")
-_KEYS_IN_URI = re.compile(r"(?<=://)[^/@]*:[^/@]*@")
+_QUERY = re.compile(r"\?\w+=([^/]*(//[^/]*)?|.*&.*)$")
 _SCHEME_ALIASES = {"s3a://": "s3://", "s3n://": "s3://"}
 # Databricks shows these on every node as local folders.
 _DATABRICKS_MOUNTS = {"dbfs:/Volumes/": "/Volumes/", "dbfs:/": "/dbfs/"}
@@ -69,13 +69,12 @@ def resolve(
     try:
         return _by_pyarrow(text, storage_options)
     except (pa.ArrowException, OSError) as error:
-        shown = _KEYS_IN_URI.sub("", split_query(text)[0])
-        cause = _KEYS_IN_URI.sub("", first_line(error))
+        cause = first_line(error)
         if storage_options:
-            raise SubdataError(f"Cannot reach {shown!r} ({cause}). Check the storage_options.") from None
+            raise SubdataError(f"Cannot reach {text!r} ({cause}). Check the storage_options.") from None
         if session is None:
             raise UnreachableError(
-                f"pyarrow cannot reach {shown!r} ({cause}). Pass storage_options=, or start a SparkSession that can."
+                f"pyarrow cannot reach {text!r} ({cause}). Pass storage_options=, or start a SparkSession that can."
             ) from None
     parts = _URI.match(text)
     assert parts is not None
@@ -100,20 +99,22 @@ def _by_pyarrow(text: str, options: StorageOptions | None) -> Location:
         return _on_this_machine(fs.FileSystem.from_uri(_quoted(text))[1])
     bare, query = split_query(text)
     if options:
+        bare = KEYS_IN_URI.sub("", bare)
         filesystem, path = Access.of(bare, options).open(bare)
     else:
         for spelling, alias in _SCHEME_ALIASES.items():
             text = text.replace(spelling, alias, 1) if text.startswith(spelling) else text
         filesystem, path = fs.FileSystem.from_uri(_quoted(split_query(text)[0]) + query)
-        bare = unquote(bare)
     filesystem.get_file_info(path.rstrip("/"))  # Missing credentials show only once something is asked.
-    uri = _KEYS_IN_URI.sub("", bare).rstrip("/")
-    has_own_access = bool(options or query or _KEYS_IN_URI.search(bare))
+    uri = KEYS_IN_URI.sub("", bare).rstrip("/")
+    uri = uri if options else unquote(uri)
+    has_own_access = bool(options or query or KEYS_IN_URI.search(bare))
     return Location(ArrowStore(filesystem), path.rstrip("/"), uri, has_own_access=has_own_access)
 
 
 def _quoted(uri: str) -> str:
-    return quote(uri, safe="/:@%=+&,")
+    with_safe_keys = KEYS_IN_URI.sub(lambda keys: keys[0].replace("/", "%2F"), uri)
+    return quote(with_safe_keys, safe="/:@%=+&,")
 
 
 def _has_jvm(spark: SparkSession) -> bool:

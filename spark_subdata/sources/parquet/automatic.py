@@ -16,6 +16,7 @@ import pyarrow as pa
 
 from ...design.columns import UNUSABLE
 from ...engine.runners.session import setting
+from ...redaction import without_secrets
 from ..dataframe import ROW_BITS, DataFrameSource
 from ..files.paths import resolve
 from .columns import with_key
@@ -57,7 +58,7 @@ def direct_if_plain(source: DataFrameSource) -> ParquetSource | DataFrameSource:
     try:
         return _DirectFrame(_snapshot(describe_scan(frame), source), source)
     except Exception as error:  # Spark's own reading is right whatever went wrong here.
-        _log.info("The DataFrame goes through the JVM: %s", error)
+        _log.info("The DataFrame goes through the JVM: %s", without_secrets(str(error)))
         return source
 
 

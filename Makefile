@@ -10,8 +10,8 @@ SUBMIT := $(BIN)/spark-submit --master 'local[*]' \
 # The tests that the other kinds of Spark run.
 MARK ?= spark
 
-.PHONY: bench demo flights java jobs lint reproduce same-numbers test test-cluster test-connect test-install test-jvm \
-	test-plain test-plain-and-oldest test-spark35
+.PHONY: bench demo flights java jobs laws lint reproduce same-numbers test test-cluster test-connect test-install \
+	test-jvm test-plain test-plain-and-oldest test-spark35
 
 $(VENV)/installed: setup.cfg pyproject.toml
 	test -x $(BIN)/python || $(PYTHON) -m venv $(VENV)
@@ -69,6 +69,10 @@ test-cluster: java $(VENV)/installed
 
 test-spark35: java $(OLD_VENV)/installed
 	PYTHONPATH=$(CURDIR) PATH=$(abspath $(OLD_VENV))/bin:$$PATH $(OLD_VENV)/bin/pytest -m '$(MARK) or oldest'
+
+# The long form of the laws. Each LAW_SEED tries other examples.
+laws: java $(VENV)/installed
+	LAW_FACTOR=$(or $(LAW_FACTOR),20) $(BIN)/pytest tests/laws
 
 test-install:
 	PYTHON=$(PYTHON) scripts/check-install

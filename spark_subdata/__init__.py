@@ -22,7 +22,7 @@ if TYPE_CHECKING:
     from .results.comparison import compare
     from .results.storage import load
     from .sources.csv.source import csv
-    from .sources.delta import delta
+    from .sources.delta.table import delta
     from .sources.iceberg import iceberg
     from .sources.parquet.folder import parquet
 
@@ -36,7 +36,7 @@ __all__ = [
 _MODULE_OF = {
     "csv": ".sources.csv.source",
     "debiased": ".methods.debiased.fit",
-    "delta": ".sources.delta",
+    "delta": ".sources.delta.table",
     "glm": ".methods.glm.fit",
     "glm_by": ".methods.glm.by_group.fit",
     "iboss": ".methods.subdata.iboss",

@@ -26,6 +26,10 @@ class NoRowsError(SubdataError):
     """No row is usable."""
 
 
+class UnsupportedTableError(SubdataError):
+    """The table needs something that only Spark's own reader has."""
+
+
 class SubdataWarning(UserWarning):
     """A doubt about a result. It is also kept in the result's ``warnings``."""
 

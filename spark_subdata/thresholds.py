@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 @dataclass(slots=True)
 class Thresholds:
-    # With Spark at hand, a larger CSV file goes through its reader, and its types are judged from a sample.
+    # With Spark at hand, a larger CSV file is read by the workers. A sample gives a first guess of its form.
     large_csv_bytes: int = 128 << 20
     csv_sample_bytes: int = 8 << 20
     # With more files than this, the executors read the footers.

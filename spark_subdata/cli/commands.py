@@ -63,7 +63,8 @@ def _fit(method: Callable[..., Result], settings: Settings) -> None:
     arguments = _arguments(method, settings)
     if "statistics" in arguments:
         arguments["statistics"] = [parse_statistic(text) for text in as_list(arguments["statistics"])]
-    data = open_input(settings)
+    # These results are saved with their rows.
+    data = open_input(settings, copies_rows=method in (iboss, subsample) and "output" in settings)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", SubdataWarning)  # The summary has them.
         result = method(data, **arguments)
@@ -84,14 +85,20 @@ def _select(settings: Settings) -> None:
     if settings.get("update"):
         if not is_exact or output.lower().endswith(".csv"):
             raise UsageError("--update needs --method iboss and a Parquet folder as --output.")
-        entered = update_subdata(open_input(settings), **_arguments(update_subdata, settings | {"path": output}))
+        entered = update_subdata(
+            open_input(settings, copies_rows=True), **_arguments(update_subdata, settings | {"path": output})
+        )
         print(f"{entered:,} rows entered the subdata in {without_secrets(output)}")
         return
     # With these beside them, the rows can be updated later.
     defaults = {name: each.default for name, each in inspect.signature(select).parameters.items()}
     used = defaults | arguments
     beside = {SETTINGS_FILE: selection_settings(used["columns"], used["k"], used["key"], used["seed"])}
-    write_output(select(open_input(settings), **arguments), output_location(settings), beside if is_exact else None)
+    write_output(
+        select(open_input(settings, copies_rows=True), **arguments),
+        output_location(settings),
+        beside if is_exact else None,
+    )
     print(f"Wrote the subdata to {without_secrets(output)}")
 
 
@@ -112,7 +119,7 @@ def _loaded(model: str, settings: Settings) -> Fit:
 def _predict(settings: Settings) -> None:
     model = require(settings, "model")
     output = require(settings, "output")
-    data = open_input(settings)
+    data = open_input(settings, copies_rows=True)
     fit = _loaded(model, settings)
     write_output(fit.predict(data, **_arguments(fit.predict, settings)), output_location(settings))
     print(f"Wrote the predictions to {without_secrets(output)}")

@@ -37,7 +37,7 @@ def add_flags(parser: argparse.ArgumentParser, names: Collection[str]) -> None:
 
 def settings_from(flags: argparse.Namespace, names: Collection[str]) -> Settings:
     """The options that were given, by flag or in the config file."""
-    settings = _read_file(flags.config, names) if flags.config else {}
+    settings = _read_file(flags.config, names) | {"config": flags.config} if flags.config else {}
     given = {name: _from_flag(name, value) for name in names if (value := getattr(flags, name)) is not None}
     # A flag also overrides the key that it is an alternative to.
     for pair in (("input", "table"), ("blocks", "by")):

@@ -2,25 +2,25 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from typing import TYPE_CHECKING, Any
 
 from ..engine.source import Source
-from ..errors import SubdataError, as_list
+from ..errors import SubdataError, UnsupportedTableError, as_list
 from ..sources.csv.compression import SUFFIXES as COMPRESSED_SUFFIXES
 from ..sources.csv.source import csv
 from ..sources.dataframe import explained_read
-from ..sources.delta import open_delta
+from ..sources.delta.table import open_delta
 from ..sources.files.globs import Match, find_all
-from ..sources.filters.binding import read_filter
-from ..sources.filters.conditions import Condition
-from ..sources.filters.literals import UnsupportedFilterError
+from ..sources.filters.conditions import UnsupportedFilterError
+from ..sources.filters.syntax import Filter, read_filter
 from ..sources.iceberg import open_iceberg
-from ..sources.lake import UnsupportedTableError
 from ..sources.parquet import formats
 from ..sources.parquet.folder import open_parquet
 from ..sources.parquet.listing import list_files
 from ..sources.routes import Data
 from .config import Settings, UsageError
+from .outputs import refuse_replacing
 from .sessions import asked_session, locate, may_start_spark, start_spark
 
 if TYPE_CHECKING:
@@ -29,21 +29,33 @@ if TYPE_CHECKING:
 _FORMAT_BY_SUFFIX = {"csv": "csv", "tsv": "csv", "txt": "csv", "json": "json", "jsonl": "json", "orc": "orc"}
 _CSV_OPTIONS = {"delimiter", "decimal", "encoding", "na", "text"}
 _DIRECT_FORMATS = ("parquet", "csv", "delta", "iceberg")
+# The format that each way to an older state is for, and what Spark's reader calls it.
+_TIME_TRAVEL = {
+    "version": ("delta", "versionAsOf"),
+    "timestamp": ("delta", "timestampAsOf"),
+    "snapshot": ("iceberg", "versionAsOf"),
+}
 _FORMAT_OF_TABLE = {formats.DELTA: "delta", formats.ICEBERG: "iceberg", formats.HUDI: "hudi"}
 
 
-def open_input(settings: Settings) -> Data:
-    """The table that the input options name."""
+def open_input(settings: Settings, copies_rows: bool = False) -> Data:
+    """The table that the input options name. If the job ``copies_rows``, its reader must carry every column."""
     if ("input" in settings) == ("table" in settings):
         raise UsageError("Give exactly one of --input and --table.")
     name = _format(settings) if "input" in settings else "table"
-    if "version" in settings and name not in ("delta", "table"):
-        raise UsageError(f"--version is for a Delta table, and the input is {name}.")
+    for key, (wanted, _) in _TIME_TRAVEL.items():
+        if key in settings and name not in (wanted, "table"):
+            raise UsageError(f"--{key} is for {wanted.title()} tables, and the input is {name}.")
     # Options that only Spark knows send the files to Spark's own reader.
     our_options = _CSV_OPTIONS if name == "csv" else set()
     if name in _DIRECT_FORMATS and set(settings.get("option", {})) <= our_options:
         try:
-            return _filtered_directly(settings, name)
+            data = _filtered_directly(settings, name)
+            if isinstance(data, Source):
+                data.keeps_arrow = True
+                if copies_rows:
+                    data.carried_columns  # noqa: B018  Which refuses a column that it cannot copy.
+            return data
         except UnsupportedTableError as refusal:
             if not may_start_spark(settings):
                 raise
@@ -65,23 +77,27 @@ def _filtered_directly(settings: Settings, name: str) -> Data:
     return _filtered_by_spark(_open_directly(settings, name, None, start_spark(settings)).frame(), settings)
 
 
-def _open_directly(settings: Settings, name: str, condition: Condition | None, spark: SparkSession | None) -> Source:
+def _open_directly(settings: Settings, name: str, where: Filter | None, spark: SparkSession | None) -> Source:
     paths = as_list(settings["input"])
     storage_options = settings.get("storage_options")
     if name == "csv":
-        return csv(paths, spark=spark, storage_options=storage_options, **_csv_options(settings.get("option", {})))
-    if name == "parquet":
-        return open_parquet(_matches(settings), condition, spark)
-    if len(paths) > 1:
+        source = csv(paths, spark=spark, storage_options=storage_options, **_csv_options(settings.get("option", {})))
+    elif name == "parquet":
+        source = open_parquet(_matches(settings), where, spark)
+    elif len(paths) > 1:
         raise UsageError(f"--input takes one {name} table, not {len(paths)}.")
-    if name == "delta":
-        return open_delta(locate(paths[0], settings), settings.get("version"), condition, storage_options, spark)
-    return open_iceberg(paths[0], condition, storage_options, spark)
+    elif name == "delta":
+        root = locate(paths[0], settings)
+        source = open_delta(root, settings.get("version"), settings.get("timestamp"), where, storage_options, spark)
+    else:
+        source = open_iceberg(paths[0], settings.get("snapshot"), where, storage_options, spark)
+    refuse_replacing(source.uris, settings)  # A log may name files outside its folder.
+    return source
 
 
 def _read_by_spark(settings: Settings, name: str) -> DataFrame:
-    options = settings.get("option", {}) | ({"versionAsOf": settings["version"]} if "version" in settings else {})
-    reader = start_spark(settings).read.options(**options)
+    as_of = {option: str(settings[key]) for key, (_, option) in _TIME_TRAVEL.items() if key in settings}
+    reader = start_spark(settings).read.options(**settings.get("option", {}) | as_of)
     if name == "parquet":
         _refuse_uncommitted(_matches(settings))
     with explained_read(_input_name(settings)):
@@ -92,7 +108,13 @@ def _read_by_spark(settings: Settings, name: str) -> DataFrame:
             # Spark's Parquet reader follows a streaming sink's log.
             reader = reader.format("parquet" if name == formats.STREAMING_SINK else name)
             frame = reader.load(uris[0] if len(uris) == 1 else uris)
+        refuse_replacing(_files_of(frame), settings)
     return _filtered_by_spark(frame, settings)
+
+
+def _files_of(frame: DataFrame) -> Iterator[str]:
+    """Spark is asked only if there is an output to lose."""
+    yield from frame.inputFiles()
 
 
 def _refuse_uncommitted(matches: list[Match]) -> None:

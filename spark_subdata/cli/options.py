@@ -1,5 +1,6 @@
 """Every command's options. One table serves the flags, the config files and the help."""
 
+import datetime
 from dataclasses import dataclass
 
 
@@ -22,6 +23,10 @@ INPUT = {
     "option": Option("reader option as KEY=VALUE; repeat for more", (dict,)),
     "where": Option("Spark SQL condition that rows must meet"),
     "version": Option("version of a Delta table", _WHOLE),
+    "timestamp": Option(
+        "time at which to read a Delta table, such as '2024-01-31 23:59:00'", (str, datetime.datetime, datetime.date)
+    ),
+    "snapshot": Option("snapshot id, tag or branch of an Iceberg table", (int, str)),
     "storage_options": Option("an object store's keys, region or endpoint as KEY=VALUE; repeat for more", (dict,)),
     "engine": Option("spark, local, or auto: Spark only where the input needs it"),
     "master": Option("Spark master, when not run by spark-submit"),

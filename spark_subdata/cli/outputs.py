@@ -1,17 +1,26 @@
 """What a job writes. An output appears whole or not at all."""
 
+from __future__ import annotations
+
+import os
+from collections.abc import Iterable, Iterator
+
 import pandas as pd
 import pyarrow as pa
 
-from ..design.tables import UserFrame
 from ..errors import SubdataError, as_list
 from ..results.fits.absorbed import AbsorbedFit
 from ..results.fits.subsample import SubsampleFit
 from ..results.result import Result, report_page
 from ..results.storage.document import MODEL_FILE, to_json
+from ..sources.files.csv_output import csv_bytes
+from ..sources.files.globs import find_all
 from ..sources.files.location import Location
-from ..sources.files.parquet_output import parquet_bytes
+from ..sources.files.overlap import first_replaced
+from ..sources.files.parquet_output import Rows, parquet_bytes
 from ..sources.files.writing import recover, write_file, write_folder
+from ..sources.parquet.formats import table_files
+from ..sources.spark_rows import TaskRows
 from .config import Settings, UsageError, require
 from .sessions import locate
 
@@ -32,25 +41,45 @@ def check_output(settings: Settings) -> None:
     if not path:
         return
     target = output_location(settings)
-    for kept in [
-        ".",
-        *as_list(settings.get("input")),
-        *as_list(settings.get("model")),
-        *as_list(settings.get("models")),
-    ]:
-        if (locate(kept, settings).uri + "/").startswith(target.uri.rstrip("/") + "/"):
-            raise UsageError(f"Writing {path!r} would replace {kept!r}. Choose another --output.")
+    refuse_replacing(_named_files(settings), settings)
     recover(target)
     if target.exists and not (settings.get("overwrite") or settings.get("update")):
         raise OutputExistsError(f"{path!r} exists. Pass --overwrite to replace it.")
 
 
+def refuse_replacing(uris: Iterable[str], settings: Settings) -> None:
+    """Refuse an output that would delete any of these files, which the job reads."""
+    replaced = first_replaced(output_location(settings), uris) if settings.get("output") else None
+    if replaced:
+        shown = replaced.removeprefix("file://")
+        raise UsageError(
+            f"Writing {settings['output']!r} would replace {shown!r}, which the job reads. Choose another --output."
+        )
+
+
+def _named_files(settings: Settings) -> Iterator[str]:
+    """Every file and folder that the options name or match, and all that those folders hold of a table."""
+    yield locate(".", settings).uri
+    if "config" in settings:
+        yield "file://" + os.path.abspath(settings["config"])
+    for model in (*as_list(settings.get("model")), *as_list(settings.get("models"))):
+        yield (locate(model, settings) / MODEL_FILE).uri
+    for path in as_list(settings.get("input")):
+        try:
+            matches = find_all(path, settings.get("storage_options"), None)
+        except SubdataError:  # Its reader will say so, unless it is an address that only Spark understands.
+            yield path
+            continue
+        for match in matches:
+            yield from table_files(match)
+
+
 def result_files(result: Result, settings: Settings) -> dict[str, bytes]:
     """The coefficients, the saved result and its report."""
-    table = result.table.reset_index()
+    table = _in_arrow(result.table.reset_index())
     suffix = settings.get("table_format", "csv")
     return {
-        f"coefficients.{suffix}": _csv(table) if suffix == "csv" else parquet_bytes(_in_arrow(table)),
+        f"coefficients.{suffix}": _csv(table) if suffix == "csv" else parquet_bytes(table),
         "report.html": report_page(result).encode(),
         MODEL_FILE: to_json(result).encode(),
     }
@@ -60,31 +89,30 @@ def write_result(result: Result, settings: Settings) -> None:
     """The output folder, with any absorbed effects or weighted subdata in a folder of their own."""
     write_folder(output_location(settings), result_files(result, settings))
     if isinstance(result, AbsorbedFit):
-        write_output(result.effects(), output_location(settings) / "effects")
+        write_output(
+            result.effects() if result._kept_effects is None else result._kept_effects,
+            output_location(settings) / "effects",
+        )
     if isinstance(result, SubsampleFit):
         write_output(result.subdata, output_location(settings) / "subdata")
 
 
-def write_output(rows: UserFrame, target: Location, beside: dict[str, bytes] | None = None) -> None:
+def write_output(rows: Rows | pd.DataFrame, target: Location, beside: dict[str, bytes] | None = None) -> None:
     """A folder of Parquet with any files to go ``beside`` it, or one CSV file if the path ends in .csv."""
+    rows = _in_arrow(rows) if isinstance(rows, pd.DataFrame) else rows
     if target.name.lower().endswith(".csv"):
-        write_file(target, _csv(rows if isinstance(rows, pd.DataFrame) else rows.toPandas()))
+        write_file(target, _csv(rows))
     else:
-        write_folder(target, beside or {}, _in_arrow(rows) if isinstance(rows, pd.DataFrame) else rows)
+        write_folder(target, beside or {}, rows)
 
 
 def _in_arrow(frame: pd.DataFrame) -> pa.Table:
+    """Only a job's own figures are ever in pandas. The rows of a table stay in Arrow."""
     return pa.Table.from_pandas(frame, preserve_index=False)
 
 
-def _csv(frame: pd.DataFrame) -> bytes:
-    def as_text(value: object) -> object:
-        # A spreadsheet would run such a cell as a formula.
-        is_formula = isinstance(value, str) and (value.lstrip()[:1] in tuple("=+-@") or value[:1] in ("\t", "\r"))
-        return f"'{value}" if is_formula else value
-
-    safe = frame.copy()
-    for i, dtype in enumerate(frame.dtypes):
-        if not pd.api.types.is_numeric_dtype(dtype):
-            safe.isetitem(i, frame.iloc[:, i].map(as_text))
-    return safe.rename(columns=as_text).to_csv(index=False).encode()
+def _csv(rows: Rows) -> bytes:
+    if isinstance(rows, pa.Table):
+        return csv_bytes(rows.column_names, rows.to_batches())
+    in_arrow = rows if isinstance(rows, TaskRows) else TaskRows.of_frame(rows)
+    return csv_bytes(in_arrow.schema.names, in_arrow.batches())

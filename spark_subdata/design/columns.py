@@ -9,10 +9,16 @@ from ..errors import SubdataError, listing, unknown_name
 
 # Field metadata by which a reader says that a column must not be used, and why.
 UNUSABLE = b"spark_subdata.unusable"
+# The same, for a column that must not even be copied.
+UNCOPYABLE = b"spark_subdata.uncopyable"
 
 _FLOAT64 = pa.float64().id
 _VECTOR_FIELDS = ["type", "size", "indices", "values"]
 TICKS_PER_SECOND = {"s": 1.0, "ms": 1e3, "us": 1e6, "ns": 1e9}
+_NANOS_PER_MICRO = 1_000
+# A double holds every whole number up to this, and every power of ten up to that.
+MAX_EXACT_INTEGER = 2**53
+_MAX_EXACT_POWER = 22
 
 
 class Kind(enum.Enum):
@@ -111,7 +117,42 @@ def numbers(array: pa.Array) -> np.ndarray:
     if pa.types.is_date(arrow_type):
         return numbers(array.cast(pa.date32()).cast(pa.int32()))
     if pa.types.is_timestamp(arrow_type) or pa.types.is_duration(arrow_type):
-        return numbers(array.cast(pa.int64())) / TICKS_PER_SECOND[arrow_type.unit]
+        return _seconds(array.cast(pa.int64()), arrow_type.unit)
+    if pa.types.is_decimal(arrow_type):
+        return _nearest_doubles(array)
     if pa.types.is_float16(arrow_type):
         return array.to_numpy(zero_copy_only=False).astype(np.float64)
     return numbers(array.cast(pa.float64(), safe=False))
+
+
+def _seconds(ticks: pa.Array, unit: str) -> np.ndarray:
+    """One time gives one double, in whichever unit it is held."""
+    if unit != "ns":
+        return numbers(ticks) / TICKS_PER_SECOND[unit]
+    micros, nanos = np.divmod(ticks.fill_null(0).to_numpy(), _NANOS_PER_MICRO)
+    return _with_nan_for_null(micros / TICKS_PER_SECOND["us"] + nanos / TICKS_PER_SECOND["ns"], ticks)
+
+
+def _nearest_doubles(decimals: pa.Array) -> np.ndarray:
+    """Arrow's own cast may miss by one unit in the last place, so that 0.35 comes out above 0.35."""
+    arrow_type = decimals.type
+    if len(decimals) and arrow_type.bit_width == 128 and 0 <= arrow_type.scale <= _MAX_EXACT_POWER:
+        words = np.frombuffer(decimals.buffers()[1], np.int64, 2 * len(decimals), 16 * decimals.offset)
+        low, high = words[::2], words[1::2]
+        if ((high == low >> 63) & (low < MAX_EXACT_INTEGER) & (low > -MAX_EXACT_INTEGER)).all():
+            # Both are exact doubles, so their quotient is rounded only once.
+            return _with_nan_for_null(low / float(10**arrow_type.scale), decimals)
+    return numbers(decimals.cast(pa.string()).cast(pa.float64()))
+
+
+def _with_nan_for_null(values: np.ndarray, array: pa.Array) -> np.ndarray:
+    if array.null_count:
+        values[array.is_null().to_numpy(zero_copy_only=False)] = np.nan
+    return values
+
+
+def as_doubles(array: pa.Array) -> pa.Array:
+    """Any numbers as the doubles that Spark casts them to. Null stays apart from NaN."""
+    if array.type.id == _FLOAT64:
+        return array
+    return pa.array(numbers(array), mask=array.is_null().to_numpy(zero_copy_only=False))

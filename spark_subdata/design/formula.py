@@ -12,6 +12,7 @@ from .columns import Kind, matching_names
 from .expressions import Expression, combined
 from .marks import in_the_dot
 from .spelling import idle_removals, in_python, lost_power, sides
+from .tally import Tally
 from .variables import PLACEHOLDER, Names, Variable, column_variable
 
 # The first bar outside quotes.
@@ -29,6 +30,8 @@ class Formula:
     # Once its constants are known: the passes that found them, and which value of a label is the event.
     passes: int = 0
     event: str | None = None
+    # What that pass saw, which every later pass must see too.
+    surveyed: Tally | None = None
 
     @property
     def columns(self) -> set[str]:

@@ -11,6 +11,10 @@ from ..kernels.lookup import sum_of_entries
 from .categories import decoded, dictionary_codes, is_present, level_values, remembered
 from .columns import TICKS_PER_SECOND, is_binary, is_text
 from .keys import text_buffers
+from .vectors import Numeric, is_sparse
+
+# Multiplying by it loses no bit, and spreads each over the higher ones.
+_ODD_FACTOR = np.uint64(0xD1342543DE82EF95)
 
 
 def key_identities(batch: pa.RecordBatch, key: Sequence[str]) -> np.ndarray:
@@ -40,10 +44,50 @@ def key_buckets(batch: pa.RecordBatch, key: Sequence[str], buckets: int) -> np.n
 
 
 def category_checksum(array: pa.Array) -> int:
-    """A sum over rows that changes when a category does. It is the same for values and for their codes."""
+    """The sum of ``category_hashes``, without making them where the column is codes."""
     if pa.types.is_dictionary(array.type) and not array.dictionary.null_count:
         return sum_of_entries(_entry_hashes(array.dictionary), dictionary_codes(array))
-    return int(row_hash(_identities(decoded(array).drop_null()), 0, Stream.TIES).sum())
+    return int(category_hashes(array).sum())
+
+
+def category_hashes(array: pa.Array) -> np.ndarray:
+    """A hash of each row's value, and zero for a null. They are the same for values and for their codes."""
+    if pa.types.is_dictionary(array.type) and not array.dictionary.null_count:
+        return _entry_hashes(array.dictionary).take(dictionary_codes(array))
+    array = decoded(array)
+    if not array.null_count:
+        return row_hash(_identities(array), 0, Stream.TIES)
+    hashes = np.zeros(len(array), np.uint64)
+    if array.null_count < len(array):
+        hashes[array.is_valid().to_numpy(zero_copy_only=False)] = category_hashes(array.drop_null())
+    return hashes
+
+
+class RowChecksum:
+    """A sum over rows that changes when a value moves to another row, and not when whole rows do."""
+
+    def __init__(self, rows: int) -> None:
+        self._mixed = np.zeros(rows, np.uint64)
+
+    def add_words(self, words: np.ndarray) -> None:
+        """Take in the next column, as 64 bits for each row."""
+        self._mixed *= _ODD_FACTOR
+        self._mixed += words
+
+    def add_numbers(self, column: Numeric) -> None:
+        """A zero in a vector adds nothing, so it counts the same whether it is held dense or sparse."""
+        if not is_sparse(column) and column.ndim == 1:
+            self.add_words(column.view(np.uint64))
+            return
+        by_entry = row_hash(np.arange(column.shape[1], dtype=np.uint64), 0, Stream.TIES) | np.uint64(1)
+        if not is_sparse(column):
+            self.add_words(np.einsum("ij,j->i", column.view(np.uint64), by_entry))
+            return
+        running = np.append(np.uint64(0), np.cumsum(column.data.view(np.uint64) * by_entry[column.indices]))
+        self.add_words(np.diff(running[column.indptr]))
+
+    def total(self) -> int:
+        return int(row_hash(self._mixed, 0, Stream.TIES).sum())
 
 
 @remembered

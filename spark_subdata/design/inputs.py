@@ -1,6 +1,7 @@
 """The columns that a row needs in order to be used, and which rows have them."""
 
 import functools
+from collections import Counter
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -14,8 +15,8 @@ from ..kernels.matrix.inspection import Reading, inspect_column
 from .categories import is_present, level_codes, may_be_missing
 from .columns import numbers
 from .expressions import Expression, Match
-from .identities import category_checksum
-from .tally import CHECKSUM_MODULUS, Tally
+from .identities import RowChecksum, category_checksum, category_hashes
+from .tally import Tally
 from .vectors import Numeric, has_no_nan, stored_values, vectors
 
 # No more than this, because dense vectors then make a batch so many times larger than was planned.
@@ -65,6 +66,8 @@ class Inputs:
     matches: tuple[Match, ...] = ()
     # The response's columns, which may be infinite where one of these weights is zero.
     excused: Mapping[str, tuple[Expression, ...]] = field(default_factory=dict)
+    # Whether passes compare whole rows, and not only each column's values.
+    checks_rows: bool = False
 
     @cached_property
     def names(self) -> list[str]:
@@ -109,20 +112,26 @@ class Inputs:
         values: dict[str, Numeric] = {}
         readings: dict[str, Reading] = {}
         present: dict[str, np.ndarray] = {}  # Only for columns with a missing value.
-        # Each column's checksum gets its own odd factor, so that swapping two columns shows.
-        for i, (name, column) in enumerate(self.numeric_columns(batch)):
+        of_rows = RowChecksum(batch.num_rows) if self.checks_rows else None
+        for name, column in self.numeric_columns(batch):
             values[name] = column
             readings[name] = reading = inspect_column(stored_values(column))
-            tally.checksum += reading.checksum * (2 * i + 1)
+            tally.checksums["numbers", name] += reading.checksum
+            if of_rows:
+                of_rows.add_numbers(column)
             if not reading.is_finite and name in self.numeric:  # A match's column is checked below.
                 values[name] = column = self._without_infinities(name, column, batch)
                 present[name] = has_no_nan(column)
-        for i, name in enumerate(self.coded):
+        for name in self.coded:
             array = batch.column(name)
-            tally.checksum += category_checksum(array) * (2 * i + 3)
+            if of_rows:
+                hashes = category_hashes(array)
+                of_rows.add_words(hashes)
+            tally.checksums["levels", name] += int(hashes.sum()) if of_rows else category_checksum(array)
             if may_be_missing(array) and not (mask := is_present(array)).all():
                 present[name] = mask
-        tally.checksum %= CHECKSUM_MODULUS
+        if of_rows:
+            tally.checksums["rows", *self.names] += of_rows.total()
         if present and self.missing == "raise":
             raise SubdataError(f"Column {min(present)!r} has missing values. Fill them, or pass missing='drop'.")
         tally.missing.update({name: len(mask) - int(np.count_nonzero(mask)) for name, mask in present.items()})
@@ -131,3 +140,14 @@ class Inputs:
         tally.rows += complete.count
         tally.dropped += batch.num_rows - complete.count
         return complete
+
+
+def cell_checksums(inputs: Inputs, batch: pa.RecordBatch, counts: np.ndarray | None = None) -> Counter:
+    """Checksums of single values that are the same for rows and for their cells, each of which has a count.
+
+    Those of ``Inputs.read`` are cheaper, but tell apart some values that a grouping holds equal, such as 0.0 and -0.0.
+    """
+    columns = {("cell numbers", name): pa.array(numbers(batch.column(name))) for name in inputs.numeric}
+    columns |= {("cell levels", name): batch.column(name) for name in inputs.coded}
+    weights = np.uint64(1) if counts is None else counts.astype(np.uint64)
+    return Counter({key: int((category_hashes(array) * weights).sum()) for key, array in columns.items()})

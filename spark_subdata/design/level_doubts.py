@@ -9,6 +9,10 @@ from .categories import LabelledLevel, are_numbers_as_text
 from .columns import Kind
 from .variables import Variable, quote
 
+# Signs such as + - < > and # are left out, since they tell grades and ranges apart. So does the point of ".5".
+_STRAY_AT_START = " ,;:'\"`\u2018\u2019\u201c\u201d"
+_STRAY_AT_END = _STRAY_AT_START + ".!?"
+
 
 def level_doubts(variables: Iterable[Variable], levels: Mapping[str, list[LabelledLevel]]) -> list[str]:
     doubts = []
@@ -28,14 +32,20 @@ def level_doubts(variables: Iterable[Variable], levels: Mapping[str, list[Labell
 def _near_duplicates(name: str, labels: list[str]) -> list[str]:
     spellings = defaultdict(list)
     for label in labels:
-        spellings[" ".join(unicodedata.normalize("NFKC", label).casefold().split())].append(label)
+        spellings[_without_typing_marks(label)].append(label)
     alike = [label for group in spellings.values() if len(group) > 1 for label in group]
     if not alike:
         return []
     return [
-        f"The levels {listing(alike)} of {name!r} differ only by case, spaces or Unicode form, and are fitted apart. "
-        "If they mean the same, clean the column."
+        f"The levels {listing(alike)} of {name!r} differ only by case, spaces, stray marks or Unicode form, and "
+        "are fitted apart. If they mean the same, clean the column."
     ]
+
+
+def _without_typing_marks(label: str) -> str:
+    visible = "".join(each for each in unicodedata.normalize("NFKC", label) if each.isprintable() or each.isspace())
+    words = " ".join(visible.casefold().split())
+    return words.rstrip(_STRAY_AT_END).lstrip(_STRAY_AT_START) or words
 
 
 def _other_order(variable: Variable, labels: list[str]) -> list[str]:

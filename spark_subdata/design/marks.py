@@ -3,6 +3,7 @@
 import functools
 import json
 import re
+from collections.abc import Collection
 from typing import Any
 
 import pyarrow as pa
@@ -15,6 +16,10 @@ STORED_INDICES = b"spark_subdata.indices"
 NOT_IN_DOT = b"spark_subdata.not_in_dot"
 DECLARED = b"spark_subdata.declared"
 
+# In the metadata of Spark's account of a field.
+COLLATIONS = "__COLLATIONS"
+_CHAR_TYPE = "__CHAR_VARCHAR_TYPE_STRING"
+BY_BYTES = "UTF8_BINARY"
 _INDEX_NAME = re.compile(r"__index_level_\d+__|__null_dask_index__|Unnamed: 0")
 
 
@@ -31,12 +36,39 @@ def spark_json_fields(schema: pa.Schema) -> list[dict[str, Any]]:
     return list(_parsed((schema.metadata or {}).get(SPARK_SCHEMA, b"{}")).get("fields", []))
 
 
+def without_accounts(schema: pa.Schema, names: Collection[str]) -> dict[bytes, bytes]:
+    """The schema's metadata, with Spark's account of these columns left out."""
+    kept = [each for each in spark_json_fields(schema) if each["name"] not in names]
+    return {**(schema.metadata or {}), SPARK_SCHEMA: json.dumps({"type": "struct", "fields": kept}).encode()}
+
+
 def _spark_metadata(schema: pa.Schema, name: str) -> dict[str, Any]:
-    return next((each.get("metadata", {}) for each in spark_json_fields(schema) if each["name"] == name), {})
+    """That of a column, or of a struct's field under its dotted name."""
+    return _metadata_by_name((schema.metadata or {}).get(SPARK_SCHEMA, b"{}")).get(name, {})
 
 
-def is_collated(schema: pa.Schema, name: str) -> bool:
-    return bool(_spark_metadata(schema, name).get("__COLLATIONS"))
+@functools.lru_cache(maxsize=4)
+def _metadata_by_name(account: bytes) -> dict[str, dict[str, Any]]:
+    def within(struct: object) -> dict[str, dict[str, Any]]:
+        fields = struct.get("fields", []) if isinstance(struct, dict) else []
+        nested = {f"{each['name']}.{name}": notes for each in fields for name, notes in within(each["type"]).items()}
+        return nested | {each["name"]: each.get("metadata", {}) for each in fields}
+
+    return within(_parsed(account))
+
+
+def collation_of(schema: pa.Schema, name: str) -> str | None:
+    """Spark's name for how a text column's values compare. None if they compare as bytes."""
+    by_path = _spark_metadata(schema, name).get(COLLATIONS, {})
+    own = [collation for path, collation in by_path.items() if name == path or name.endswith(f".{path}")]
+    collation = own[0].partition(".")[2] if own else BY_BYTES
+    return None if collation.upper() == BY_BYTES else collation
+
+
+def char_length(schema: pa.Schema, name: str) -> int | None:
+    """The n of a CHAR(n) column, whose values are padded with spaces. None for any other column."""
+    declared = re.match(r"char\((\d+)\)", _spark_metadata(schema, name).get(_CHAR_TYPE, ""), re.IGNORECASE)
+    return int(declared[1]) if declared else None
 
 
 def entry_names(schema: pa.Schema, name: str) -> tuple[str, ...]:

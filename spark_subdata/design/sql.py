@@ -42,7 +42,9 @@ def number(column: str, spark_type: str) -> str:
     elif spark_type == "timestamp":
         column = f"unix_micros({column}) / 1e6D"
     elif spark_type == "timestamp_ntz":
-        column = f"timestampdiff(MICROSECOND, TIMESTAMP_NTZ '1970-01-01 00:00:00', {column}) / 1e6D"
+        # Field by field, because Spark's differences of such times go by the session's zone.
+        minutes = f"unix_date(CAST({column} AS DATE)) * 1440L + hour({column}) * 60 + minute({column})"
+        column = f"(({minutes}) * 60000000L + CAST(extract(SECOND FROM {column}) * 1000000 AS BIGINT)) / 1e6D"
     elif spark_type.startswith("interval"):
         column = f"CAST(CAST({column} AS INTERVAL DAY TO SECOND) AS DECIMAL(30, 6))"
     return column if spark_type == "double" else f"CAST({column} AS DOUBLE)"

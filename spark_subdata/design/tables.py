@@ -4,6 +4,8 @@ from __future__ import annotations
 
 import functools
 import inspect
+import operator
+import uuid
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, TypeAlias, TypeGuard
 
@@ -11,6 +13,7 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
+from .as_text import STANDS_FOR, UUID, restored
 from .columns import UNUSABLE
 from .marks import declaring
 
@@ -27,6 +30,13 @@ def _has_plain_categories(dtype: pd.CategoricalDtype) -> bool:
     return dtype.categories.inferred_type not in ("interval", "period", "mixed", "mixed-integer", "time")
 
 
+def _first_object(series: pd.Series) -> object:
+    """The first value that is not missing, if the column holds Python objects."""
+    return (
+        next((value for value in series.array if pd.isna(value) is not True), None) if series.dtype == object else None
+    )
+
+
 def _to_array(series: pd.Series) -> pa.Array:
     if isinstance(series.dtype, pd.SparseDtype):
         series = series.sparse.to_dense()
@@ -34,7 +44,10 @@ def _to_array(series: pd.Series) -> pa.Array:
         series = series.cat.rename_categories(list(map(str, series.dtype.categories)))
     if isinstance(series.dtype, np.dtype) and series.dtype.kind in "fiub":
         return pa.array(series.to_numpy())
-    if series.dtype == object and hasattr(next(iter(series.dropna()), None), "toArray"):
+    if isinstance(_first_object(series), uuid.UUID):
+        in_bytes = series.map(operator.attrgetter("bytes"), na_action="ignore")
+        return pa.ExtensionArray.from_storage(pa.uuid(), pa.array(in_bytes, pa.binary(16), from_pandas=True))
+    if hasattr(_first_object(series), "toArray"):
         series = series.map(lambda vector: vector.toArray(), na_action="ignore")  # ML vectors
     array = pa.array(series, from_pandas=True)
     return array.combine_chunks() if isinstance(array, pa.ChunkedArray) else array
@@ -47,10 +60,13 @@ def to_table(frame: pd.DataFrame) -> pa.Table:
     for name, series in frame.items():
         metadata = None
         try:
+            if isinstance(_first_object(series), uuid.UUID) and not hasattr(pa, "uuid"):
+                series = series.map(str, na_action="ignore")
+                metadata = {STANDS_FOR: UUID.encode()}
             array = _to_array(series)
             if isinstance(series.dtype, pd.CategoricalDtype):
                 metadata = declaring(array.dictionary)
-        except (pa.ArrowException, OverflowError, TypeError, ValueError):
+        except (pa.ArrowException, AttributeError, OverflowError, TypeError, ValueError):
             reason = f"Column {str(name)!r} mixes types or has one that is not supported. Give it one plain type."
             array = pa.nulls(len(frame))
             metadata = {UNUSABLE: reason.encode()}
@@ -70,7 +86,7 @@ def _converted(table: pa.Table) -> pd.DataFrame:
 
 
 def to_frame(table: pa.Table) -> pd.DataFrame:
-    """Integer and boolean columns with nulls become pandas' nullable types, never floats."""
+    """Every value stays as it is. Integers and booleans with nulls get pandas' nullable types, never floats."""
     table = table.replace_schema_metadata(None)
     frame = _converted(table)
     for i, array in enumerate(table.columns):
@@ -78,7 +94,20 @@ def to_frame(table: pa.Table) -> pd.DataFrame:
             name = "boolean" if pa.types.is_boolean(array.type) else str(array.type)
             dtype = pd.api.types.pandas_dtype(name.replace("uint", "UInt").replace("int", "Int"))
             frame.isetitem(i, dtype.__from_arrow__(array))
+        elif array.type.num_fields and any(map(_pandas_would_alter, array.chunks)):
+            frame.isetitem(i, pd.Series(array.to_pylist(), dtype=object))
+        elif mark := (table.field(i).metadata or {}).get(STANDS_FOR):
+            frame.isetitem(i, restored(frame.iloc[:, i], mark.decode()))
     return frame
+
+
+def _pandas_would_alter(array: pa.Array) -> bool:
+    """Within a list, map or struct, it makes floats of integers that have a null, and integers of some times."""
+    if pa.types.is_struct(array.type):
+        return any(map(_pandas_would_alter, array.flatten()))
+    if isinstance(array, pa.ListArray | pa.LargeListArray | pa.FixedSizeListArray):
+        return _pandas_would_alter(array.values)
+    return pa.types.is_timestamp(array.type) or (pa.types.is_integer(array.type) and array.null_count > 0)
 
 
 def is_spark_frame(data: object) -> TypeGuard[DataFrame]:

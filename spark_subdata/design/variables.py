@@ -8,10 +8,11 @@ from dataclasses import dataclass, field, replace
 import pyarrow as pa
 
 from ..errors import SubdataError
+from .as_text import text_mark
 from .columns import Kind, is_binary, is_text, kind_of, own_name, value_type
 from .curves import CURVES, Curve, curve_from_call
 from .expressions import Expression, column_expression, from_syntax
-from .marks import declared_levels, entry_names, is_collated
+from .marks import char_length, collation_of, declared_levels, entry_names
 from .spelling import in_python
 
 _TOKEN = re.compile(
@@ -50,10 +51,15 @@ def quote(name: str) -> str:
     return name if plain else "`" + name.replace("`", "``") + "`"
 
 
-def column_variable(schema: pa.Schema, name: str) -> Variable:
-    """A column as it stands."""
+def column_variable(schema: pa.Schema, name: str, as_levels: bool = False) -> Variable:
+    """A column as it stands, or within C()."""
     name = own_name(schema, name)
     kind = kind_of(schema, name)
+    if text_mark(schema.field(name)) and not as_levels:
+        raise SubdataError(
+            f"Column {name!r} holds periods or UUIDs. Write C({quote(name)}) for a level each, convert it to dates "
+            "for a trend, or leave it out."
+        )
     declared = entry_names(schema, name) if kind is Kind.VECTOR else declared_levels(schema.field(name))
     is_boolean = pa.types.is_boolean(schema.field(name).type)
     return Variable(name, column_expression(name), kind, is_boolean=is_boolean, declared=declared)
@@ -113,14 +119,22 @@ class Names:
                 raise SubdataError(f"{label!r} needs numbers, but column {name!r} is {kind.value}. {remedy}.")
         for name, _ in expression.matches:
             self._require_plain_text(name, label)
-        return Variable(label, expression, is_boolean=expression.is_comparison)
+        return Variable(label, self._with_padding(expression), is_boolean=expression.is_comparison)
+
+    def _with_padding(self, expression: Expression) -> Expression:
+        """As in Spark, text that is compared with a CHAR column is padded as its values are."""
+        if expression.kind != "match":
+            return replace(expression, arguments=tuple(map(self._with_padding, expression.arguments)))
+        name, text = expression.value
+        length = char_length(self.schema, name)
+        return expression if length is None else replace(expression, value=(name, text.rstrip(" ").ljust(length)))
 
     def _require_plain_text(self, name: str, label: str) -> None:
         kind_of(self.schema, name)
         held = value_type(self.schema.field(name).type)
         if not (is_text(held) or is_binary(held)):
             raise SubdataError(f"{label!r} compares with text, but column {name!r} is {held}. Compare with a number.")
-        if is_collated(self.schema, name):
+        if collation_of(self.schema, name):
             raise SubdataError(f"{label!r} cannot follow the collation of {name!r}. Compare in Spark beforehand.")
 
     def _categorical(self, call: ast.Call, label: str) -> Variable:
@@ -135,7 +149,7 @@ class Names:
                 reference = str(level.value) if isinstance(level, ast.Constant) else ast.unparse(level)
             case _:
                 raise SubdataError(f"{label!r} is not allowed. Write C(column) or C(column, Treatment('level')).")
-        column = column_variable(self.schema, self.column_of[name])
+        column = column_variable(self.schema, self.column_of[name], as_levels=True)
         if column.kind is Kind.VECTOR:
             raise SubdataError(f"{label!r} cannot treat a vector column as categorical. Remove C().")
         return Variable(label, column.expression, Kind.CATEGORY, reference, declared=column.declared)

@@ -40,6 +40,8 @@ class CheckedTable:
         self.event: str | None = None
         self.is_tally_exact = False
         self._tally: Tally | None = None
+        # That of any earlier pass which read only some of the columns.
+        self.surveyed: Tally | None = None
 
     @property
     def tally(self) -> Tally:
@@ -76,8 +78,10 @@ class CheckedTable:
     def record(self, tally: Tally) -> None:
         """Count a pass that read every row, and refuse the table if it has changed or has no usable rows."""
         self.passes += 1
-        if self.is_tally_exact and tally != self._tally:
-            raise SubdataError(INPUT_CHANGED)
+        if self.is_tally_exact:
+            tally.require_same(self.tally)
+        elif self.surveyed:
+            tally.require_same_columns(self.surveyed)
         tally.require_rows()
         self._tally = tally
         self.is_tally_exact = True
@@ -126,4 +130,5 @@ def find_inputs(
     matches = tuple(dict.fromkeys(match for variable in variables for match in variable.expression.matches))
     others = {name for variable in variables if not variable.weights for name in variable.expression.columns}
     excused = {name: each.weights for each in variables for name in each.expression.columns if name not in others}
-    return Inputs(numeric, tuple(dict.fromkeys(categorical)), missing, ml_vectors, tuple(keys), matches, excused)
+    factors = tuple(dict.fromkeys(categorical))
+    return Inputs(numeric, factors, missing, ml_vectors, tuple(keys), matches, excused, source.may_change_unseen)

@@ -13,7 +13,8 @@ from ..design.categories import LabelledLevel, is_present
 from ..design.columns import Kind
 from ..design.expressions import Expression
 from ..design.formula import Formula
-from ..design.inputs import Inputs
+from ..design.inputs import Inputs, cell_checksums
+from ..design.tally import Tally
 from ..design.variables import Variable
 from ..errors import SubdataError, listing
 from ..kernels.histogram import Histogram
@@ -32,7 +33,10 @@ class _Survey:
     def __init__(self, inputs: Inputs, curved: list[Expression], batches: Iterator[Batch]) -> None:
         self.histograms = {expression: Histogram() for expression in curved}
         self.labels = LevelCounts(inputs.categorical)
+        self.tally = Tally()
         for batch in batches:
+            inputs.read(batch.data, self.tally)
+            self.tally.checksums.update(cell_checksums(inputs, batch.data))
             numbers = dict(inputs.numeric_columns(batch.data))
             for expression, histogram in self.histograms.items():
                 values = expression.evaluate(numbers)
@@ -41,6 +45,7 @@ class _Survey:
                 self.labels.add(batch.data, is_present(batch.data.column(name)))
 
     def merge(self, other: _Survey) -> None:
+        self.tally.merge(other.tally)
         self.labels.merge(other.labels)
         for expression, histogram in self.histograms.items():
             histogram.merge(other.histograms[expression])
@@ -60,7 +65,7 @@ def with_constants(source: Source, formula: Formula) -> Formula:
 
     columns = {variable: _columns(variable, survey) for variable in formula.variables}
     terms = [each for term in formula.terms for each in itertools.product(*(columns[factor] for factor in term))]
-    formula = replace(formula, terms=tuple(terms), passes=1)
+    formula = replace(formula, terms=tuple(terms), passes=1, surveyed=survey.tally)
     if label is None:
         return formula
     name = label.expression.value

@@ -49,6 +49,7 @@ class Dataset(CheckedTable):
         self.formula = formula
         self.passes += formula.passes
         self.event = formula.event
+        self.surveyed = formula.surveyed
         self.expect_reads(scans)
 
         factors = sorted({variable.expression.value for variable in variables if variable.kind is Kind.CATEGORY})

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+import itertools
 from collections import Counter
 from collections.abc import Collection, Iterable, Iterator
 
@@ -47,7 +48,14 @@ class LevelCounts:
 
     def levels(self, name: str) -> list[LabelledLevel]:
         """In sorted order."""
-        return sorted(self.rows[name])
+        levels = sorted(self.rows[name])
+        for first, second in itertools.pairwise(levels):
+            if first.value == second.value:
+                raise SubdataError(
+                    f"The values {first.label} and {second.label} of {name!r} are too close to be levels as numbers. "
+                    "Cast the column to text."
+                )
+        return levels
 
 
 def too_many_levels(

@@ -14,7 +14,7 @@ from ..design.tables import UserFrame
 from .runners.base import Runner, Stage, Task
 
 if TYPE_CHECKING:
-    from pyspark.sql import SparkSession
+    from pyspark.sql import DataFrame, SparkSession
 
 
 @dataclass(frozen=True)
@@ -98,6 +98,12 @@ class Source(abc.ABC):
     doubts: Sequence[str] = ()
     # The session that its rows are returned in, if that is not its runner's.
     spark: SparkSession | None = None
+    # Whether rows come back in Arrow where they were read in Arrow, as a job that only writes them out asks.
+    keeps_arrow = False
+    # The files that it reads, as far as they are known.
+    uris: Sequence[str] = ()
+    # Whether its rows could differ between passes without a sign. Its passes then compare whole rows.
+    may_change_unseen = True
     skips_batches = True  # Those that a read does not want.
     counts_without_reading = True
 
@@ -128,6 +134,10 @@ class Source(abc.ABC):
     @abc.abstractmethod
     def frame(self) -> UserFrame:
         """The whole table as a Spark DataFrame, or as pandas where there is no Spark."""
+
+    def column_frame(self, name: str, spark: SparkSession) -> DataFrame:
+        """One column as a Spark DataFrame. Only a table that may have collations offers this."""
+        raise NotImplementedError
 
     def expect_reads(self, columns: Sequence[str], as_codes: Sequence[str], scans: int, queries: int = 0) -> None:  # noqa: B027
         """Told of coming scans, and ``queries`` such as a count, it may keep the columns until the call ends."""

@@ -3,23 +3,26 @@
 from __future__ import annotations
 
 import functools
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 
 from ..design.categories import UnknownLevelError, known_level_codes
 from ..design.derivatives import derivative
 from ..design.encoder import Encoder, finite_values
 from ..design.tally import Tally
 from ..design.terms import Design, InputValues, Term, fill_term
+from ..design.units import InputUnit, converted
 from ..design.vectors import as_array
 from ..engine.scan import batch_rows, fold_partitions
 from ..engine.source import Batch, Read, Source
 from ..errors import SubdataError
 from ..kernels.families.links import Link
+from ..sources.derived import zone_of
 from .estimates import Estimates
 from .inference import inference_table
 
@@ -29,6 +32,10 @@ class TableRows(NamedTuple):
 
     source: Source
     encoder: Encoder
+    # What the fit saw of them, if they must still be those rows.
+    tally: Tally | None = None
+    # The columns that hold another kind of time than the fit saw.
+    conversions: Mapping[str, InputUnit] = {}
 
 
 class _Slope(NamedTuple):
@@ -163,19 +170,26 @@ class _Batch:
         return total, gradient, moves
 
 
-def _sum_partition(encoder: Encoder, estimates: Estimates, link: Link, batches: Iterator[Batch]) -> _Sums:
+def _sum_partition(
+    encoder: Encoder,
+    estimates: Estimates,
+    link: Link,
+    convert: Callable[[pa.RecordBatch], pa.RecordBatch],
+    batches: Iterator[Batch],
+) -> _Sums:
     design = encoder.design
     effects = _effects(design)
     shape = (len(effects), 1 + design.width)
     total = _Sums(Tally(), 0.0, np.zeros(len(effects)), np.zeros(shape), np.zeros(shape))
     for batch in batches:
-        complete = encoder.inputs.read(batch.data, total.tally)
+        data = convert(batch.data)
+        complete = encoder.inputs.read(data, total.tally)
         if not complete.count:
             continue
         numbers = {name: as_array(complete.numbers[name]) for name in complete.whole}
         try:
             codes = {
-                name: known_level_codes(batch.data.column(name), name, levels, complete.mask)
+                name: known_level_codes(data.column(name), name, levels, complete.mask)
                 for name, levels in design.levels.items()
             }
         except UnknownLevelError:
@@ -195,8 +209,11 @@ def average_effects(rows: TableRows, estimates: Estimates, link: Link, level: fl
     if not names:
         raise SubdataError("The model has no variable whose effect could be averaged. Add one.")
     read = Read(encoder.inputs.names, batch_rows(encoder.design.width), as_codes=encoder.inputs.coded)
-    summarize = functools.partial(_sum_partition, encoder, estimates, link)
+    convert = functools.partial(converted, wanted=rows.conversions, session_zone=zone_of(rows.source))
+    summarize = functools.partial(_sum_partition, encoder, estimates, link, convert)
     sums = fold_partitions(rows.source, read, summarize, 16 * len(names) * len(estimates.coef))
+    if rows.tally:
+        sums.tally.require_same(rows.tally)
     sums.tally.require_rows()
     gradients = sums.gradients[:, estimates.covered] / sums.rows
     std_error = np.sqrt(np.maximum(np.einsum("ej,ej->e", gradients @ estimates.cov, gradients), 0.0))

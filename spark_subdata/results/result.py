@@ -3,14 +3,16 @@
 from __future__ import annotations
 
 import abc
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING
 
 import pandas as pd
 
 from ..errors import SubdataError
+from ..sources.files.location import Location
 from ..sources.files.options import StorageOptions
+from ..sources.files.overlap import first_replaced
 from ..sources.files.paths import PathLike, resolve
 from ..sources.files.text_files import write_text
 from .display import html, plots
@@ -36,6 +38,7 @@ class Result(abc.ABC):
     event: str | None = None
     # What the summary says of how the result was reached.
     notes: list[str] = field(default_factory=list)
+    _read_uris: Sequence[str] = ()  # Which a saved result lacks.
 
     @property
     @abc.abstractmethod
@@ -82,11 +85,17 @@ class Result(abc.ABC):
 
     def report(self, path: PathLike, *, storage_options: StorageOptions | None = None) -> None:
         """Write one self-contained HTML page with the facts, the plot, the whole table and the warnings."""
-        write_text(resolve(path, storage_options), report_page(self))
+        write_text(self._target(path, storage_options), report_page(self))
 
     def save(self, path: PathLike, *, storage_options: StorageOptions | None = None) -> None:
         """Write versioned JSON that ``sd.load`` opens, replacing any file at ``path``."""
-        write_text(resolve(path, storage_options), to_json(self))
+        write_text(self._target(path, storage_options), to_json(self))
+
+    def _target(self, path: PathLike, storage_options: StorageOptions | None) -> Location:
+        target = resolve(path, storage_options)
+        if first_replaced(target, self._read_uris):
+            raise SubdataError(f"{target!r} holds the table that was fitted. Choose another path.")
+        return target
 
     def __reduce__(self) -> tuple[Callable[[str], Result], tuple[str]]:
         # A fit may refer to its data, which no pickle should drag along.

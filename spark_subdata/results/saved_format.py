@@ -32,7 +32,7 @@ def _result(tag: str, kind: type, fields: dict[str, str]) -> SavedRecord:
 
 
 _RESULT = _fields("title", "n_rows", "n_dropped", "passes", "warnings", "route", "notes", "event")
-_FIT = _RESULT | _fields("formula", "design", "estimates", "family", "offset")
+_FIT = _RESULT | _fields("formula", "design", "estimates", "family", "offset", input_units="_input_units")
 _GLM_FIT = _FIT | _fields(
     "cov_type", "combine", "blocks", "converged", "scale", "deviance", "null_deviance", "log_likelihood",
     "cluster_columns", "cluster_counts",

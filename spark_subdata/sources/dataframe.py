@@ -22,20 +22,19 @@ from ..design.tables import arrow_field, travels_as_text
 from ..engine.progress import current_call
 from ..engine.runners.base import Record, Stage, Task
 from ..engine.runners.batch_limit import bounded_batches
-from ..engine.runners.spark import SparkRunner, SparkStage
+from ..engine.runners.spark import SparkRunner, SparkStage, explained_failure
 from ..engine.runners.stored import RecoverableStage, recovering
 from ..engine.runners.worker import RECORD_COLUMNS, RECORD_SCHEMA, run_task
 from ..engine.scan import batch_rows
 from ..engine.source import Batch, CellMoments, GroupedRows, MomentRequest, Read, Source, append_columns
-from ..errors import SubdataError, announce, first_line, listing
-from .collation import with_one_spelling
+from ..errors import SubdataError, first_line
 from .kept import PIECES_PER_BATCH, KeptColumns, as_pieces, from_pieces, is_large_and_cheap, keeping_pays
 from .packing import Packs, joined, pack_by_type, unpack
 from .pushdown import Aliases, cell_moments
-from .spark_rows import numbered_columns, to_dataframe
+from .spark_rows import numbered_columns, rows_to_spark
 
 if TYPE_CHECKING:
-    from pyspark.sql import DataFrame
+    from pyspark.sql import DataFrame, SparkSession
     from pyspark.sql.types import StructField
 
 # A position is the partition's number, then the row's within it.
@@ -81,8 +80,6 @@ class DataFrameSource(Source):
         self._kept: KeptColumns | None = None
         self._may_keep = True
         self._scans = 0
-        self.collated = {each.name for each in fields if each.dataType.simpleString().startswith("string collate")}
-        self._respelled: set[str] = set()
 
     def expect_reads(self, columns: Sequence[str], as_codes: Sequence[str], scans: int, queries: int = 0) -> None:
         call = current_call()
@@ -92,7 +89,7 @@ class DataFrameSource(Source):
         packs = self._packs(columns)
         encode = functools.partial(_keep_partition, packs, list(columns), tuple(as_codes))
         with bounded_batches(self._frame.sparkSession, batch_rows(len(columns))):
-            self._kept = KeptColumns.of(columns, self._packed(packs, as_codes), encode)
+            self._kept = KeptColumns.of(columns, self._packed(packs), encode)
         self._may_keep = False
         call.at_end.callback(self._forget)
 
@@ -120,7 +117,7 @@ class DataFrameSource(Source):
             return SparkStage(kept.pieces.mapInArrow(udf, RECORD_COLUMNS), max_batch_rows=PIECES_PER_BATCH)
         packs = self._packs(read.columns)
         udf = functools.partial(_read_partition, functools.partial(_from_packed, packs, read), task)
-        records = self._packed(packs, read.as_codes).mapInArrow(udf, RECORD_COLUMNS)
+        records = self._packed(packs).mapInArrow(udf, RECORD_COLUMNS)
         return SparkStage(records, max_batch_rows=min(read.batch_rows, batch_rows(len(read.columns))))
 
     def _packs(self, columns: Sequence[str]) -> Packs:
@@ -128,16 +125,14 @@ class DataFrameSource(Source):
             find_field(self.schema, name)  # Refuses a name that two columns have.
         return pack_by_type({name: self._fields[name].dataType.simpleString() for name in columns})
 
-    def _packed(self, packs: Packs, as_codes: Sequence[str]) -> DataFrame:
+    def _packed(self, packs: Packs) -> DataFrame:
         projection = []
         for i, names in enumerate(packs):
             aliases = ",".join(self._alias[name] for name in names)
             if travels_as_text(self._fields[names[0]].dataType):
                 aliases = f"CAST({aliases} AS STRING) AS g{i}"
             projection.append(f"array({aliases}) AS g{i}" if len(names) > 1 else aliases)
-        collated = sorted(self.collated.intersection(as_codes))
-        self._respelled.update(collated)
-        return with_one_spelling(self._numbered, [self._alias[name] for name in collated]).selectExpr(*projection)
+        return self._numbered.selectExpr(*projection)
 
     def partitions(self, read: Read) -> int:
         return self.stored_blocks()
@@ -146,21 +141,21 @@ class DataFrameSource(Source):
         return max(_MIN_PLANNED_PARTITIONS, _PLANNED_PER_CORE * (self.runner.cores or _ASSUMED_CORES))
 
     def count(self) -> int:
-        return recovering(lambda: (self._kept or self._frame).count(), self._forget)
+        with explained_failure():
+            return recovering(lambda: (self._kept or self._frame).count(), self._forget)
 
     def groups_by_itself(self) -> bool:
         return self._kept is None
 
     def first_rows(self, columns: list[str], rows: int) -> pa.Table | None:
-        return recovering(functools.partial(self._first_rows, columns, rows), self._forget)
+        with explained_failure():
+            return recovering(functools.partial(self._first_rows, columns, rows), self._forget)
 
     def _first_rows(self, columns: list[str], rows: int) -> pa.Table | None:
         """Unless they are kept, their hashes, which need no Python worker."""
         if kept := self._kept_with(columns):
             batches = kept.first_batches(_PEEKED_PIECES)
             return pa.Table.from_batches(batches).select(columns).slice(0, rows) if batches else None
-        if self.collated.intersection(columns):
-            return None  # Spark's groups would show any one spelling of a level.
         # A hash passes over a null, so nulls are hashed apart.
         values = ",".join(f"{self._alias[name]},isnull({self._alias[name]})" for name in columns)
         hashes = self._numbered.selectExpr(f"xxhash64({values})").take(rows)
@@ -193,20 +188,14 @@ class DataFrameSource(Source):
         return None if row is None else len(row[0])
 
     def deliver(self, rows: pa.Table, positions: np.ndarray, extra: dict[str, np.ndarray]) -> DataFrame:
-        from pyspark.sql.types import DoubleType, StringType, StructField
+        from pyspark.sql.types import DoubleType, StructField
 
-        if self._respelled:
-            announce(
-                [f"In these rows, each level of the collated {listing(sorted(self._respelled))} has one spelling."]
-            )
         fields = [self._fields[name] for name in rows.column_names]
         fields += [StructField(name, DoubleType()) for name in extra]
-        as_read = [StructField(each.name, StringType()) if travels_as_text(each.dataType) else each for each in fields]
-        frame = to_dataframe(self._frame.sparkSession, append_columns(rows, extra), as_read)
-        for each in fields:
-            if travels_as_text(each.dataType):
-                frame = frame.withColumn(each.name, frame[sql.identifier(each.name)].cast(each.dataType))
-        return frame
+        return rows_to_spark(self._frame.sparkSession, append_columns(rows, extra), fields)
+
+    def column_frame(self, name: str, spark: SparkSession) -> DataFrame:
+        return self._numbered.select(self._alias[name])
 
     def frame(self) -> DataFrame:
         return self._frame

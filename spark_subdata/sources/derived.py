@@ -2,18 +2,19 @@
 
 from __future__ import annotations
 
-import functools
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import pyarrow as pa
 
+from ..design.as_text import text_mark
 from ..design.keys import plain_type
 from ..design.tables import UserFrame, to_frame
 from ..engine.runners.base import Stage
+from ..engine.runners.session import session_zone
 from ..engine.runners.spark import SparkStage
 from ..engine.source import Source
-from .spark_rows import as_spark_types, numbered_struct, rows_to_spark, spark_fields
+from .spark_rows import TaskRows, rows_to_spark
 
 if TYPE_CHECKING:
     from pyspark.sql import SparkSession
@@ -25,8 +26,9 @@ def with_keys(source: Source, keys: Sequence[str], own: Mapping[str, pa.DataType
     for name, own_type in own.items():
         while name in keys:
             name += "_"
-        fields.append((name, own_type))
-    fields[keys_at:keys_at] = [(name, plain_type(source.schema.field(name).type)) for name in keys]
+        fields.append(pa.field(name, own_type))
+    of_keys = map(source.schema.field, keys)
+    fields[keys_at:keys_at] = [pa.field(key.name, plain_type(key.type), metadata=text_mark(key)) for key in of_keys]
     return pa.schema(fields)
 
 
@@ -35,8 +37,19 @@ def session_of(source: Source) -> SparkSession | None:
     return source.runner.spark or source.spark
 
 
+def zone_of(source: Source) -> str | None:
+    """The time zone of the source's session, if it has one."""
+    spark = session_of(source)
+    return None if spark is None else session_zone(spark)
+
+
 def as_user_frame(spark: SparkSession | None, rows: pa.Table) -> UserFrame:
     return to_frame(rows) if spark is None else rows_to_spark(spark, rows)
+
+
+def returned(source: Source, rows: pa.Table) -> Any:
+    """Rows on the driver, as the user of this source gets them."""
+    return rows if source.keeps_arrow else as_user_frame(session_of(source), rows)
 
 
 def derived_table(
@@ -49,14 +62,11 @@ def derived_table(
     spark = source.runner.spark
     if spark is None:
         tables = [table.cast(more.schema) for key, table in stage.collect() if key >= 0]
-        return as_user_frame(session_of(source), in_order(pa.concat_tables([*tables, more])))
+        return returned(source, in_order(pa.concat_tables([*tables, more])))
     assert isinstance(stage, SparkStage), "it must not rest on rows that are let go"
-    fields = spark_fields(more.schema)
-    convert = functools.partial(_in_spark_types, as_spark_types(fields))
-    rows = stage.as_frame(convert, numbered_struct(fields)).toDF(*more.column_names)
+    rows = TaskRows(more.schema, *stage.as_rows(_batches_of)).to_frame()
     return rows.union(rows_to_spark(spark, more)) if len(more) else rows
 
 
-def _in_spark_types(cast: Callable[[pa.Table], pa.Table], tables: Iterable[pa.Table]) -> Iterator[pa.RecordBatch]:
-    for table in tables:
-        yield from cast(table).to_batches()
+def _batches_of(tables: Iterable[pa.Table]) -> Iterator[pa.RecordBatch]:
+    return (batch for table in tables for batch in table.to_batches())

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-import contextlib
+import functools
 import os
 import re
 from collections import defaultdict
@@ -12,23 +12,25 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pyarrow as pa
 
+from ..design.layouts import with_every_field
+from ..design.zones import MICROS_PER_DAY
 from ..engine.runners.session import active_session
 from ..engine.source import Source
-from ..errors import SubdataError, first_line
+from ..errors import SubdataError, UnsupportedTableError, first_line, listing
+from ..redaction import without_secrets
 from .files.location import Location
 from .files.options import Access, StorageOptions
-from .files.paths import resolve
+from .files.paths import options_in_uri, resolve
 from .files.stores import ArrowStore
-from .filters.binding import read_filter
-from .filters.conditions import Condition, Extent
-from .lake import LoggedFile, UnsupportedTableError, lake_source, library, unsupported
-from .parquet.columns import FIELD_ID, with_every_field, with_key
-from .parquet.footers import DataFile
+from .filters.conditions import Extents
+from .filters.syntax import Filter, read_filter
+from .lake import LoggedFile, LoggedSnapshot, lake_source, library, unsupported
+from .parquet.columns import FIELD_ID, with_key
 from .parquet.formats import ICEBERG_METADATA
 from .parquet.reach import place
 from .parquet.schemas import plain_type
 from .parquet.snapshot import Deletions
-from .parquet.stored_file import open_file
+from .parquet.stored_file import DataFile, open_file
 
 if TYPE_CHECKING:
     from pyspark.sql import SparkSession
@@ -37,26 +39,33 @@ _MAX_FORMAT_VERSION = 3
 _METADATA_NUMBER = re.compile(r"v?(\d+)[-.]")
 # A manifest's bounds are exact for these, and are what hidden partitions such as day(time) come down to.
 _TYPES_WITH_BOUNDS = ("int", "long", "date", "timestamp", "timestamptz")
+_DATE_BYTES = 4
 
 
 def iceberg(
     table: Any,
     *,
+    snapshot: int | str | None = None,
     where: str | None = None,
     storage_options: StorageOptions | None = None,
     spark: SparkSession | None = None,
 ) -> Source:
-    """An Iceberg table's current snapshot, whose files the workers read directly. The driver needs the [iceberg] extra.
+    """One snapshot of an Iceberg table, whose files the workers read directly. The driver needs the [iceberg] extra.
 
     Args:
         table: A pyiceberg Table, the path of a ``.metadata.json`` file, or the table's folder.
+        snapshot: A snapshot's id, or the name of a tag or branch. By default it is the current snapshot.
         where, storage_options, spark: As for ``parquet``. A Table's own keys are used unless others are given.
     """
-    return open_iceberg(table, read_filter(where), storage_options, active_session(spark))
+    return open_iceberg(table, snapshot, read_filter(where), storage_options, active_session(spark))
 
 
 def open_iceberg(
-    table: Any, condition: Condition | None, storage_options: StorageOptions | None, spark: SparkSession | None
+    table: Any,
+    wanted: int | str | None,
+    where: Filter | None,
+    storage_options: StorageOptions | None,
+    spark: SparkSession | None,
 ) -> Source:
     """With no ``spark``, on local threads."""
     tables = library("pyiceberg.table", "iceberg")
@@ -67,12 +76,11 @@ def open_iceberg(
     try:
         if not isinstance(table, tables.Table):
             metadata = _metadata_file(resolve(table, storage_options, spark), doubts)
+            storage_options = storage_options or options_in_uri(name)
             has_keys = storage_options and not metadata.is_local
             properties = Access.of(metadata.uri, storage_options or {}).for_pyiceberg() if has_keys else {}
-            table = tables.StaticTable.from_metadata(str(metadata), properties)
-        snapshot = _Snapshot(table, name, storage_options)
-        schema = snapshot.keyed_schema()
-        logged = snapshot.logged_files(schema, condition.columns if condition else [])
+            table = tables.StaticTable.from_metadata(metadata.path if metadata.is_local else metadata.uri, properties)
+        logged = _Snapshot(table, wanted, name, storage_options).logged(where.condition.columns if where else [])
     except SubdataError:
         raise
     except Exception as error:  # Its errors share no class.
@@ -81,14 +89,14 @@ def open_iceberg(
         raise UnsupportedTableError(
             f"pyiceberg cannot read {name!r} ({first_line(error)}). Read it with Spark and pass the DataFrame."
         ) from None
-    placement = place(spark, logged[0].file.location if logged else None)
+    placement = place(spark, logged.files[0].file.location if logged.files else None)
     if placement is None:
         raise UnsupportedTableError(
             f"Spark's Python workers cannot open the files of {name!r}. Pass storage_options=, or read it with Spark "
             "and pass the DataFrame."
         )
     placement = placement._replace(doubts=doubts + placement.doubts)
-    return lake_source(f"iceberg({name!r})", schema, logged, condition, placement)
+    return lake_source(logged, where, placement)
 
 
 def _metadata_file(given: Location, doubts: list[str]) -> Location:
@@ -118,9 +126,9 @@ def _metadata_file(given: Location, doubts: list[str]) -> Location:
 
 
 class _Snapshot:
-    """A table's current state, in our terms."""
+    """One state of a table, in our terms."""
 
-    def __init__(self, table: Any, name: str, storage_options: StorageOptions | None) -> None:
+    def __init__(self, table: Any, wanted: int | str | None, name: str, storage_options: StorageOptions | None) -> None:
         self._table = table
         self._name = name
         self._options = storage_options
@@ -131,8 +139,28 @@ class _Snapshot:
         if table.metadata.format_version > _MAX_FORMAT_VERSION:
             raise unsupported(name, f"format version {table.metadata.format_version}")
 
-    def keyed_schema(self) -> pa.Schema:
-        schema = self._table.schema()
+        snapshot = table.current_snapshot() if wanted is None else self._find(wanted)
+        self._id = snapshot.snapshot_id if snapshot else None
+        self._scan = table.scan(snapshot_id=self._id)
+        # As in Spark, a branch has the table's columns, and a snapshot or a tag those that it had.
+        is_branch = wanted in table.refs() and table.refs()[wanted].snapshot_ref_type == "branch"
+        self._schema = table.schema() if wanted is None or is_branch else self._scan.projection()
+
+    def _find(self, wanted: object) -> Any:
+        found = None
+        if isinstance(wanted, str) and wanted in self._table.refs():
+            found = self._table.snapshot_by_name(wanted)
+        elif str(wanted).lstrip("-").isdigit():
+            found = self._table.snapshot_by_id(int(str(wanted)))
+        if found is None:
+            known = [*self._table.refs(), *(each.snapshot_id for each in reversed(self._table.snapshots()))]
+            raise SubdataError(
+                f"{self._name!r} has no snapshot {wanted!r}. It may have expired. Choose from {listing(known)}."
+            )
+        return found
+
+    def _keyed_schema(self) -> pa.Schema:
+        schema = self._schema
         for field_id in schema.field_ids:
             if schema.find_field(field_id).initial_default is not None:
                 raise unsupported(self._name, f"a default value for {schema.find_column_name(field_id)!r}")
@@ -149,12 +177,13 @@ class _Snapshot:
             with_every_field(each, keyed).with_nullable(True) for each in self._arrow.schema_to_pyarrow(schema)
         )
 
-    def logged_files(self, schema: pa.Schema, filtered: list[str]) -> list[LoggedFile]:
+    def logged(self, filtered: list[str]) -> LoggedSnapshot:
+        """With what the manifests know of the ``filtered`` columns."""
+        schema = self._keyed_schema()
         columns = {int(column.metadata[FIELD_ID]): column for column in schema}
-        wanted = {name.casefold() for name in filtered}
-        bounded = {field_id: column for field_id, column in columns.items() if column.name.casefold() in wanted}
+        tasks = list(self._scan.plan_files())
         logged = []
-        for task in self._table.scan().plan_files():
+        for task in tasks:
             for file in (task.file, *task.delete_files):
                 if file.file_format.name != "PARQUET":
                     kind = "deletion vectors" if file.file_format.name == "PUFFIN" else f"{file.file_format.name} files"
@@ -162,8 +191,14 @@ class _Snapshot:
                 if file.key_metadata:
                     raise unsupported(self._name, "encryption")
             data_file = DataFile(self._location(task.file.file_path), self._partition_values(task.file, columns))
-            logged.append(LoggedFile(data_file, self._deletions(task), self._extents(task.file, bounded)))
-        return logged
+            logged.append(LoggedFile(data_file, functools.partial(self._deletions, task)))
+        wanted = {name.lower() for name in filtered}
+        extents = {
+            column.name: _extents([task.file for task in tasks], field_id, column.type)
+            for field_id, column in columns.items()
+            if column.name.lower() in wanted and str(self._schema.find_type(field_id)) in _TYPES_WITH_BOUNDS
+        }
+        return LoggedSnapshot(without_secrets(f"iceberg({self._name!r}, snapshot={self._id})"), schema, logged, extents)
 
     def _location(self, uri: str) -> Location:
         scheme, authority, path = self._io.parse_location(uri)
@@ -189,29 +224,15 @@ class _Snapshot:
                 values[column.name] = pa.scalar(getattr(file.partition[i], "bytes", file.partition[i]), column.type)
         return values
 
-    def _extents(self, file: Any, columns: dict[int, pa.Field]) -> dict[str, Extent]:
-        extents = {}
-        for field_id, column in columns.items():
-            bounds = [each[field_id] for each in (file.lower_bounds, file.upper_bounds) if field_id in (each or {})]
-            if len(bounds) == 2 and str(self._table.schema().find_type(field_id)) in _TYPES_WITH_BOUNDS:
-                numbers = [int.from_bytes(bound, "little", signed=True) for bound in bounds]
-                with contextlib.suppress(OverflowError):  # Past Python's last year.
-                    extents[column.name] = Extent(column.type, *pa.array(numbers, column.type).to_pylist())
-        return extents
-
     def _deletions(self, task: Any) -> Deletions | None:
         positions = [self._deleted_positions(file.file_path).get(task.file.file_path) for file in task.delete_files]
         found = [each for each in positions if each is not None]
-        if not found:
-            return None
-        is_deleted = np.zeros(max(each.max() for each in found) + 1, bool)
-        is_deleted[np.concatenate(found)] = True
-        return Deletions.of(is_deleted)
+        return Deletions.at(np.concatenate(found)) if found else None
 
     def _deleted_positions(self, uri: str) -> dict[str, np.ndarray]:
         """By data file. One delete file may serve many."""
         if uri not in self._delete_files:
-            with open_file(self._location(uri)) as stored:
+            with open_file(DataFile(self._location(uri))) as stored:
                 rows = stored.reader.read(["file_path", "pos"])
             by_file = rows.group_by("file_path").aggregate([("pos", "list")])
             self._delete_files[uri] = {
@@ -219,6 +240,19 @@ class _Snapshot:
                 for path, found in zip(by_file["file_path"].to_pylist(), by_file["pos_list"])
             }
         return self._delete_files[uri]
+
+
+def _extents(files: list[Any], field_id: int, arrow_type: pa.DataType) -> Extents:
+    def value(bounds: dict[int, bytes] | None) -> int | None:
+        bound = (bounds or {}).get(field_id)
+        if bound is None:
+            return None
+        # A file keeps the bounds that it had before its column was promoted from dates.
+        is_days = pa.types.is_timestamp(arrow_type) and len(bound) == _DATE_BYTES
+        return int.from_bytes(bound, "little", signed=True) * (MICROS_PER_DAY if is_days else 1)
+
+    lows, highs = [value(file.lower_bounds) for file in files], [value(file.upper_bounds) for file in files]
+    return Extents.of_bounds(pa.array(lows, arrow_type), pa.array(highs, arrow_type))
 
 
 def _names_by_id(mapped_fields: Any) -> dict[int, list[str]]:

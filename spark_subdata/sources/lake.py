@@ -2,26 +2,28 @@
 
 from __future__ import annotations
 
+import functools
 import importlib
-from collections.abc import Mapping
+from collections.abc import Callable
+from dataclasses import replace
 from types import ModuleType
 from typing import NamedTuple
 
 import pyarrow as pa
 
-from ..engine.runners.session import session_zone
-from ..errors import SubdataError, announce
-from .filters.binding import checked_filter
-from .filters.conditions import Condition, Extent, Verdict
-from .parquet.columns import without_keys
-from .parquet.footers import DataFile, Pruning, read_footers
+from ..engine.source import Source
+from ..errors import UnsupportedTableError
+from .clock import SessionClock
+from .filters.binding import Binder
+from .filters.conditions import Extents
+from .filters.syntax import Filter
+from .parquet.calendars import AssumedCalendar
+from .parquet.columns import StoredFields, without_keys
+from .parquet.footers import distinct_schemas, judge_files, judge_row_groups, read_footers
 from .parquet.reach import Placement
 from .parquet.snapshot import Deletions, Snapshot, number_row_groups
-from .parquet.source import ParquetSource
-
-
-class UnsupportedTableError(SubdataError):
-    """The table needs something that only Spark's own reader has."""
+from .parquet.source import source_of
+from .parquet.stored_file import DataFile
 
 
 def unsupported(table: object, feature: str) -> UnsupportedTableError:
@@ -43,30 +45,47 @@ def library(name: str, extra: str) -> ModuleType:
 
 class LoggedFile(NamedTuple):
     file: DataFile
-    deletions: Deletions | None
-    # What the log knows of its columns, which may spare reading the footer.
-    extents: Mapping[str, Extent]
+    # Read only if the filter leaves the file in.
+    deletions: Callable[[], Deletions | None]
 
 
-def lake_source(
-    title: str, keyed: pa.Schema, logged: list[LoggedFile], condition: Condition | None, placement: Placement
-) -> ParquetSource:
-    pruning = None
-    if condition is not None:
-        plain = pa.schema(map(without_keys, keyed))
-        condition = checked_filter(condition, plain, session_zone(placement.spark))
-        pruning = Pruning(condition, [keyed.field(name) for name in condition.columns])
-        logged = [
-            each
-            for each in logged
-            if condition.judge({**each.extents, **each.file.partition_extents}) is not Verdict.NONE
-        ]
+class LoggedSnapshot(NamedTuple):
+    """One snapshot of a table, as its log describes it."""
+
+    title: str
+    schema: pa.Schema  # Keyed.
+    files: list[LoggedFile]
+    # What the log knows of some columns in each file, which may spare reading its footer.
+    extents: dict[str, Extents]
+
+
+def lake_source(table: LoggedSnapshot, where: Filter | None, placement: Placement) -> Source:
+    keyed = table.schema
+    logged = table.files
+    condition = left_to_spark = wanted = None
+    if where is not None:
+        plain = pa.schema(map(without_keys, keyed), keyed.metadata)
+        condition, left_to_spark = Binder(where, SessionClock(placement.spark)).bind(plain)
+        wanted = functools.partial(_stored_names, [keyed.field(name) for name in condition.columns])
+        logged = [logged[i] for i in judge_files(condition, [each.file for each in logged], table.extents)]
     # A log's own order changes when it is compacted.
     logged = sorted(logged, key=lambda each: each.file.location.path)
-    files = [each.file for each in logged]
-    footers = read_footers(files, placement.runner, pruning)
-    row_groups = number_row_groups(zip(files, footers, (each.deletions for each in logged)))
-    labels = [file.location.name for file in files]
-    source = ParquetSource(Snapshot(title, keyed, row_groups, labels, condition), placement)
-    announce(source.doubts)
-    return source
+    assumed_calendar = AssumedCalendar.of(placement.spark)
+    files = [replace(each.file, assumed_calendar=assumed_calendar) for each in logged]
+    footers = read_footers(files, placement.runner, wanted)
+    verdicts = judge_row_groups(condition, keyed, files, footers)
+    snapshot = Snapshot(
+        title=table.title,
+        schema=keyed,
+        row_groups=number_row_groups(files, footers, verdicts, (each.deletions() for each in logged)),
+        block_labels=[file.location.name for file in files],
+        condition=condition,
+        locations=[each.file.location for each in table.files],
+        stored_schemas=distinct_schemas(files, footers),
+    )
+    return source_of(snapshot, placement, left_to_spark)
+
+
+def _stored_names(columns: list[pa.Field], schema: pa.Schema) -> list[str]:
+    stored = StoredFields(schema)
+    return [found.name for column in columns if (found := stored.find(column))]

@@ -1,6 +1,9 @@
 """A pandas frame or Arrow table, read in this process."""
 
+from __future__ import annotations
+
 from collections.abc import Iterator
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -8,11 +11,16 @@ import pyarrow as pa
 
 from ..design.categories import with_codes
 from ..design.layouts import plain_layouts
-from ..design.tables import UserFrame, to_frame, to_table
+from ..design.tables import UserFrame, to_table
 from ..design.vectors import first_vector_length
 from ..engine.runners.base import Record, Stage, Task
 from ..engine.runners.local import LocalRunner
 from ..engine.source import Batch, Read, Source, append_columns
+from .derived import returned
+from .spark_rows import rows_to_spark
+
+if TYPE_CHECKING:
+    from pyspark.sql import DataFrame, SparkSession
 
 # Below this many values a second thread costs more than it saves.
 _VALUES_PER_THREAD = 2_000_000
@@ -63,13 +71,16 @@ class MemorySource(Source):
     def deliver(self, rows: pa.Table, positions: np.ndarray, extra: dict[str, np.ndarray]) -> UserFrame:
         if self._pandas is not None:
             return self._pandas.iloc[positions].assign(**extra)
-        return to_frame(append_columns(self._table.take(positions), extra))
+        return returned(self, append_columns(self._table.take(positions), extra))
 
     def complete(self, rows: pa.Table, positions: np.ndarray) -> pa.Table:
         return self._table.take(positions)
 
     def frame(self) -> UserFrame:
-        return to_frame(self._table) if self._pandas is None else self._pandas
+        return returned(self, self._table) if self._pandas is None else self._pandas
+
+    def column_frame(self, name: str, spark: SparkSession) -> DataFrame:
+        return rows_to_spark(spark, self._table.select([name]))
 
     @property
     def carried_columns(self) -> list[str]:

@@ -6,6 +6,7 @@ from collections.abc import Iterable, Iterator, Mapping
 import numpy as np
 import pyarrow as pa
 
+from ..design.zones import with_arrow_zones
 from ..kernels.matrix.transpose import copy_columns
 
 _PACKABLE = ("double", "float", "bigint", "int", "smallint", "tinyint")
@@ -30,7 +31,7 @@ def unpack(data: pa.RecordBatch, packs: Packs, order: list[str]) -> pa.RecordBat
     arrays = {}
     for names, array in zip(packs, data.columns):
         if len(names) == 1:
-            arrays[names[0]] = array
+            arrays[names[0]] = with_arrow_zones(array)
             continue
         flat = array.flatten()
         values = _by_column((flat.fill_null(0) if flat.null_count else flat).to_numpy(), len(names))

@@ -12,7 +12,7 @@ from ..engine.source import Source
 from ..errors import SubdataError, first_line
 from .dataframe import DataFrameSource
 from .memory import MemorySource
-from .nested import with_fields
+from .model_view import model_view
 from .parquet.automatic import direct_if_plain
 
 if TYPE_CHECKING:
@@ -50,5 +50,5 @@ def as_source(data: Data) -> Source:
     """The source that reads this table."""
     table = as_known_table(data)
     if is_spark_frame(table):
-        return with_fields(direct_if_plain(DataFrameSource(table)))
-    return with_fields(table if isinstance(table, Source) else MemorySource(table))
+        return model_view(direct_if_plain(DataFrameSource(table)))
+    return model_view(table if isinstance(table, Source) else MemorySource(table))

@@ -1,20 +1,26 @@
-"""Arrow rows on the driver as a Spark DataFrame."""
+"""Arrow rows as a Spark DataFrame, whether the driver holds them or tasks make them."""
 
 from __future__ import annotations
 
+import contextlib
+import copy
 import functools
 import json
 import math
-from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 import pyarrow as pa
 
 from ..design.columns import UNUSABLE, is_binary, is_text
-from ..design.marks import spark_json_fields
-from ..design.tables import arrow_field
+from ..design.layouts import in_plain_layout
+from ..design.marks import SPARK_SCHEMA, spark_json_fields
+from ..design.tables import arrow_field, travels_as_text
 from ..engine.runners.session import is_connect
+from ..engine.runners.spark import explained_failure
+from ..errors import SubdataError, announce, listing
 from ..thresholds import THRESHOLDS
 
 if TYPE_CHECKING:
@@ -62,18 +68,82 @@ def from_piece(piece: bytes | pa.Buffer) -> Iterator[pa.RecordBatch]:
     return iter(pa.ipc.open_stream(piece))
 
 
-def to_dataframe(spark: SparkSession, table: pa.Table, fields: Sequence[StructField]) -> DataFrame:
-    """Rows as a DataFrame with exactly these fields. They stay in Arrow, so no value is converted."""
-    pieces = list(to_pieces(table.rename_columns(numbered_columns(len(fields)))))
-    replay: Any
-    if is_connect(spark) and sum(map(len, pieces)) > THRESHOLDS.connect_function_bytes:
-        # A function travels inside one request. Rows are uploaded apart, in as many as they need.
-        carrier = spark.createDataFrame(pd.DataFrame({"piece": pieces}), "piece binary")
-        replay = _replay_rows
-    else:
-        carrier = spark.range(0, 1, 1, 1)
-        replay = functools.partial(_replay_pieces, pieces)
-    return carrier.mapInArrow(replay, numbered_struct(fields)).toDF(*(each.name for each in fields))
+# Makes rows in a task, from the batches of a DataFrame that says which.
+MakeRows = Callable[[Iterable[pa.RecordBatch]], Iterator[pa.RecordBatch]]
+
+
+@dataclass(frozen=True)
+class TaskRows:
+    """Rows that Spark's tasks make in Arrow. They keep the types that Spark lacks until they become a DataFrame."""
+
+    schema: pa.Schema
+    carrier: DataFrame
+    make: MakeRows
+
+    @classmethod
+    def of_frame(cls, frame: DataFrame) -> TaskRows:
+        fields = frame.schema.fields
+        schema = pa.schema(map(arrow_field, fields))
+        names = numbered_columns(len(fields))
+        columns = []
+        for name, spark_field, column in zip(names, fields, schema):
+            if travels_as_text(spark_field.dataType):
+                name = f"CAST({name} AS STRING)"
+            elif pa.types.is_null(column.type) and spark_field.dataType.typeName() != "void":
+                raise SubdataError(column.metadata[UNUSABLE].decode())
+            columns.append(name)
+        described = [
+            each.jsonValue() | ({"type": "string"} if travels_as_text(each.dataType) else {}) for each in fields
+        ]
+        schema = schema.with_metadata({SPARK_SCHEMA: json.dumps({"type": "struct", "fields": described})})
+        return cls(schema, frame.toDF(*names).selectExpr(*columns), functools.partial(_in_schema, schema))
+
+    @classmethod
+    def of_table(cls, spark: SparkSession, table: pa.Table) -> TaskRows:
+        pieces = list(to_pieces(table))
+        if is_connect(spark) and sum(map(len, pieces)) > THRESHOLDS.connect_function_bytes:
+            # A function travels inside one request. Rows are uploaded apart, in as many as they need.
+            return cls(
+                table.schema, spark.createDataFrame(pd.DataFrame({"piece": pieces}), "piece binary"), _replay_rows
+            )
+        return cls(table.schema, spark.range(0, 1, 1, 1), functools.partial(_replay_pieces, pieces))
+
+    def mapped(self, function: MakeRows, columns: StructType | str) -> DataFrame:
+        """A DataFrame of what ``function`` makes of each task's rows."""
+        udf: Any = functools.partial(_after, self.make, function)
+        return self.carrier.mapInArrow(udf, columns)
+
+    def batches(self) -> Iterator[pa.RecordBatch]:
+        """In order, brought to the driver one task's at a time."""
+        with explained_failure():
+            for row in self.mapped(_as_pieces, "piece binary").toLocalIterator():
+                yield from from_piece(bytes(row[0]))
+
+    def to_frame(self, fields: Sequence[StructField] | None = None) -> DataFrame:
+        """With these fields, or else the nearest that Spark has."""
+        from pyspark.sql import functions
+        from pyspark.sql.types import IntegerType, StringType, StructField
+
+        fields = spark_fields(self.schema) if fields is None else fields
+        # Python cannot hand Spark an interval with months. Files hold one as a count, and a DataFrame gives its text.
+        are_counts = [pa.types.is_integer(each) for each in self.schema.types]
+        handed = [
+            StructField(each.name, IntegerType() if is_count else StringType())
+            if travels_as_text(each.dataType)
+            else each
+            for each, is_count in zip(fields, are_counts)
+        ]
+        cast = functools.partial(_in_schema, numbered_schema(handed))
+        frame = self.mapped(cast, numbered_struct(handed))
+        for name, each, is_count in zip(frame.columns, fields, are_counts):
+            if travels_as_text(each.dataType):
+                column = functions.col(name).cast("interval month") if is_count else functions.col(name)
+                frame = frame.withColumn(name, column.cast(each.dataType))
+        return frame.toDF(*(each.name for each in fields))
+
+
+def _after(make: MakeRows, function: MakeRows, batches: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
+    return function(make(batches))
 
 
 def _replay_pieces(pieces: Iterable[bytes], _: object) -> Iterator[pa.RecordBatch]:
@@ -85,32 +155,65 @@ def _replay_rows(batches: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
     return _replay_pieces((piece.as_py() for batch in batches for piece in batch.column(0)), None)
 
 
-def rows_to_spark(spark: SparkSession, rows: pa.Table) -> DataFrame:
-    """Arrow rows as a DataFrame."""
-    fields = spark_fields(rows.schema)
-    return to_dataframe(spark, as_spark_types(fields)(rows), fields)
+def _as_pieces(batches: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
+    for batch in batches:
+        for piece in to_pieces(pa.Table.from_batches([batch])):
+            yield pa.record_batch([pa.array([piece])], ["piece"])
 
 
-def spark_fields(schema: pa.Schema, ignoring: Collection[str] = ()) -> list[StructField]:
-    """The nearest that Spark has to each column. Its own account holds for all that are not among ``ignoring``."""
+def _in_schema(schema: pa.Schema, batches: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
+    for batch in batches:
+        arrays = [
+            array if array.type == wanted else in_plain_layout(array).cast(wanted, safe=False)
+            for array, wanted in zip(batch.columns, schema.types)
+        ]
+        yield pa.RecordBatch.from_arrays(arrays, schema=schema)
+
+
+def rows_to_spark(spark: SparkSession, rows: pa.Table, fields: Sequence[StructField] | None = None) -> DataFrame:
+    """Arrow rows as a DataFrame. They stay in Arrow, so no value passes through Python's types."""
+    announce_lost_nanoseconds(rows)
+    return TaskRows.of_table(spark, rows).to_frame(fields)
+
+
+def has_nanoseconds(arrow_type: pa.DataType) -> bool:
+    return "[ns" in str(arrow_type)
+
+
+def announce_lost_nanoseconds(rows: pa.Table) -> None:
+    """Before these rows, or more like them, go to Spark."""
+    losing = []
+    for column, values in zip(rows.schema, rows.columns):
+        if has_nanoseconds(column.type):
+            try:
+                values.cast(arrow_field(_spark_field(column)).type)
+            except pa.ArrowInvalid:
+                losing.append(column.name)
+    if losing:
+        announce(
+            [f"Spark has no nanoseconds, so those of {listing(losing)} are cut. To keep them, work without Spark."]
+        )
+
+
+def spark_fields(schema: pa.Schema) -> list[StructField]:
+    """Spark's own account of each column, or else the nearest that it has."""
     from pyspark.sql.types import StructField
 
-    known = {
-        each["name"]: StructField.fromJson(each)
-        for each in spark_json_fields(schema)
-        if each["name"] not in ignoring and _is_safe_to_load(each["type"])
-    }
-    return [known.get(each.name) or _spark_field(each) for each in schema]
+    known = {}
+    for described in spark_json_fields(schema):
+        if _is_safe_to_load(described["type"]):
+            with contextlib.suppress(Exception):  # A type that this version of Spark lacks.
+                known[described["name"]] = StructField.fromJson(copy.deepcopy(described))  # Which changes its argument.
+    return [known[each.name] if _can_hand_over(known.get(each.name)) else _spark_field(each) for each in schema]
 
 
-def as_spark_types(fields: Sequence[StructField]) -> Callable[[pa.Table], pa.Table]:
-    """A function that casts rows to these fields, under numbered names."""
-    return functools.partial(_cast_columns, [arrow_field(each).type for each in fields])
+def _can_hand_over(spark_field: StructField | None) -> bool:
+    return spark_field is not None and not pa.types.is_null(arrow_field(spark_field).type)
 
 
-def _cast_columns(types: list[pa.DataType], rows: pa.Table) -> pa.Table:
-    arrays = [column.cast(each, safe=False) for column, each in zip(rows.columns, types)]
-    return pa.table(arrays, numbered_columns(len(types)))
+def numbered_schema(fields: Sequence[StructField]) -> pa.Schema:
+    """The Arrow types in which Spark takes these fields."""
+    return pa.schema(zip(numbered_columns(len(fields)), (arrow_field(each).type for each in fields)))
 
 
 def _is_safe_to_load(spark_type: object) -> bool:

@@ -43,4 +43,4 @@ def example_results(name="x2"):
 
 FIRST_KINDS = ["iboss", "glm", "penalized", "debiased", "thresholded", "refit", "score_test", "jackknife", "grouped"]
 KINDS = [*FIRST_KINDS, "pooled", "clustered", "absorbed", "clustered_ratio", "subsample", "curves"]
-KINDS_BY_VERSION = {1: FIRST_KINDS, 2: [*FIRST_KINDS, "pooled"], 3: KINDS}
+KINDS_BY_VERSION = {1: FIRST_KINDS, 2: [*FIRST_KINDS, "pooled"], 3: KINDS, 4: KINDS}

@@ -44,24 +44,30 @@ def metadata(columns, partition_by=(), mapping=None):
     return {"metaData": described | {"partitionColumns": partition_by, "configuration": settings}}
 
 
-def add(folder, name, table, partition=None, deleted=None, **options):
+def add(folder, name, table, partition=None, deleted=None, inline=False, **options):
     """Write a file, and return the action that adds it."""
     (folder / name).parent.mkdir(parents=True, exist_ok=True)
     pq.write_table(table, folder / name, **options)
     action = {"path": name, "partitionValues": partition or {}, "size": (folder / name).stat().st_size}
     action |= {"modificationTime": 0, "dataChange": True, "stats": json.dumps({"numRecords": len(table)})}
-    return {"add": action | ({"deletionVector": _deletion_vector(folder, deleted)} if deleted else {})}
+    return {"add": action | ({"deletionVector": _deletion_vector(folder, deleted, inline)} if deleted else {})}
 
 
-def _deletion_vector(folder, deleted):
+def _in_z85(content):
+    words = struct.unpack(f">{len(content) // 4}I", content)
+    return "".join(_Z85[word // 85**i % 85] for word in words for i in range(4, -1, -1))
+
+
+def _deletion_vector(folder, deleted, inline):
     from pyroaring import BitMap64
 
     name = uuid.uuid4()
     bitmap = struct.pack("<i", _DELETION_VECTOR_MAGIC) + BitMap64(deleted).serialize()
     content = b"\x01" + struct.pack(">i", len(bitmap)) + bitmap + struct.pack(">I", zlib.crc32(bitmap))
     (folder / f"deletion_vector_{name}.bin").write_bytes(content)
-    in_z85 = "".join(_Z85[word // 85**i % 85] for word in struct.unpack(">4I", name.bytes) for i in range(4, -1, -1))
-    place = {"storageType": "u", "pathOrInlineDv": in_z85, "offset": 1}
+    place = {"storageType": "u", "pathOrInlineDv": _in_z85(name.bytes), "offset": 1}
+    if inline:
+        place = {"storageType": "i", "pathOrInlineDv": _in_z85(bitmap + bytes(-len(bitmap) % 4))}
     return place | {"sizeInBytes": len(bitmap), "cardinality": len(deleted)}
 
 

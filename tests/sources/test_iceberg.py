@@ -1,6 +1,7 @@
 """sd.iceberg against pyiceberg's own scan."""
 
 import datetime
+import json
 from pathlib import Path
 
 import numpy as np
@@ -131,3 +132,27 @@ def test_what_is_no_table_is_refused(tmp_path):
 def test_on_spark(spark, table):
     rows = sd.select(sd.iceberg(table, where="id >= 100"), "x1", k=4)
     assert sorted(row.id for row in rows.collect()) == sorted(sd.select(FRAME[100:], "x1", k=4)["id"])
+
+
+def test_an_older_snapshot_has_its_own_rows_and_columns(table, tmp_path):
+    first = table.snapshots()[0].snapshot_id
+    table.manage_snapshots().create_tag(first, "monday").create_branch(first, "trial").commit()
+    table.update_schema().rename_column("x1", "first").commit()
+    for snapshot in (first, "monday"):
+        assert rows_of(sd.iceberg(table, snapshot=snapshot)) == rows_of(table.scan(snapshot_id=first).to_arrow())
+    assert sd.iceberg(table, snapshot="trial", where="first > 0").count() == (FRAME["x1"][:300] > 0).sum()
+    with pytest.raises(sd.SubdataError, match="no snapshot 5.*'monday'"):
+        sd.iceberg(table, snapshot=5)
+    job = ["glm", "--input", table.metadata_location, "--formula", "y ~ x1", "--output", str(tmp_path / "fit")]
+    assert main([*job, "--snapshot", str(first)]) == 0 and sd.load(tmp_path / "fit").n_rows == 300
+
+
+def test_bounds_from_before_a_date_was_promoted_are_days(tmp_path):
+    rows = pa.table({"day": [datetime.date(2024, 1, day) for day in (1, 2, 3)]})
+    table = iceberg_table(tmp_path, rows.schema)
+    table.append(rows)
+    described = json.loads(table.metadata.model_dump_json())
+    [old] = described["schemas"]
+    described["schemas"].append(old | {"schema-id": 1, "fields": [old["fields"][0] | {"type": "timestamp"}]})
+    (file := tmp_path / "v9.metadata.json").write_text(json.dumps(described | {"current-schema-id": 1}))
+    assert [sd.iceberg(file, where=f"day >= '2024-01-0{day}'").count() for day in (1, 2, 4)] == [3, 2, 0]

@@ -9,17 +9,19 @@ import functools
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from ...design.identities import key_buckets
 from ...design.keys import Key
-from ...design.tally import CHECKSUM_MODULUS
+from ...design.tally import CHECKSUM_MODULUS, Tally
 from ...errors import INPUT_CHANGED, SubdataError
 from ...kernels.grouping import groups
 from ...kernels.hashing import Stream, row_bucket
 from ...thresholds import THRESHOLDS
 from ..checked_table import tally_among
+from ..merging import merged
 from ..progress import current_call, one_pass
 from ..runners.base import Groups, Record, Stage, Task
 from .items import Items, TableItems
@@ -125,5 +127,17 @@ class Buckets(Items[KeyedRows]):
 
     def lasting_stage(self, task: Task) -> Stage:
         """It reads and shuffles the table anew whenever it is run. The rows must be those of any earlier run."""
-        scattered = self._rows.stage(self._scatter, outlives_call=True)
-        return scattered.regroup(functools.partial(_gather, task, self._received), self.senders)
+        # No driver may see this stage's tallies, so they go to a bucket of their own.
+        scattered = self._rows.stage(self._scatter, outlives_call=True, tally_key=self.senders)
+        gather = functools.partial(_gather, task, self._received)
+        checked = functools.partial(_gather_or_check, gather, self.senders, self._rows.table.tally)
+        return scattered.regroup(checked, self.senders)
+
+
+def _gather_or_check(
+    gather: Task, tally_key: int, expected: Tally, key: int, values: Iterator[Any]
+) -> Iterator[Record]:
+    if key == tally_key:
+        (merged(values) or Tally()).require_same(expected)
+    else:
+        yield from gather(key, values)

@@ -52,10 +52,10 @@ class TableItems(Items[Item]):
         self._prepare = prepare
         self.senders = table.source.partitions(read)
 
-    def stage(self, task: Task, outlives_call: bool = False) -> Stage:
+    def stage(self, task: Task, outlives_call: bool = False, tally_key: int = TALLY_KEY) -> Stage:
         """Its records include the tasks' tallies."""
         read = replace(self._read, outlives_call=outlives_call)
-        return self.table.source.read(read, functools.partial(_with_items, self._prepare, task))
+        return self.table.source.read(read, functools.partial(_with_items, self._prepare, task, tally_key))
 
     def run(self, task: Task, then: Callable[[Stage], Stage]) -> list[Record]:
         with one_pass(self.table.source.runner.spark):
@@ -76,7 +76,7 @@ def _converted(prepare: Any, convert: Any, batches: Iterator[Batch], tally: Tall
     return map(convert, prepare(batches, tally))
 
 
-def _with_items(prepare: Any, task: Task, partition: int, batches: Iterator[Batch]) -> Iterator[Record]:
+def _with_items(prepare: Any, task: Task, tally_key: int, partition: int, batches: Iterator[Batch]) -> Iterator[Record]:
     tally = Tally()
     yield from task(partition, prepare(batches, tally))
-    yield TALLY_KEY, tally
+    yield tally_key, tally

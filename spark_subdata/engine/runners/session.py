@@ -3,18 +3,11 @@
 from __future__ import annotations
 
 import contextlib
-import datetime
-import re
 import sys
-import zoneinfo
 from typing import TYPE_CHECKING
-
-from ...errors import SubdataError
 
 if TYPE_CHECKING:
     from pyspark.sql import SparkSession
-
-_FIXED_OFFSET = re.compile(r"(Z|UTC?|GMT|Etc/UTC)?((?P<sign>[-+])(?P<hours>\d\d?):?(?P<minutes>\d\d)?)?")
 
 
 def active_session(spark: SparkSession | None = None) -> SparkSession | None:
@@ -45,20 +38,30 @@ def major_version(spark: SparkSession) -> int:
     return int(spark.version.split(".")[0])
 
 
-def session_zone(spark: SparkSession | None) -> datetime.tzinfo:
-    """The zone of a time that names none."""
-    return named_zone((spark and setting(spark, "spark.sql.session.timeZone")) or "UTC")
+def session_zone(spark: SparkSession | None) -> str:
+    """Spark's name for the zone of a time that names none. Without a session it is UTC."""
+    return effective_setting(spark, "spark.sql.session.timeZone") or "UTC"
 
 
-def named_zone(name: str) -> datetime.tzinfo:
-    """From a name that Java takes, such as Europe/Paris or GMT+08:00."""
-    if offset := _FIXED_OFFSET.fullmatch(name):
-        span = datetime.timedelta(hours=int(offset["hours"] or 0), minutes=int(offset["minutes"] or 0))
-        return datetime.timezone(-span if offset["sign"] == "-" else span)
-    try:
-        return zoneinfo.ZoneInfo(name)
-    except (KeyError, ValueError):
-        raise SubdataError(f"Python knows no time zone {name!r}. Use a name such as 'Europe/Paris'.") from None
+def is_ansi(spark: SparkSession | None) -> bool:
+    """Whether casts follow ANSI rules. Without a session they do, as by default in Spark 4."""
+    return spark is None or effective_setting(spark, "spark.sql.ansi.enabled") == "true"
+
+
+def is_case_sensitive(spark: SparkSession | None) -> bool:
+    return is_set_to(spark, "spark.sql.caseSensitive", "true")
+
+
+def is_set_to(spark: SparkSession | None, name: str, value: str) -> bool:
+    """Whether a setting was given this value, in any letter case."""
+    return spark is not None and (setting(spark, name) or "").strip().lower() == value
+
+
+def effective_setting(spark: SparkSession | None, name: str) -> str | None:
+    """One of Spark's own settings, or its default. None where there is no session or the platform refuses to say."""
+    with contextlib.suppress(Exception):
+        return spark.conf.get(name) if spark else None
+    return None
 
 
 def setting(spark: SparkSession, name: str) -> str | None:

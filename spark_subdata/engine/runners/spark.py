@@ -21,7 +21,6 @@ from .worker import FAILED_KEY, RECORD_COLUMNS, convert_values, from_rows, run_g
 if TYPE_CHECKING:
     from pyspark.resource import ResourceProfile
     from pyspark.sql import DataFrame, SparkSession
-    from pyspark.sql.types import StructType
 
 _MAX_TASKS = 10_000
 _SPARK_HASH_SEED = 42
@@ -54,12 +53,8 @@ class SparkStage:
     @contextlib.contextmanager
     def running(self) -> Iterator[None]:
         """For whatever makes Spark run it."""
-        try:
-            with bounded_batches(self._records.sparkSession, self._max_batch_rows):
-                yield
-        except Exception as error:
-            _raise_known_cause(str(error))
-            raise
+        with explained_failure(), bounded_batches(self._records.sparkSession, self._max_batch_rows):
+            yield
 
     def collect(self) -> list[Record]:
         with self.running():
@@ -83,10 +78,9 @@ class SparkStage:
 
         return RecoverableGroups(shuffled)
 
-    def as_frame(self, convert: Callable[[Iterator[Any]], Iterator[pa.RecordBatch]], schema: StructType) -> DataFrame:
-        """The rows that ``convert`` makes of the values under keys that are not negative."""
-        udf: Any = functools.partial(convert_values, convert)
-        return self._records.mapInArrow(udf, schema)
+    def as_rows(self, convert: Callable[[Iterator[Any]], Iterator[pa.RecordBatch]]) -> tuple[DataFrame, Any]:
+        """The records, and a function of their batches that gives ``convert`` the values under keys from zero up."""
+        return self._records, functools.partial(convert_values, convert)
 
     def _dealt_out(self, tasks: int | None) -> DataFrame:
         from pyspark.sql import functions
@@ -119,7 +113,23 @@ class SparkGroups:
             release(self._ordered)
 
 
+@contextlib.contextmanager
+def explained_failure() -> Iterator[None]:
+    """For whatever makes Spark run tasks. A failure whose cause is known becomes a ``SubdataError``."""
+    try:
+        yield
+    except SubdataError:
+        raise
+    except Exception as error:
+        _raise_known_cause(str(error))
+        raise
+
+
 def _raise_known_cause(trace: str) -> None:
+    if refusal := re.search(r"spark_subdata\.errors\.\w+: (.*)", trace):  # Of a task that makes a DataFrame's rows.
+        raise SubdataError(refusal[1]) from None
+    if cast := re.search(r"\[CAST_(?:INVALID_INPUT|OVERFLOW)\] (.*?\.) [A-Z]", trace):
+        raise SubdataError(f"Spark cannot compute the table: {cast[1]} Mend the filter or the query.") from None
     missing = re.search(r"ModuleNotFoundError: No module named '([\w.]+)'", trace)
     if missing:
         raise SubdataError(

@@ -1,13 +1,16 @@
 """The fields that every result takes from its run."""
 
+from collections.abc import Sequence
 from typing import TypedDict
 
 from ...design.expressions import Expression
 from ...design.terms import Design
+from ...design.units import saved_units
 from ...engine.checked_table import CheckedTable
 from ...engine.dataset import Dataset
 from ...errors import announce
 from ...results.margins import TableRows
+from ...sources.derived import zone_of
 
 
 class RunFacts(TypedDict):
@@ -17,11 +20,13 @@ class RunFacts(TypedDict):
     route: str
     event: str | None
     warnings: list[str]
+    _read_uris: Sequence[str]
 
 
 class FitFacts(RunFacts):
     design: Design
     offset: Expression | None
+    _input_units: list[tuple]
     _fitted_rows: TableRows
 
 
@@ -36,15 +41,18 @@ def run_facts(table: CheckedTable, doubts: list[str]) -> RunFacts:
         route=table.source.route,
         event=table.event,
         warnings=[*table.source.doubts, *doubts],
+        _read_uris=table.source.uris,
     )
 
 
 def fit_facts(dataset: Dataset, doubts: list[str]) -> FitFacts:
     """``run_facts``, and what a regression needs in order to predict."""
     offset = dataset.encoder.offset
+    source = dataset.source
     return {
         "design": dataset.design,
         "offset": offset.expression if offset else None,
-        "_fitted_rows": TableRows(dataset.source, dataset.encoder),
+        "_input_units": saved_units(source.schema, dataset.inputs.names, zone_of(source)),
+        "_fitted_rows": TableRows(source, dataset.encoder, dataset.tally if dataset.is_tally_exact else None),
         **run_facts(dataset, doubts),
     }

@@ -11,13 +11,14 @@ import pyarrow as pa
 
 from ...design.categories import is_present
 from ...design.formula import Formula
-from ...design.inputs import Inputs
+from ...design.inputs import Inputs, cell_checksums
 from ...design.rows import Rows
 from ...design.tally import Tally
 from ...design.variables import column_variable
 from ...engine.dataset import Dataset
 from ...engine.source import GroupedRows, Source
 from ...kernels.hashing import Stream
+from ...sources.derived import session_of
 from ...sources.memory import MemorySource
 
 
@@ -26,6 +27,10 @@ class GroupedDataset(Dataset):
 
     def __init__(self, table: Source, cells: GroupedRows, inputs: Inputs, formula: Formula, **options: Any) -> None:
         self._table_tally, is_complete = tally_of_cells(cells, inputs)
+        if formula.surveyed:
+            [batch] = cells.rows.combine_chunks().to_batches()
+            self._table_tally.checksums = cell_checksums(inputs, batch, cells.counts)
+            self._table_tally.require_same_columns(formula.surveyed)
         self._table_tally.require_rows()
         self._counts = cells.counts[is_complete]
         self._count_column = "rows" + "_" * max(map(len, inputs.names))  # Longer than any other name.
@@ -33,6 +38,9 @@ class GroupedDataset(Dataset):
         source = MemorySource(self._cells.append_column(self._count_column, pa.array(self._counts)))
         source.route = table.route
         source.doubts = table.doubts
+        source.uris = table.uris
+        source.spark = session_of(table)
+        source.may_change_unseen = False
         super().__init__(source, formula, frequency=column_variable(source.schema, self._count_column), **options)
         self.record(self._table_tally)
 

@@ -51,7 +51,6 @@ class SummedDataset(WarmDataset[WarmStart]):
             return super()._find_levels(open_design)
         tally, is_complete = tally_of_cells(cells.means, self.inputs)
         self.record(tally)
-        self.is_tally_exact = False  # It has no checksum.
         self._cells = cells.take(np.flatnonzero(is_complete))
         seen = LevelCounts(open_design.factors)
         seen.add(self._cells.means.rows.combine_chunks().to_batches()[0], None)

@@ -1,5 +1,6 @@
 """``sd.update_subdata``: stored subdata that keeps up with a growing table."""
 
+import contextlib
 import json
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -10,6 +11,8 @@ import pyarrow as pa
 from ...design.columns import Kind
 from ...design.formula import parse_columns
 from ...design.identities import key_identities
+from ...design.layouts import with_every_field
+from ...design.nested import picked, with_nested_fields
 from ...engine.dataset import Dataset
 from ...engine.progress import reported
 from ...engine.source import Source
@@ -19,7 +22,6 @@ from ...sources.files.options import StorageOptions
 from ...sources.files.paths import PathLike, resolve
 from ...sources.files.text_files import read_text
 from ...sources.files.writing import recover, write_folder
-from ...sources.memory import MemorySource
 from ...sources.parquet.folder import read_on_driver
 from ...sources.routes import Data, as_source
 from .plan import plan_selection
@@ -75,10 +77,10 @@ def update_subdata(
 
     old = _stored_rows(folder, new.rows.schema) if is_stored else new.rows[:0]
     unseen = new.rows.filter(pa.array(_is_new(new.rows, old, request.seeds.key)))
-    updated = _select(MemorySource(pa.concat_tables([old, unseen])), columns, request, missing).rows
+    updated = _select(as_source(pa.concat_tables([old, unseen])), columns, request, missing).rows
     entered = int(_is_new(updated, old, request.seeds.key).sum())
     if entered:
-        write_folder(folder, {SETTINGS_FILE: settings}, updated)
+        write_folder(folder, {SETTINGS_FILE: settings}, _readable_by_spark(updated))
     return entered
 
 
@@ -97,7 +99,9 @@ def _select(source: Source, columns: str | Sequence[str], request: SelectionRequ
 
 def _is_new(rows: pa.Table, old: pa.Table, key: Sequence[str]) -> np.ndarray:
     def identities(table: pa.Table) -> np.ndarray:
-        return np.concatenate([np.zeros(0, np.uint64), *(key_identities(batch, key) for batch in table.to_batches())])
+        paths = [with_nested_fields(table.schema)[1].get(name, (name,)) for name in key]
+        found = [key_identities(picked(batch, paths, key), key) for batch in table.to_batches()]
+        return np.concatenate([np.zeros(0, np.uint64), *found])
 
     return ~np.isin(identities(rows), identities(old))
 
@@ -129,3 +133,16 @@ def _stored_rows(path: Location, schema: pa.Schema) -> pa.Table:
         return table.select(schema.names).cast(schema)
     except (pa.ArrowException, ValueError) as error:
         raise SubdataError(f"The new rows' types differ from those in {str(path)!r} ({error}). Cast them.") from None
+
+
+def _readable_by_spark(rows: pa.Table) -> pa.Table:
+    """Spark reads no nanoseconds, which pandas gives every time. They are left out where all are zero."""
+
+    def in_microseconds(field: pa.Field) -> pa.Field:
+        return field.with_type(pa.timestamp("us", field.type.tz)) if pa.types.is_timestamp(field.type) else field
+
+    for i, column in enumerate(rows.schema):
+        with contextlib.suppress(pa.ArrowException):
+            coarser = with_every_field(column, in_microseconds)
+            rows = rows.set_column(i, coarser, rows.column(i).cast(coarser.type))
+    return rows

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import pyarrow as pa
@@ -12,9 +12,10 @@ import pyarrow as pa
 from ...design.tables import UserFrame
 from ...errors import SubdataError
 from ...sources.derived import as_user_frame
-from ...sources.routes import Data, as_known_table
+from ...sources.routes import Data
 from ..display.text import counted
-from ..prediction.effects import Effects, predict_with_effects
+from ..prediction.apply import with_predictions
+from ..prediction.effects import Effects
 from .glm import GlmFit
 
 
@@ -60,7 +61,7 @@ class AbsorbedFit(GlmFit):
     ) -> Any:
         """The same rows with the predicted mean in ``column``: null where an input is missing or a level has no effect.
 
-        On Spark the effects are joined, which may change the order of the rows.
+        On a Spark DataFrame the effects are joined, which may change the order of the rows.
         """
         if interval is not None:
             raise SubdataError(
@@ -68,7 +69,7 @@ class AbsorbedFit(GlmFit):
             )
         table = self.effects() if self._kept_effects is None else self._kept_effects
         effects = Effects(table, dict(zip(self.absorbed, self.effect_columns)))
-        return predict_with_effects(self._predictor(column), effects, as_known_table(data))
+        return with_predictions(replace(self._predictor(column), effects=effects), data)
 
     def margins(self, data: Data | None = None, *, level: float = 0.95) -> Any:
         raise SubdataError("Absorbed effects have no standard errors, so there are no margins. Write them as terms.")

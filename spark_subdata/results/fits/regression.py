@@ -12,6 +12,7 @@ import pandas as pd
 from ...design.encoder import Encoder
 from ...design.expressions import Expression
 from ...design.terms import INTERCEPT, Design
+from ...design.units import by_column, conversions
 from ...errors import SubdataError, check_choice, check_number, listing
 from ...kernels.families.base import Family
 from ...kernels.families.gaussian import Gaussian
@@ -35,6 +36,8 @@ class Fit(Result):
     estimates: Estimates
     family: Family = field(default_factory=lambda: Gaussian(Identity()))
     offset: Expression | None = None
+    # What each input held. A file of format version 3 or earlier does not say.
+    _input_units: list[tuple] = field(default_factory=list)
     _fitted_rows: TableRows | None = None  # Which a saved fit lacks.
 
     @property
@@ -75,8 +78,11 @@ class Fit(Result):
         """
         rows = self._fitted_rows
         if data is not None:
-            rows = TableRows(as_source(data), Encoder.for_prediction(self.design, self.offset))
-            check_inputs(rows.encoder.inputs, rows.source.schema)
+            source = as_source(data)
+            encoder = Encoder.for_prediction(self.design, self.offset)
+            check_inputs(encoder.inputs, source.schema)
+            names = {name: name for name in encoder.inputs.names}
+            rows = TableRows(source, encoder, None, conversions(by_column(self._input_units), source.schema, names))
         if rows is None:
             raise SubdataError("A loaded fit has no rows to average over. Pass them: fit.margins(data).")
         level = check_number("level", level, 0, 1)
@@ -136,7 +142,7 @@ class Fit(Result):
         return with_predictions(predictor, data)
 
     def _predictor(self, column: str) -> Predictor:
-        return Predictor(self.design, self.estimates, self.family, self.offset, column)
+        return Predictor(self.design, self.estimates, self.family, self.offset, column, by_column(self._input_units))
 
     def _with_interval(self, predictor: Predictor, interval: str, level: float) -> Predictor:
         check_choice("interval", interval, ("confidence", "prediction"))

@@ -1,9 +1,10 @@
-"""Predictions with absorbed effects, which are joined to the rows and added to the offset."""
+"""Absorbed effects, looked up for each row or joined to the rows."""
 
 from __future__ import annotations
 
-from dataclasses import replace
-from typing import TYPE_CHECKING, Any, NamedTuple
+from collections.abc import Mapping
+from functools import cached_property
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -11,107 +12,101 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from ...design import sql
+from ...design.as_text import spelt_out
 from ...design.categories import as_text, decoded, is_present
-from ...design.columns import is_binary, is_text, kind_of, value_type
-from ...design.expressions import column_expression, combined
+from ...design.columns import is_text
 from ...design.keys import KeyIndex, as_batch
-from ...design.layouts import plain_layouts
-from ...design.tables import UserFrame, arrow_field, is_spark_frame, to_table
-from ...engine.source import Source
-from ...errors import SubdataError, announce, listing
-from ...sources.routes import Data
-from ...sources.spark_rows import rows_to_spark
-from .apply import with_predictions
-from .predictor import Predictor
+from ...design.tables import UserFrame, arrow_field, to_table
+from ...design.units import InputUnit
+from ...errors import SubdataError
+from ...sources.spark_rows import TaskRows, rows_to_spark
 
 if TYPE_CHECKING:
-    from pyspark.sql import DataFrame
+    from pyspark.sql import Column, DataFrame
 
-_HELPER = "_sd_effect"
-
-
-class Effects(NamedTuple):
-    """The table's first column is the effect's label, and its last but one the estimate."""
-
-    table: pa.Table | UserFrame
-    columns: dict[str, list[str]]  # By label.
+_ESTIMATE = -2
 
 
-def predict_with_effects(predictor: Predictor, effects: Effects, data: Data) -> UserFrame:
-    rows: Any = data.frame() if isinstance(data, Source) else data
-    helpers = [f"{_HELPER}{e}" for e in range(len(effects.columns))]
-    summands = [*map(column_expression, helpers), *filter(None, [predictor.offset])]
-    predictor = replace(predictor, offset=combined("+", summands))
-    if is_spark_frame(rows):
-        return with_predictions(predictor, _joined_on_spark(rows, effects, helpers)).drop(*helpers)
-    table = to_table(rows) if isinstance(rows, pd.DataFrame) else plain_layouts(rows)
-    for name, values in zip(helpers, _looked_up(table, effects)):
-        rows = rows.assign(**{name: values}) if isinstance(rows, pd.DataFrame) else rows.append_column(name, [values])
-    predicted: Any = with_predictions(predictor, rows)
-    return predicted.drop(columns=helpers)
+class Effects:
+    """A table whose first column is the effect's label and whose last but one is the estimate.
 
+    ``columns`` has each effect's key, by its label.
+    """
 
-def _require_alike(name: str, schema: pa.Schema, fitted: pa.DataType) -> None:
-    def sort(arrow_type: pa.DataType) -> tuple[bool, ...]:
-        held = value_type(arrow_type)
-        return is_text(held) or is_binary(held), pa.types.is_temporal(held)
+    def __init__(self, table: pa.Table | UserFrame, columns: dict[str, list[str]]) -> None:
+        if isinstance(table, pd.DataFrame):
+            stored = as_batch(to_table(table))
+            table = pa.table(list(map(spelt_out, stored.columns)), stored.schema.names)
+        self._table = table
+        self._columns = columns
+        self.keys = list(dict.fromkeys(name for names in columns.values() for name in names))
+        self.is_on_driver = isinstance(table, pa.Table)
 
-    kind_of(schema, name)
-    if sort(schema.field(name).type) != sort(fitted):
-        raise _other_type(name)
+    @property
+    def units(self) -> dict[str, InputUnit]:
+        """Those of the keys, which even an older saved fit has in this table."""
+        schema = self._table.schema if self.is_on_driver else pa.schema(map(arrow_field, self._table.schema.fields))
+        return {name: InputUnit.of(schema, name) for name in self.keys}
 
+    @cached_property
+    def _by_label(self) -> dict[str, tuple[KeyIndex, np.ndarray]]:
+        """Each effect's levels, and their estimates with a NaN at the end."""
+        table = self._table
+        if not isinstance(table, pa.Table):
+            rows = TaskRows.of_frame(table)
+            table = pa.Table.from_batches(rows.batches(), rows.schema)
+        found = {}
+        for label, names in self._columns.items():
+            own = table.filter(pc.equal(table.column(0), label))
+            estimates = np.append(own.columns[_ESTIMATE].to_numpy(), np.nan)
+            found[label] = KeyIndex.of(tuple(names), as_batch(own.select(names))), estimates
+        return found
 
-def _other_type(name: str) -> SubdataError:
-    return SubdataError(f"Column {name!r} has another type than at the fit. Cast it back.")
+    def looked_up(self, rows: pa.RecordBatch) -> tuple[np.ndarray, set[str]]:
+        """The sum of each row's effects, or NaN, and the labels of the effects that lack some row's level."""
+        total = np.zeros(len(rows))
+        unseen = set()
+        for label, (index, estimates) in self._by_label.items():
+            fitted = index.values.schema
+            present = np.flatnonzero(np.all([is_present(rows.column(name)) for name in fitted.names], axis=0))
+            arrays = [_in_type(decoded(rows.column(key.name)).take(present), key) for key in fitted]
+            numbers = np.full(len(rows), -1)
+            numbers[present] = index.find(pa.record_batch(arrays, fitted.names))
+            total += estimates[numbers]
+            if (numbers[present] < 0).any():
+                unseen.add(label)
+        return total, unseen
 
+    def joined_to(self, frame: DataFrame, keys: Mapping[str, str], prefix: str) -> tuple[DataFrame, list[str]]:
+        """The frame with a column for each effect, and their names. ``keys`` gives the frame's name for each key."""
+        from pyspark.sql import functions
 
-def _looked_up(rows: pa.Table, effects: Effects) -> list[np.ndarray]:
-    """Each effect's value for each row, or NaN."""
-    table = effects.table
-    if not isinstance(table, pa.Table):
-        table = to_table(table if isinstance(table, pd.DataFrame) else table.toPandas())
-    found = []
-    unseen = []
-    for label, names in effects.columns.items():
-        own = table.filter(pc.equal(table.column(0), label))
-        for name in names:
-            _require_alike(name, rows.schema, own.schema.field(name).type)
-        keys = as_batch(rows.select(names))
-        present = np.flatnonzero(np.all([is_present(array) for array in keys.columns], axis=0))
-        arrays = [_in_type(decoded(keys.column(name)).take(present), own.schema.field(name)) for name in names]
-        numbers = KeyIndex.of(tuple(names), as_batch(own.select(names))).find(pa.record_batch(arrays, names))
-        values = np.full(len(rows), np.nan)
-        values[present] = np.append(own.column(own.num_columns - 2).to_numpy(), np.nan)[numbers]
-        found.append(values)
-        unseen += [label] * bool((numbers < 0).any())
-    if unseen:
-        announce([f"Rows with a level of {listing(unseen)} that has no effect have a null prediction."])
-    return found
+        def column(name: str) -> Column:
+            return functions.col(sql.identifier(name))
+
+        table = rows_to_spark(frame.sparkSession, self._table) if isinstance(self._table, pa.Table) else self._table
+        types = {each.name: each.dataType for each in frame.schema.fields}
+        helpers = [f"{prefix}{e}" for e in range(len(self._columns))]
+        for helper, (label, names) in zip(helpers, self._columns.items()):
+            aliases = [f"{helper}_{j}" for j in range(len(names))]
+            # Text is compared in the collation of the frame's own column.
+            own_keys = [
+                column(name).cast(types[keys[name]])
+                if types[keys[name]].typeName().startswith("string")
+                else column(name)
+                for name in names
+            ]
+            own = table.where(column(table.columns[0]) == label).select(
+                *(key.alias(alias) for key, alias in zip(own_keys, aliases)),
+                column(table.columns[_ESTIMATE]).alias(helper),
+            )
+            matches = [column(keys[name]) == column(alias) for name, alias in zip(names, aliases)]
+            frame = frame.join(functions.broadcast(own) if self.is_on_driver else own, matches, "left").drop(*aliases)
+        return frame, helpers
 
 
 def _in_type(array: pa.Array, fitted: pa.Field) -> pa.Array:
     try:
         return (as_text(array, fitted.name) if is_text(fitted.type) else array).cast(fitted.type)
     except pa.ArrowException:
-        raise _other_type(fitted.name) from None
-
-
-def _joined_on_spark(frame: DataFrame, effects: Effects, helpers: list[str]) -> DataFrame:
-    from pyspark.sql import functions
-
-    table = to_table(effects.table) if isinstance(effects.table, pd.DataFrame) else effects.table
-    is_small = isinstance(effects.table, pa.Table)
-    table = rows_to_spark(frame.sparkSession, table) if isinstance(table, pa.Table) else table
-    schema = pa.schema([arrow_field(each) for each in frame.schema.fields])
-    label_column, *_, estimate_column, _ = (functions.col(sql.identifier(name)) for name in table.columns)
-    for helper, (label, names) in zip(helpers, effects.columns.items()):
-        aliases = [f"{helper}_{j}" for j in range(len(names))]
-        for name in names:
-            _require_alike(name, schema, arrow_field(table.schema[name]).type)
-        keys = [functions.col(sql.identifier(name)) for name in names]
-        own = table.where(label_column == label).select(
-            *(key.alias(alias) for key, alias in zip(keys, aliases)), estimate_column.alias(helper)
-        )
-        matches = [key == functions.col(alias) for key, alias in zip(keys, aliases)]
-        frame = frame.join(functions.broadcast(own) if is_small else own, matches, "left").drop(*aliases)
-    return frame
+        raise SubdataError(f"Column {fitted.name!r} has another type than at the fit. Cast it back.") from None

@@ -5,6 +5,7 @@ import pyarrow as pa
 
 from ...design.encoder import UncheckedRows
 from ...design.nested import picked, with_nested_fields
+from ...design.units import converted
 from ...errors import announce, listing
 from .predictor import Predictor
 
@@ -12,23 +13,35 @@ _BATCH_VALUES = 1 << 22
 _MIN_BATCH_ROWS = 256
 
 
-def predict_in_memory(predictor: Predictor, table: pa.Table, warns: bool = True) -> dict[str, np.ndarray]:
+def predict_in_memory(
+    predictor: Predictor, session_zone: str | None, table: pa.Table, warns: bool = True
+) -> dict[str, np.ndarray]:
     """Each output column, with NaN where there is no prediction."""
     schema, nested = with_nested_fields(table.schema)
     predictor = predictor.matched_to(schema)
     encoder = predictor.encoder
-    names = encoder.inputs.names
+    names = predictor.input_names
     paths = [nested.get(name, (name,)) for name in map(predictor.name_in_table, names)]
     inputs = table.select(list(dict.fromkeys(path[0] for path in paths)))
     outputs = [np.empty((len(predictor.output_columns), 0))]
     with_unknown_levels: set[str] = set()
+    without_effects: set[str] = set()
     for batch in inputs.to_batches(max(_MIN_BATCH_ROWS, _BATCH_VALUES // max(encoder.design.width, 1))):
-        rows = encoder.encode_unchecked(picked(batch, paths, names))
+        as_fitted = converted(picked(batch, paths, names), predictor.conversions, session_zone)
+        rows = encoder.encode_unchecked(as_fitted)
+        if predictor.effects:
+            effects, unseen = predictor.effects.looked_up(as_fitted)
+            rows = rows._replace(offset=rows.offset + effects)
+            without_effects |= unseen
         with_unknown_levels |= rows.with_unknown_levels
         outputs.append(_predict(predictor, rows))
     if with_unknown_levels and warns:
         columns = listing(sorted(with_unknown_levels))
         announce([f"Rows with a level of {columns} that the fit never saw have a null prediction."])
+    if without_effects and warns:
+        announce(
+            [f"Rows with a level of {listing(sorted(without_effects))} that has no effect have a null prediction."]
+        )
     return dict(zip(predictor.output_columns, np.hstack(outputs)))
 
 

@@ -12,8 +12,10 @@ import pyarrow as pa
 from ...design import sql
 from ...design.categories import Level
 from ...design.columns import find_field, is_binary, is_text
+from ...design.marks import BY_BYTES, SPARK_SCHEMA, collation_of
 from ...design.nested import with_nested_fields
 from ...design.tables import arrow_field
+from ...design.units import CLOCK_READINGS, DATES, INSTANTS
 from ...errors import SubdataError
 from .predictor import Predictor
 
@@ -22,6 +24,7 @@ if TYPE_CHECKING:
 
 _MAX_INTERVAL_TERMS = 1_000
 _HELPER = "_sd_"
+_SPARK_TIMES = {DATES: "date", INSTANTS: "timestamp_ltz", CLOCK_READINGS: "timestamp_ntz"}
 
 
 def predict_on_spark(predictor: Predictor, frame: DataFrame) -> DataFrame:
@@ -29,10 +32,13 @@ def predict_on_spark(predictor: Predictor, frame: DataFrame) -> DataFrame:
     from pyspark.sql import functions
 
     own_columns = frame.columns
-    predictor, frame = _with_fields(predictor, frame)
+    predictor, frame = _with_fitted_inputs(predictor, frame)
     frame, inputs = _with_inputs(predictor, frame, _arrow_schema(frame))
+    effects: list[str] = []
+    if predictor.effects:
+        frame, effects = predictor.effects.joined_to(frame, predictor.renamed, f"{_HELPER}effect")
     link = predictor.family.link.name
-    steps = {"eta": _linear_predictor(predictor, inputs), "finite": sql.finite(f"{_HELPER}eta")}
+    steps = {"eta": sql.total([_linear_predictor(predictor, inputs), *effects]), "finite": sql.finite(f"{_HELPER}eta")}
     outputs = [sql.mean(link, f"{_HELPER}finite")]
     if predictor.critical:
         steps |= _interval_steps(predictor, predictor.critical, inputs)
@@ -46,19 +52,28 @@ def predict_on_spark(predictor: Predictor, frame: DataFrame) -> DataFrame:
 
 
 def _arrow_schema(frame: DataFrame) -> pa.Schema:
-    return pa.schema([arrow_field(each) for each in frame.schema.fields])
+    return pa.schema([arrow_field(each) for each in frame.schema.fields], {SPARK_SCHEMA: frame.schema.json()})
 
 
-def _with_fields(predictor: Predictor, frame: DataFrame) -> tuple[Predictor, DataFrame]:
-    """With a helper column for each input that is a struct's field."""
+def _with_fitted_inputs(predictor: Predictor, frame: DataFrame) -> tuple[Predictor, DataFrame]:
+    """With a helper column for each input that is a struct's field, or is not held as the fit saw it."""
     from pyspark.sql import functions
 
     schema, nested = with_nested_fields(_arrow_schema(frame))
-    renamed = dict(predictor.matched_to(schema).renamed)
+    predictor = predictor.matched_to(schema)
+    renamed = dict(predictor.renamed)
     for i, (name, in_table) in enumerate(renamed.items()):
-        if in_table in nested:
+        column = stored = functions.col(".".join(map(sql.identifier, nested.get(in_table, (in_table,)))))
+        unit = predictor.units.get(name)
+        if name in predictor.conversions:
+            column = column.cast(_SPARK_TIMES[predictor.conversions[name].kind])
+        elif unit and unit.collation != collation_of(schema, in_table) and is_text(schema.field(in_table).type):
+            if not hasattr(functions, "collate"):
+                raise SubdataError(f"The fit followed a collation of {name!r}, which needs Spark 4. Predict there.")
+            column = functions.collate(column, unit.collation or BY_BYTES)
+        if in_table in nested or column is not stored:
             renamed[name] = f"{_HELPER}field{i}"
-            frame = frame.withColumn(renamed[name], functions.col(".".join(map(sql.identifier, nested[in_table]))))
+            frame = frame.withColumn(renamed[name], column)
     return replace(predictor, renamed=renamed), frame
 
 

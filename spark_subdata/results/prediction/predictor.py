@@ -12,10 +12,13 @@ from ...design.columns import Kind, kind_of, own_name
 from ...design.encoder import Encoder
 from ...design.expressions import Expression
 from ...design.inputs import Inputs
+from ...design.marks import collation_of
 from ...design.terms import Design, Term
+from ...design.units import InputUnit, conversions
 from ...errors import SubdataError
 from ...kernels.families.base import Family
 from ..estimates import Estimates
+from .effects import Effects
 
 
 @dataclass
@@ -25,11 +28,15 @@ class Predictor:
     family: Family
     offset: Expression | None
     column: str = "prediction"
+    units: Mapping[str, InputUnit] = field(default_factory=dict)
+    effects: Effects | None = None
     # An interval is the linear predictor, give or take ``critical * sqrt(its variance + residual_variance)``.
     critical: float | None = None
     residual_variance: float = 0.0
     # The table's name for any input that had another at the fit.
     renamed: Mapping[str, str] = field(default_factory=dict)
+    # The inputs that the table holds as another kind of time.
+    conversions: Mapping[str, InputUnit] = field(default_factory=dict)
 
     @cached_property
     def used_terms(self) -> list[tuple[Term, slice]]:
@@ -45,6 +52,10 @@ class Predictor:
         return Encoder.for_prediction(design, self.offset)
 
     @property
+    def input_names(self) -> list[str]:
+        return list(dict.fromkeys([*self.encoder.inputs.names, *(self.effects.keys if self.effects else ())]))
+
+    @property
     def output_columns(self) -> list[str]:
         return [self.column, f"{self.column}_low", f"{self.column}_high"] if self.critical else [self.column]
 
@@ -53,10 +64,22 @@ class Predictor:
 
     def matched_to(self, schema: pa.Schema) -> Self:
         """For a table that may spell its inputs in another case. One that lacks an input is refused."""
-        inputs = self.encoder.inputs
-        renamed = {name: own_name(schema, self.name_in_table(name)) for name in inputs.names}
-        check_inputs(inputs, schema, renamed)
-        return replace(self, renamed=renamed)
+        renamed = {name: own_name(schema, self.name_in_table(name)) for name in self.input_names}
+        check_inputs(self.encoder.inputs, schema, renamed)
+        units = dict(self.units)
+        if self.effects:
+            for name in self.effects.keys:
+                kind_of(schema, renamed[name])
+            units = self.effects.units | units
+        return replace(self, renamed=renamed, conversions=conversions(units, schema, renamed))
+
+    def collated_inputs(self, schema: pa.Schema) -> list[str]:
+        """The table's names for the inputs whose levels follow a collation. That is the fit's, if the fit says."""
+        return [
+            self.name_in_table(name)
+            for name in self.input_names
+            if (self.units[name].collation if name in self.units else collation_of(schema, self.name_in_table(name)))
+        ]
 
 
 def check_inputs(inputs: Inputs, schema: pa.Schema, renamed: Mapping[str, str] | None = None) -> None:

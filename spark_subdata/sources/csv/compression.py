@@ -29,6 +29,10 @@ def read_bytes(file: Location, limit: int | None) -> bytes:
         raise SubdataError(f"{file.path!r} cannot be read ({error}). Check that it is whole.") from None
 
 
+def is_packed(head: bytes) -> bool:
+    return head.startswith((*_ARROW_CODECS, _ZIP)) or bool(_BZIP2.match(head))
+
+
 def _unpacked(stream: IO[bytes], path: str) -> IO[bytes] | bz2.BZ2File:
     start = stream.read(_MAGIC_BYTES)
     stream.seek(0)

@@ -13,10 +13,11 @@ _MONTHS = (
 _MONTH_OF = {name[:length]: i for i, name in enumerate(_MONTHS, 1) for length in (3, None)} | {"sept": 9}
 _DAY, _MONTH, _NAMED, _YEAR = r"(?P<day>\d\d?)", r"(?P<month>\d\d?)", r"(?P<month>[A-Za-z]{3,9})\.?", r"(?P<year>\d{4})"
 _TIME = r"(?:,?[T ](?P<hour>\d\d?)(?P<rest>:\d\d(?::\d\d(?:\.\d{1,6})?)?) ?(?P<half>[AaPp][Mm])?)?"
+YEAR_FIRST = "year first"
 _FORMS = {
     name: re.compile(pattern + _TIME)
     for name, pattern in {
-        "year first": f"{_YEAR}[-/.]{_MONTH}[-/.]{_DAY}",
+        YEAR_FIRST: f"{_YEAR}[-/.]{_MONTH}[-/.]{_DAY}",
         "day first": f"{_DAY}[-/.]{_MONTH}[-/.]{_YEAR}",
         "month first": f"{_MONTH}[-/.]{_DAY}[-/.]{_YEAR}",
         "day, then the month's name": f"{_DAY}[- ]{_NAMED},?[- ]{_YEAR}",
@@ -41,17 +42,19 @@ def _iso(text: str, form: str) -> str | None:
     return f"{date} {hour:02}{found['rest']}"
 
 
-def date_form(name: str, values: pa.Array) -> str:
-    """The one form that all these values have."""
-    texts = values.unique().to_pylist()
-    fitting = [form for form in _FORMS if all(_iso(text, form) for text in texts)]
+def forms_of(text: str) -> list[str]:
+    """The forms in which this is a date."""
+    return [form for form in _FORMS if _iso(text, form)]
+
+
+def date_form(name: str, fitting: list[str], first: str, stray: str | None) -> str:
+    """The one form that all of a column's values have, given those that fit them all, and any value that has none."""
     if len(fitting) == 1:
         return fitting[0]
-    stray = next((text for text in texts if not any(_iso(text, form) for form in _FORMS)), None)
     fault = "it is not clear which number is the month" if fitting else "the column has dates in several forms"
     fault = "that is no date with a four-digit year" if stray else fault
     raise SubdataError(
-        f"Column {name!r} holds {stray or texts[0]!r}, and {fault}. "
+        f"Column {name!r} holds {stray or first!r}, and {fault}. "
         "Write dates in ISO form, as 2024-01-31, or list the column in text=."
     )
 

@@ -1,8 +1,7 @@
-"""How a CSV file was saved, judged from its first bytes."""
+"""How a CSV file was saved, judged from its first rows."""
 
 from __future__ import annotations
 
-import codecs
 import csv
 import functools
 import io
@@ -12,20 +11,11 @@ from collections import Counter
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from ...errors import SubdataError, announce
+from ...errors import SubdataError
 
-_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-    codecs.BOM_UTF8: "utf-8-sig",
-}
-_OTHER_FORMATS = {b"PK\x03\x04": "an Excel workbook or a zip archive", b"PAR1": "Parquet", b"\xd0\xcf\x11\xe0": "Excel"}
 _DELIMITERS = ("\t", ";", "|", ",")
 _JUDGED_ROWS = 300
-_JUDGED_CHARACTERS = 1 << 22
-_JUDGED_BYTES = 4096
+JUDGED_CHARACTERS = 1 << 22
 # A title fills one cell or two. The header fills at least this share of the columns in use.
 _HEADER_SHARE = 0.6
 # A delimiter needs no more of the rows to agree than this, so that a title does not count against it.
@@ -37,8 +27,7 @@ _NUMBER = re.compile(r"[-+]?[\d.,]*\d([eE][-+]?\d+)?")
 class Dialect:
     delimiter: str
     names: list[str]
-    opening: list[list[str]]  # The rows down to the header, which are not data.
-    opening_length: int  # In characters.
+    opening_length: int  # The characters down to the end of the header, which are not data.
 
 
 class _Row(NamedTuple):
@@ -46,43 +35,8 @@ class _Row(NamedTuple):
     end: int  # Where it ends in the text.
 
 
-def detect_encoding(content: bytes, given: str | None, whole: bool, path: str) -> str:
-    """What a byte-order mark says, else what is given, else what the bytes look like."""
-    for magic, kind in _OTHER_FORMATS.items():
-        if content.startswith(magic):
-            raise SubdataError(f"{path!r} is {kind}, not CSV. Save it as CSV.")
-    for mark, name in _MARKS.items():
-        if content.startswith(mark):
-            return name
-    if given is not None:
-        return given
-    start = content[:_JUDGED_BYTES]
-    if start.count(0) > len(start) // 4:
-        return "utf-16-le" if start[1::2].count(0) > start[::2].count(0) else "utf-16-be"
-    try:
-        codecs.getincrementaldecoder("utf-8")().decode(content, whole)
-    except UnicodeDecodeError as error:
-        text = content.decode("utf-8", "replace")
-        if len(re.findall("[^\x00-\x7f\ufffd]", text)) > text.count("\ufffd"):
-            line = content.count(b"\n", 0, error.start) + 1
-            raise SubdataError(f"{path!r} is UTF-8 but for a stray byte in line {line}. Mend it.") from None
-        announce([f"{path!r} is not UTF-8, so it was read as Windows-1252. If its text looks wrong, pass encoding=."])
-        return "cp1252"
-    return "utf-8"
-
-
-def decode_content(content: bytes, encoding: str, whole: bool, path: str) -> str:
-    """The text of a whole file, or the whole lines of a sample."""
-    try:
-        text = codecs.getincrementaldecoder(encoding)().decode(content, whole)
-    except (UnicodeError, LookupError) as error:
-        raise SubdataError(f"{path!r} cannot be read as {encoding} ({error}). Pass the right encoding=.") from None
-    # Old Windows programs end a file with Ctrl-Z.
-    return text.rstrip("\x1a\x00") if whole else text[: max(text.rfind("\n"), text.rfind("\r")) + 1]
-
-
 def _first_rows(text: str, delimiter: str) -> list[_Row]:
-    stream = io.StringIO(text[:_JUDGED_CHARACTERS], newline="")
+    stream = io.StringIO(text[:JUDGED_CHARACTERS], newline="")
     reader = csv.reader(iter(stream.readline, ""), delimiter=delimiter, skipinitialspace=True)
     try:
         return [_Row([cell.strip() for cell in row], stream.tell()) for row in itertools.islice(reader, _JUDGED_ROWS)]
@@ -138,8 +92,7 @@ def detect_dialect(text: str, delimiter: str | None, path: str) -> Dialect:
     header = rows[at]
     if _is_numeric(header.cells):
         raise SubdataError(f"{path!r} starts with numbers, not with the columns' names. Add a header row.")
-    opening = [row.cells for row in rows[: at + 1] if any(row.cells)]
-    return Dialect(delimiter, header.cells, opening, header.end)
+    return Dialect(delimiter, header.cells, header.end)
 
 
 def _is_numeric(row: list[str]) -> bool:

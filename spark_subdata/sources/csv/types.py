@@ -2,15 +2,19 @@
 
 from __future__ import annotations
 
-import contextlib
 import unicodedata
+from collections import Counter
 from dataclasses import dataclass, field
+from decimal import Decimal
+from typing import NamedTuple
 
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from ...design.columns import MAX_EXACT_INTEGER
 from ...errors import SubdataError
-from .dates import date_form, in_iso_form
+from .cells import is_filled
+from .dates import YEAR_FIRST, date_form, forms_of, in_iso_form
 
 NA_MARKERS = ("NA", "N/A", "n/a", "#N/A", "NaN", "nan", "NULL", "null", "<NA>", "\\N")
 # These mean "missing" only among numbers: elsewhere they may be categories.
@@ -23,8 +27,13 @@ _OTHER_DATE = (
 )
 _HALF_WIDTH = {code + 0xFEE0: code for code in range(ord("!"), ord("~") + 1)}
 _BOOLEAN = "(?i)^(true|false)$"
-_ROWS_FOR_DECIMAL = 2_000
-_ROWS_FOR_TYPE = 200_000
+_WHOLE = r"^[-+]?\d+$"
+# Most cells of most files are like this, which spares them every other test.
+_PLAIN_FRACTION = r"^-?\d+\.(\d\d?|\d{4,})([eE][-+]?\d+)?$"
+_LONG_WHOLE = r"^-?\d{16,}(\.0*)?$"
+_LONG_IDENTIFIERS = pa.decimal128(38, 0)
+_INT64_RANGE = range(-(2**63), 2**63)
+_MIN_BOOLEAN_SHARE = 0.9
 _DATE_TYPES = (pa.date32(), pa.timestamp("us"), pa.timestamp("us", "UTC"))
 
 
@@ -46,17 +55,89 @@ def _number_pattern(decimal: str) -> str:
     return rf"(?i)^[-+\x{{2212}}]?(({whole}([{decimal}]\d*)?|[{decimal}]\d+)(e[-+]?\d+)?|inf|infinity)$"
 
 
-def detect_decimal(columns: list[pa.Array], delimiter: str) -> str | None:
+def _cleaned(text: pa.Array, na: tuple[str, ...]) -> pa.Array:
+    return _without(pc.utf8_trim_whitespace(text), ["", *na])
+
+
+@dataclass
+class Traits:
+    """How many of a column's cells look like each kind of value. Those of any pieces of a table merge."""
+
+    counts: Counter[str] = field(default_factory=Counter)
+    date_forms: Counter[str] = field(default_factory=Counter)
+    # The first value, and the first that is no date.
+    examples: dict[str, str] = field(default_factory=dict)
+
+    @classmethod
+    def of(cls, text: pa.Array, na: tuple[str, ...]) -> Traits:
+        traits = cls()
+        traits.counts["not blank"] = pc.sum(is_filled(text), min_count=0).as_py()
+        values = _without(_cleaned(text, na), _NUMERIC_NA).drop_null()
+        if not len(values):
+            return traits
+        traits.counts["all"] = len(values)
+        traits.examples["first"] = values[0].as_py()
+        others = values.filter(pc.invert(_matches(values, _PLAIN_FRACTION)))
+        traits.counts.update(dict.fromkeys(("like a number", ".", "only ."), len(values) - len(others)))
+        if len(others):
+            traits._count(*pc.value_counts(others).flatten())
+        return traits
+
+    def _count(self, distinct: pa.Array, times: pa.Array) -> None:
+        by_point, by_comma = (_matches(distinct, _number_pattern(mark)) for mark in ".,")
+        either = pc.and_(by_point, by_comma)
+        is_iso, is_other_date = _matches(distinct, _ISO_DATE), _matches(distinct, _OTHER_DATE)
+        found = {
+            ".": by_point,
+            ",": by_comma,
+            "only .": pc.and_not(by_point, by_comma),
+            "only ,": pc.and_not(by_comma, by_point),
+            "either, with .": pc.and_(either, pc.match_substring(distinct, ".")),
+            "either, with ,": pc.and_(either, pc.match_substring(distinct, ",")),
+            "like a number": _matches(distinct, _NUMBER_LIKE),
+            "whole": _matches(distinct, _WHOLE),
+            "boolean": _matches(distinct, _BOOLEAN),
+            "ISO date": is_iso,
+            "ISO time": _matches(distinct, r"^\d{4}-\d\d-\d\d[T ]\d"),
+            "ISO zone": _matches(distinct, r"^\d{4}-\d\d-\d\d[T ]\d.*[Z+-]"),
+            "like a date": is_other_date,
+            "time of day": pc.match_substring(distinct, ":"),
+        }
+        self.counts.update({name: pc.sum(times.filter(mask), min_count=0).as_py() for name, mask in found.items()})
+        long_numbers = distinct.filter(_matches(distinct, r"^[-+]?\d{19,}$")).to_pylist()
+        self.counts["beyond int64"] = sum(int(Decimal(each)) not in _INT64_RANGE for each in long_numbers)
+
+        self.date_forms[YEAR_FIRST] = self.counts["ISO date"]
+        for stray in distinct.filter(pc.invert(is_other_date))[:1].to_pylist():
+            self.examples["no date"] = stray
+        may_be_date = pc.and_not(is_other_date, is_iso)
+        for text, count in zip(distinct.filter(may_be_date).to_pylist(), times.filter(may_be_date).to_pylist()):
+            forms = forms_of(text)
+            self.date_forms.update(dict.fromkeys(forms, count))
+            if not forms:
+                self.examples.setdefault("no date", text)
+
+    def merge(self, later: Traits) -> None:
+        self.counts.update(later.counts)
+        self.date_forms.update(later.date_forms)
+        self.examples = later.examples | self.examples
+
+    def share(self, trait: str) -> float:
+        """Among the cells that are not missing."""
+        return self.counts[trait] / self.counts["all"]
+
+
+def detect_decimal(columns: list[Traits], delimiter: str) -> str | None:
     """The decimal mark, or None where 1,234 or 1.234 could be read either way."""
-    values = pc.utf8_trim_whitespace(pa.concat_arrays([column[:_ROWS_FOR_DECIMAL] for column in columns]))
-    as_point = _matches(values, _number_pattern("."))
-    as_comma = _matches(values, _number_pattern(","))
-    only_point = pc.sum(pc.and_not(as_point, as_comma)).as_py() or 0
-    only_comma = pc.sum(pc.and_not(as_comma, as_point)).as_py() or 0
-    if only_point or only_comma:
-        return "." if only_point >= only_comma else ","
-    either = values.filter(as_point)
-    return None if _share(either, ",") or (delimiter == ";" and _share(either, r"\.")) else "."
+    counts = sum((column.counts for column in columns), Counter[str]())
+    if counts["only ."] or counts["only ,"]:
+        return "." if counts["only ."] >= counts["only ,"] else ","
+    return None if counts["either, with ,"] or (delimiter == ";" and counts["either, with ."]) else "."
+
+
+class ColumnType(NamedTuple):
+    arrow_type: pa.DataType
+    date_form: str | None = None  # Of dates that are not in ISO form.
 
 
 @dataclass(frozen=True)
@@ -65,45 +146,45 @@ class Typing:
 
     decimal: str | None
     na: tuple[str, ...]
-    # By column, as ``infer`` finds them.
-    date_forms: dict[str, str] = field(default_factory=dict)
 
-    def _cleaned(self, text: pa.Array) -> pa.Array:
-        return _without(pc.utf8_trim_whitespace(text), ["", *self.na])
-
-    def infer(self, name: str, text: pa.Array) -> pa.DataType:
+    def infer(self, name: str, traits: Traits) -> ColumnType:
         """The type that most of a column's cells have."""
-        values = _without(self._cleaned(text)[:_ROWS_FOR_TYPE], _NUMERIC_NA).drop_null()
-        if not len(values):
-            return pa.float64()
-        if _share(values, _ISO_DATE) > 0.5:
-            for candidate in _DATE_TYPES:
-                with contextlib.suppress(pa.ArrowInvalid):
-                    return values.filter(_matches(values, _ISO_DATE)).cast(candidate).type
-            return pa.timestamp("us")
-        if _share(values, _OTHER_DATE) > 0.5 and _share(values, _number_pattern(self.decimal or ".")) < 1:
-            self.date_forms[name] = date_form(name, _without(self._cleaned(text), _NUMERIC_NA).drop_null())
-            return pa.timestamp("us") if _share(self._cleaned(text), ":") else pa.date32()
-        if _share(values, _NUMBER_LIKE) >= 0.5:
-            return pa.int64() if _share(self._cleaned(text), r"^[-+]?\d{1,19}$") == 1 else pa.float64()
-        return pa.bool_() if _share(values, _BOOLEAN) > 0.9 else pa.string()
+        counts = traits.counts
+        if not counts["all"]:
+            return ColumnType(pa.float64())
+        if traits.share("ISO date") > 0.5:
+            zone = "UTC" if counts["ISO zone"] else None
+            return ColumnType(pa.timestamp("us", zone) if counts["ISO time"] else pa.date32())
+        if traits.share("like a date") > 0.5 and traits.share(self.decimal or ".") < 1:
+            fitting = [form for form, count in traits.date_forms.items() if count == counts["all"]]
+            form = date_form(name, fitting, traits.examples["first"], traits.examples.get("no date"))
+            return ColumnType(pa.timestamp("us") if counts["time of day"] else pa.date32(), form)
+        if traits.share("whole") == 1:
+            return ColumnType(_LONG_IDENTIFIERS if counts["beyond int64"] else pa.int64())
+        if traits.share("like a number") >= 0.5:
+            return ColumnType(pa.float64())
+        return ColumnType(pa.bool_() if traits.share("boolean") > _MIN_BOOLEAN_SHARE else pa.string())
 
-    def convert(self, name: str, text: pa.Array, target: pa.DataType) -> pa.Array:
+    def convert(self, name: str, text: pa.Array, column_type: ColumnType) -> pa.Array:
         """The column in this type. A cell that does not fit it is refused."""
-        values = self._cleaned(text)
+        target = column_type.arrow_type
+        values = _cleaned(text, self.na)
         if target == pa.string():
             return _composed(values)
         values = _without(values, _NUMERIC_NA)
         if target == pa.bool_():
             return _checked(name, values, _BOOLEAN, "true or false").cast(target)
-        if name in self.date_forms:
-            values = in_iso_form(name, values, self.date_forms[name])
+        if column_type.date_form:
+            values = in_iso_form(name, values, column_type.date_form)
         if target not in _DATE_TYPES:
             values = self._plain_numbers(name, values)
         try:
-            return values.cast(target)
+            typed = values.cast(target)
         except pa.ArrowInvalid as error:
             raise SubdataError(f"Column {name!r} cannot be read ({error}). Mend it, or list it in text=.") from None
+        if target == pa.float64():
+            _refuse_rounded_identifiers(name, values.filter(pc.greater_equal(pc.abs(typed), float(MAX_EXACT_INTEGER))))
+        return typed
 
     def _plain_numbers(self, name: str, values: pa.Array) -> pa.Array:
         if self.decimal is None and len(doubtful := values.filter(_matches(values, r"\d[.,]\d"))):
@@ -118,6 +199,16 @@ class Typing:
         )
         values = pc.replace_substring_regex(values, f"^\\+|[{_GROUPING}{'.' if self.decimal == ',' else ','}]", "")
         return pc.replace_substring(pc.replace_substring(values, ",", "."), "\u2212", "-")
+
+
+def _refuse_rounded_identifiers(name: str, large_numbers: pa.Array) -> None:
+    """A whole number with more digits than any double is printed with is no measurement."""
+    for text in large_numbers.filter(_matches(large_numbers, _LONG_WHOLE)).to_pylist():
+        if Decimal(text) not in (Decimal(float(text)), Decimal(repr(float(text)))):
+            raise SubdataError(
+                f"Column {name!r} holds {text!r} beside numbers that are not plain and whole, and a double would round "
+                "it. If it is an identifier, list the column in text=."
+            )
 
 
 def _in_half_width(values: pa.Array) -> pa.Array:

@@ -16,7 +16,7 @@ if TYPE_CHECKING:
 
 # A row must fit in one message.
 _PIECE_BYTES = 8 << 20
-_SCHEME_AND_AUTHORITY = re.compile(r"^[^/]*:(//[^/]*)?")
+SCHEME_AND_AUTHORITY = re.compile(r"^[^/]*:(//[^/]*)?")
 
 
 def escape_wildcards(path: str) -> str:
@@ -46,7 +46,7 @@ class ConnectStore(Store):
         if files is None:
             return None
         rows = files.select("path", "length").collect()
-        return [fs.FileInfo(_SCHEME_AND_AUTHORITY.sub("", uri), fs.FileType.File, size=size) for uri, size in rows]
+        return [fs.FileInfo(SCHEME_AND_AUTHORITY.sub("", uri), fs.FileType.File, size=size) for uri, size in rows]
 
     @as_os_error()
     def matches(self, pattern: str) -> bool:

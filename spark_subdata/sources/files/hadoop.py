@@ -107,7 +107,7 @@ class HadoopStore(WritableStore):
 def _described(path: str, status: Any) -> fs.FileInfo:
     if status.isDirectory():
         return fs.FileInfo(path, fs.FileType.Directory)
-    return fs.FileInfo(path, fs.FileType.File, size=status.getLen())
+    return fs.FileInfo(path, fs.FileType.File, size=status.getLen(), mtime=status.getModificationTime() / 1e3)
 
 
 class _JavaFile(io.RawIOBase):

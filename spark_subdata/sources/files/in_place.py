@@ -13,6 +13,7 @@ from ..spark_rows import rows_to_spark
 from .connect import escape_wildcards
 from .hadoop import as_os_error
 from .location import Location
+from .parquet_output import Rows, as_frame
 
 if TYPE_CHECKING:
     from pyspark.sql import DataFrame, SparkSession
@@ -37,10 +38,10 @@ def write_file(target: Location, content: bytes) -> None:
     line.coalesce(1).write.mode("overwrite").text(target.uri)
 
 
-def write_folder(target: Location, files: Mapping[str, bytes], rows: DataFrame | pa.Table | None) -> None:
+def write_folder(target: Location, files: Mapping[str, bytes], rows: Rows | None) -> None:
     """Rows on the driver may be the only ones left of what they replace, so a spare copy is made first."""
     if not isinstance(rows, pa.Table):
-        _overwrite(target, files, rows)
+        _overwrite(target, files, None if rows is None else as_frame(rows))
         return
     spare = target.hidden_sibling("next")
     texts = {name: content.decode() for name, content in files.items()}

@@ -89,16 +89,9 @@ class Access:
         except (AttributeError, ImportError, TypeError, ValueError) as error:
             raise SubdataError(f"pyarrow refuses the storage_options ({error}). Mend them, or upgrade it.") from None
 
-    def for_deltalake(self) -> dict[str, str]:
-        is_plain_http = self.values.get("endpoint_override", "").startswith("http://")
-        return self._spelt_for("deltalake") | ({"aws_allow_http": "true"} if is_plain_http else {})
-
     def for_pyiceberg(self) -> dict[str, str]:
-        return self._spelt_for("pyiceberg")
-
-    def _spelt_for(self, library: str) -> dict[str, str]:
         keys = _S3_KEYS if self.is_s3 else _AZURE_KEYS
-        return {getattr(keys[name], library): "true" if value is True else value for name, value in self.values.items()}
+        return {str(keys[name].pyiceberg): "true" if value is True else value for name, value in self.values.items()}
 
 
 def _by_pyarrow_name(options: StorageOptions, keys: dict[str, _Key]) -> dict[str, Any]:

@@ -7,7 +7,7 @@ import os
 import re
 from pathlib import Path
 from typing import TYPE_CHECKING
-from urllib.parse import quote, unquote
+from urllib.parse import parse_qsl, quote, unquote
 
 import pyarrow as pa
 from pyarrow import fs
@@ -143,3 +143,13 @@ def _is_on_the_cluster(path: str, spark: SparkSession) -> bool:
             is_databricks_mount = is_mount and default.scheme() == "dbfs"
             return is_databricks_mount or default.info(first_missing.as_posix()).type != fs.FileType.NotFound
     return False
+
+
+def options_in_uri(text: str) -> StorageOptions:
+    """The keys and options that an S3 path holds, for a library that would not find them there."""
+    if not text.startswith(("s3://", *_SCHEME_ALIASES)):
+        return {}
+    options = dict(parse_qsl(split_query(text)[1].removeprefix("?")))
+    if keys := KEYS_IN_URI.search(text):
+        options["access_key"], _, options["secret_key"] = map(unquote, keys[0].removesuffix("@").partition(":"))
+    return options

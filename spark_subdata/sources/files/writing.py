@@ -8,19 +8,14 @@ import os
 import sys
 import uuid
 from collections.abc import Iterator, Mapping
-from typing import TYPE_CHECKING
 
-import pyarrow as pa
 from pyarrow import fs
 
 from ...errors import SubdataError, first_line
 from . import in_place
 from .location import Location
-from .parquet_output import write_rows
+from .parquet_output import Rows, write_rows
 from .stores import WritableStore
-
-if TYPE_CHECKING:
-    from pyspark.sql import DataFrame
 
 # Of Linux's renameat2.
 _AT_FDCWD = -100
@@ -38,7 +33,7 @@ def write_file(target: Location, content: bytes) -> None:
             store.write(staged.path, content)
 
 
-def write_folder(target: Location, files: Mapping[str, bytes], rows: DataFrame | pa.Table | None = None) -> None:
+def write_folder(target: Location, files: Mapping[str, bytes], rows: Rows | None = None) -> None:
     """Write a folder of these files, and of any rows as Parquet, in place of whatever is there."""
     store = target.store
     with explained_write(target):

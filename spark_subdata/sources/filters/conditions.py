@@ -1,4 +1,4 @@
-"""Conditions on rows, and what a file's statistics say of them.
+"""Conditions on rows, and what statistics say of them.
 
 No condition is a negation: NOT is pushed down to the tests, so a test on a null is simply false.
 As in Spark, NaN equals itself and is above every other number.
@@ -7,14 +7,13 @@ As in Spark, NaN equals itself and is above every other number.
 from __future__ import annotations
 
 import abc
-import bisect
-import contextlib
 import datetime
+import decimal
 import enum
 import functools
 import operator
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -22,16 +21,25 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from ...design.categories import decoded
-from .literals import Literal, UnsupportedFilterError, in_common_type, typed_literal
+from ...design.columns import as_doubles
+from ...errors import SubdataError
 
-_OPPOSITES = {"=": "!=", "!=": "=", "<": ">=", ">=": "<", ">": "<=", "<=": ">"}
+# A constant as it was written. Only a number with an exponent is a float, and only a TIMESTAMP a datetime.
+Literal = str | bool | decimal.Decimal | float | datetime.date | datetime.datetime
+
+IN, NOT_IN = "in", "not in"
+_OPPOSITES = {"=": "!=", "!=": "=", "<": ">=", ">=": "<", ">": "<=", "<=": ">", IN: NOT_IN, NOT_IN: IN}
 _ARROW_FUNCTIONS = {
     "=": "equal", "!=": "not_equal", "<": "less", "<=": "less_equal", ">": "greater", ">=": "greater_equal",
 }  # fmt: skip
-_TRUE_OF_NAN = ("!=", ">", ">=")
-OPERATIONS: dict[str, Callable[[Any, Any], Any]] = {
-    "=": operator.eq, "!=": operator.ne, "<": operator.lt, "<=": operator.le, ">": operator.gt, ">=": operator.ge,
+_ORDERINGS: dict[str, Callable[[Any, Any], Any]] = {
+    "<": operator.lt, "<=": operator.le, ">": operator.gt, ">=": operator.ge,
 }  # fmt: skip
+_TRUE_OF_NAN = ("!=", ">", ">=", NOT_IN)
+
+
+class UnsupportedFilterError(SubdataError):
+    """The readers cannot apply this filter themselves, though Spark may."""
 
 
 class Verdict(enum.IntEnum):
@@ -42,112 +50,120 @@ class Verdict(enum.IntEnum):
     ALL = 2
 
 
-class Extent(NamedTuple):
-    """What is known of a column in some rows. The bounds, if known, leave out null and NaN."""
+class Extents(NamedTuple):
+    """What is known of one column in each of several files or row groups. A bound that is not known is null."""
 
-    type: pa.DataType
-    low: Any = None
-    high: Any = None
-    may_have_nulls: bool = True
-    is_all_null: bool = False
-    may_have_nan: bool = False
+    low: pa.Array
+    high: pa.Array
+    may_have_nulls: np.ndarray
+    is_all_null: np.ndarray
+    may_have_nan: np.ndarray  # Which the bounds leave out.
 
     @classmethod
-    def of_constant(cls, scalar: pa.Scalar) -> Extent:
-        value = scalar.as_py()
-        if value != value:  # NaN
-            return cls(scalar.type, may_have_nulls=False, may_have_nan=True)
-        return cls(scalar.type, value, value, value is None, value is None)
+    def of_constants(cls, values: pa.Array) -> Extents:
+        is_null = _as_mask(values.is_null())
+        bounds = values
+        if pa.types.is_floating(values.type):
+            bounds = pc.if_else(pc.is_nan(values), None, values)
+        return cls(bounds, bounds, is_null, is_null, _as_mask(bounds.is_null()) & ~is_null)
+
+    @classmethod
+    def of_bounds(cls, low: pa.Array, high: pa.Array) -> Extents:
+        """Where nothing else is known."""
+        always = np.ones(len(low), bool)
+        return cls(low, high, always, ~always, always if pa.types.is_floating(low.type) else ~always)
+
+    @classmethod
+    def stack(cls, pieces: list[Extents]) -> Extents:
+        lows, highs, *flags = zip(*pieces)
+        return cls(pa.concat_arrays(lows), pa.concat_arrays(highs), *map(np.concatenate, flags))
 
 
 class Condition(abc.ABC):
+    """The tests in it can be applied once ``binding`` has given them the table's names and types."""
+
     @property
     @abc.abstractmethod
     def columns(self) -> list[str]: ...
 
     @abc.abstractmethod
     def negated(self) -> Condition:
-        """True where this is false, but not where it is null."""
-
-    @abc.abstractmethod
-    def bound(self, name_of: Callable[[str], str], zone: datetime.tzinfo) -> Condition:
-        """With the table's own names for the columns, and the zone of times that name none."""
+        """The condition that is true where this is false, but not where it is null."""
 
     @abc.abstractmethod
     def mask(self, batch: pa.RecordBatch) -> np.ndarray:
         """Whether each row meets it."""
 
     @abc.abstractmethod
-    def judge(self, extents: Mapping[str, Extent]) -> Verdict:
-        """From what is known of any of the columns."""
+    def judge(self, extents: Mapping[str, Extents], count: int) -> np.ndarray:
+        """A ``Verdict`` on each of ``count`` files or row groups, from what is known of any of the columns."""
 
 
 @dataclass(frozen=True)
-class _Junction(Condition):
+class Junction(Condition):
     parts: tuple[Condition, ...]
 
     @property
     def columns(self) -> list[str]:
         return list(dict.fromkeys(name for part in self.parts for name in part.columns))
 
-    def bound(self, name_of: Callable[[str], str], zone: datetime.tzinfo) -> Condition:
-        return replace(self, parts=tuple(part.bound(name_of, zone) for part in self.parts))
 
-
-class All(_Junction):
+class All(Junction):
     def negated(self) -> Condition:
         return AnyOf(tuple(part.negated() for part in self.parts))
 
     def mask(self, batch: pa.RecordBatch) -> np.ndarray:
         return functools.reduce(operator.and_, (part.mask(batch) for part in self.parts))
 
-    def judge(self, extents: Mapping[str, Extent]) -> Verdict:
-        return min(part.judge(extents) for part in self.parts)
+    def judge(self, extents: Mapping[str, Extents], count: int) -> np.ndarray:
+        return functools.reduce(np.minimum, (part.judge(extents, count) for part in self.parts))
 
 
-class AnyOf(_Junction):
+class AnyOf(Junction):
     def negated(self) -> Condition:
         return All(tuple(part.negated() for part in self.parts))
 
     def mask(self, batch: pa.RecordBatch) -> np.ndarray:
         return functools.reduce(operator.or_, (part.mask(batch) for part in self.parts))
 
-    def judge(self, extents: Mapping[str, Extent]) -> Verdict:
-        return max(part.judge(extents) for part in self.parts)
+    def judge(self, extents: Mapping[str, Extents], count: int) -> np.ndarray:
+        return functools.reduce(np.maximum, (part.judge(extents, count) for part in self.parts))
 
 
-class Never(_Junction):
-    """A comparison with NULL, whose negation holds no more than it does."""
+@dataclass(frozen=True)
+class Fixed(Condition):
+    """The same for every row, and so is its negation."""
+
+    holds: bool
+
+    @property
+    def columns(self) -> list[str]:
+        return []
 
     def negated(self) -> Condition:
         return self
 
     def mask(self, batch: pa.RecordBatch) -> np.ndarray:
-        return np.zeros(batch.num_rows, bool)
+        return np.full(batch.num_rows, self.holds)
 
-    def judge(self, extents: Mapping[str, Extent]) -> Verdict:
-        return Verdict.NONE
+    def judge(self, extents: Mapping[str, Extents], count: int) -> np.ndarray:
+        return np.full(count, Verdict.ALL if self.holds else Verdict.NONE)
 
 
-NEVER = Never(())
+# A comparison with NULL.
+NEVER = Fixed(False)
+# Stands in for a test that is left to Spark, so that the rest of the filter can still rule rows out.
+LEFT_TO_SPARK = Fixed(True)
 
 
 @dataclass(frozen=True)
-class _ColumnTest(Condition):
+class IsNull(Condition):
     column: str
-    zone: datetime.tzinfo = field(default=datetime.UTC, kw_only=True)
+    is_negated: bool = False
 
     @property
     def columns(self) -> list[str]:
         return [self.column]
-
-    def bound(self, name_of: Callable[[str], str], zone: datetime.tzinfo) -> Condition:
-        return replace(self, column=name_of(self.column), zone=zone)
-
-
-@dataclass(frozen=True)
-class IsNull(_ColumnTest):
-    is_negated: bool = False
 
     def negated(self) -> Condition:
         return replace(self, is_negated=not self.is_negated)
@@ -155,100 +171,57 @@ class IsNull(_ColumnTest):
     def mask(self, batch: pa.RecordBatch) -> np.ndarray:
         return _as_mask(batch.column(self.column).is_null()) != self.is_negated
 
-    def judge(self, extents: Mapping[str, Extent]) -> Verdict:
-        extent = extents.get(self.column)
-        if extent is None or (extent.may_have_nulls and not extent.is_all_null):
-            return Verdict.UNKNOWN
-        return Verdict.ALL if extent.is_all_null != self.is_negated else Verdict.NONE
-
-
-class _ValueTest(_ColumnTest):
-    """Of a column against constants."""
-
-    @abc.abstractmethod
-    def negated(self) -> _ValueTest: ...
-
-    @abc.abstractmethod
-    def _literals(self) -> tuple[Literal, ...]: ...
-
-    @abc.abstractmethod
-    def _holds(self, array: pa.Array, values: pa.Array) -> pa.Array: ...
-
-    @abc.abstractmethod
-    def _may_hold(self, extent: Extent, values: list) -> bool:
-        """For some value within the bounds, or for NaN if there may be one."""
-
-    def values(self, column: pa.DataType) -> list:
-        """The constants in the column's type, sorted."""
-        known = self.__dict__.setdefault("_values_by_type", {})  # A long IN list is typed once, not for each batch.
-        if column not in known:
-            known[column] = sorted(typed_literal(each, self.column, column, self.zone) for each in self._literals())  # type: ignore[type-var]
-        return known[column]
-
-    def mask(self, batch: pa.RecordBatch) -> np.ndarray:
-        array = decoded(batch.column(self.column))
-        if pa.types.is_null(array.type):
-            return np.zeros(len(array), bool)
-        return _as_mask(self._holds(*in_common_type(array, self.values(array.type)))) & _as_mask(array.is_valid())
-
-    def judge(self, extents: Mapping[str, Extent]) -> Verdict:
-        extent = extents.get(self.column)
-        if extent is not None and extent.is_all_null:
-            return Verdict.NONE
-        if extent is None or extent.low is None or extent.high is None:
-            return Verdict.UNKNOWN
-        try:
-            values = self.values(extent.type)
-            if not self._may_hold(extent, values):
-                return Verdict.NONE
-            may_fail = extent.may_have_nulls or self.negated()._may_hold(extent, values)
-        except (UnsupportedFilterError, TypeError):  # The file's type is not the table's.
-            return Verdict.UNKNOWN
-        return Verdict.UNKNOWN if may_fail else Verdict.ALL
+    def judge(self, extents: Mapping[str, Extents], count: int) -> np.ndarray:
+        if self.column not in extents:
+            return np.full(count, Verdict.UNKNOWN)
+        may_be_null, may_be_set = extents[self.column].may_have_nulls, ~extents[self.column].is_all_null
+        return _verdicts(may_be_set, may_be_null) if self.is_negated else _verdicts(may_be_null, may_be_set)
 
 
 @dataclass(frozen=True)
-class Comparison(_ValueTest):
-    operator: str
-    literal: Literal
+class ValueTest(Condition):
+    """A column against one constant, or against several with IN or NOT IN."""
 
-    def negated(self) -> Comparison:
+    column: str
+    operator: str
+    literals: tuple[Literal, ...]
+    # Once bound: the literals in the type in which Spark would compare them with the column, sorted.
+    values: Any = None
+
+    @property
+    def columns(self) -> list[str]:
+        return [self.column]
+
+    def negated(self) -> ValueTest:
         return replace(self, operator=_OPPOSITES[self.operator])
 
-    def _literals(self) -> tuple[Literal, ...]:
-        return (self.literal,)
+    def mask(self, batch: pa.RecordBatch) -> np.ndarray:
+        array = _in_type(batch.column(self.column), self.values.type)
+        if self.operator in (IN, NOT_IN):
+            is_among = _as_mask(pc.is_in(array, value_set=self.values))
+            return (is_among == (self.operator == IN)) & _as_mask(array.is_valid())
+        return _as_mask(_compared(array, self.operator, self.values[0]))
 
-    def _holds(self, array: pa.Array, values: pa.Array) -> pa.Array:
-        return _compared(array, self.operator, values[0])
+    def judge(self, extents: Mapping[str, Extents], count: int) -> np.ndarray:
+        if self.column not in extents:
+            return np.full(count, Verdict.UNKNOWN)
+        known = extents[self.column]
+        low, high = (_in_type(bound, self.values.type) for bound in (known.low, known.high))
+        has_no_bounds = _as_mask(low.is_null()) | _as_mask(high.is_null())
+        lows, highs = (_in_numpy(bound.fill_null(self.values[0])) for bound in (low, high))
+        may_hold = self._may_hold(lows, highs, known.may_have_nan) | has_no_bounds
+        may_fail = self.negated()._may_hold(lows, highs, known.may_have_nan) | has_no_bounds
+        return _verdicts(may_hold & ~known.is_all_null, may_fail | known.may_have_nulls)
 
-    def _may_hold(self, extent: Extent, values: list) -> bool:
-        if extent.may_have_nan and self.operator in _TRUE_OF_NAN:
-            return True
-        if self.operator == "=":
-            return extent.low <= values[0] <= extent.high
-        return any(OPERATIONS[self.operator](bound, values[0]) for bound in (extent.low, extent.high))
-
-
-@dataclass(frozen=True)
-class Among(_ValueTest):
-    literals: tuple[Literal, ...]
-    is_negated: bool = False
-
-    def negated(self) -> Among:
-        return replace(self, is_negated=not self.is_negated)
-
-    def _literals(self) -> tuple[Literal, ...]:
-        return self.literals
-
-    def _holds(self, array: pa.Array, values: pa.Array) -> pa.Array:
-        found = pc.is_in(array, value_set=values)
-        return pc.invert(found) if self.is_negated else found
-
-    def _may_hold(self, extent: Extent, values: list) -> bool:
-        has_one_within = bisect.bisect_left(values, extent.low) < bisect.bisect_right(values, extent.high)
-        if not self.is_negated:
-            return has_one_within
-        return extent.may_have_nan or extent.low != extent.high or not has_one_within
+    def _may_hold(self, low: np.ndarray, high: np.ndarray, may_have_nan: np.ndarray) -> np.ndarray:
+        """For some value within the bounds, or for NaN."""
+        values = _in_numpy(self.values)
+        if ordering := _ORDERINGS.get(self.operator):
+            within = ordering(low, values[:1]) | ordering(high, values[:1])
+        else:
+            has_one = np.searchsorted(values, low, "left") < np.searchsorted(values, high, "right")
+            within = has_one if self.operator in ("=", IN) else ~has_one | (low != high)
+        return within | may_have_nan if self.operator in _TRUE_OF_NAN else within
 
 
 @dataclass(frozen=True)
@@ -256,6 +229,8 @@ class ColumnComparison(Condition):
     left: str
     operator: str
     right: str
+    # Once bound: the type in which Spark would compare them.
+    common_type: pa.DataType | None = None
 
     @property
     def columns(self) -> list[str]:
@@ -264,29 +239,28 @@ class ColumnComparison(Condition):
     def negated(self) -> Condition:
         return replace(self, operator=_OPPOSITES[self.operator])
 
-    def bound(self, name_of: Callable[[str], str], zone: datetime.tzinfo) -> Condition:
-        return replace(self, left=name_of(self.left), right=name_of(self.right))
-
     def mask(self, batch: pa.RecordBatch) -> np.ndarray:
-        left, right = decoded(batch.column(self.left)), decoded(batch.column(self.right))
-        if pa.types.is_floating(left.type) or pa.types.is_floating(right.type):
-            left, right = (_as_double(side) for side in (left, right))
-        # A date or a time without a zone has no one place among instants.
-        if bool(getattr(left.type, "tz", None)) == bool(getattr(right.type, "tz", None)):
-            with contextlib.suppress(pa.ArrowNotImplementedError):
-                return _as_mask(_compared(left, self.operator, right))
-        raise UnsupportedFilterError(
-            f"where= compares {self.left!r}, of type {left.type}, with {self.right!r}, of type {right.type}. "
-            "Filter a DataFrame, with a cast."
-        )
+        left, right = (_in_type(batch.column(name), self.common_type) for name in (self.left, self.right))
+        return _as_mask(_compared(left, self.operator, right))
 
-    def judge(self, extents: Mapping[str, Extent]) -> Verdict:
-        return Verdict.UNKNOWN
+    def judge(self, extents: Mapping[str, Extents], count: int) -> np.ndarray:
+        return np.full(count, Verdict.UNKNOWN)
 
 
-def _as_double(array: pa.Array) -> pa.Array:
-    is_number = pa.types.is_floating(array.type) or pa.types.is_integer(array.type) or pa.types.is_decimal(array.type)
-    return array.cast(pa.float64(), safe=False) if is_number else array
+def _verdicts(may_hold: np.ndarray, may_fail: np.ndarray) -> np.ndarray:
+    return np.where(may_hold, np.where(may_fail, Verdict.UNKNOWN, Verdict.ALL), Verdict.NONE)
+
+
+def _in_type(array: pa.Array, common_type: pa.DataType) -> pa.Array:
+    """No such cast changes the order of values, so bounds stay bounds."""
+    if pa.types.is_floating(common_type):
+        return pc.add(as_doubles(decoded(array)), 0.0)  # Adding zero turns -0.0 into 0.0.
+    return decoded(array).cast(common_type)
+
+
+def _in_numpy(array: pa.Array) -> np.ndarray:
+    """Times go by their ticks, since Python compares those of a repeated hour wrongly."""
+    return (array.cast(pa.int64()) if pa.types.is_timestamp(array.type) else array).to_numpy(zero_copy_only=False)
 
 
 def _compared(left: pa.Array, symbol: str, right: pa.Array | pa.Scalar) -> pa.Array:

@@ -1,15 +1,30 @@
-"""The text of a filter as a condition. It is parsed, and never run or passed on as SQL."""
+"""The text of a filter as a condition. Only what this grammar takes is ever handed to Spark."""
 
+import contextlib
 import datetime
 import decimal
 import functools
 import re
+from typing import NamedTuple
 
 import pyparsing as pp
 
-from .conditions import NEVER, All, Among, AnyOf, ColumnComparison, Comparison, Condition, IsNull
-from .literals import Literal, UnsupportedFilterError, parse_time
+from .conditions import (
+    IN,
+    NEVER,
+    All,
+    AnyOf,
+    ColumnComparison,
+    Condition,
+    IsNull,
+    Literal,
+    UnsupportedFilterError,
+    ValueTest,
+)
 
+NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?", re.ASCII)
+_QUOTED = re.compile(r"""'([^'\\]|\\['"\\]|'')*'|"([^"\\]|\\['"\\]|"")*\"""")
+_TIME = re.compile(r"\d{4}-\d\d-\d\d([ T]\d\d:\d\d(:\d\d(\.\d{1,6})?(Z|[-+](0\d|1[0-7]):\d\d)?)?)?", re.ASCII)
 _OPERATORS = {"=": "=", "==": "=", "!=": "!=", "<>": "!=", "<": "<", "<=": "<=", ">": ">", ">=": ">="}
 _MIRRORED = {"<": ">", "<=": ">=", ">": "<", ">=": "<="}
 _RESERVED = "and or not in is null between true false"
@@ -19,7 +34,31 @@ class _Column(str):
     """A name, as opposed to a string."""
 
 
-def parse_filter(text: object) -> Condition:
+class FieldPath(_Column):
+    """The dotted name of a field within a column."""
+
+
+class Filter(NamedTuple):
+    text: str
+    condition: Condition
+
+    @property
+    def has_doubled_quote(self) -> bool:
+        return any(2 * found[0][0] in found[0][1:-1] for found in _QUOTED.finditer(self.text))
+
+
+def read_filter(where: str | None) -> Filter | None:
+    return None if where is None else Filter(where, _parse(where))
+
+
+def parse_time(text: str) -> datetime.datetime:
+    with contextlib.suppress(ValueError):
+        if _TIME.fullmatch(text):
+            return datetime.datetime.fromisoformat(text)
+    raise UnsupportedFilterError(f"where= has {text!r} for a date or time. Write it as '2024-01-31 23:59:00'.")
+
+
+def _parse(text: object) -> Condition:
     if not isinstance(text, str):
         raise UnsupportedFilterError(f"where must be text, such as 'year >= 2023', not a {type(text).__name__}.")
     try:
@@ -44,10 +83,9 @@ def _unquoted(quoted: str) -> str:
 
 
 def _literal() -> pp.ParserElement:
-    quoted = r"""'([^'\\]|\\['"\\]|'')*'|"([^"\\]|\\['"\\]|"")*\""""
-    string = pp.Regex(quoted).set_parse_action(lambda found: [_unquoted(found[0])])
+    string = pp.Regex(_QUOTED).set_parse_action(lambda found: [_unquoted(found[0])])
     # As in Spark, only an exponent makes a number inexact.
-    number = pp.Regex(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?(?!\w)").set_parse_action(
+    number = pp.Regex(rf"(?a:{NUMBER.pattern})(?!\w)").set_parse_action(
         lambda found: [float(found[0]) if "e" in found[0].lower() else decimal.Decimal(found[0])]
     )
     date = (_word("date") + string).set_parse_action(lambda found: [_date(found[0])])
@@ -66,7 +104,9 @@ def _date(text: str) -> datetime.date:
 def _column() -> pp.ParserElement:
     bare = pp.Regex(rf"(?i)(?!({'|'.join(_RESERVED.split())})\b)[^\W\d]\w*")
     in_backticks = pp.Regex(r"`([^`]|``)+`").set_parse_action(lambda found: found[0][1:-1].replace("``", "`"))
-    return (bare | in_backticks).set_parse_action(lambda found: [_Column(found[0])])
+    name = bare | in_backticks
+    path = name + pp.ZeroOrMore(pp.Suppress(".") + name)
+    return path.set_parse_action(lambda found: [(FieldPath if len(found) > 1 else _Column)(".".join(found))])
 
 
 @functools.cache
@@ -85,7 +125,7 @@ def _grammar() -> pp.ParserElement:
         (column + negation + _word("between") + operand + _word("and") + operand).set_parse_action(
             lambda found: _between(*found)
         ),
-        column.copy().add_parse_action(lambda found: Comparison(found[0], "=", True)),
+        column.copy().add_parse_action(lambda found: ValueTest(found[0], "=", (True,))),
         pp.Suppress("(") + condition + pp.Suppress(")"),
     ])  # fmt: skip
     factor = pp.Forward()
@@ -99,12 +139,12 @@ def _comparison(left: Literal | None, symbol: str, right: Literal | None) -> Con
     operator = _OPERATORS[symbol]
     if left is None or right is None:
         return NEVER
+    if isinstance(left, _Column) and isinstance(right, _Column):
+        return ColumnComparison(left, operator, right)
     if isinstance(left, _Column):
-        return (
-            ColumnComparison(left, operator, right) if isinstance(right, _Column) else Comparison(left, operator, right)
-        )
+        return ValueTest(left, operator, (right,))
     if isinstance(right, _Column):
-        return Comparison(right, _MIRRORED.get(operator, operator), left)
+        return ValueTest(right, _MIRRORED.get(operator, operator), (left,))
     raise UnsupportedFilterError(
         f"where= compares the constants {str(left)!r} and {str(right)!r}. Write a column's name bare or in `backticks`."
     )
@@ -112,7 +152,7 @@ def _comparison(left: Literal | None, symbol: str, right: Literal | None) -> Con
 
 def _among(column: str, is_negated: bool, *literals: Literal | None) -> Condition:
     values = tuple(value for value in literals if value is not None)
-    parts = [Among(column, values)] if values else []
+    parts = [ValueTest(column, IN, values)] if values else []
     among = AnyOf((*parts, NEVER) if len(values) < len(literals) else tuple(parts))
     return among.negated() if is_negated else among
 

@@ -5,7 +5,6 @@ Its rows keep the partitions and positions that Spark gives them, so stored bloc
 
 from __future__ import annotations
 
-import datetime
 import logging
 import re
 from typing import TYPE_CHECKING
@@ -15,20 +14,22 @@ import numpy as np
 import pyarrow as pa
 
 from ...design.columns import UNUSABLE
-from ...engine.runners.session import setting
+from ...design.zones import arrow_zone
+from ...engine.runners.session import session_zone, setting
 from ...redaction import without_secrets
+from ..clock import SessionClock
 from ..dataframe import ROW_BITS, DataFrameSource
 from ..files.paths import resolve
 from .columns import with_key
-from .footers import DataFile, Footer, distinct_schemas, read_footers
+from .footers import Footer, distinct_schemas, read_footers
 from .listing import ListedFile
-from .partitions import HIVE_NULL, partition_texts, spark_type, typed_value
+from .partitions import HIVE_NULL, partition_texts, spark_type, typed_values
 from .plain_scan import PlainScan, Split, describe_scan, require
 from .reach import Placement, workers_can_open
 from .schemas import plain_type
 from .snapshot import RowGroup, Snapshot
 from .source import ParquetSource
-from .stored_file import open_file
+from .stored_file import DataFile, open_file
 
 if TYPE_CHECKING:
     from pyspark.sql import DataFrame
@@ -65,7 +66,6 @@ def direct_if_plain(source: DataFrameSource) -> ParquetSource | DataFrameSource:
 def _snapshot(scan: PlainScan, source: DataFrameSource) -> Snapshot:
     spark = source.frame().sparkSession
     require(len(set(source.schema.names)) == len(source.schema), "two columns have one name")
-    require(not source.collated, "a column has a collation")
     sizes = {split.uri: split.file_size for partition in scan.partitions for split in partition}
     require(sizes, "it has no files")
     root = resolve(scan.root, spark=spark)
@@ -77,14 +77,16 @@ def _snapshot(scan: PlainScan, source: DataFrameSource) -> Snapshot:
 
     files = _with_partition_values(listed, scan, source.schema)
     footers = read_footers(files, source.runner)
-    require([footer.size for footer in footers] == list(sizes.values()), "a file has changed since Spark listed it")
+    require(
+        [footer.stamp.size for footer in footers] == list(sizes.values()), "a file has changed since Spark listed it"
+    )
     require(not any(footer.has_old_calendar for footer in footers), "a file has a legacy calendar")
     for _, stored in distinct_schemas(files, footers):
         for column, name in zip(source.schema, scan.stored_names):
             require(name in scan.partition_names or _is_stored_as(column, name, stored), f"files differ in {name!r}")
 
     by_uri = dict(zip(sizes, zip(files, footers)))
-    zone = setting(spark, "spark.sql.session.timeZone")
+    zone = arrow_zone(session_zone(spark))
     keyed = [with_key(_shown_in(zone, column), [name]) for column, name in zip(source.schema, scan.stored_names)]
     row_groups = []
     for number, splits in enumerate(scan.partitions):
@@ -92,17 +94,18 @@ def _snapshot(scan: PlainScan, source: DataFrameSource) -> Snapshot:
         for split in splits:
             file, footer = by_uri[split.uri]
             for index in _groups_in_split(file, footer, split):
-                row_groups.append(RowGroup(file, index, footer.group_rows[index], position, number))
+                row_groups.append(RowGroup(file, footer.stamp, index, footer.group_rows[index], position, number))
                 position += footer.group_rows[index]
     labels = [source.stored_label(number) for number in range(len(scan.partitions))]
     schema = pa.schema(keyed, source.schema.metadata)
-    return Snapshot(f"DataFrame({root!r})", schema, [group for group in row_groups if group.rows], labels)
+    with_rows = [group for group in row_groups if group.rows]
+    return Snapshot(f"DataFrame({root!r})", schema, with_rows, labels, locations=[file.location for file in files])
 
 
-def _shown_in(zone: str | None, column: pa.Field) -> pa.Field:
+def _shown_in(zone: str, column: pa.Field) -> pa.Field:
     """Spark hands over instants in the session's zone, and the names of their levels show it."""
     is_instant = pa.types.is_timestamp(column.type) and column.type.tz
-    return column.with_type(pa.timestamp(column.type.unit, zone)) if is_instant and zone else column
+    return column.with_type(pa.timestamp(column.type.unit, zone)) if is_instant else column
 
 
 def _with_partition_values(listed: list[ListedFile], scan: PlainScan, schema: pa.Schema) -> list[DataFile]:
@@ -115,7 +118,7 @@ def _with_partition_values(listed: list[ListedFile], scan: PlainScan, schema: pa
         is_plain = None not in texts and not any(map(_ESCAPE_PAST_ASCII.search, distinct))
         # A time's type never matches, which leaves its zone to Spark.
         require(is_plain and spark_type(distinct, "none") == column.type, f"partition column {name!r} is not plain")
-        values = {text: typed_value(text, column.type, datetime.UTC) for text in distinct}
+        values = typed_values(distinct, column.type, SessionClock(None))
         for file, text in zip(files, texts):
             file.partition[column.name] = values.get(text or "", pa.scalar(None, column.type))
     return files
@@ -146,7 +149,7 @@ def _groups_in_split(file: DataFile, footer: Footer, split: Split) -> list[int]:
     if split.length == split.file_size:
         return list(range(len(footer.group_rows)))
     within = []
-    with open_file(file.location) as stored:
+    with open_file(file) as stored:
         for index in range(stored.footer.num_row_groups):
             group = stored.footer.row_group(index)
             chunks = [group.column(j) for j in range(group.num_columns)]

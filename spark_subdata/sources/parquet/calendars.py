@@ -4,15 +4,19 @@ from __future__ import annotations
 
 import datetime
 import re
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
-from ...engine.runners.session import named_zone
+from ...design.zones import EPOCH, MICROS_PER_DAY, MICROSECOND, named_zone
+from ...engine.runners.session import is_set_to
 from ...errors import SubdataError
+
+if TYPE_CHECKING:
+    from pyspark.sql import SparkSession
 
 _SPARK = b"org.apache.spark."
 # Spark wrote the old calendar before these versions, and since then says when it does.
@@ -21,12 +25,21 @@ _PROLEPTIC_INT96_SINCE = (3, 1)
 
 _FIRST_GREGORIAN_DAY = -141_427  # 1582-10-15
 _JULIAN_DAY_OF_1970 = 2_440_588
-_MICROS_PER_DAY = 86_400_000_000
-_MICROSECOND = datetime.timedelta(microseconds=1)
 # Before 1900, Java's old time zones differ from today's as well.
-_START_OF_1900 = -25_567 * _MICROS_PER_DAY
-_EPOCH = datetime.datetime(1970, 1, 1)
-_EARLIEST_LOCAL_TIME = (datetime.datetime(1, 1, 2) - _EPOCH) // _MICROSECOND
+_START_OF_1900 = -25_567 * MICROS_PER_DAY
+_EARLIEST_LOCAL_TIME = (datetime.datetime(1, 1, 2) - EPOCH) // MICROSECOND
+
+
+class AssumedCalendar(NamedTuple):
+    """Whether the session takes the files of writers other than Spark to be in the old calendar."""
+
+    is_old: bool = False
+    is_old_int96: bool = False
+
+    @classmethod
+    def of(cls, spark: SparkSession | None) -> AssumedCalendar:
+        settings = (f"spark.sql.parquet.{values}RebaseModeInRead" for values in ("datetime", "int96"))
+        return cls(*(is_set_to(spark, name, "legacy") for name in settings))
 
 
 class Calendar(NamedTuple):
@@ -37,11 +50,13 @@ class Calendar(NamedTuple):
     zone: str | None = None
 
     @classmethod
-    def of(cls, footer: pq.FileMetaData, has_int96: bool) -> Calendar:
+    def of(cls, footer: pq.FileMetaData, has_int96: bool, assumed: AssumedCalendar) -> Calendar:
         notes = footer.metadata or {}
         version = tuple(map(int, re.findall(rb"\d+", notes.get(_SPARK + b"version", b""))[:2]))
-        is_old = bool(version) and (version < _PROLEPTIC_SINCE or _SPARK + b"legacyDateTime" in notes)
-        is_old_int96 = bool(version) and (version < _PROLEPTIC_INT96_SINCE or _SPARK + b"legacyINT96" in notes)
+        is_old, is_old_int96 = assumed
+        if version:
+            is_old = version < _PROLEPTIC_SINCE or _SPARK + b"legacyDateTime" in notes
+            is_old_int96 = version < _PROLEPTIC_INT96_SINCE or _SPARK + b"legacyINT96" in notes
         return cls(
             old_dates=is_old or notes.get(b"writer.date.proleptic") == b"false",
             old_instants=is_old_int96 if has_int96 else is_old,
@@ -92,9 +107,9 @@ def _proleptic_days(days: np.ndarray) -> np.ndarray:
 
 def _proleptic_instants(micros: np.ndarray, zone: datetime.tzinfo) -> np.ndarray:
     is_early = micros < _START_OF_1900
-    days, time_of_day = np.divmod(micros[is_early] + _standard_offset(zone), _MICROS_PER_DAY)
-    local, inverse = np.unique(_proleptic_days(days) * _MICROS_PER_DAY + time_of_day, return_inverse=True)
-    times = (_EPOCH + max(each, _EARLIEST_LOCAL_TIME) * _MICROSECOND for each in local.tolist())
+    days, time_of_day = np.divmod(micros[is_early] + _standard_offset(zone), MICROS_PER_DAY)
+    local, inverse = np.unique(_proleptic_days(days) * MICROS_PER_DAY + time_of_day, return_inverse=True)
+    times = (EPOCH + max(each, _EARLIEST_LOCAL_TIME) * MICROSECOND for each in local.tolist())
     offsets = np.array([_offset(zone, time) for time in times])
     rebased = micros.copy()
     rebased[is_early] = (local - offsets)[inverse]
@@ -103,7 +118,7 @@ def _proleptic_instants(micros: np.ndarray, zone: datetime.tzinfo) -> np.ndarray
 
 def _offset(zone: datetime.tzinfo, time: datetime.datetime) -> int:
     """A time that came twice is taken as the second, as Spark takes it."""
-    return (zone.utcoffset(time.replace(fold=1)) or datetime.timedelta()) // _MICROSECOND
+    return (zone.utcoffset(time.replace(fold=1)) or datetime.timedelta()) // MICROSECOND
 
 
 def _standard_offset(zone: datetime.tzinfo) -> int:

@@ -4,17 +4,20 @@ A *keyed* field says in its metadata how files know it, at every depth. One that
 """
 
 import json
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from ...design.columns import as_doubles
+from ...design.layouts import with_every_field
 from ...errors import SubdataError
 from .calendars import Calendar
 
 FIELD_ID = b"PARQUET:field_id"
 _STORED_NAMES = b"spark_subdata.stored_names"
+_WIDEST_INTEGER = pa.decimal128(20, 0)
 
 
 def with_key(field: pa.Field, names: Sequence[str] | None = None, field_id: int | None = None) -> pa.Field:
@@ -26,20 +29,6 @@ def with_key(field: pa.Field, names: Sequence[str] | None = None, field_id: int 
 
 def _other_notes(field: pa.Field) -> dict[bytes, bytes]:
     return {name: note for name, note in (field.metadata or {}).items() if name not in (FIELD_ID, _STORED_NAMES)}
-
-
-def with_every_field(field: pa.Field, change: Callable[[pa.Field], pa.Field]) -> pa.Field:
-    """Apply ``change`` to the field and to all that are nested in it."""
-    nested = field.type
-    if pa.types.is_struct(nested):
-        nested = pa.struct([with_every_field(child, change) for child in nested])
-    elif pa.types.is_map(nested):
-        nested = pa.map_(with_every_field(nested.key_field, change), with_every_field(nested.item_field, change))
-    elif pa.types.is_list(nested):
-        nested = pa.list_(with_every_field(nested.value_field, change))
-    elif pa.types.is_large_list(nested):
-        nested = pa.large_list(with_every_field(nested.value_field, change))
-    return change(field.with_type(nested))
 
 
 def without_keys(field: pa.Field) -> pa.Field:
@@ -118,4 +107,8 @@ def _cast(array: pa.Array, wanted: pa.DataType) -> pa.Array:
         return array
     if isinstance(array, pa.ExtensionArray):
         return _cast(array.storage, wanted)
-    return pc.cast(array, options=pc.CastOptions(wanted, allow_float_truncate=True, allow_time_truncate=True))
+    if pa.types.is_decimal(array.type) and pa.types.is_floating(wanted):
+        return as_doubles(array).cast(wanted)
+    if pa.types.is_integer(array.type) and pa.types.is_decimal(wanted):  # Arrow asks for room for any integer.
+        return array.cast(_WIDEST_INTEGER).cast(wanted)
+    return pc.cast(array, options=pc.CastOptions(wanted, allow_time_truncate=True))

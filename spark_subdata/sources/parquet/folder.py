@@ -3,34 +3,40 @@
 from __future__ import annotations
 
 import contextlib
-import datetime
+import functools
+import itertools
 from typing import TYPE_CHECKING, NamedTuple
 
 import pyarrow as pa
 
 from ...engine.runners.local import LocalRunner
-from ...engine.runners.session import active_session, session_zone
+from ...engine.runners.session import active_session, is_set_to
 from ...engine.source import Source
 from ...errors import announce
+from ..clock import SessionClock
 from ..dataframe import DataFrameSource
 from ..files.globs import Match, Paths, find_all
 from ..files.location import Location
 from ..files.options import StorageOptions
-from ..filters.binding import checked_filter, read_filter, with_names_of
-from ..filters.conditions import Condition, Verdict
-from ..filters.on_spark import filter_frame
-from .footers import DataFile, Pruning, distinct_schemas, read_footers
+from ..filters.binding import Binder, filter_frame
+from ..filters.conditions import Verdict
+from ..filters.syntax import Filter, read_filter
+from .calendars import AssumedCalendar
+from .footers import distinct_schemas, judge_files, judge_row_groups, read_footers
 from .listing import ListedFile, Listing, list_files
-from .partitions import null_spellings, partition_texts, spark_type, typed_value
+from .partitions import HIVE_NULL, null_spellings, partition_texts, spark_type, typed_values
 from .reach import Placement, place
-from .schemas import merged_schema, plain_type
+from .schemas import ReadingRules, merged_schema, plain_type
 from .snapshot import Snapshot, number_row_groups
-from .source import ParquetSource
-from .stored_file import open_file
+from .source import ParquetSource, source_of
+from .stored_file import DataFile, open_file
 from .through_spark import read_by_spark
 
 if TYPE_CHECKING:
     from pyspark.sql import SparkSession
+
+# With this, Spark moves some writers' times by the session's offset.
+_SHIFTS_INT96 = "spark.sql.parquet.int96TimestampConversion"
 
 
 def parquet(
@@ -51,24 +57,23 @@ def parquet(
         storage_options: The keys, region or endpoint of an object store.
         spark: Where the work runs. By default that is the active session, or else local threads.
     """
-    condition = read_filter(where)
+    parsed = read_filter(where)
     session = active_session(spark)
-    return open_parquet(find_all(path, storage_options, session), condition, session)
+    return open_parquet(find_all(path, storage_options, session), parsed, session)
 
 
-def open_parquet(matches: list[Match], condition: Condition | None, spark: SparkSession | None) -> Source:
+def open_parquet(matches: list[Match], where: Filter | None, spark: SparkSession | None) -> Source:
     """With no ``spark``, on local threads."""
     listing = list_files(matches)
     only_through = next((file.location.only_through for file in listing.files if file.location.only_through), None)
-    placement = None if only_through else place(spark, listing.files[0].location)
+    is_for_spark = only_through or is_set_to(spark, _SHIFTS_INT96, "true")
+    placement = None if is_for_spark else place(spark, listing.files[0].location)
+    if placement is not None:
+        return _read_directly(matches, listing, where, placement)
     session = only_through or spark
-    source: Source
-    if placement is None and session is not None:
-        source = DataFrameSource(filter_frame(read_by_spark(session, matches[0], listing.files), condition))
-        source.doubts = listing.doubts
-    else:
-        assert placement is not None
-        source = ParquetSource(_take_snapshot(matches, listing, condition, placement), placement)
+    assert session is not None
+    source = DataFrameSource(filter_frame(read_by_spark(session, matches[0], listing.files), where))
+    source.doubts = listing.doubts
     announce(source.doubts)
     return source
 
@@ -76,14 +81,15 @@ def open_parquet(matches: list[Match], condition: Condition | None, spark: Spark
 def read_on_driver(folder: Location) -> pa.Table:
     """All rows of a small table, even one that only Spark can reach."""
     matches = [Match(folder, folder.info, folder.path)]
-    placement = Placement(LocalRunner(), None, [])
-    return ParquetSource(_take_snapshot(matches, list_files(matches), None, placement), placement).to_table()
+    source = _read_directly(matches, list_files(matches), None, Placement(LocalRunner(), None, []))
+    assert isinstance(source, ParquetSource)
+    return source.to_table()
 
 
 class _Writer(NamedTuple):
     """What one file says of how all were written."""
 
-    types: dict[str, pa.DataType]
+    columns: list[pa.Field]
     is_duckdb: bool = False
 
 
@@ -91,67 +97,82 @@ class _Partitioned(NamedTuple):
     files: list[DataFile]
     columns: list[pa.Field]
 
-    def not_ruled_out(self, condition: Condition | None, zone: datetime.tzinfo) -> list[int]:
+    def not_ruled_out(self, binder: Binder | None) -> list[int]:
         """The files' numbers. With every partition ruled out, one file still gives the columns."""
-        if condition is None:
+        if binder is None:
             return list(range(len(self.files)))
-        bound = with_names_of(condition, [column.name for column in self.columns], zone)
-        return [i for i, file in enumerate(self.files) if bound.judge(file.partition_extents) is not Verdict.NONE] or [
-            0
-        ]
+        return judge_files(binder.bind_loosely(pa.schema(self.columns)), self.files) or [0]
 
 
-def _take_snapshot(
-    matches: list[Match], listing: Listing, condition: Condition | None, placement: Placement
-) -> Snapshot:
-    zone = session_zone(placement.spark)
-    writer = _Writer({})
-    found = _with_partition_values(listing.files, writer, placement.spark)
-    if found.columns or condition:
-        writer = _writer_of(found.files[found.not_ruled_out(condition, zone)[0]])
-        found = _with_partition_values(listing.files, writer, placement.spark)
-    kept = found.not_ruled_out(condition, zone)
+def _read_directly(matches: list[Match], listing: Listing, where: Filter | None, placement: Placement) -> Source:
+    rules = ReadingRules.of(placement.spark)
+    clock = SessionClock(placement.spark)
+    binder = where and Binder(where, clock)
+    found = _with_partition_values(listing.files, _Writer([]), rules, clock)
+    if found.columns:
+        writer = _writer_of(found.files[found.not_ruled_out(binder)[0]])
+        found = _with_partition_values(listing.files, writer, rules, clock)
+    kept = found.not_ruled_out(binder)
     files = [found.files[i] for i in kept]
-    pruning = None
-    if condition is not None:
-        bound = with_names_of(condition, [*writer.types, *(column.name for column in found.columns)], zone)
-        pruning = Pruning(bound, [pa.field(name, pa.null()) for name in bound.columns])
 
-    footers = read_footers(files, placement.runner, pruning)
-    schema = merged_schema(distinct_schemas(files, footers))
+    footers = read_footers(files, placement.runner, where and functools.partial(_named_like, where.condition.columns))
+    stored_schemas = distinct_schemas(files, footers)
+    schema = merged_schema(stored_schemas, rules)
     for column in found.columns:
-        index = schema.get_field_index(column.name)
-        schema = schema.append(column) if index < 0 else schema.set(index, column)
+        alike = [i for i, name in enumerate(schema.names) if rules.identity(name) == rules.identity(column.name)]
+        schema = schema.set(alike[0], column) if alike else schema.append(column)
+    condition, left_to_spark = binder.bind(schema) if binder else (None, None)
+    verdicts = judge_row_groups(condition, schema, files, footers)
+
     more = f" and {len(matches) - 1:,} more" if len(matches) > 1 else ""
-    return Snapshot(
+    snapshot = Snapshot(
         title=f"parquet({matches[0].location!r}{more})",
         schema=schema,
-        row_groups=number_row_groups((file, footer, None) for file, footer in zip(files, footers)),
+        row_groups=number_row_groups(files, footers, verdicts, itertools.repeat(None)),
         block_labels=[listing.files[i].relative_path for i in kept],
-        condition=condition and checked_filter(condition, schema, zone),
+        condition=condition,
         doubts=listing.doubts,
+        locations=[file.location for file in listing.files],
+        stored_schemas=stored_schemas,
+        unread=[
+            (file, footer.stamp)
+            for file, footer, of_file in zip(files, footers, verdicts)
+            if set(of_file) <= {Verdict.NONE}
+        ],
     )
+    return source_of(snapshot, placement, left_to_spark)
+
+
+def _named_like(names: list[str], schema: pa.Schema) -> list[str]:
+    wanted = {name.lower() for name in names}
+    return [name for name in schema.names if name.lower() in wanted]
 
 
 def _writer_of(file: DataFile) -> _Writer:
-    with open_file(file.location) as stored:
-        types = {column.name: plain_type(column.type) for column in stored.schema}
-        return _Writer(types, (stored.footer.created_by or "").startswith("DuckDB"))
+    with open_file(file) as stored:
+        columns = [column.with_type(plain_type(column.type)) for column in stored.schema]
+        return _Writer(columns, (stored.footer.created_by or "").startswith("DuckDB"))
 
 
-def _with_partition_values(listed: list[ListedFile], writer: _Writer, spark: SparkSession | None) -> _Partitioned:
-    files = [DataFile(file.location) for file in listed]
-    zone = session_zone(spark)
+def _with_partition_values(
+    listed: list[ListedFile], writer: _Writer, rules: ReadingRules, clock: SessionClock
+) -> _Partitioned:
+    assumed_calendar = AssumedCalendar.of(clock.spark)
+    files = [DataFile(file.location, {}, assumed_calendar) for file in listed]
+    in_files = {rules.identity(column.name): column.type for column in writer.columns}
     columns = []
     for name, texts in partition_texts(listed).items():
-        nulls = null_spellings(texts, writer.is_duckdb)
+        nulls = null_spellings(texts, writer.is_duckdb) if rules.types_partitions else {HIVE_NULL}
         distinct = {text for text in texts if text is not None} - nulls
-        arrow_type = spark_type(distinct, "UTC" if spark else None)  # With no session, a time has no zone.
-        values = {text: typed_value(text, arrow_type, zone) for text in distinct}
-        if name in writer.types:  # A writer that keeps the column in its files has said what type it is.
+        arrow_type = pa.string()
+        if rules.types_partitions:
+            arrow_type = spark_type(distinct, None if rules.has_local_partitions else "UTC")
+        values = typed_values(distinct, arrow_type, clock)
+        written = in_files.get(rules.identity(name))
+        if written is not None:  # A writer that keeps the column in its files has said what type it is.
             with contextlib.suppress(ValueError, OverflowError, pa.ArrowException):
-                values = {text: typed_value(text, writer.types[name], datetime.UTC) for text in distinct}
-                arrow_type = writer.types[name]
+                values = typed_values(distinct, written, SessionClock(None))
+                arrow_type = written
         values |= dict.fromkeys(nulls, pa.scalar(None, arrow_type))
         columns.append(pa.field(name, arrow_type))
         for file, text in zip(files, texts):

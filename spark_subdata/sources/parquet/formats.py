@@ -3,10 +3,12 @@
 import contextlib
 import os
 import re
+from collections.abc import Iterator
 from typing import NamedTuple
 
 from ...errors import SubdataError
 from ..files.connect import ConnectStore, escape_wildcards
+from ..files.globs import Match, is_hidden
 from ..files.location import Location
 
 DELTA = "Delta"
@@ -81,3 +83,15 @@ def refuse_unlisted_markers(root: Location, depth: int) -> None:
                 f"{root!r} has Databricks' commit markers, which cannot be read through Spark Connect. "
                 "Read it with spark.read.parquet on Databricks, and pass the DataFrame."
             )
+
+
+def table_files(match: Match) -> Iterator[str]:
+    """The URIs of a file or folder that was named as a table, and of what it holds: its data and any log."""
+    root = match.location
+    if match.info.is_file and (logged := table_marked_by(root)):  # An Iceberg table's metadata names other files.
+        root = logged.root
+    yield match.location.uri
+    for entry in root.entries(recursive=True) if root.is_folder else ():
+        names = entry.path.removeprefix(root.path).split("/")
+        if _MARKERS.keys() & names or not any(map(is_hidden, names)):
+            yield root.at(entry.path).uri

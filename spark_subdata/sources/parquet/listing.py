@@ -7,7 +7,7 @@ from typing import NamedTuple
 from pyarrow import fs
 
 from ...errors import SubdataError, first_line, listing
-from ..files.globs import Match, is_hidden
+from ..files.globs import Match, depth_doubts, is_hidden
 from ..files.location import Location
 from .commits import may_be_uncommitted, uncommitted
 from .formats import refuse_unlisted_markers, table_around, table_marked_by
@@ -35,10 +35,10 @@ def list_files(matches: list[Match]) -> Listing:
 
 def _list_files(matches: list[Match]) -> Listing:
     files: dict[str, ListedFile] = {}
-    doubts = []
+    doubts = depth_doubts(matches)
     left_out = _uncommitted_beside_named_files(matches)
     _refuse_parts_of_tables(matches)
-    for root, info, base in matches:
+    for root, info, base, _ in matches:
         if info.is_file:
             found = [root] if info.size != 0 and root.uri not in left_out else []
         else:

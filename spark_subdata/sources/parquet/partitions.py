@@ -1,5 +1,7 @@
 """Folders such as ``year=2024`` as columns, typed as Spark types them."""
 
+from __future__ import annotations
+
 import contextlib
 import datetime
 import decimal
@@ -11,6 +13,7 @@ import pyarrow as pa
 
 from ...design.columns import is_text
 from ...errors import SubdataError
+from ..clock import SessionClock
 from .listing import ListedFile
 
 HIVE_NULL = "__HIVE_DEFAULT_PARTITION__"
@@ -87,8 +90,15 @@ def _type_of(text: str) -> pa.DataType:
     return pa.string()
 
 
-def typed_value(text: str, arrow_type: pa.DataType, zone: datetime.tzinfo) -> pa.Scalar:
-    """A folder's text in this type. If it is none of the type's, that is a ValueError."""
+def typed_values(texts: Collection[str], arrow_type: pa.DataType, clock: SessionClock) -> dict[str, pa.Scalar]:
+    """Folders' texts in this type. If one is none of the type's, that is a ValueError."""
+    if not (pa.types.is_timestamp(arrow_type) and arrow_type.tz):
+        return {text: _typed_value(text, arrow_type) for text in texts}
+    instants = clock.instants([datetime.datetime.fromisoformat(unquote(text)) for text in texts])
+    return dict(zip(texts, pa.array(instants, pa.timestamp("us", arrow_type.tz)).cast(arrow_type)))
+
+
+def _typed_value(text: str, arrow_type: pa.DataType) -> pa.Scalar:
     plain = unquote(text)
     value: object
     if pa.types.is_integer(arrow_type):
@@ -98,8 +108,7 @@ def typed_value(text: str, arrow_type: pa.DataType, zone: datetime.tzinfo) -> pa
     elif pa.types.is_decimal(arrow_type) and re.fullmatch(_DECIMAL, plain):
         value = decimal.Decimal(plain)
     elif pa.types.is_timestamp(arrow_type):
-        time = datetime.datetime.fromisoformat(plain)
-        value = time.replace(tzinfo=zone).astimezone(datetime.UTC) if arrow_type.tz and not time.tzinfo else time
+        value = datetime.datetime.fromisoformat(plain)
     else:
         return pa.array([plain]).cast(arrow_type)[0]
     return pa.scalar(value, arrow_type)

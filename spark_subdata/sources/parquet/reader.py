@@ -10,10 +10,9 @@ import pyarrow as pa
 from ...design.columns import UNUSABLE, is_text
 from ...design.layouts import in_plain_layout
 from ...engine.source import Batch
-from ...errors import INPUT_CHANGED, SubdataError, first_line
+from ...errors import SubdataError, first_line
 from ..filters.conditions import Condition
 from .columns import StoredFields, conformed, has_nested_keys, without_keys
-from .footers import DataFile
 from .schemas import plain_type
 from .snapshot import RowGroup
 from .stored_file import StoredFile, open_file
@@ -37,14 +36,11 @@ class Reader:
         for _, of_file in itertools.groupby(row_groups, lambda group: group.file.location.uri):
             groups = list(of_file)
             file = groups[0].file
-            with open_file(file.location) as stored:
-                wanted = to_filter = _Projection(file, stored, self.columns, self.as_codes)
+            with open_file(file, groups[0].stamp) as stored:
+                wanted = to_filter = _Projection(groups, stored, self.columns, self.as_codes)
                 if self.filter_columns:
-                    to_filter = _Projection(file, stored, [*self.columns, *self.filter_columns], self.as_codes)
+                    to_filter = _Projection(groups, stored, [*self.columns, *self.filter_columns], self.as_codes)
                 for group in groups:
-                    footer = stored.footer
-                    if group.index >= footer.num_row_groups or footer.row_group(group.index).num_rows != group.rows:
-                        raise SubdataError(f"{INPUT_CHANGED} {file.location!r} was rewritten.")
                     yield from self._kept_rows(group, to_filter if group.needs_filter else wanted)
 
     def _kept_rows(self, group: RowGroup, projection: "_Projection") -> Iterator[Batch]:
@@ -66,8 +62,10 @@ class Reader:
 class _Projection:
     """How one file gives the table's columns."""
 
-    def __init__(self, file: DataFile, stored: StoredFile, columns: list[pa.Field], as_codes: tuple[str, ...]) -> None:
-        self._file = file
+    def __init__(
+        self, groups: list[RowGroup], stored: StoredFile, columns: list[pa.Field], as_codes: tuple[str, ...]
+    ) -> None:
+        self._file = file = groups[0].file
         self._stored = stored
         fields = StoredFields(stored.schema)
         self._found = [None if each.name in file.partition else fields.find(each) for each in columns]
@@ -77,7 +75,7 @@ class _Projection:
             if column.name in as_codes and found and is_text(column.type) and is_text(plain_type(found.type)):
                 self._columns[i] = column.with_type(_CODED_STRINGS)
                 coded.add(found.name)
-        self._reader = stored.reader_of_codes(sorted(coded))
+        self._reader = stored.reader_of_codes(sorted(coded), [group.index for group in groups])
         self._schema = pa.schema([without_keys(each) if each.type.num_fields else each for each in self._columns])
         self._stored_names = list(dict.fromkeys(found.name for found in self._found if found))
         self._may_be_as_stored = self._stored_names == self._schema.names and not (

@@ -1,25 +1,76 @@
-"""One schema for files that differ: columns come and go, and types widen."""
+"""One schema for files that differ: columns and fields come and go, and types widen."""
 
+from __future__ import annotations
+
+import functools
 import json
 from collections import defaultdict
-from typing import NamedTuple
+from collections.abc import Iterable
+from typing import TYPE_CHECKING, NamedTuple
 
 import pyarrow as pa
 
 from ...design.columns import UNUSABLE, is_binary, is_text, value_type
-from ...design.layouts import plain_layout
-from ...design.marks import SPARK_SCHEMA, STORED_INDICES, spark_json_fields, stored_indices
+from ...design.layouts import plain_layout, with_every_field
+from ...design.marks import COLLATIONS, SPARK_SCHEMA, STORED_INDICES, spark_json_fields, stored_indices
+from ...engine.runners.session import is_case_sensitive, is_set_to
 from ..files.location import Location
-from .columns import with_every_field, with_key
+from .columns import with_key
+
+if TYPE_CHECKING:
+    from pyspark.sql import SparkSession
 
 # pandas and dask store a frame's unnamed index under such names.
 _INDEX_COLUMNS = ("__index_level_", "__null_dask_index__")
 
 
 class _Sighting(NamedTuple):
+    """A column or field as one file has it."""
+
     file: Location
     name: str
     type: pa.DataType
+
+
+class _ClashError(Exception):
+    """Two sightings have types that no one type holds."""
+
+
+class ReadingRules(NamedTuple):
+    """What a session's settings make of a folder's names and types."""
+
+    is_case_sensitive: bool = False
+    types_partitions: bool = True
+    has_local_partitions: bool = True  # Whether a time in a folder's name has no zone.
+    reads_bytes_as_text: bool = False
+    reads_nanos_as_long: bool = False
+    reads_local_as_utc: bool = False
+
+    @classmethod
+    def of(cls, spark: SparkSession | None) -> ReadingRules:
+        return cls(
+            is_case_sensitive(spark),
+            not is_set_to(spark, "spark.sql.sources.partitionColumnTypeInference.enabled", "false"),
+            spark is None or is_set_to(spark, "spark.sql.timestampType", "timestamp_ntz"),
+            is_set_to(spark, "spark.sql.parquet.binaryAsString", "true"),
+            is_set_to(spark, "spark.sql.legacy.parquet.nanosAsLong", "true"),
+            is_set_to(spark, "spark.sql.parquet.inferTimestampNTZ.enabled", "false"),
+        )
+
+    def identity(self, name: str) -> str:
+        """What two names share if they are the same column's."""
+        return name if self.is_case_sensitive else name.lower()
+
+    def as_read(self, stored: pa.Field) -> pa.Field:
+        """For a file that Spark did not write, and so has no account of its types."""
+        held = stored.type
+        if self.reads_bytes_as_text and held in (pa.binary(), pa.large_binary()):
+            return stored.with_type(pa.string())
+        if self.reads_nanos_as_long and pa.types.is_timestamp(held) and held.unit == "ns":
+            return stored.with_type(pa.int64())
+        if self.reads_local_as_utc and pa.types.is_timestamp(held) and not held.tz:
+            return stored.with_type(pa.timestamp(held.unit, "UTC"))
+        return stored
 
 
 def plain_type(arrow_type: pa.DataType) -> pa.DataType:
@@ -28,61 +79,99 @@ def plain_type(arrow_type: pa.DataType) -> pa.DataType:
     return pa.string() if is_text(plain) else plain_layout(plain)
 
 
-def merged_schema(schemas: list[tuple[Location, pa.Schema]]) -> pa.Schema:
+def merged_schema(schemas: list[tuple[Location, pa.Schema]], rules: ReadingRules) -> pa.Schema:
     """Keyed. A column whose types clash is text, and an error once it is used."""
-    # Hive writes names in lower case, so case tells columns apart only if one file has both.
-    needs_case = {name.casefold() for _, schema in schemas for name in _names_that_differ_by_case(schema)}
-    sightings = defaultdict(list)
-    for file, schema in schemas:
-        for column in schema:
-            if not column.name.startswith(_INDEX_COLUMNS):
-                identity = column.name if column.name.casefold() in needs_case else column.name.casefold()
-                sightings[identity].append(_Sighting(file, column.name, plain_type(column.type)))
-    merged = pa.schema(map(_merged_field, sightings.values()))
-    described = {"type": "struct", "fields": _spark_fields_that_hold(schemas, merged)}
+    columns = [(file, _columns_as_read(schema, rules)) for file, schema in schemas]
+    merged = pa.schema(_merged_column(sightings, rules) for sightings in _by_identity(columns, rules))
+    accounts = _spark_fields_that_hold(schemas, merged)
+    merged = _without_lost_collations(merged, schemas, accounts)
+    described = {"type": "struct", "fields": list(accounts.values())}
     indices = {"index_columns": sorted({name for _, schema in schemas for name in stored_indices(schema)})}
     return merged.with_metadata({SPARK_SCHEMA: json.dumps(described), STORED_INDICES: json.dumps(indices)})
 
 
-def _names_that_differ_by_case(schema: pa.Schema) -> list[str]:
+def _columns_as_read(schema: pa.Schema, rules: ReadingRules) -> list[pa.Field]:
+    columns = [column for column in schema if not column.name.startswith(_INDEX_COLUMNS)]
+    has_other_types = rules.reads_bytes_as_text or rules.reads_nanos_as_long or rules.reads_local_as_utc
+    if has_other_types and not spark_json_fields(schema):
+        return [with_every_field(column, rules.as_read) for column in columns]
+    return columns
+
+
+def _by_identity(fields: list[tuple[Location, list[pa.Field]]], rules: ReadingRules) -> Iterable[list[_Sighting]]:
+    """The sightings of each column, or of each field of a struct."""
+    # Hive writes names in lower case, so case tells names apart only if one file has both.
+    needs_case = {name.lower() for _, of_file in fields for name in _names_that_differ_by_case(of_file)}
+    sightings = defaultdict(list)
+    for file, of_file in fields:
+        for each in of_file:
+            identity = each.name if each.name.lower() in needs_case else rules.identity(each.name)
+            sightings[identity].append(_Sighting(file, each.name, plain_type(each.type)))
+    return sightings.values()
+
+
+def _names_that_differ_by_case(fields: list[pa.Field]) -> list[str]:
     first_spelling: dict[str, str] = {}
-    return [name for name in schema.names if first_spelling.setdefault(name.casefold(), name) != name]
+    return [each.name for each in fields if first_spelling.setdefault(each.name.lower(), each.name) != each.name]
 
 
-def _merged_field(sightings: list[_Sighting]) -> pa.Field:
-    first, *others = sightings
-    column = pa.field(first.name, first.type)
-    for other in others:
-        wider = _wider(column.type, other.type)
-        if wider is None:
-            flaw = (
-                f"Column {first.name!r} is {other.type} in {other.file!r} but {first.type} in {first.file!r}. "
-                "Rewrite the file, or leave the column out."
-            )
-            column = pa.field(first.name, pa.string(), metadata={UNUSABLE: flaw.encode()})
-            break
-        column = column.with_type(wider)
-    spellings = list(dict.fromkeys(each.name for each in sightings))
-    by_name = with_every_field(column, with_key)  # Field ids mean nothing outside their table.
-    return with_key(by_name, spellings) if len(spellings) > 1 else by_name
-
-
-def _wider(first: pa.DataType, second: pa.DataType) -> pa.DataType | None:
-    both = (first, second)
-    if first == second:
-        return first
-    if all(is_text(each) or is_binary(each) for each in both) and any(map(is_text, both)):
-        return pa.string()
-    if all(map(pa.types.is_timestamp, both)) and first.tz != second.tz:
-        first, second = (pa.timestamp(each.unit, "UTC") for each in both)
+def _merged_column(sightings: list[_Sighting], rules: ReadingRules) -> pa.Field:
     try:
-        schemas = [pa.schema({"column": each}) for each in (first, second)]
-        return pa.unify_schemas(schemas, promote_options="permissive").field(0).type
+        return _merged_field(sightings, rules)
+    except _ClashError as clash:
+        first, other = clash.args
+        name = sightings[0].name
+        flaw = (
+            f"Column {name!r} is {other.type} in {other.file!r} but {first.type} in {first.file!r}. "
+            "Rewrite the file, or leave the column out."
+        )
+        return _keyed(pa.field(name, pa.string(), metadata={UNUSABLE: flaw.encode()}), sightings)
+
+
+def _merged_field(sightings: list[_Sighting], rules: ReadingRules) -> pa.Field:
+    return _keyed(pa.field(sightings[0].name, _merged_type(sightings, rules)), sightings)
+
+
+def _keyed(merged: pa.Field, sightings: list[_Sighting]) -> pa.Field:
+    spellings = list(dict.fromkeys(each.name for each in sightings))
+    return with_key(merged, spellings) if len(spellings) > 1 else merged
+
+
+def _merged_type(sightings: list[_Sighting], rules: ReadingRules) -> pa.DataType:
+    typed = [each for each in sightings if not pa.types.is_null(each.type)] or sightings
+    types = [each.type for each in typed]
+    if all(each == types[0] for each in types):
+        return with_every_field(pa.field("", types[0]), with_key).type  # Field ids mean nothing outside their table.
+
+    def part(name: str, attribute: str) -> pa.Field:
+        return _merged_field(
+            [_Sighting(each.file, name, plain_type(getattr(each.type, attribute))) for each in typed], rules
+        )
+
+    if all(map(pa.types.is_struct, types)):
+        fields = _by_identity([(each.file, list(each.type)) for each in typed], rules)
+        return pa.struct([_merged_field(of_field, rules) for of_field in fields])
+    if all(map(pa.types.is_map, types)):
+        return pa.map_(part("key", "key_type").with_nullable(False), part("value", "item_type"))
+    if all(type(each) in (pa.ListType, pa.LargeListType, pa.FixedSizeListType) for each in types):
+        return pa.list_(part("element", "value_type"))
+    return functools.reduce(_wider, typed).type
+
+
+def _wider(first: _Sighting, second: _Sighting) -> _Sighting:
+    both = (first.type, second.type)
+    if all(is_text(each) or is_binary(each) for each in both) and any(map(is_text, both)):
+        return first._replace(type=pa.string())
+    if all(pa.types.is_timestamp(each) and each.tz for each in both):  # Either zone shows the same instants.
+        both = (pa.timestamp(first.type.unit, "UTC"), pa.timestamp(second.type.unit, "UTC"))
+    try:
+        schemas = [pa.schema({"column": each}) for each in both]
+        return first._replace(type=pa.unify_schemas(schemas, promote_options="permissive").field(0).type)
     except pa.ArrowException:
-        return None
+        raise _ClashError(first, second) from None
 
 
-def _spark_fields_that_hold(schemas: list[tuple[Location, pa.Schema]], merged: pa.Schema) -> list[dict]:
+def _spark_fields_that_hold(schemas: list[tuple[Location, pa.Schema]], merged: pa.Schema) -> dict[str, dict]:
     """Spark's own account of each column that still has the type which Spark gave it."""
     types = dict(zip(merged.names, merged.types))
     holding: dict[str, dict] = {}
@@ -90,9 +179,31 @@ def _spark_fields_that_hold(schemas: list[tuple[Location, pa.Schema]], merged: p
         as_written = dict(zip(schema.names, schema.types))
         for described in spark_json_fields(schema):
             name = described["name"]
-            is_months = str(described["type"]).startswith(
-                ("interval year", "interval month")
-            )  # Arrow has them as ints.
-            if name in types and as_written.get(name) == types[name] and not is_months:
+            # Each file shreds a variant in its own way.
+            if name in types and (as_written.get(name) == types[name] or described["type"] == "variant"):
                 holding.setdefault(name, described | {"nullable": True})
-    return list(holding.values())
+    return holding
+
+
+def _without_lost_collations(
+    merged: pa.Schema, schemas: list[tuple[Location, pa.Schema]], accounts: dict[str, dict]
+) -> pa.Schema:
+    """A column is unusable if a file gives it a collation that the table does not have."""
+    places = {name.lower(): i for i, name in enumerate(merged.names)}
+    for file, schema in schemas:
+        for described in spark_json_fields(schema):
+            place = places.get(described["name"].lower())
+            if place is None or not _collations(described):
+                continue
+            column = merged.field(place)
+            if _collations(described) != _collations(accounts.get(column.name)):
+                flaw = f"Column {column.name!r} has another collation in {file!r} than elsewhere. Rewrite the files."
+                merged = merged.set(place, column.with_metadata((column.metadata or {}) | {UNUSABLE: flaw.encode()}))
+    return merged
+
+
+def _collations(described: object) -> list[str]:
+    """All that Spark's account of a column names, at any depth."""
+    if isinstance(described, dict):
+        return [*described.get(COLLATIONS, {}).values(), *_collations(list(described.values()))]
+    return [name for each in described for name in _collations(each)] if isinstance(described, list) else []

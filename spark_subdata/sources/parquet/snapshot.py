@@ -10,8 +10,11 @@ import numpy as np
 import pyarrow as pa
 
 from ...errors import SubdataError
+from ..files.location import Location
+from ..files.stamps import Stamp
 from ..filters.conditions import Condition, Verdict
-from .footers import DataFile, Footer
+from .footers import Footer
+from .stored_file import DataFile
 
 # They travel to the tasks, where time matters more than the last byte.
 _COMPRESSION_LEVEL = 1
@@ -32,6 +35,12 @@ class Deletions:
         packed = zlib.compress(np.packbits(is_deleted).tobytes(), _COMPRESSION_LEVEL)
         return cls(packed, int(is_deleted.sum()))
 
+    @classmethod
+    def at(cls, positions: np.ndarray) -> Deletions | None:
+        is_deleted = np.zeros(positions.max(initial=0) + 1, bool)
+        is_deleted[positions] = True
+        return cls.of(is_deleted)
+
     def mask(self, rows: int) -> np.ndarray:
         """Whether each of this many rows is deleted. Any past the known ones are not."""
         return np.unpackbits(np.frombuffer(zlib.decompress(self.packed), np.uint8), count=rows).view(bool)
@@ -40,6 +49,7 @@ class Deletions:
 @dataclass(frozen=True)
 class RowGroup:
     file: DataFile
+    stamp: Stamp
     index: int  # Within the file.
     rows: int  # With those that are deleted or fail the filter.
     first: int  # The position of its first row in the table.
@@ -65,20 +75,29 @@ class Snapshot:
     block_labels: list[str]
     condition: Condition | None = None
     doubts: list[str] = field(default_factory=list)
+    # All the table's files, with those that the filter rules out.
+    locations: list[Location] = field(default_factory=list)
+    # Each different schema that its files have, and the first file that has it.
+    stored_schemas: list[tuple[Location, pa.Schema]] = field(default_factory=list)
+    # Files that only their statistics rule out. No task opens them, so none would see them change.
+    unread: list[tuple[DataFile, Stamp]] = field(default_factory=list)
 
 
-def number_row_groups(files: Iterable[tuple[DataFile, Footer, Deletions | None]]) -> list[RowGroup]:
+def number_row_groups(
+    files: list[DataFile], footers: list[Footer], verdicts: list[list[Verdict]], deleted: Iterable[Deletions | None]
+) -> list[RowGroup]:
     """Those that may have rows of the table. Each file is a stored block."""
     row_groups = []
     position = 0
-    for stored, (file, footer, deletions) in enumerate(files):
+    for stored, (file, footer, of_file, deletions) in enumerate(zip(files, footers, verdicts, deleted)):
         is_deleted = deletions.mask(sum(footer.group_rows)) if deletions else np.zeros(0, bool)
         if deletions and is_deleted.sum() != deletions.count:
             raise SubdataError(f"The table deletes rows that {file.location!r} does not have. Restore the file.")
         start = 0
-        for index, (rows, verdict) in enumerate(zip(footer.group_rows, footer.verdicts)):
+        for index, (rows, verdict) in enumerate(zip(footer.group_rows, of_file)):
             of_group = Deletions.of(is_deleted[start : start + rows])
-            group = RowGroup(file, index, rows, position + start, stored, of_group, verdict is Verdict.UNKNOWN)
+            needs_filter = verdict is Verdict.UNKNOWN
+            group = RowGroup(file, footer.stamp, index, rows, position + start, stored, of_group, needs_filter)
             if group.live_rows and verdict is not Verdict.NONE:
                 row_groups.append(group)
             start += rows

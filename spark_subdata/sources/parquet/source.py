@@ -8,24 +8,37 @@ import math
 import pickle
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import pyarrow as pa
 
-from ...design.tables import UserFrame, to_frame
+from ...design.columns import UNCOPYABLE
+from ...design.marks import without_accounts
+from ...design.tables import UserFrame
 from ...design.vectors import first_vector_length
-from ...engine.progress import one_pass
+from ...engine.progress import Call, current_call, one_pass
 from ...engine.runners.base import Record, Stage, Task
 from ...engine.scan import batch_rows
 from ...engine.source import Batch, Read, Source, append_columns
+from ...errors import UnsupportedTableError, announce
 from ...thresholds import THRESHOLDS
-from ..spark_rows import as_spark_types, numbered_struct, rows_to_spark, spark_fields
+from ..dataframe import DataFrameSource
+from ..derived import returned
+from ..files.stamps import Stamp
+from ..filters.binding import filter_frame
+from ..filters.syntax import Filter
+from ..spark_rows import TaskRows, announce_lost_nanoseconds, has_nanoseconds, rows_to_spark
 from .columns import without_keys
+from .footers import FOOTER_THREADS
+from .own_types import OwnTypes
 from .reach import Placement
 from .reader import Reader
 from .snapshot import RowGroup, Snapshot
+from .stored_file import DataFile, open_file
+from .variants import with_variants_marked
 
 if TYPE_CHECKING:
     from pyspark.sql import DataFrame, SparkSession
@@ -45,7 +58,9 @@ class AddedColumns(NamedTuple):
     compute: Callable[[pa.Table], dict[str, np.ndarray]]
 
     def added_to(self, rows: pa.Table) -> pa.Table:
-        for name, values in self.compute(rows).items():
+        computed = self.compute(rows)
+        rows = rows.replace_schema_metadata(without_accounts(rows.schema, self.names))
+        for name, values in computed.items():
             column = pa.array(values, pa.float64(), from_pandas=True)
             place = rows.schema.get_field_index(name)
             rows = rows.append_column(name, column) if place < 0 else rows.set_column(place, name, column)
@@ -56,6 +71,7 @@ class ParquetSource(Source):
     """A table of Parquet files, as it was when it was opened."""
 
     route = "direct"
+    may_change_unseen = False  # Each task checks the stamps of its files.
 
     def __init__(self, snapshot: Snapshot, placement: Placement) -> None:
         self.snapshot = snapshot
@@ -64,6 +80,8 @@ class ParquetSource(Source):
         self.doubts = snapshot.doubts + placement.doubts
         self.schema = pa.schema(map(without_keys, snapshot.schema), snapshot.schema.metadata)
         self.counts_without_reading = not any(group.needs_filter for group in snapshot.row_groups)
+        self.uris = [location.uri for location in snapshot.locations]
+        self._checked_for: Call | None = None
 
     def __repr__(self) -> str:
         groups = self.snapshot.row_groups
@@ -72,8 +90,17 @@ class ParquetSource(Source):
         return f"{self.snapshot.title}: {rows}, {len(self.schema)} columns, {files} files"
 
     def read(self, read: Read, task: Task) -> Stage:
+        self._check_unread_files()
         run = functools.partial(_read_share, self._reader(read), task)
         return self.runner.dispatch(self._shares(read), run)
+
+    def _check_unread_files(self) -> None:
+        """Once in each call."""
+        call = current_call()
+        if self.snapshot.unread and (call is None or call is not self._checked_for):
+            with ThreadPoolExecutor(FOOTER_THREADS) as pool:
+                list(pool.map(_require_unchanged, *zip(*self.snapshot.unread)))
+        self._checked_for = call
 
     def partitions(self, read: Read) -> int:
         return len(self._shares(read))
@@ -129,6 +156,7 @@ class ParquetSource(Source):
             return sum(rows for _, rows in self.read(Read(condition.columns, _LARGE_BATCH_ROWS), _count).collect())
 
     def _read_here(self, columns: list[str], rows: int) -> Iterator[pa.RecordBatch]:
+        self._check_unread_files()
         return (batch.data for batch in self._reader(Read(columns, rows)).batches(self.snapshot.row_groups))
 
     def vector_width(self, name: str) -> int | None:
@@ -147,28 +175,73 @@ class ParquetSource(Source):
 
     def to_table(self) -> pa.Table:
         """All rows, read in this process."""
-        return pa.Table.from_batches(self._read_here(self.schema.names, _LARGE_BATCH_ROWS), self.schema)
+        return pa.Table.from_batches(self._read_here(self.carried_columns, _LARGE_BATCH_ROWS), self.schema)
+
+    @property
+    def carried_columns(self) -> list[str]:
+        for column in self.schema:
+            if reason := (column.metadata or {}).get(UNCOPYABLE):
+                raise UnsupportedTableError(reason.decode())
+        return self.schema.names
 
     def deliver(self, rows: pa.Table, positions: np.ndarray, extra: dict[str, np.ndarray]) -> UserFrame:
-        rows = append_columns(self.complete(rows, positions), extra)
-        return to_frame(rows) if self.spark is None else rows_to_spark(self.spark, rows)
+        return returned(self, append_columns(self._own_types().restored(self.complete(rows, positions)), extra))
 
-    def frame(self, added: AddedColumns | None = None) -> UserFrame:
+    def _own_types(self) -> OwnTypes:
+        """Only a copy in Arrow has a use for them."""
+        return OwnTypes.of(self.snapshot, self.schema) if self.keeps_arrow else OwnTypes({}, {})
+
+    def frame(self, added: AddedColumns | None = None) -> Any:
         """Read by this same reader, so that it has the rows and values that a fit saw."""
-        if self.runner.spark is not None:
-            return self._frame_of_tasks(self.runner.spark, added)
-        rows = added.added_to(self.to_table()) if added else self.to_table()
-        return to_frame(rows) if self.spark is None else rows_to_spark(self.spark, rows)
+        finish = functools.partial(_finished, added, self._own_types().without(added.names if added else []))
+        if self.runner.spark is None:
+            return returned(self, finish(self.to_table()))
+        rows = self._task_rows(self.runner.spark, self.carried_columns, finish)
+        if self.keeps_arrow:
+            return rows
+        if with_nanoseconds := [column.name for column in self.schema if has_nanoseconds(column.type)]:
+            announce_lost_nanoseconds(self.first_rows(with_nanoseconds, _LARGE_BATCH_ROWS))
+        return rows.to_frame()
 
-    def _frame_of_tasks(self, spark: SparkSession, added: AddedColumns | None) -> DataFrame:
-        no_rows = added.added_to(self.schema.empty_table()) if added else self.schema.empty_table()
-        fields = spark_fields(no_rows.schema, ignoring=added.names if added else ())
-        read = Read(self.schema.names, batch_rows(len(self.schema)))
+    def column_frame(self, name: str, spark: SparkSession) -> DataFrame:
+        if self.runner.spark is None:
+            return rows_to_spark(
+                spark, pa.Table.from_batches(self._read_here([name], _LARGE_BATCH_ROWS), self._schema_of([name]))
+            )
+        return self._task_rows(spark, [name], functools.partial(_finished, None, OwnTypes({}, {}))).to_frame()
+
+    def _schema_of(self, columns: list[str]) -> pa.Schema:
+        return pa.schema(map(self.schema.field, columns), self.schema.metadata)
+
+    def _task_rows(self, spark: SparkSession, columns: list[str], finish: Callable[[pa.Table], pa.Table]) -> TaskRows:
+        self._check_unread_files()
+        schema = self._schema_of(columns)
+        read = Read(columns, batch_rows(len(columns)))
         shares = [pickle.dumps(share) for share in self._shares(read)]
-        reader = self._reader(read)
-        udf: Any = functools.partial(_rows_for_spark, reader, shares, added, as_spark_types(fields))
-        numbers = spark.range(0, len(shares), 1, max(len(shares), 1))
-        return numbers.mapInArrow(udf, numbered_struct(fields)).toDF(*no_rows.column_names)
+        make = functools.partial(_rows_of_shares, self._reader(read), shares, schema, finish)
+        no_rows = pa.Table.from_batches([], schema)
+        return TaskRows(finish(no_rows).schema, spark.range(0, len(shares), 1, max(len(shares), 1)), make)
+
+
+def source_of(snapshot: Snapshot, placement: Placement, left_to_spark: Filter | None) -> Source:
+    """The table, once its doubts have been raised. Spark applies any filter that is left to it to the reader's rows."""
+    direct = ParquetSource(with_variants_marked(snapshot), placement)
+    announce(direct.doubts)
+    if left_to_spark is None:
+        return direct
+    filtered = DataFrameSource(filter_frame(direct.frame(), left_to_spark))
+    filtered.doubts = direct.doubts
+    filtered.uris = direct.uris
+    return filtered
+
+
+def _require_unchanged(file: DataFile, stamp: Stamp) -> None:
+    with open_file(file, stamp):
+        pass
+
+
+def _finished(added: AddedColumns | None, own_types: OwnTypes, rows: pa.Table) -> pa.Table:
+    return own_types.restored(added.added_to(rows) if added else rows)
 
 
 def _is_wanted(group: RowGroup, read: Read) -> bool:
@@ -186,15 +259,14 @@ def _count(partition: int, batches: Iterator[Batch]) -> Iterator[Record]:
     yield partition, sum(batch.data.num_rows for batch in batches)
 
 
-def _rows_for_spark(
+def _rows_of_shares(
     reader: Reader,
     pickled_shares: list[bytes],
-    added: AddedColumns | None,
-    convert: Callable[[pa.Table], pa.Table],
+    schema: pa.Schema,
+    finish: Callable[[pa.Table], pa.Table],
     share_numbers: Iterable[pa.RecordBatch],
 ) -> Iterator[pa.RecordBatch]:
     for numbers in share_numbers:
         for number in numbers.column(0).to_pylist():
             for batch in reader.batches(pickle.loads(pickled_shares[number])):
-                rows = pa.Table.from_batches([batch.data])
-                yield from convert(added.added_to(rows) if added else rows).to_batches()
+                yield from finish(pa.Table.from_arrays(batch.data.columns, schema=schema)).to_batches()

@@ -4,28 +4,43 @@ from __future__ import annotations
 
 import contextlib
 import functools
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import pyarrow as pa
 import pyarrow.parquet as pq
 
+from ...design.layouts import with_every_field
 from ...design.marks import SPARK_SCHEMA, spark_json_fields
 from ...errors import SubdataError, first_line
 from ..files.location import Location
+from ..files.stamps import Stamp
 from ..files.stores import ArrowStore
-from .calendars import Calendar
+from ..spark_types import DAY_TIME_INTERVALS
+from .calendars import AssumedCalendar, Calendar
 
 # Reading page by page keeps memory flat however large a row group is.
 _BUFFER_BYTES = 1 << 14
 _INT96_AS_READ = pa.timestamp("us")
 INSTANT = pa.timestamp("us", "UTC")
-_DAY_TIME_INTERVALS = ("interval day", "interval hour", "interval minute", "interval second")
+# pyarrow gives a column as codes only if its pages have no encodings but these.
+_ENCODINGS_WITH_CODES = {"PLAIN", "PLAIN_DICTIONARY", "RLE_DICTIONARY", "RLE", "BIT_PACKED"}
+
+
+@dataclass(frozen=True)
+class DataFile:
+    location: Location
+    # By the table's name for the column. They hold whatever the file itself has.
+    partition: dict[str, pa.Scalar] = field(default_factory=dict)
+    assumed_calendar: AssumedCalendar = field(default_factory=AssumedCalendar)
 
 
 class StoredFile:
-    def __init__(self, stream: pa.NativeFile, is_remote: bool) -> None:
-        self.size = stream.size()
+    def __init__(self, file: DataFile, stream: pa.NativeFile, stamp: Stamp) -> None:
+        self.stamp = stamp
+        self._assumed_calendar = file.assumed_calendar
+        is_remote = isinstance(file.location.store, ArrowStore) and not file.location.is_local
         self._open = functools.partial(
             pq.ParquetFile,
             stream,
@@ -37,9 +52,14 @@ class StoredFile:
         self.footer = self.reader.metadata
         self.schema_as_read = self.reader.schema_arrow
 
-    def reader_of_codes(self, names: list[str]) -> pq.ParquetFile:
-        """One that gives these string columns as a dictionary and its codes."""
-        return self._open(metadata=self.footer, read_dictionary=names) if names else self.reader
+    def reader_of_codes(self, names: Iterable[str], row_groups: list[int]) -> pq.ParquetFile:
+        """A reader that gives these string columns as a dictionary and its codes, where their encoding allows."""
+        coded = [name for name in names if self._can_give_codes(name, row_groups)]
+        return self._open(metadata=self.footer, read_dictionary=coded) if coded else self.reader
+
+    def _can_give_codes(self, name: str, row_groups: list[int]) -> bool:
+        chunks = (self.footer.row_group(index).column(self.leaves[name]) for index in row_groups)
+        return name in self.leaves and all(_ENCODINGS_WITH_CODES.issuperset(chunk.encodings) for chunk in chunks)
 
     @cached_property
     def leaves(self) -> dict[str, int]:
@@ -48,45 +68,67 @@ class StoredFile:
         return {column.name: j for j, column in enumerate(columns) if column.path == column.name}
 
     @cached_property
-    def _int96_columns(self) -> set[str]:
-        if _INT96_AS_READ not in self.schema_as_read.types:
-            return set()
-        return {name for name, j in self.leaves.items() if self.footer.schema.column(j).physical_type == "INT96"}
+    def _is_int96(self) -> list[bool]:
+        """For each column of the footer, nested ones included. It is empty if the file has no such time."""
+        if not any("timestamp" in str(each) for each in set(self.schema_as_read.types)):
+            return []
+        found = [self.footer.schema.column(j).physical_type == "INT96" for j in range(self.footer.num_columns)]
+        return found if any(found) else []
 
     @cached_property
     def calendar(self) -> Calendar:
-        return Calendar.of(self.footer, has_int96=bool(self._int96_columns))
+        return Calendar.of(self.footer, bool(self._is_int96), self._assumed_calendar)
 
     @cached_property
     def schema(self) -> pa.Schema:
         """Parquet's own types do not say that an INT96 is an instant, or that Spark's interval is a duration."""
-        meant = dict.fromkeys(self._int96_columns, INSTANT)
-        if b'"interval ' in (self.schema_as_read.metadata or {}).get(SPARK_SCHEMA, b""):
-            intervals = [each["name"] for each in spark_json_fields(self.schema_as_read) if _is_day_time(each["type"])]
-            meant |= dict.fromkeys(intervals, pa.duration("us"))
-        if not meant:
-            return self.schema_as_read
-        fields = [each.with_type(meant.get(each.name, each.type)) for each in self.schema_as_read]
+        schema = self._with_instants() if self._is_int96 else self.schema_as_read
+        if b'"interval ' not in (schema.metadata or {}).get(SPARK_SCHEMA, b""):
+            return schema
+        intervals = {each["name"] for each in spark_json_fields(schema) if _is_day_time(each["type"])}
+        fields = [each.with_type(pa.duration("us")) if each.name in intervals else each for each in schema]
+        return pa.schema(fields, schema.metadata)
+
+    def _with_instants(self) -> pa.Schema:
+        in_footer_order = iter(self._is_int96)
+
+        def as_meant(nested: pa.Field) -> pa.Field:
+            is_int96 = not nested.type.num_fields and next(in_footer_order, False)
+            return nested.with_type(INSTANT) if is_int96 and nested.type == _INT96_AS_READ else nested
+
+        fields = [with_every_field(each, as_meant) for each in self.schema_as_read]
         return pa.schema(fields, self.schema_as_read.metadata)
 
 
 def _is_day_time(spark_type: object) -> bool:
-    return isinstance(spark_type, str) and spark_type.startswith(_DAY_TIME_INTERVALS)
+    return isinstance(spark_type, str) and spark_type.startswith(DAY_TIME_INTERVALS)
 
 
 @contextlib.contextmanager
-def open_file(location: Location) -> Iterator[StoredFile]:
-    """Whatever goes wrong while it is open is put down to the file."""
-    is_remote = isinstance(location.store, ArrowStore) and not location.is_local
+def open_file(file: DataFile, expected: Stamp | None = None) -> Iterator[StoredFile]:
+    """Whatever goes wrong while it is open is put down to the file. It must keep any ``expected`` stamp throughout."""
+    location = file.location
     try:
         with location.store.open(location.path) as stream:
-            yield StoredFile(stream, is_remote)
+            if expected is None:
+                yield StoredFile(file, stream, Stamp.of(location, stream))
+                return
+            expected.require_same(location, stream)
+            try:
+                yield StoredFile(file, stream, expected)
+            finally:
+                expected.require_same(location, stream)
     except FileNotFoundError:
         raise SubdataError(
             f"{location!r} is not there for the task that reads it. Either it was removed, and the table must be "
             "opened again, or only some machines have it, and it must be put where all can reach it."
         ) from None
     except (pa.ArrowException, OSError, KeyError) as error:
+        if isinstance(error, pa.ArrowNotImplementedError) or "Not yet implemented" in str(error):
+            raise SubdataError(
+                f"pyarrow cannot read a part of {location!r} ({first_line(error)}). Upgrade pyarrow, or read it with "
+                "Spark and pass the DataFrame."
+            ) from None
         raise SubdataError(
             f"{location!r} is not a whole Parquet file ({first_line(error)}). Rewrite or remove it."
         ) from None

@@ -102,12 +102,13 @@ def to_frame(table: pa.Table) -> pd.DataFrame:
 
 
 def _pandas_would_alter(array: pa.Array) -> bool:
-    """Within a list, map or struct, it makes floats of integers that have a null, and integers of some times."""
+    """Within a list, map or struct, it makes floats of numbers that have a null, and integers of some times."""
     if pa.types.is_struct(array.type):
         return any(map(_pandas_would_alter, array.flatten()))
     if isinstance(array, pa.ListArray | pa.LargeListArray | pa.FixedSizeListArray):
         return _pandas_would_alter(array.values)
-    return pa.types.is_timestamp(array.type) or (pa.types.is_integer(array.type) and array.null_count > 0)
+    is_number = pa.types.is_integer(array.type) or pa.types.is_floating(array.type)
+    return pa.types.is_timestamp(array.type) or pa.types.is_duration(array.type) or (is_number and array.null_count > 0)
 
 
 def is_spark_frame(data: object) -> TypeGuard[DataFrame]:

@@ -107,6 +107,8 @@ def test_an_offset_that_wants_a_log_is_named(frame):
         (lambda g: g, "y ~ x - z", "'- z' removes a term"),
         (lambda g: g.replace("c", " A"), "y ~ g", "' A', 'a' of 'g' differ only by case"),
         (lambda g: g.map({"a": "é", "b": "e\u0301", "c": "c"}), "y ~ g", "Unicode form"),
+        (lambda g: g.replace("c", "a."), "y ~ g", "'a', 'a.' of 'g' differ only"),
+        (lambda g: g.replace("c", "\u200b'b"), "y ~ g", "stray marks"),
         (lambda g: pd.Categorical(g, ["unused", "b", "a", "c"]), "y ~ g", "C(g, Treatment('b'))"),
         (lambda g: g.map({"a": "1.5", "b": "2", "c": "3"}), "y ~ g", "numbers stored as text"),
     ],

@@ -144,12 +144,12 @@ def test_where_without_a_session_is_sparks_in_utc_or_is_refused(spark, table, se
 
 
 FOLDERS = ["a", "ab", "b", "c-1", "A", "a b", "^", "!", "a,b", "x+", "é"]
-FILES = ["1.parquet", "2.parquet", "a.parquet", "_hidden.parquet", ".k=1.parquet", "*.parquet", "[1].parquet"]
+FILES = ["1.parquet", "2.parquet", "a.parquet", "_hidden.parquet", ".k=1.parquet", "a*.parquet", "[1].parquet"]
 FOLDER_PATTERNS = [
     "*", "a*", "?", "[ab]", "[^a]", "[!a]*", "[a-c]*", "{a,b}", "{a,{b,ab}}", "a{,b}", "[\\^!]", "a\\ b", "{a\\,b,b}",
     "x+", "[A-Z]", "??", "c[-_]1", "[a^]", "a", "{[ab],é}",
 ]  # fmt: skip
-FILE_PATTERNS = ["*", "*.parquet", "?.parquet", "[12].*", "[^1]*", "\\*.parquet", "\\[1\\].parquet", "{1,a}.parquet"]
+FILE_PATTERNS = ["*", "*.parquet", "?.parquet", "[12].*", "[^1]*", "a\\*.parquet", "\\[1\\].parquet", "{1,a}.parquet"]
 
 
 @law(3, seed=seeds)

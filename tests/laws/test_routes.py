@@ -64,7 +64,9 @@ def in_chunks(table, rng):
     pieces = [table.take(rows) for rows in np.array_split(rng.permutation(ROWS), 3)]
     if pa.types.is_string(table["u"].type):
         small = pa.dictionary(pa.int8(), pa.string())
-        pieces = [each.set_column(4, "u", each["u"].dictionary_encode().cast(small)) for each in pieces]
+        pieces = [
+            each.drop_columns("u").append_column("u", each["u"].dictionary_encode().cast(small)) for each in pieces
+        ]
     return pa.concat_tables(pieces)
 
 

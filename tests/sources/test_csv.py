@@ -135,3 +135,26 @@ def test_another_code_page_warns_and_can_be_named(tmp_path):
 def test_a_totals_row_warns(tmp_path):
     with pytest.warns(sd.SubdataWarning, match="looks like totals"):
         sd.csv(written(tmp_path, "city,y\nBern,1\nBonn,2\nTotal,3\n"))
+
+
+def test_long_identifiers_are_never_merged(tmp_path):
+    def column(*cells):
+        return sd.select(sd.csv(written(tmp_path, "i,v\n" + "".join(f"1,{cell}\n" for cell in cells))), ["v"])["v"]
+
+    assert list(column(2**60 + 1, "-", 2)) == [2**60 + 1, 2]
+    assert list(column(10**25 + 1, 10**25)) == [10**25 + 1, 10**25]
+    assert list(column("1.5", 10**21)) == [1.5, 1e21]
+    with pytest.raises(sd.SubdataError, match="a double would round it"):
+        column(2**60 + 1, "1.15292E+18")
+
+
+def test_a_quote_that_is_never_closed_swallows_no_rows(tmp_path):
+    with pytest.raises(sd.SubdataError, match="'2,\"b' of .* never closed"):
+        sd.csv(written(tmp_path, 'y,g\n1,5" disk\n2,"b\n3,c\n'))
+
+
+def test_what_spark_would_hide_or_cannot_unpack_is_read_on_the_driver(spark, large, tmp_path):
+    for name, content in (("_data.csv", CLEAN), ("packed.csv", VARIANTS["gzip"])):
+        data = sd.csv(written(tmp_path, content, name))
+        assert data.route == "memory"
+        assert_clean_result(data)

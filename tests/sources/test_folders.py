@@ -224,3 +224,46 @@ def test_other_partition_columns_are_refused(tmp_path):
         write(tmp_path / name / "a.parquet", v=[1])
     with pytest.raises(sd.SubdataError, match="different partition columns"):
         sd.parquet(tmp_path)
+
+
+@pytest.mark.parametrize(
+    ("first", "second", "message"),
+    [
+        (
+            pa.array([1], pa.timestamp("us")),
+            pa.array([1], pa.timestamp("us", "UTC")),
+            "'v' is timestamp.* but timestamp",
+        ),
+        (pa.array([2**53 + 1]), pa.array([0.5]), "'v' of .*a.parquet' does not fit"),
+    ],
+)
+def test_a_column_that_no_type_holds_exactly_is_refused(tmp_path, first, second, message):
+    write(tmp_path / "a.parquet", v=first, y=[1.0])
+    write(tmp_path / "b.parquet", v=second, y=[2.0])
+    with pytest.raises(sd.SubdataError, match=message):
+        sd.glm(sd.parquet(tmp_path), "y ~ v")
+
+
+def test_statistics_are_judged_in_the_tables_type_and_under_any_spelling(tmp_path):
+    write(tmp_path / "Year=2023" / "a.parquet", V=pa.array([decimal.Decimal("0.35")]), year=[2023])
+    write(tmp_path / "Year=2024" / "b.parquet", v=[0.5], year=[2024])
+    write(tmp_path / "Year=2024" / "c.parquet", year=[2024])
+    counts = {"v > 0.35": 1, "v = 0.35": 1, "v is null": 1, "YEAR = 2024": 2}
+    assert {where: sd.parquet(tmp_path, where=where).count() for where in counts} == counts
+    assert sd.parquet(tmp_path).schema.names == ["V", "Year"]
+
+
+def test_a_path_that_is_also_a_pattern_for_others_is_refused(tmp_path):
+    for name in ("t[1]", "t1"):
+        write(tmp_path / name / "a.parquet", v=[name])
+    with pytest.raises(sd.SubdataError, match="as a pattern it matches others"):
+        sd.parquet(tmp_path / "t[1]")
+    assert values(tmp_path / "t\\[1]") == ["t[1]"]
+
+
+def test_two_stars_warn_where_spark_would_read_other_files(tmp_path, recwarn):
+    write(tmp_path / "a" / "1.parquet", v=[1])
+    assert values(tmp_path / "**/*.parquet") == [1] and not recwarn
+    write(tmp_path / "a" / "b" / "2.parquet", v=[2])
+    with pytest.warns(sd.SubdataWarning, match="2.parquet' will be read. Spark takes it for one folder"):
+        assert values(tmp_path / "**/*.parquet") == [1, 2]

@@ -96,7 +96,8 @@ def _find(text: str, options: StorageOptions | None, spark: SparkSession | None)
         if exists:
             return as_written
         raise SubdataError(
-            f"The pattern {location!r} cannot be read ({error.msg}). Put \\ before a plain [ or {{, or give a list of paths."
+            f"The pattern {location!r} cannot be read ({error.msg}). "
+            "Put \\ before a plain [ or {, or give a list of paths."
         ) from None
     if exists and any(match.location.path != location.path for match in as_pattern):
         raise SubdataError(

@@ -41,6 +41,6 @@ class Stamp(NamedTuple):
 
 def rewritten(location: object) -> SubdataError:
     return SubdataError(
-        f"The input changed: {location!r} was rewritten after the table was opened. Open the table again, or fit on "
-        "a fixed snapshot."
+        f"The input changed between two passes over it, or since it was opened: {location!r} was rewritten. "
+        "Open the table again, or fit on a fixed snapshot."
     )

@@ -105,10 +105,12 @@ class Coercion:
             return None
         if pa.types.is_floating(column) or len(digits) < len(numbers):
             return _doubles(numbers)
+        if pa.types.is_integer(column) and column != pa.uint64():
+            if not all(_INT64.min <= each <= _INT64.max for each in numbers):
+                return None  # Spark takes such a comparison for a constant, even where the column is null.
+            if all(each == int(each) for each in numbers):
+                return pa.array(map(int, numbers), pa.int64())
         common = _decimal_for([_digits_of_type(column), *digits])
-        are_longs = all(each == int(each) and _INT64.min <= each <= _INT64.max for each in numbers)
-        if common is not None and are_longs and pa.types.is_signed_integer(column):
-            return pa.array(map(int, numbers), pa.int64())
         return None if common is None else pa.array(numbers, common)
 
     def _times(self, literals: Sequence, column: pa.DataType, is_list: bool) -> pa.Array | None:

@@ -7,6 +7,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
+from hypothesis import assume
 from hypothesis import strategies as st
 
 import spark_subdata as sd
@@ -113,9 +114,24 @@ def write_with_partitions(folder, kinds, partitioned_by, storage, rng):
     return {name: kind.family for name, kind in zip(columns, kinds)} | {"k": partitioned_by}
 
 
+def takes_bytes_for_text(kinds, settings):
+    """Spark then makes strings that are not UTF-8, which Arrow cannot hold and the readers refuse."""
+    return "spark.sql.parquet.binaryAsString" in settings and any(kind.type == pa.binary() for kind in kinds)
+
+
+def test_bytes_are_text_only_if_they_are_utf8(spark, settings, tmp_path):
+    settings("spark.sql.parquet.binaryAsString", "true")
+    pq.write_table(pa.table({"good": ["é".encode()]}), tmp_path / "a.parquet")
+    assert sd.parquet(tmp_path).to_table().to_pylist() == [{"good": "é"}]
+    pq.write_table(pa.table({"bad": [b"\xff"]}), tmp_path / "b.parquet")
+    with pytest.raises(sd.SubdataError, match="'bad'.*unset spark.sql.parquet.binaryAsString"):
+        sd.parquet(tmp_path).to_table()
+
+
 @pytest.mark.oldest
 @law(6, table=filtered_tables(), settings=sessions(), seed=seeds)
 def test_where_keeps_sparks_rows(spark, table, settings, seed):
+    assume(not takes_bytes_for_text(table[0], settings))
     rng = np.random.default_rng(seed)
     with new_folder() as folder, set_for_now(spark, settings):
         families = write_with_partitions(folder, *table, rng)
@@ -199,6 +215,7 @@ def random_fields(rng, kinds, depth, changes_case):
 
 @law(5, kinds=st.lists(st.sampled_from(SINGLE_VALUES), min_size=4, max_size=4), settings=sessions(), seed=seeds)
 def test_files_that_differ_merge_as_in_spark(spark, kinds, settings, seed):
+    assume(not takes_bytes_for_text(kinds, settings))
     rng = np.random.default_rng(seed)
     with new_folder() as folder, set_for_now(spark, settings):
         for i, text in enumerate(PARTITIONS[rng.choice(list(PARTITIONS))]):

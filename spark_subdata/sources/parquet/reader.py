@@ -111,8 +111,10 @@ class _Projection:
             as_meant = array if is_as_meant else array.cast(found.type)
             return conformed(in_plain_layout(as_meant), column, self._stored.calendar)
         except pa.ArrowException as error:
+            is_not_text = "Invalid UTF8" in str(error)
+            remedy = "Leave it out, or unset spark.sql.parquet.binaryAsString" if is_not_text else "Rewrite the file"
             raise SubdataError(
                 (column.metadata or {}).get(UNUSABLE, b"").decode()
                 or f"Column {column.name!r} of {self._file.location!r} does not fit the table's type, {column.type} "
-                f"({first_line(error)}). Rewrite the file."
+                f"({first_line(error)}). {remedy}."
             ) from None

@@ -77,7 +77,8 @@ def _read_file(path: str, names: Collection[str]) -> Settings:
         text = decode_text(Path(path).read_bytes())
         settings = tomllib.loads(text)
     except (OSError, tomllib.TOMLDecodeError) as error:
-        raise UsageError(f"Cannot read the config file {path!r}: {error}") from None
+        cause = getattr(error, "strerror", error)  # An OSError repeats the path, in a spelling that hides no key.
+        raise UsageError(f"Cannot read the config file {path!r}: {cause}") from None
     if "\ufffd" in text:
         raise UsageError(f"The config file {path!r} is not UTF-8. Save it as UTF-8.")
     for name, value in settings.items():

@@ -91,7 +91,7 @@ def _open_directly(settings: Settings, name: str, where: Filter | None, spark: S
         source = open_delta(root, settings.get("version"), settings.get("timestamp"), where, storage_options, spark)
     else:
         source = open_iceberg(paths[0], settings.get("snapshot"), where, storage_options, spark)
-    refuse_replacing(source.uris, settings)  # A log may name files outside its folder.
+    refuse_replacing(source.files(), settings)  # A log may name files outside its folder.
     return source
 
 

@@ -52,9 +52,9 @@ def main(arguments: Sequence[str] | None = None, *, engine: str | None = None) -
     try:
         settings = ({"engine": engine} if engine else {}) | settings_from(flags, command.options)
         start_spark_if_needed(settings)
-        check_output(settings)
         with warnings.catch_warnings():
             warnings.showwarning = _show_warning
+            check_output(settings)
             command.run(settings)
     except SubdataError as error:
         _show_error(f"spark-subdata: error: {error}", arguments)

@@ -8,13 +8,13 @@ from collections.abc import Iterable, Iterator
 import pandas as pd
 import pyarrow as pa
 
-from ..errors import SubdataError, as_list
+from ..errors import SubdataError, announce, as_list
 from ..results.fits.absorbed import AbsorbedFit
 from ..results.fits.subsample import SubsampleFit
 from ..results.result import Result, report_page
 from ..results.storage.document import MODEL_FILE, to_json
 from ..sources.files.csv_output import csv_bytes
-from ..sources.files.globs import find_all
+from ..sources.files.globs import find_all, is_hidden
 from ..sources.files.location import Location
 from ..sources.files.overlap import first_replaced
 from ..sources.files.parquet_output import Rows, parquet_bytes
@@ -43,6 +43,9 @@ def check_output(settings: Settings) -> None:
     target = output_location(settings)
     refuse_replacing(_named_files(settings), settings)
     recover(target)
+    for table in as_list(settings.get("input")):
+        if target.uri.startswith(locate(table, settings).uri + "/") and not is_hidden(target.name):
+            announce([f"{path!r} lies within the input {table!r}, so later reads of that will meet the output too."])
     if target.exists and not (settings.get("overwrite") or settings.get("update")):
         raise OutputExistsError(f"{path!r} exists. Pass --overwrite to replace it.")
 

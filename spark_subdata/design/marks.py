@@ -15,6 +15,8 @@ STORED_INDICES = b"spark_subdata.indices"
 # Field metadata: that the dot leaves a column out, and a categorical's levels in their declared order.
 NOT_IN_DOT = b"spark_subdata.not_in_dot"
 DECLARED = b"spark_subdata.declared"
+# Field metadata: a CSV cell whose spelling its number does not keep, such as 02134.
+RESPELT = b"spark_subdata.respelt"
 
 # In the metadata of Spark's account of a field.
 COLLATIONS = "__COLLATIONS"

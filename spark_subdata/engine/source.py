@@ -107,6 +107,10 @@ class Source(abc.ABC):
     skips_batches = True  # Those that a read does not want.
     counts_without_reading = True
 
+    def files(self) -> Iterator[str]:
+        """The URIs of the files that it reads. Finding them may take a question to Spark."""
+        yield from self.uris
+
     @abc.abstractmethod
     def read(self, read: Read, task: Task) -> Stage:
         """Call ``task(partition, batches)`` on each partition."""

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import abc
-from collections.abc import Callable, Sequence
+import contextlib
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING
 
@@ -12,7 +13,7 @@ import pandas as pd
 from ..errors import SubdataError
 from ..sources.files.location import Location
 from ..sources.files.options import StorageOptions
-from ..sources.files.overlap import first_replaced
+from ..sources.files.overlap import first_replaced, is_in_a_log
 from ..sources.files.paths import PathLike, resolve
 from ..sources.files.text_files import write_text
 from .display import html, plots
@@ -38,7 +39,7 @@ class Result(abc.ABC):
     event: str | None = None
     # What the summary says of how the result was reached.
     notes: list[str] = field(default_factory=list)
-    _read_uris: Sequence[str] = ()  # Which a saved result lacks.
+    _read_files: Callable[[], Iterable[str]] = tuple  # Which a saved result lacks.
 
     @property
     @abc.abstractmethod
@@ -93,8 +94,11 @@ class Result(abc.ABC):
 
     def _target(self, path: PathLike, storage_options: StorageOptions | None) -> Location:
         target = resolve(path, storage_options)
-        if first_replaced(target, self._read_uris):
-            raise SubdataError(f"{target!r} holds the table that was fitted. Choose another path.")
+        with contextlib.suppress(OSError):  # Writing will say why the path cannot be reached.
+            if is_in_a_log(target):
+                raise SubdataError(f"{target!r} is part of a Delta or Iceberg table. Choose another path.")
+            if first_replaced(target, self._read_files()):
+                raise SubdataError(f"{target!r} holds the table that was fitted. Choose another path.")
         return target
 
     def __reduce__(self) -> tuple[Callable[[str], Result], tuple[str]]:

@@ -93,6 +93,11 @@ class DataFrameSource(Source):
         self._may_keep = False
         call.at_end.callback(self._forget)
 
+    def files(self) -> Iterator[str]:
+        yield from self.uris
+        with contextlib.suppress(Exception):  # Its session may have ended.
+            yield from self._frame.inputFiles()
+
     def _forget(self) -> None:
         if self._kept:
             self._kept.release()

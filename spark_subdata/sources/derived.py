@@ -9,11 +9,13 @@ import pyarrow as pa
 
 from ..design.as_text import text_mark
 from ..design.keys import plain_type
+from ..design.marks import RESPELT
 from ..design.tables import UserFrame, to_frame
 from ..engine.runners.base import Stage
 from ..engine.runners.session import session_zone
 from ..engine.runners.spark import SparkStage
 from ..engine.source import Source
+from ..errors import announce
 from .spark_rows import TaskRows, rows_to_spark
 
 if TYPE_CHECKING:
@@ -47,8 +49,19 @@ def as_user_frame(spark: SparkSession | None, rows: pa.Table) -> UserFrame:
     return to_frame(rows) if spark is None else rows_to_spark(spark, rows)
 
 
+def respelling_doubts(schema: pa.Schema) -> list[str]:
+    """Warnings about the CSV columns that a copy spells otherwise than their file does."""
+    return [
+        f"Column {column.name!r} holds {cell.decode()!r}, which is copied as a number. To keep it as it is written, "
+        "list the column in text=, or in a job's --option text=."
+        for column in schema
+        if (cell := (column.metadata or {}).get(RESPELT))
+    ]
+
+
 def returned(source: Source, rows: pa.Table) -> Any:
     """Rows on the driver, as the user of this source gets them."""
+    announce(respelling_doubts(rows.schema))
     return rows if source.keeps_arrow else as_user_frame(session_of(source), rows)
 
 

@@ -143,13 +143,13 @@ class _Snapshot:
         self._id = snapshot.snapshot_id if snapshot else None
         self._scan = table.scan(snapshot_id=self._id)
         # As in Spark, a branch has the table's columns, and a snapshot or a tag those that it had.
-        is_branch = wanted in table.refs() and table.refs()[wanted].snapshot_ref_type == "branch"
+        is_branch = str(wanted) in table.refs() and table.refs()[str(wanted)].snapshot_ref_type == "branch"
         self._schema = table.schema() if wanted is None or is_branch else self._scan.projection()
 
     def _find(self, wanted: object) -> Any:
         found = None
-        if isinstance(wanted, str) and wanted in self._table.refs():
-            found = self._table.snapshot_by_name(wanted)
+        if str(wanted) in self._table.refs():  # A flag makes a number of a tag such as 2024.
+            found = self._table.snapshot_by_name(str(wanted))
         elif str(wanted).lstrip("-").isdigit():
             found = self._table.snapshot_by_id(int(str(wanted)))
         if found is None:

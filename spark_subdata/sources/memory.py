@@ -10,6 +10,7 @@ import pandas as pd
 import pyarrow as pa
 
 from ..design.categories import with_codes
+from ..design.columns import UNUSABLE
 from ..design.layouts import plain_layouts
 from ..design.tables import UserFrame, to_table
 from ..design.vectors import first_vector_length
@@ -30,7 +31,7 @@ class MemorySource(Source):
     route = "memory"
 
     def __init__(self, data: pd.DataFrame | pa.Table) -> None:
-        self._pandas = data if isinstance(data, pd.DataFrame) else None
+        self._pandas = data.copy(deep=False) if isinstance(data, pd.DataFrame) else None  # The user may sort theirs.
         self._table = plain_layouts(data if self._pandas is None else to_table(data))
         self.schema = self._table.schema
         self.runner = LocalRunner()
@@ -74,7 +75,12 @@ class MemorySource(Source):
         return returned(self, append_columns(self._table.take(positions), extra))
 
     def complete(self, rows: pa.Table, positions: np.ndarray) -> pa.Table:
-        return self._table.take(positions)
+        taken = self._table.take(positions)
+        for i, column in enumerate(self.schema):
+            if self._pandas is not None and UNUSABLE in (column.metadata or {}):  # Arrow has no type for it.
+                texts = self._pandas.iloc[positions, i].map(str, na_action="ignore")
+                taken = taken.set_column(i, column.name, pa.array(texts, pa.string(), from_pandas=True))
+        return taken
 
     def frame(self) -> UserFrame:
         return returned(self, self._table) if self._pandas is None else self._pandas

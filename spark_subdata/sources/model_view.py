@@ -28,6 +28,8 @@ _AS_STORED = " as stored"
 
 def model_view(source: Source) -> Source:
     """The source itself, if a model sees it as it is."""
+    if isinstance(source, _ModelView):
+        return source
     schema, paths = with_nested_fields(source.schema)
     paths |= {
         each.name: (each.name,) for each in source.schema if stands_for(each.type) or collation_of(schema, each.name)
@@ -49,7 +51,6 @@ class _ModelView(Source):
         self._stored_as = {alias: name for name, alias in self._carried_as.items()}
         self.schema = schema
         self.keeps_arrow = table.keeps_arrow
-        self.uris = table.uris
         self.may_change_unseen = table.may_change_unseen
         self.runner = table.runner
         self.spark = table.spark
@@ -57,6 +58,9 @@ class _ModelView(Source):
         self.doubts = table.doubts
         self.skips_batches = table.skips_batches
         self.counts_without_reading = table.counts_without_reading
+
+    def files(self) -> Iterator[str]:
+        return self._table.files()
 
     def _path(self, name: str) -> Path:
         return self._paths.get(name, (self._stored_as.get(name, name),))

@@ -98,3 +98,26 @@ def test_a_catalog_tables_files(spark, tmp_path, capsys):
     spark.createDataFrame(FRAME).write.option("path", str(tmp_path / "my table")).saveAsTable("overlapping")
     assert main([*FIT, "--table", "overlapping", "--where", "false", "--output", str(tmp_path / "my table")]) == 2
     assert "would replace" in capsys.readouterr().err and spark.table("overlapping").count() == len(FRAME)
+
+
+def test_a_fit_is_not_saved_over_a_log(tmp_path):
+    write_deltalake(tmp_path / "t", linear_frame(50, 1))
+    [log] = (tmp_path / "t" / "_delta_log").glob("*.json")
+    fit = sd.glm(sd.delta(tmp_path / "t"), "y ~ x1")
+    with pytest.raises(sd.SubdataError, match="part of a Delta or Iceberg table"):
+        fit.save(log)
+    assert sd.delta(tmp_path / "t").count() == 50
+
+
+def test_a_fit_is_not_saved_over_what_spark_read(spark, tmp_path):
+    linear_frame(50, 1).to_json(tmp_path / "d.json", orient="records", lines=True)
+    fit = sd.glm(spark.read.json(str(tmp_path / "d.json")).where("x1 > 0"), "y ~ x1")
+    with pytest.raises(sd.SubdataError, match="holds the table"):
+        fit.save(tmp_path / "d.json")
+
+
+@pytest.mark.filterwarnings("always::spark_subdata.SubdataWarning")
+def test_an_output_within_the_input_warns(tmp_path, capsys):
+    table = write_parts(linear_frame(50, 1), tmp_path / "t")
+    assert main(["glm", "--formula", "y ~ x1", "--input", str(table), "--output", f"file://localhost{table}/p=3"]) == 0
+    assert "lies within the input" in capsys.readouterr().err

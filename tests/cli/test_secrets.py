@@ -67,3 +67,8 @@ def test_a_key_given_as_an_options_name_is_not_quoted():
 )
 def test_an_ordinary_path_is_shown_whole(text):
     assert without_secrets(text) == text
+
+
+def test_a_config_that_cannot_be_read_shows_no_secret(capsys):
+    assert main(["glm", "--config", "unknown://user:hunter2@host/job.toml"]) == 2
+    assert "hunter2" not in capsys.readouterr().err

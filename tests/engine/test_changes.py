@@ -136,3 +136,12 @@ def test_a_large_csv_file_that_was_rewritten(spark, thresholds, tmp_path):
     pd.DataFrame({"y": [1, 2, 4]}).to_csv(file, index=False)
     with pytest.raises(sd.SubdataError, match="a.csv' was rewritten"):
         sd.glm(data, "y ~ 1")
+
+
+@pytest.mark.parametrize("method", [sd.iboss, sd.subsample])
+def test_the_subdata_is_that_of_the_table_as_it_was_fitted(method):
+    frame = sparse_frame(500, 6)
+    expected, fit = method(frame.copy(), "y ~ x1", k=50).subdata, method(frame, "y ~ x1", k=50)
+    frame.loc[:, "x1"] *= 2
+    frame.sort_values("x2", inplace=True)
+    pd.testing.assert_frame_equal(fit.subdata, expected)

@@ -158,3 +158,13 @@ def test_what_spark_would_hide_or_cannot_unpack_is_read_on_the_driver(spark, lar
         data = sd.csv(written(tmp_path, content, name))
         assert data.route == "memory"
         assert_clean_result(data)
+
+
+@pytest.mark.parametrize("cell", ["02134", "+4412345", "12345678901234567.89"])
+def test_copying_a_code_as_a_number_warns(tmp_path, cell):
+    (tmp_path / "a.csv").write_text(f"x,y,code\n1,2,{cell}\n2,1,7\n4,5,8\n")
+    fit = sd.glm(sd.csv(tmp_path / "a.csv"), "y ~ x", cov="hc1")
+    assert not fit.warnings
+    with pytest.warns(sd.SubdataWarning, match="'code' holds .* text="):
+        fit.predict(sd.csv(tmp_path / "a.csv"))
+    assert fit.predict(sd.csv(tmp_path / "a.csv", text="code"))["code"][0] == cell

@@ -50,6 +50,7 @@ def test_levels_and_keys_follow_a_collation(spark, collated, opened):
         np.testing.assert_allclose(fit.table, expected.table)
         np.testing.assert_allclose(predictions(fit, data), expected.predict(rows)["prediction"])
     assert sd.jackknife(data, sd.stats.mean("y"), by="s", size=10, subsamples=5).n_rows == 100
+    assert sd.glm_by(data, "y ~ x", by="s").count() == 2 * rows["plain"].nunique()
     assert as_json(sd.select(data, ["x", "s"], k=100)) == as_json(frame)
 
 

@@ -1,6 +1,6 @@
 """The fields that every result takes from its run."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Iterable
 from typing import TypedDict
 
 from ...design.expressions import Expression
@@ -20,7 +20,7 @@ class RunFacts(TypedDict):
     route: str
     event: str | None
     warnings: list[str]
-    _read_uris: Sequence[str]
+    _read_files: Callable[[], Iterable[str]]
 
 
 class FitFacts(RunFacts):
@@ -41,7 +41,7 @@ def run_facts(table: CheckedTable, doubts: list[str]) -> RunFacts:
         route=table.source.route,
         event=table.event,
         warnings=[*table.source.doubts, *doubts],
-        _read_uris=table.source.uris,
+        _read_files=table.source.files,
     )
 
 

@@ -38,7 +38,7 @@ class GroupedDataset(Dataset):
         source = MemorySource(self._cells.append_column(self._count_column, pa.array(self._counts)))
         source.route = table.route
         source.doubts = table.doubts
-        source.uris = table.uris
+        source.files = table.files  # type: ignore[method-assign]
         source.spark = session_of(table)
         source.may_change_unseen = False
         super().__init__(source, formula, frequency=column_variable(source.schema, self._count_column), **options)

@@ -32,7 +32,7 @@ from .lack_of_fit import lack_of_fit_doubts, lack_of_fit_p_value
 from .plan import SelectionPlan, plan_selection
 from .request import SelectionRequest
 from .selected_rows import RowSeeds, SelectedRows, Selector
-from .whole_rows import whole_rows
+from .whole_rows import when_needed, whole_rows
 
 # However wide the table, the uniform sample that checks the fit has this many rows per term.
 _MIN_CHECK_ROWS_PER_TERM = 2
@@ -141,7 +141,7 @@ def iboss(
         plotted_terms=[design.names[j] for j in plotted],
         subdata_points=_plotted_points(subdata, plotted),
         sample_points=_plotted_points(sample, plotted),
-        _fetch_rows=functools.partial(_whole_rows, plan, selected),
+        _fetch_rows=when_needed(source, functools.partial(_whole_rows, plan, selected)),
         **fit_facts(dataset, doubts),
     )
 

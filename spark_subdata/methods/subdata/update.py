@@ -75,8 +75,8 @@ def update_subdata(
         return 0
     announce(new.doubts)
 
-    old = _stored_rows(folder, new.rows.schema) if is_stored else new.rows[:0]
-    unseen = new.rows.filter(pa.array(_is_new(new.rows, old, request.seeds.key)))
+    old, arrived = _in_common_types(folder, new.rows) if is_stored else (new.rows[:0], new.rows)
+    unseen = arrived.filter(pa.array(_is_new(arrived, old, request.seeds.key)))
     updated = _select(as_source(pa.concat_tables([old, unseen])), columns, request, missing).rows
     entered = int(_is_new(updated, old, request.seeds.key).sum())
     if entered:
@@ -122,17 +122,39 @@ def _check_settings(path: Location, wanted: dict[str, object]) -> None:
             )
 
 
-def _stored_rows(path: Location, schema: pa.Schema) -> pa.Table:
-    table = read_on_driver(path)
-    differing = set(table.column_names) ^ set(schema.names)
+def _in_common_types(path: Location, new: pa.Table) -> tuple[pa.Table, pa.Table]:
+    """The stored rows and the new ones, with each column in whichever of its two types changes no value."""
+    old = read_on_driver(path)
+    differing = set(old.column_names) ^ set(new.column_names)
     if differing:
         raise SubdataError(
             f"Column {min(differing)!r} is in only one of the new rows and {str(path)!r}. Make them agree."
         )
+    schema = new.schema
+    for i, name in enumerate(schema.names):
+        if _keeps_its_values(old[name], new[name].type):
+            continue
+        if not _keeps_its_values(new[name], old[name].type):
+            raise SubdataError(
+                f"The new rows' types differ from those in {str(path)!r}: column {name!r} is {new[name].type}, and was "
+                f"stored as {old[name].type}. Cast it, or in a CSV file list it in text=."
+            )
+        schema = schema.set(i, old.schema.field(name))
+    return old.select(schema.names).cast(schema), new.cast(schema)
+
+
+def _keeps_its_values(column: pa.ChunkedArray, target: pa.DataType) -> bool:
+    """Whether a cast to the target leaves every value equal to what it was."""
+    if column.type == target:
+        return True
     try:
-        return table.select(schema.names).cast(schema)
-    except (pa.ArrowException, ValueError) as error:
-        raise SubdataError(f"The new rows' types differ from those in {str(path)!r} ({error}). Cast them.") from None
+        cast = column.cast(target)
+    except (pa.ArrowException, ValueError):
+        return False
+    is_other_kind = pa.types.is_boolean(column.type) != pa.types.is_boolean(target)  # Python has True == 1.
+    pairs = [(own, other) for own, other in zip(column.to_pylist(), cast.to_pylist()) if own is not None]
+    # Values that hold a NaN are equal only in print.
+    return all(not is_other_kind and (own == other or repr(own) == repr(other)) for own, other in pairs)
 
 
 def _readable_by_spark(rows: pa.Table) -> pa.Table:

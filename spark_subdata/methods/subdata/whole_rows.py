@@ -11,6 +11,14 @@ from ...results.fits.subdata import WholeRows
 from .selected_rows import SelectedRows
 
 
+def when_needed(source: Source, fetch: Callable[[], WholeRows]) -> Callable[[], WholeRows]:
+    """Put off fetching the rows, unless they are in memory, where the user could change them meanwhile."""
+    if source.route != "memory" or not source.may_change_unseen:
+        return fetch
+    rows = fetch()
+    return lambda: rows
+
+
 def whole_rows(
     source: Source,
     fitted: SelectedRows,

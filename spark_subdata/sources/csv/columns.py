@@ -10,7 +10,7 @@ from typing import NamedTuple
 import pyarrow as pa
 
 from ...design.columns import UNUSABLE
-from ...design.marks import NOT_IN_DOT
+from ...design.marks import NOT_IN_DOT, RESPELT
 from ...errors import SubdataError
 from .dialect import Dialect
 from .types import ColumnType, Traits, Typing, detect_decimal
@@ -35,10 +35,13 @@ class Column(NamedTuple):
     is_index: bool = False
     # Why it cannot be typed. It then stays the text of its cells, and is an error once it is used.
     flaw: str | None = None
+    respelt: str | None = None  # A cell that its number spells otherwise.
 
     @property
     def field(self) -> pa.Field:
         marks = ({UNUSABLE: self.flaw.encode()} if self.flaw else {}) | ({NOT_IN_DOT: b""} if self.is_index else {})
+        if self.respelt and self.type != _TEXT:
+            marks[RESPELT] = self.respelt.encode()
         return pa.field(self.name, self.type.arrow_type, metadata=marks or None)
 
 
@@ -58,6 +61,7 @@ class Columns:
                 continue
             name = unicodedata.normalize("NFC", header) or f"column_{place + 1}"
             column = Column(place, name, _TEXT, is_index=place == 0 and not header)  # As pandas and R write one.
+            column = column._replace(respelt=of_column.examples.get("respelt"))
             try:
                 columns.append(column if name in options.text else column._replace(type=typing.infer(name, of_column)))
             except SubdataError as error:

@@ -15,9 +15,9 @@ from ...design.tables import UserFrame
 from ...engine.progress import current_call
 from ...engine.runners.base import Record, Stage, Task
 from ...engine.source import Batch, Read, Source, append_columns
-from ...errors import INPUT_CHANGED, SubdataError
+from ...errors import INPUT_CHANGED, SubdataError, announce
 from ..dataframe import ROW_BITS, DataFrameSource
-from ..derived import returned
+from ..derived import respelling_doubts, returned
 from ..files.location import Location
 from ..spark_rows import TaskRows
 from .columns import Columns
@@ -73,6 +73,7 @@ class LargeCsv(Source):
     def frame(self) -> Any:
         """A DataFrame in any case, since Spark has every type that CSV gives."""
         self._require_unchanged()
+        announce(respelling_doubts(self.schema))
         typed = functools.partial(_typed, self._surveyed.layout, self._surveyed.columns)
         return TaskRows(self.schema, self._lines.frame(), typed).to_frame()
 

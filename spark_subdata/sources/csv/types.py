@@ -29,8 +29,10 @@ _HALF_WIDTH = {code + 0xFEE0: code for code in range(ord("!"), ord("~") + 1)}
 _BOOLEAN = "(?i)^(true|false)$"
 _WHOLE = r"^[-+]?\d+$"
 # Most cells of most files are like this, which spares them every other test.
-_PLAIN_FRACTION = r"^-?\d+\.(\d\d?|\d{4,})([eE][-+]?\d+)?$"
+_PLAIN_FRACTION = r"^-?\d{1,15}\.(\d\d?|\d{4,})([eE][-+]?\d+)?$"
 _LONG_WHOLE = r"^-?\d{16,}(\.0*)?$"
+# A code with a leading zero or plus, or more digits before the point than a double has.
+_MORE_THAN_A_NUMBER = r"^(0\d+|\+\d{5,}|-?\d{16,}\.\d*[1-9]\d*)$"
 _LONG_IDENTIFIERS = pa.decimal128(38, 0)
 _INT64_RANGE = range(-(2**63), 2**63)
 _MIN_BOOLEAN_SHARE = 0.9
@@ -65,7 +67,7 @@ class Traits:
 
     counts: Counter[str] = field(default_factory=Counter)
     date_forms: Counter[str] = field(default_factory=Counter)
-    # The first value, and the first that is no date.
+    # The first value, the first that is no date, and the first that a number would spell otherwise.
     examples: dict[str, str] = field(default_factory=dict)
 
     @classmethod
@@ -106,6 +108,9 @@ class Traits:
         self.counts.update({name: pc.sum(times.filter(mask), min_count=0).as_py() for name, mask in found.items()})
         long_numbers = distinct.filter(_matches(distinct, r"^[-+]?\d{19,}$")).to_pylist()
         self.counts["beyond int64"] = sum(int(Decimal(each)) not in _INT64_RANGE for each in long_numbers)
+
+        for code in distinct.filter(_matches(distinct, _MORE_THAN_A_NUMBER))[:1].to_pylist():
+            self.examples["respelt"] = code
 
         self.date_forms[YEAR_FIRST] = self.counts["ISO date"]
         for stray in distinct.filter(pc.invert(is_other_date))[:1].to_pylist():

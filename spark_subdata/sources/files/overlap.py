@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+import re
 from collections.abc import Iterable, Iterator
 from urllib.parse import unquote
 
@@ -12,6 +13,16 @@ from .location import Location
 _SPARES = ("previous", "next")
 _SAME_STORE = {"s3a": "s3", "s3n": "s3", "gcs": "gs", "abfss": "abfs"}
 _MAX_LINKS = 40
+# What Delta and Iceberg keep beside their data files.
+_LOG_FILE = re.compile(
+    r"/_delta_log/|/deletion_vector_[^/]*$|\.metadata\.json$|/metadata/[^/]*\.(avro|text)$|\.puffin$"
+)
+
+
+def is_in_a_log(target: Location) -> bool:
+    """Whether the file exists, and says which rows a Delta or Iceberg table has."""
+    path = os.path.realpath(target.path) if target.is_local else target.path
+    return bool(_LOG_FILE.search(path)) and target.exists
 
 
 def first_replaced(target: Location, uris: Iterable[str]) -> str | None:
@@ -35,7 +46,7 @@ def _in_one_spelling(uri: str) -> str:
 
 
 def _local_path(uri: str) -> str:
-    return "/" + uri.removeprefix("file:").lstrip("/")
+    return "/" + uri.removeprefix("file://localhost/").removeprefix("file:").lstrip("/")
 
 
 def _identities(path: str) -> Iterator[tuple[int, int]]:

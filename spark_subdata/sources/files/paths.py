@@ -96,7 +96,7 @@ def _by_pyarrow(text: str, options: StorageOptions | None) -> Location:
         if text.startswith(spelling) and os.path.isdir(mount):  # Not every cluster mounts DBFS.
             return _on_this_machine(mount + text.removeprefix(spelling))
     if text.startswith("file:"):
-        return _on_this_machine(fs.FileSystem.from_uri(_quoted(text))[1])
+        return _on_this_machine(fs.FileSystem.from_uri(_quoted(text.replace("file://localhost/", "file:///", 1)))[1])
     bare, query = split_query(text)
     if options:
         bare = KEYS_IN_URI.sub("", bare)

@@ -69,7 +69,7 @@ def _parse(text: object) -> Condition:
         place = "for its many nested brackets"
     raise UnsupportedFilterError(
         f"Cannot read where={text!r} {place}. It takes comparisons, BETWEEN, IN, IS NULL, AND, OR and NOT, on "
-        "columns and constants. For anything else, filter a DataFrame."
+        "columns and constants. In text, a backslash may escape only a quote or itself. For more, filter a DataFrame."
     )
 
 

@@ -152,3 +152,39 @@ def test_random_methods_draw_with_the_papers_probabilities(method, alpha):
     draws = pd.concat(sd.select(frame, ["x1", "x2"], k=30, method=method, seed=seed) for seed in range(200))
     np.testing.assert_allclose(draws["weight"], 1 / (30 * probability[draws.index]))
     assert stats.chisquare(np.bincount(draws.index, minlength=60), 6000 * probability).pvalue > 0.01
+
+
+def update_twice(folder, stored, new):
+    for row, value in enumerate((stored, new)):
+        sd.update_subdata(pa.table({"id": [row], "x": [1.0 * row], "v": value}), "x", path=folder, key="id", k=2)
+    return on_threads(folder).to_table().sort_by("id")["v"].to_pylist()
+
+
+@pytest.mark.parametrize(
+    ("stored", "new"),
+    [
+        (["007"], [7]),
+        ([datetime.datetime(2024, 1, 1, 13, 45)], [datetime.date(2024, 1, 1)]),
+        ([datetime.datetime(2024, 1, 1, tzinfo=datetime.UTC)], [datetime.datetime(2024, 1, 1)]),
+        ([1], [True]),
+        ([{"a": 1, "b": 2}], [{"a": 1}]),
+    ],
+)
+def test_an_update_refuses_a_type_that_would_change_a_value(tmp_path, stored, new):
+    with pytest.raises(sd.SubdataError, match="types differ.*'v'"):
+        update_twice(tmp_path / "s", stored, new)
+    assert on_threads(tmp_path / "s").to_table()["v"].to_pylist() == stored
+
+
+@pytest.mark.parametrize(
+    ("stored", "new"),
+    [([0.1], pa.array([0.5], pa.float32())), ([0.5], [2]), ([2], [0.5]), (["a"], pa.array([None], pa.float64()))],
+)
+def test_an_update_takes_the_type_that_holds_both(tmp_path, stored, new):
+    assert update_twice(tmp_path / "s", stored, new) == stored + pa.array(new).to_pylist()
+
+
+def test_a_column_that_arrow_has_no_type_for_is_stored_as_text(tmp_path):
+    frame = pd.DataFrame({"id": range(3), "x": [1.0, 2.0, 3.0], "code": [101, "A7", None]})
+    sd.update_subdata(frame, "x", path=tmp_path / "s", key="id", k=3)
+    assert on_threads(tmp_path / "s").to_table()["code"].to_pylist() == ["101", "A7", None]

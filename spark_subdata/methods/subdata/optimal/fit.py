@@ -25,7 +25,7 @@ from ..estimation import require_residual_df
 from ..plan import affordable_k
 from ..request import SelectionRequest
 from ..selected_rows import RowSeeds, SelectedRows
-from ..whole_rows import whole_rows
+from ..whole_rows import when_needed, whole_rows
 from .draw import Subsample, draw_subsample
 from .estimation import fit_subsample
 from .pilot import PilotDataset, PilotPlan
@@ -99,7 +99,7 @@ def subsample(
         pilot_size=drawn.pilot_size,
         uniform_rows=fit.uniform_rows,
         converged=fit.optimum.converged,
-        _fetch_rows=functools.partial(_whole_rows, dataset, drawn, seeds),
+        _fetch_rows=when_needed(source, functools.partial(_whole_rows, dataset, drawn, seeds)),
         **fit_facts(dataset, doubts),
     )
 

@@ -198,7 +198,7 @@ def test_as_pandas(kinds, seed):
         for frame in (sd.load(folder / "plain.json").predict(given), sd.select(given, "x", k=ROWS)):
             for name in given.column_names:
                 expected = given[name] if given[name].type.num_fields else given[name].drop_null()
-                values = frame.sort_values("row")[name].tolist()
+                values = [None if value is pd.NA else value for value in frame.sort_values("row")[name].tolist()]
                 if not given[name].type.num_fields:
                     values = [value for value, is_valid in zip(values, given[name].is_valid().to_pylist()) if is_valid]
                 assert repr(pa.array(values, given[name].type).to_pylist()) == repr(expected.to_pylist())

@@ -21,8 +21,11 @@ from spark_subdata.sources.parquet.folder import open_parquet
 from tests.laws import tables
 from tests.laws.runs import law, new_folder, set_for_now
 from tests.laws.tables import SINGLE_VALUES, ZONE, ZONES, as_json, column_of, seeds, sessions, storages
+from tests.tables import write_parts
 
 ROWS = 48
+# With this parser, Spark cuts a time in a folder's name to a date, and the readers refuse the table.
+LEGACY_PARSER = "spark.sql.legacy.timeParserPolicy"
 NUMBERS = [
     "0", "1", "-1", "2", "100", "1000", "0.1", "0.35", "-1.5", "1.0", "0.07", "-0.0", "16777217", "9007199254740992",
     "9007199254740993", "9223372036854775807", "18446744073709551615", "0.1000000000000000000001", "1e0", "35e-2",
@@ -128,10 +131,18 @@ def test_bytes_are_text_only_if_they_are_utf8(spark, settings, tmp_path):
         sd.parquet(tmp_path).to_table()
 
 
+def test_times_in_folder_names_are_refused_under_the_legacy_parser(spark, settings, tmp_path):
+    settings(LEGACY_PARSER, "LEGACY")
+    write_parts(pa.table({"x": [1]}), tmp_path / "k=2021-11-07 01%3A30%3A00", 1)
+    with pytest.raises(sd.SubdataError, match="cuts the times"):
+        sd.parquet(tmp_path)
+
+
 @pytest.mark.oldest
 @law(6, table=filtered_tables(), settings=sessions(), seed=seeds)
 def test_where_keeps_sparks_rows(spark, table, settings, seed):
     assume(not takes_bytes_for_text(table[0], settings))
+    assume(not (table[1] == "time" and LEGACY_PARSER in settings))
     rng = np.random.default_rng(seed)
     with new_folder() as folder, set_for_now(spark, settings):
         families = write_with_partitions(folder, *table, rng)
@@ -215,7 +226,7 @@ def random_fields(rng, kinds, depth, changes_case):
 
 @law(5, kinds=st.lists(st.sampled_from(SINGLE_VALUES), min_size=4, max_size=4), settings=sessions(), seed=seeds)
 def test_files_that_differ_merge_as_in_spark(spark, kinds, settings, seed):
-    assume(not takes_bytes_for_text(kinds, settings))
+    assume(not (takes_bytes_for_text(kinds, settings) or LEGACY_PARSER in settings))
     rng = np.random.default_rng(seed)
     with new_folder() as folder, set_for_now(spark, settings):
         for i, text in enumerate(PARTITIONS[rng.choice(list(PARTITIONS))]):

@@ -42,7 +42,7 @@ def read_cells(file: Location, delimiter: str | None, encoding: str | None, whol
     whole_lines = content if whole else content[: content.rfind(line_break.encode()) + 1]
     detected = detect_encoding(content, Utf8Counts.of(whole_lines), encoding, file.path)
     text = Decoder(detected.name, file.path).text_of(content, whole)
-    text = text.rstrip(END_OF_FILE) + "\n" if whole else text[: text.rfind(line_break) + 1]
+    text = text.rstrip(END_OF_FILE) + "\n" if whole else text[: max(map(text.rfind, "\r\n")) + 1]
     dialect = detect_dialect(text, delimiter, file.path)
     rows = text[dialect.opening_length :]
     end = end_of_whole_rows(rows, dialect.delimiter)

@@ -12,7 +12,7 @@ import pyarrow as pa
 from ...engine.runners.local import LocalRunner
 from ...engine.runners.session import active_session, is_set_to
 from ...engine.source import Source
-from ...errors import announce
+from ...errors import UnsupportedTableError, announce
 from ..clock import SessionClock
 from ..dataframe import DataFrameSource
 from ..files.globs import Match, Paths, find_all
@@ -167,6 +167,11 @@ def _with_partition_values(
         arrow_type = pa.string()
         if rules.types_partitions:
             arrow_type = spark_type(distinct, None if rules.has_local_partitions else "UTC")
+        if pa.types.is_timestamp(arrow_type) and rules.takes_times_for_dates:
+            raise UnsupportedTableError(
+                f"Spark's legacy time parser cuts the times in the folders of {name!r} to dates. "
+                "Unset spark.sql.legacy.timeParserPolicy, or read the table with Spark and pass the DataFrame."
+            )
         values = typed_values(distinct, arrow_type, clock)
         written = in_files.get(rules.identity(name))
         if written is not None:  # A writer that keeps the column in its files has said what type it is.

@@ -45,6 +45,7 @@ class ReadingRules(NamedTuple):
     reads_bytes_as_text: bool = False
     reads_nanos_as_long: bool = False
     reads_local_as_utc: bool = False
+    takes_times_for_dates: bool = False  # In a folder's name.
 
     @classmethod
     def of(cls, spark: SparkSession | None) -> ReadingRules:
@@ -55,6 +56,7 @@ class ReadingRules(NamedTuple):
             is_set_to(spark, "spark.sql.parquet.binaryAsString", "true"),
             is_set_to(spark, "spark.sql.legacy.parquet.nanosAsLong", "true"),
             is_set_to(spark, "spark.sql.parquet.inferTimestampNTZ.enabled", "false"),
+            is_set_to(spark, "spark.sql.legacy.timeParserPolicy", "legacy"),
         )
 
     def identity(self, name: str) -> str:

@@ -43,7 +43,7 @@ class Coercion:
         kinds = set(map(type, literals))
         held = column.type
         values = None
-        if kinds == {str} and (is_text(held) or is_binary(held)):
+        if kinds == {str} and (is_text(held) or (is_binary(held) and not is_list)):
             values = pa.array(literals, pa.string()).cast(pa.large_binary())
         elif kinds == {bool} and pa.types.is_boolean(held):
             values = pa.array(literals)

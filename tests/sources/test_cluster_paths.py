@@ -68,7 +68,9 @@ def test_the_commands_on_paths_that_only_spark_reaches(spark, spark_only):
     assert sd.load(folder / "fit").formula == "y ~ x2"
     expected = sd.glm(FRAME, "y ~ x2").predict(FRAME)
     np.testing.assert_allclose(pd.read_parquet(folder / "scored").sort_values("id"), expected)
-    assert sorted(name for name in os.listdir(folder) if name[0] != ".") == ["a.csv", "fit", "scored"]
+    # Spark Connect can empty a spare copy's folder, but cannot remove it.
+    assert not list(folder.glob("_scored.next/*.parquet"))
+    assert {name for name in os.listdir(folder) if name[0] != "."} - {"_scored.next"} == {"a.csv", "fit", "scored"}
 
 
 @pytest.mark.connect

@@ -91,7 +91,8 @@ class Coercion:
             limit = 2 ** ((_INT64.bits if self._is_ansi else column.bit_width) - 1)
             are_whole = all(_WHOLE_NUMBER.fullmatch(text) and -limit <= int(text) < limit for text in texts)
             return pa.array(map(int, texts), pa.int64()) if are_whole else None
-        is_as_double = column == pa.float64() or pa.types.is_decimal(column)
+        # Without ANSI, Spark casts the text to a decimal that has no fraction.
+        is_as_double = column == pa.float64() or (pa.types.is_decimal(column) and column.scale > 0)
         if (self._is_ansi and not pa.types.is_integer(column)) or (is_as_double and not is_list):
             return _doubles(texts)
         return None

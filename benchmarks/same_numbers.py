@@ -52,6 +52,10 @@ def calls_on_every_route(sd: object) -> dict:
         "glm logistic": lambda data: sd.glm(data, f"binomial ~ {mixed}", family="binomial", weights="w"),
         "glm weighted": lambda data: sd.glm(data, "poisson ~ x1", family="poisson", combine="weighted", blocks=3),
         "glm average": lambda data: sd.glm(data, "gaussian ~ x1 + day", combine="average", blocks="stored", cov="hc1"),
+        "glm clustered": lambda data: sd.glm(data, "poisson ~ x1 + day", family="poisson", cluster=["shop", "w"]),
+        "glm absorbed": lambda data: sd.glm(data, "gaussian ~ x1 + x2 | shop + day", cluster="shop"),
+        "subsample": lambda data: sd.subsample(data, f"poisson ~ {mixed}", family="poisson", k=2_000, key="id"),
+        "jackknife clustered": lambda data: sd.jackknife(data, statistics, by="day", cluster="shop"),
         "iboss": lambda data: sd.iboss(data, f"gaussian ~ {mixed}", k=500),
         "iboss-dc": lambda data: sd.iboss(data, linear, k=300, method="iboss-dc", by="day", key="id"),
         "select": lambda data: sd.select(data, ["x1", "x2"], k=50, method="shrinkage-leverage"),
@@ -87,6 +91,7 @@ def calls_in_memory(sd: object, frame: pd.DataFrame) -> dict:
     for power in (1, 2, 2.5):
         found[f"tweedie {power}"] = sd.glm(frame, "gamma ~ 0 + x1 + day", family="tweedie", power=power, offset="o")
     found["separation"] = sd.glm(frame, "separated ~ x1 + shop", family="binomial")
+    found |= calls_of_other_plans(sd, frame)
     for method in ("uniform", "leverage", "iboss-dc"):
         found[f"iboss {method}"] = sd.iboss(frame, "gaussian ~ x1 * x2 + w", k=200, method=method, select_on="w")
 
@@ -107,12 +112,32 @@ def calls_in_memory(sd: object, frame: pd.DataFrame) -> dict:
     return found
 
 
+def calls_of_other_plans(sd: object, frame: pd.DataFrame) -> dict:
+    """Cells, thin levels, absorbed effects and groups."""
+    long = pd.concat([frame] * 3).assign(event=lambda rows: rows["binomial"] > 0)
+    units = frame.assign(unit=frame["id"] // 8)
+    found = {
+        "cells": sd.glm(long, "event ~ w + shop", family="binomial"),
+        "cells, clustered": sd.glm(long, "event ~ w + day", family="binomial", cluster="shop"),
+        "thin levels": sd.glm(long, "separated ~ x1 + shop", family="binomial", cov="hc1"),
+    }
+    for family in ("gaussian", "poisson"):
+        for cov in ("model", "hc1", "hc3"):
+            found[f"absorbed {family} {cov}"] = sd.glm(units, f"{family} ~ x1 | unit + w", family=family, cov=cov)
+    for family in ("gaussian", "binomial", "gamma"):
+        for cov in ("model", "hc3"):
+            table = sd.glm_by(frame, f"{family} ~ x1 + day", by="shop", family=family, cov=cov, weights="w")
+            found[f"glm_by {family} {cov}"] = table.assign(id=table.index)
+    return found
+
+
 def numbers_of(value: object) -> dict:
     if hasattr(value, "toPandas"):
         value = value.toPandas()
     if isinstance(value, pd.DataFrame):
         return {"rows": value.sort_values("id").select_dtypes("number").to_numpy(float)}
-    found = {"table": value.table.to_numpy(float), "summary": str(value.summary(max_rows=None))}
+    found = {"table": value.table.to_numpy(float), "passes": str(value.passes), "warnings": str(value.warnings)}
+    found["summary"] = str(value.summary(max_rows=None))
     for name in ("cov", "path", "deviance", "null_deviance", "aic", "d_efficiency", "lack_of_fit_p", "lam"):
         if getattr(value, name, None) is not None:
             found[name] = np.asarray(getattr(value, name), float)

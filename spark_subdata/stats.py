@@ -11,7 +11,7 @@ from typing import NoReturn
 import numpy as np
 
 from .errors import SubdataError, as_list
-from .kernels.jackknife import Array, Statistic
+from .kernels.resampling.jackknife import Array, Statistic
 
 __all__ = [
     "corr", "cov", "custom", "cv", "kurtosis", "mean", "median", "quantile", "ratio", "skewness", "slope", "slopes",

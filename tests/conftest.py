@@ -1,5 +1,6 @@
 """Shared fixtures. All JVM tests use one SparkSession, of the kind that SUBDATA_TEST_SPARK names."""
 
+import functools
 import itertools
 import os
 import tempfile
@@ -9,14 +10,15 @@ import pytest
 
 import spark_subdata as sd
 from spark_subdata.cli.flights import load_flights
-from spark_subdata.thresholds import THRESHOLDS
+from spark_subdata.kernels import jit
 from tests.sessions import SPARK_ONLY, start_session
 from tests.tables import on_threads, write_parts
+from tests.thresholds import override
 
 # Set before any JVM starts, so that its workers have it too.
 os.environ["AWS_EC2_METADATA_DISABLED"] = "true"
 # So that no test's rounding depends on how much ran before it. Some tests turn the kernels on.
-THRESHOLDS.values_before_compiling = 0 if os.environ.get("SUBDATA_TEST_COMPILED") else 2**62
+jit.VALUES_BEFORE_COMPILING = 0 if os.environ.get("SUBDATA_TEST_COMPILED") else 2**62
 
 ROUTES = [
     "memory",
@@ -77,11 +79,7 @@ def automatic_route(settings):
 def thresholds(monkeypatch):
     """A function that overrides some of the package's thresholds for this test, in this process."""
 
-    def override(**values):
-        for name, value in values.items():
-            monkeypatch.setattr(THRESHOLDS, name, value)
-
-    return override
+    return functools.partial(override, monkeypatch)
 
 
 @pytest.fixture(params=ROUTES)

@@ -4,7 +4,7 @@ from collections.abc import Callable
 from unittest import mock
 
 import spark_subdata as sd
-from spark_subdata.methods.common.sample import SamplePlan
+from spark_subdata.engine.reservoir import SamplePlan
 
 from .glm import logistic_table
 from .harness import speed_header, start_spark, stored, timed, within

@@ -4,6 +4,7 @@ import functools
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any
+from unittest import mock
 
 import numpy as np
 import pandas as pd
@@ -12,7 +13,7 @@ import pyarrow.parquet as pq
 
 import spark_subdata as sd
 from spark_subdata.cli.flights import load_flights
-from spark_subdata.thresholds import THRESHOLDS
+from spark_subdata.estimation import plan
 
 from .harness import DATA, faster, header, row, seconds, speed_header, start_spark, timed, watching_memory, within
 
@@ -88,9 +89,8 @@ def fit(data: Any, columns: list[str]) -> Any:
 
 def require_same_as_ungrouped(folder: Path, table: pd.DataFrame) -> None:
     """A separated level has no standard error, and no estimate to compare."""
-    grouped_from, THRESHOLDS.min_grouped_rows = THRESHOLDS.min_grouped_rows, 2**62
-    ungrouped = fit(folder, LOGISTIC)
-    THRESHOLDS.min_grouped_rows = grouped_from
+    with mock.patch.object(plan, "MIN_GROUPED_ROWS", 2**62):
+        ungrouped = fit(folder, LOGISTIC)
     compared = table[["estimate", "std_error"]].dropna()
     gap = (compared - ungrouped.table.loc[compared.index, compared.columns]).abs().to_numpy().max()
     assert ungrouped.passes > 1 and gap < 1e-6, gap

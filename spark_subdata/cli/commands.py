@@ -71,10 +71,12 @@ def _fit(method: Callable[..., Result], settings: Settings) -> None:
     if "output" in settings:
         write_result(result, settings)
     print(result.summary(exponentiate=settings.get("exponentiate", False)))
+    if settings.get("explain"):
+        print(f"\n{result.explain()}")
 
 
 def _fit_command(method: Callable[..., Result], description: str) -> Command:
-    names = [*options.INPUT, *_parameters(method), *options.OUTPUT, "table_format", "exponentiate"]
+    names = [*options.INPUT, *_parameters(method), *options.OUTPUT, "table_format", "exponentiate", "explain"]
     return Command(description, names, functools.partial(_fit, method))
 
 

@@ -4,7 +4,7 @@ import re
 
 from .. import stats
 from ..errors import unknown_name
-from ..kernels.jackknife import Statistic
+from ..kernels.resampling.jackknife import Statistic
 from .config import UsageError
 
 

@@ -1,1 +1,1 @@
-"""Formula -> frozen encoding -> float64 matrix."""
+"""From a formula and a table's columns to a model matrix, in NumPy or in SQL."""

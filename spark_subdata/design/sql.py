@@ -7,9 +7,9 @@ import math
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
-from .categories import Level
-from .expressions import OPERATIONS, Expression
-from .terms import Part, Term
+from .columns.categories import Level
+from .encoding.terms import Part, Term
+from .syntax.expressions import OPERATIONS, Expression
 
 
 class SqlInputs(NamedTuple):

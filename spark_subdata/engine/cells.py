@@ -9,50 +9,38 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from ..design.categories import as_text, dictionary_codes, level_values, take_decoded
-from ..design.columns import numbers
-from ..design.inputs import Inputs
+from ..design.columns.categories import as_text, dictionary_codes, level_values, take_decoded
+from ..design.columns.kinds import numbers
+from ..design.encoding.inputs import Inputs
 from ..kernels.jit import contiguous
-from ..kernels.keys import KeyTable, count_keys, with_room
-from ..kernels.lookup import look_up_words
-from ..thresholds import THRESHOLDS
-from .progress import one_pass
+from ..kernels.keys.lookup import look_up_words
+from ..kernels.keys.numbering import KeyTable, count_keys, with_room
+from .progress import one_pass, purpose
 from .scan import fold_partitions
 from .source import Batch, GroupedRows, Read, Source
 
-# Wider rows are seldom equal, and costly to compare.
-_MAX_COLUMNS = 20
-_MIN_ROWS_PER_CELL = 8
 # Few rows are copied, so a batch can be larger than a scan's.
 _BATCH_ROWS = 1 << 17
 _BYTES_PER_VALUE = 16
 _NULL_KEY = 0
 
 
-def expected_cells(source: Source, inputs: Inputs) -> int | None:
-    """Of inputs that hold no vector, judged from the first rows. None if grouping is unlikely to pay."""
-    if len(inputs.names) > _MAX_COLUMNS:
-        return None
-    if source.counts_without_reading and source.count() < THRESHOLDS.min_grouped_rows:
-        return None
+def expected_cells(source: Source, inputs: Inputs, probed_rows: int) -> int | None:
+    """Chao's estimate of the number of distinct rows, from the first ones. None if there are not so many at hand."""
     source.expect_reads(inputs.names, inputs.coded, scans=1, queries=1)
-    first = source.first_rows(inputs.names, THRESHOLDS.probed_rows)
-    if first is None or len(first) < THRESHOLDS.probed_rows:
+    first = source.first_rows(inputs.names, probed_rows)
+    if first is None or len(first) < probed_rows:
         return None
     tally = CellTally(first.column_names, inputs.coded, len(first))
     tally.add_all(first)
     counts = tally.cells().counts
-    # Chao's estimate of how many there are, seen or not.
     once, twice = np.count_nonzero(counts == 1), np.count_nonzero(counts == 2)
-    estimate = len(counts) + once * (once - 1) // (2 * (twice + 1))
-    worthwhile = source.count() // _MIN_ROWS_PER_CELL if source.counts_without_reading else THRESHOLDS.max_cells
-    return int(estimate) if estimate <= min(worthwhile, THRESHOLDS.max_cells) else None
+    return int(len(counts) + once * (once - 1) // (2 * (twice + 1)))
 
 
-def group_rows(source: Source, inputs: Inputs, expected: int) -> GroupedRows | None:
-    """One pass. None if the cells prove too many, at which each task stops reading."""
-    # Sorted rows promise too few cells. Once begun, it is still cheaper to go on while they fit.
-    max_cells = THRESHOLDS.max_cells
+@purpose("group equal rows")
+def group_rows(source: Source, inputs: Inputs, expected: int, max_cells: int) -> GroupedRows | None:
+    """The distinct rows, by one pass. None if they prove too many, at which each task stops reading."""
     if source.groups_by_itself():
         with one_pass(source.runner.spark):
             cells = source.grouped(inputs.names, max_cells)

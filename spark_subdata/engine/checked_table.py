@@ -1,14 +1,14 @@
-"""A source whose passes are counted, and held to the same rows."""
+"""A source whose passes are held to the same rows."""
 
 from collections.abc import Iterable, Sequence
 from functools import cached_property
 
 import pyarrow as pa
 
-from ..design.columns import Kind, kind_of
-from ..design.inputs import Inputs
-from ..design.tally import Tally
-from ..design.variables import Variable
+from ..design.columns.kinds import Kind, kind_of
+from ..design.columns.tally import Tally
+from ..design.encoding.inputs import Inputs
+from ..design.syntax.variables import Variable
 from ..errors import INPUT_CHANGED, NoRowsError, SubdataError, check_choice
 from .levels import LevelCounts, count_levels
 from .merging import merged
@@ -34,7 +34,6 @@ class CheckedTable:
         self.source = source
         self._carry = carry  # Other columns that a scan will read.
         self.inputs = find_inputs(source, variables, by, missing, keys)
-        self.passes = 0
         # What a formula adds to the result: warnings, and which value of a label is the event.
         self.doubts: list[str] = []
         self.event: str | None = None
@@ -76,8 +75,7 @@ class CheckedTable:
         return counts
 
     def record(self, tally: Tally) -> None:
-        """Count a pass that read every row, and refuse the table if it has changed or has no usable rows."""
-        self.passes += 1
+        """Take a whole pass's tally, and refuse the table if it has changed or has no usable rows."""
         if self.is_tally_exact:
             tally.require_same(self.tally)
         elif self.surveyed:
@@ -87,13 +85,12 @@ class CheckedTable:
         self.is_tally_exact = True
 
     def record_partial(self, tally: Tally, all_rows: int) -> None:
-        """Count a pass that did not want every batch. The missing values of those that were skipped are estimated."""
+        """Take the tally of a pass that skipped batches, whose missing values are then estimated."""
         if tally.rows_read == all_rows:
             self.record(tally)
             return
         if tally.rows_read > all_rows or not self.source.skips_batches:
             raise SubdataError(INPUT_CHANGED)
-        self.passes += 1
         if tally.rows_read:
             tally.dropped = round(tally.dropped * all_rows / tally.rows_read)
             tally.rows = all_rows - tally.dropped

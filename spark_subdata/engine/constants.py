@@ -9,18 +9,18 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..design.categories import LabelledLevel, is_present
-from ..design.columns import Kind
-from ..design.expressions import Expression
-from ..design.formula import Formula
-from ..design.inputs import Inputs, cell_checksums
-from ..design.tally import Tally
-from ..design.variables import Variable
+from ..design.columns.categories import LabelledLevel, is_present
+from ..design.columns.kinds import Kind
+from ..design.columns.tally import Tally
+from ..design.encoding.inputs import Inputs, cell_checksums
+from ..design.syntax.expressions import Expression
+from ..design.syntax.formula import Formula
+from ..design.syntax.variables import Variable
 from ..errors import SubdataError, listing
-from ..kernels.histogram import Histogram
-from ..thresholds import THRESHOLDS
+from ..kernels.histogram import HISTOGRAM_BINS, Histogram
 from .checked_table import find_inputs
 from .levels import LevelCounts
+from .progress import purpose
 from .scan import fold_partitions, long_batch_rows
 from .source import Batch, Read, Source
 
@@ -51,6 +51,7 @@ class _Survey:
             histogram.merge(other.histograms[expression])
 
 
+@purpose("find the curves' knots or the response's two values")
 def with_constants(source: Source, formula: Formula) -> Formula:
     """With a term for each column of a curve, and a label as 0 or 1. It takes a pass if there is either."""
     response = formula.response
@@ -61,11 +62,11 @@ def with_constants(source: Source, formula: Formula) -> Formula:
     inputs = find_inputs(source, [*curves, label] if label else curves, None, "drop")
     read = Read(inputs.names, long_batch_rows(inputs.width), as_codes=inputs.coded)
     summarize = functools.partial(_Survey, inputs, [variable.expression for variable in curves])
-    survey = fold_partitions(source, read, summarize, _BYTES_PER_BIN * THRESHOLDS.histogram_bins * len(curves) + 1)
+    survey = fold_partitions(source, read, summarize, _BYTES_PER_BIN * HISTOGRAM_BINS * len(curves) + 1)
 
     columns = {variable: _columns(variable, survey) for variable in formula.variables}
     terms = [each for term in formula.terms for each in itertools.product(*(columns[factor] for factor in term))]
-    formula = replace(formula, terms=tuple(terms), passes=1, surveyed=survey.tally)
+    formula = replace(formula, terms=tuple(terms), surveyed=survey.tally)
     if label is None:
         return formula
     name = label.expression.value

@@ -1,30 +1,29 @@
 """A table bound to a formula: what a method scans."""
 
 import functools
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
+from typing import Self
 
-from ..design.categories import LabelledLevel
-from ..design.columns import Kind
-from ..design.contrasts import freeze
-from ..design.encoder import Encoder, Half
-from ..design.formula import Formula
-from ..design.level_doubts import level_doubts
-from ..design.terms import Design
-from ..design.variables import Variable
+from ..design.columns.kinds import Kind
+from ..design.encoding.contrasts import frozen_design
+from ..design.encoding.encoder import Encoder, Half
+from ..design.encoding.level_doubts import level_doubts
+from ..design.encoding.terms import Design
+from ..design.syntax.formula import Formula
+from ..design.syntax.variables import Variable
 from ..kernels.families.base import Family
 from .checked_table import CheckedTable
-from .levels import refuse_identifier
+from .levels import LevelCounts, refuse_identifier
 from .open_scan import OpenDesign
 from .scan import AnyFold, fold_chunks, fold_partitions, long_batch_rows
 from .source import Read, Source
 
 
 class Dataset(CheckedTable):
-    """Making one freezes the encoding, which takes a pass if the formula has a categorical.
+    """A table with a formula's encoding. It can be scanned once ``freeze`` has fixed the levels."""
 
-    ``scans`` is how many the method expects to make, and ``carry`` any other columns that they will read.
-    """
+    design: Design
 
     def __init__(
         self,
@@ -40,33 +39,41 @@ class Dataset(CheckedTable):
         family: Family | None = None,
         carry: Sequence[str] = (),
         keys: Sequence[str] = (),
-        scans: int = 1,
     ) -> None:
         of_selection = select_on.variables if select_on else []
         given = [formula.response, *formula.variables, *of_selection, weight, offset, frequency]
-        variables = [variable for variable in given if variable]
-        super().__init__(source, variables, by, missing, carry, keys)
+        self._variables = [variable for variable in given if variable]
+        super().__init__(source, self._variables, by, missing, carry, keys)
         self.formula = formula
-        self.passes += formula.passes
         self.event = formula.event
         self.surveyed = formula.surveyed
-        self.expect_reads(scans)
+        self._select_on = select_on
 
-        factors = sorted({variable.expression.value for variable in variables if variable.kind is Kind.CATEGORY})
+        factors = sorted({each.expression.value for each in self._variables if each.kind is Kind.CATEGORY})
         widths = {name: width for name, width in self.inputs.numeric.items() if width is not None}
         no_terms = Design((), formula.intercept)
-        encoder = Encoder(self.inputs, no_terms, formula.response, weight, offset, None, family, frequency)
-        levels = self._find_levels(OpenDesign(formula, tuple(factors), widths, encoder)) if factors else {}
-        for name in factors:
-            refuse_identifier(name, levels[name], self.tally.rows)
-        self.doubts = [*formula.doubts, *level_doubts(variables, levels)]
-        self.design = freeze(formula, levels, widths)
-        selection_design = freeze(select_on, levels, widths) if select_on else None
-        self.encoder = replace(encoder, design=self.design, select_on=selection_design)
+        self.encoder = Encoder(self.inputs, no_terms, formula.response, weight, offset, None, family, frequency)
+        self.open_design = OpenDesign(formula, tuple(factors), widths, self.encoder)
 
-    def _find_levels(self, open_design: OpenDesign) -> Mapping[str, list[LabelledLevel]]:
-        """One pass."""
-        return {name: self.level_counts.levels(name) for name in open_design.factors}
+    def expecting(self, scans: int) -> Self:
+        """Tell the source how many scans are likely, so that it can keep the columns if that pays."""
+        self.expect_reads(scans)
+        return self
+
+    def freeze(self, seen: LevelCounts | None = None) -> Self:
+        """Fix the design by the levels that a pass has ``seen``. Without them, a categorical takes a pass now."""
+        levels = {name: (seen or self.level_counts).levels(name) for name in self.open_design.factors}
+        for name, of_factor in levels.items():
+            refuse_identifier(name, of_factor, self.tally.rows)
+        self.doubts = [*self.formula.doubts, *level_doubts(self._variables, levels)]
+        widths = self.open_design.widths
+        selection = frozen_design(self._select_on, levels, widths) if self._select_on else None
+        return self.use_design(frozen_design(self.formula, levels, widths), selection)
+
+    def use_design(self, design: Design, selection: Design | None = None) -> Self:
+        self.design = design
+        self.encoder = replace(self.encoder, design=design, select_on=selection)
+        return self
 
     def use_half(self, half: Half) -> None:
         """From now on, count only the rows of this half."""

@@ -13,7 +13,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from ..errors import SubdataError, first_line
-from ..kernels.jackknife import Array
+from ..kernels.resampling.jackknife import Array
 from .runners.base import Runner
 from .runners.session import has_local_master, major_version, setting
 

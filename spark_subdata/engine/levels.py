@@ -10,10 +10,11 @@ from collections.abc import Collection, Iterable, Iterator
 import numpy as np
 import pyarrow as pa
 
-from ..design.categories import LabelledLevel, are_numbers_as_text, rows_per_level
-from ..design.inputs import Inputs
-from ..design.tally import Tally
+from ..design.columns.categories import LabelledLevel, are_numbers_as_text, rows_per_level
+from ..design.columns.tally import Tally
+from ..design.encoding.inputs import Inputs
 from ..errors import SubdataError
+from .progress import purpose
 from .scan import fold_partitions, long_batch_rows
 from .source import Batch, Read, Source
 
@@ -77,6 +78,7 @@ def refuse_identifier(name: str, levels: Collection[LabelledLevel], rows: int) -
         raise too_many_levels(name, levels, f"{len(levels):,} distinct values in {rows:,} rows")
 
 
+@purpose("find the levels")
 def count_levels(source: Source, inputs: Inputs) -> LevelCounts:
     """One pass, for all the categorical inputs."""
     read = Read(inputs.names, long_batch_rows(inputs.likely_width), as_codes=inputs.coded)

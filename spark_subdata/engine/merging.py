@@ -6,9 +6,12 @@ from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
 from typing import Protocol, Self, TypeVar
 
-from ..thresholds import THRESHOLDS
 from .runners.base import Record, Stage
 
+# What one task, or the driver, may receive to merge.
+MERGE_BYTES = 256 << 20
+# What a task gathers before it splits its rows among the blocks.
+SCATTER_BUFFER_BYTES = 64 << 20
 # However small a summary is, its record costs about this much.
 _MIN_RECORD_BYTES = 4_096
 
@@ -42,7 +45,7 @@ class MergeTree:
     @classmethod
     def of(cls, senders: int, nbytes: int, targets: int = 1) -> MergeTree:
         """The fewest rounds for this many senders, each with a summary of ``nbytes`` for every target."""
-        fan_in = max(2, THRESHOLDS.merge_bytes // max(nbytes, _MIN_RECORD_BYTES))
+        fan_in = max(2, MERGE_BYTES // max(nbytes, _MIN_RECORD_BYTES))
         rounds = 0
         while fan_in ** (rounds + 1) < senders:
             rounds += 1

@@ -4,20 +4,19 @@ from __future__ import annotations
 
 import contextlib
 from collections.abc import Callable, Iterator, Mapping
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from typing import Generic, Protocol, Self, TypeVar
 
 import numpy as np
 
-from ..design.alignment import column_sources, with_every_level
-from ..design.categories import UnknownLevelError
-from ..design.encoder import Encoder
-from ..design.formula import Formula
-from ..design.rows import Chunk
-from ..design.tally import Tally
-from ..design.terms import Design
+from ..design.columns.categories import UnknownLevelError
+from ..design.columns.tally import Tally
+from ..design.encoding.contrasts import column_sources, with_every_level
+from ..design.encoding.encoder import Encoder
+from ..design.encoding.rows import Chunk
+from ..design.encoding.terms import Design
+from ..design.syntax.formula import Formula
 from ..errors import SubdataError
-from ..thresholds import THRESHOLDS
 from .levels import LevelCounts
 from .scan import long_batch_rows
 from .source import Batch
@@ -43,7 +42,7 @@ class OpenDesign:
     factors: tuple[str, ...]
     widths: Mapping[str, int]
     encoder: Encoder
-    max_terms: int = field(default_factory=lambda: THRESHOLDS.open_scan_terms)
+    max_terms: int = 0  # Past this many, the scan gives up its summary.
 
 
 class OpenFold(Generic[_Summary]):

@@ -14,12 +14,14 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any, ParamSpec, TypeVar
 
-from ..thresholds import THRESHOLDS
 from .runners.session import is_connect
 
 if TYPE_CHECKING:
     from pyspark.sql import SparkSession
 
+# A call says nothing of its passes until it has run this long, nor of a pass that is over this soon.
+QUIET_CALL_SECONDS = 5.0
+QUIET_PASS_SECONDS = 0.2
 _JOB_DESCRIPTION = "spark.job.description"
 _Arguments = ParamSpec("_Arguments")
 _Returned = TypeVar("_Returned")
@@ -28,11 +30,15 @@ _log = logging.getLogger("spark_subdata")
 
 @dataclass
 class Call:
-    """A user's call of a method."""
+    """A user's call of a method, and the record from which its result explains itself."""
 
     name: str
     started: float
-    passes: int = 0
+    purpose: str = "read the rows"  # Of the passes that are being made.
+    passes: list[tuple[str, float]] = field(default_factory=list)  # Each one's purpose and seconds.
+    plans: list[str] = field(default_factory=list)
+    declined_plans: dict[str, str] = field(default_factory=dict)  # With the reason for each.
+    checks: list[str] = field(default_factory=list)
     at_end: contextlib.ExitStack = field(default_factory=contextlib.ExitStack)
 
 
@@ -43,8 +49,24 @@ def current_call() -> Call | None:
     return _current.get()
 
 
+def call_record() -> Call:
+    """The current call. Outside any, it is a record that nobody reads."""
+    return _current.get() or Call("fit", time.monotonic())
+
+
+@contextlib.contextmanager
+def purpose(text: str) -> Iterator[None]:
+    """Say what the passes within are for. It also serves as a decorator."""
+    call = call_record()
+    outer, call.purpose = call.purpose, text
+    try:
+        yield
+    finally:
+        call.purpose = outer
+
+
 def reported(method: Callable[_Arguments, _Returned]) -> Callable[_Arguments, _Returned]:
-    """Name the passes that ``method`` makes after it."""
+    """Make each call of ``method`` keep a record of its passes, which are named after it."""
 
     @functools.wraps(method)
     def call(*arguments: _Arguments.args, **options: _Arguments.kwargs) -> _Returned:
@@ -60,12 +82,14 @@ def reported(method: Callable[_Arguments, _Returned]) -> Callable[_Arguments, _R
 
 
 @contextlib.contextmanager
-def one_pass(spark: SparkSession | None) -> Iterator[None]:
-    """Report what runs inside as the current call's next pass."""
+def one_pass(spark: SparkSession | None, counts: bool = True) -> Iterator[None]:
+    """Count, time and report what runs inside as the current call's next pass, if it ``counts`` as one."""
+    if not counts:
+        yield
+        return
     started = time.monotonic()
-    call = _current.get() or Call("fit", started)
-    call.passes += 1
-    label = f"spark_subdata {call.name}: pass {call.passes}"
+    call = call_record()
+    label = f"spark_subdata {call.name}: pass {len(call.passes) + 1}"
     shown = threading.Event()
 
     def show() -> None:
@@ -73,7 +97,7 @@ def one_pass(spark: SparkSession | None) -> Iterator[None]:
             print(f"{label} is running", file=sys.stderr, flush=True)
             shown.set()
 
-    quiet_seconds = max(THRESHOLDS.quiet_pass_seconds, call.started + THRESHOLDS.quiet_call_seconds - started)
+    quiet_seconds = max(QUIET_PASS_SECONDS, call.started + QUIET_CALL_SECONDS - started)
     timer = threading.Timer(quiet_seconds, show)
     timer.start()
     try:
@@ -81,6 +105,7 @@ def one_pass(spark: SparkSession | None) -> Iterator[None]:
             yield
     finally:
         timer.cancel()
+    call.passes.append((call.purpose, time.monotonic() - started))
     _log.info("%s took %.1f s", label, time.monotonic() - started)
     if shown.is_set():
         print(f"{label} took {time.monotonic() - started:.1f} s", file=sys.stderr, flush=True)

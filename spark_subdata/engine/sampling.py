@@ -12,13 +12,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..design.categories import Level, known_level_codes
-from ..design.encoder import finite_values
-from ..design.inputs import Inputs
-from ..design.tally import Tally
-from ..design.variables import Variable
-from ..kernels.grouping import groups
+from ..design.columns.categories import Level, known_level_codes
+from ..design.columns.tally import Tally
+from ..design.encoding.encoder import finite_values
+from ..design.encoding.inputs import Inputs
+from ..design.syntax.variables import Variable
 from ..kernels.hashing import Stream
+from ..kernels.keys.by_code import groups
 from .checked_table import TALLY_KEY
 from .runners.base import Record
 from .source import Batch

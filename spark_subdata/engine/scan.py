@@ -7,15 +7,18 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Generic, Protocol, Self, TypeVar
 
-from ..design.encoder import Encoder
-from ..design.rows import Chunk
-from ..design.tally import Tally
-from ..thresholds import THRESHOLDS
+from ..design.columns.tally import Tally
+from ..design.encoding.encoder import Encoder
+from ..design.encoding.rows import Chunk
 from .merging import AnyMergeable, Mergeable, MergeTree, merged
 from .progress import one_pass
 from .runners.base import Record
 from .source import Batch, Read, Source
 
+# A Python task costs about 0.1 s to start, so each gets plenty to read.
+MIN_TASK_VALUES = 500_000
+MIN_BATCH_ROWS = 256
+MAX_BATCH_ROWS = 16_384
 _CHUNK_BYTES = 32 << 20
 _LONG_BATCH_FACTOR = 8
 _LONG_BATCH_BYTES = 16 << 20
@@ -47,13 +50,13 @@ class Tallied(Generic[AnyFold]):
 def batch_rows(width: int) -> int:
     """How many rows of this many values to read at a time: a power of two, within the thresholds."""
     affordable = _power_of_two(_CHUNK_BYTES // (8 * max(width, 1)))
-    return max(THRESHOLDS.min_batch_rows, min(THRESHOLDS.max_batch_rows, affordable))
+    return max(MIN_BATCH_ROWS, min(MAX_BATCH_ROWS, affordable))
 
 
 def long_batch_rows(width: int) -> int:
     """The same, but longer where rows are so narrow that Python's cost for each batch would show."""
     affordable = _power_of_two(_LONG_BATCH_BYTES // (8 * max(width, 1)))
-    return max(batch_rows(width), min(affordable, _LONG_BATCH_FACTOR * THRESHOLDS.max_batch_rows))
+    return max(batch_rows(width), min(affordable, _LONG_BATCH_FACTOR * MAX_BATCH_ROWS))
 
 
 def _power_of_two(at_most: int) -> int:
@@ -81,7 +84,7 @@ def fold_partitions(
 ) -> AnyMergeable:
     """Summarise each partition where it is read, and merge. ``nbytes`` is a summary's rough size."""
     tree = MergeTree.of(source.partitions(read), nbytes)
-    with one_pass(source.runner.spark):
+    with one_pass(source.runner.spark, counts=not source.holds_cells):
         stage = tree.climb(source.read(read, functools.partial(_summarize, summarize, tree)))
         total = merged(summary for _, summary in stage.collect())
     return summarize(iter(())) if total is None else total

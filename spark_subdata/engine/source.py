@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 import pyarrow as pa
 
-from ..design.tables import UserFrame
+from ..design.columns.tables import UserFrame
 from .runners.base import Runner, Stage, Task
 
 if TYPE_CHECKING:
@@ -94,6 +94,8 @@ class Source(abc.ABC):
     schema: pa.Schema
     runner: Runner
     route: str  # "direct", "dataframe" or "memory"
+    route_reason = ""  # Why it does not take a faster route, and what would let it.
+    holds_cells = False  # Whether it holds a table's grouped rows, which are scanned at no pass over that table.
     # The warnings that opening it gave, which every result repeats.
     doubts: Sequence[str] = ()
     # The session that its rows are returned in, if that is not its runner's.

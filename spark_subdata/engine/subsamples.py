@@ -8,11 +8,10 @@ from typing import NamedTuple, TypeVar
 
 import numpy as np
 
-from ..design.categories import LabelledLevel
-from ..design.tally import Tally
-from ..design.variables import Variable
+from ..design.columns.categories import LabelledLevel
+from ..design.columns.tally import Tally
+from ..design.syntax.variables import Variable
 from ..errors import SubdataError
-from ..thresholds import THRESHOLDS
 from .checked_table import TALLY_KEY, CheckedTable, tally_among
 from .gpu import Device, GpuPlan, open_device, plan_gpu
 from .progress import one_pass
@@ -21,6 +20,8 @@ from .sampling import ONCE_EACH, PoissonSampler, arrivals_for, earliest
 from .scan import batch_rows
 from .source import Read
 
+# A batch of subsamples' working memory. It decides which rows each subsample draws.
+JACKKNIFE_BATCH_BYTES = 128 << 20
 # The first scan draws enough for this share of rows to be usable. With fewer, another follows.
 _EXPECTED_USABLE = 0.8
 _MAX_SCANS = 8
@@ -118,7 +119,7 @@ class Subsampler:
         read = Read(inputs.names, max(1, int(read_rows)), wanted=sampler.is_wanted)
 
         by_key = [shape for batches in shapes for shape in batches]
-        by_memory = math.ceil(sum(arrivals) * draw_bytes / THRESHOLDS.jackknife_batch_bytes)
+        by_memory = math.ceil(sum(arrivals) * draw_bytes / JACKKNIFE_BATCH_BYTES)
         tasks = min(len(by_key), max(source.runner.cores or _ASSUMED_CORES, by_memory))
         task = functools.partial(_run_job, job, self._gpu.for_tasks(), by_key)
         with one_pass(source.runner.spark):

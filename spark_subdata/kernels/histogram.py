@@ -6,8 +6,8 @@ import bisect
 
 import numpy as np
 
-from ..thresholds import THRESHOLDS
-
+# A curve's constants are exact up to this many distinct values.
+HISTOGRAM_BINS = 1 << 16
 # A bin narrower than this many halvings of the largest value would tell doubles near it no further apart.
 _DIGITS = 60
 
@@ -20,7 +20,7 @@ class Histogram:
     """
 
     def __init__(self) -> None:
-        self._max_bins = THRESHOLDS.histogram_bins
+        self._max_bins = HISTOGRAM_BINS
         self._exponent: int | None = None
         self.low = self.high = self.counts = np.empty(0)
 

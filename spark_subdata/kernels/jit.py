@@ -9,8 +9,9 @@ from typing import Any, TypeVar, cast
 
 import numpy as np
 
-from ..thresholds import THRESHOLDS
-
+# A process does plain numbers' sums by NumPy until it has handled so many, which takes about as long as loading
+# numba's kernels for them would.
+VALUES_BEFORE_COMPILING = 500_000_000
 _Function = TypeVar("_Function", bound=Callable[..., object])
 
 # Those that have gone through routines with a NumPy form, in this process.
@@ -24,7 +25,7 @@ def compiling_pays(values: int) -> bool:
     """
     global _values_handled
     _values_handled += values
-    return _values_handled >= THRESHOLDS.values_before_compiling
+    return _values_handled >= VALUES_BEFORE_COMPILING
 
 
 @functools.cache

@@ -7,7 +7,7 @@ from typing import ClassVar
 from pyspark.ml import Estimator
 from pyspark.sql import DataFrame
 
-from ..design.variables import quote
+from ..design.syntax.variables import quote
 from .models import (
     DebiasedLassoModel,
     DistributedGLMModel,

@@ -11,13 +11,13 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from ..design.categories import UnknownLevelError, known_level_codes
-from ..design.derivatives import derivative
-from ..design.encoder import Encoder, finite_values
-from ..design.tally import Tally
-from ..design.terms import Design, InputValues, Term, fill_term
-from ..design.units import InputUnit, converted
-from ..design.vectors import as_array
+from ..design.columns.categories import UnknownLevelError, known_level_codes
+from ..design.columns.tally import Tally
+from ..design.columns.units import InputUnit, converted
+from ..design.columns.vectors import as_array
+from ..design.encoding.encoder import Encoder, finite_values
+from ..design.encoding.terms import Design, InputValues, Term, fill_term
+from ..design.syntax.derivatives import derivative
 from ..engine.scan import batch_rows, fold_partitions
 from ..engine.source import Batch, Read, Source
 from ..errors import SubdataError

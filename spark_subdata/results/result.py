@@ -17,7 +17,7 @@ from ..sources.files.overlap import first_replaced, is_in_a_log
 from ..sources.files.paths import PathLike, resolve
 from ..sources.files.text_files import write_text
 from .display import html, plots
-from .display.text import Shown, as_text, formatted, strongest
+from .display.text import Shown, Summary, as_text, formatted, strongest
 from .storage import from_json, to_json
 
 if TYPE_CHECKING:
@@ -39,6 +39,7 @@ class Result(abc.ABC):
     event: str | None = None
     # What the summary says of how the result was reached.
     notes: list[str] = field(default_factory=list)
+    _explanation: str = ""  # A file of format version 3 or earlier has none.
     _read_files: Callable[[], Iterable[str]] = tuple  # Which a saved result lacks.
 
     @property
@@ -73,6 +74,10 @@ class Result(abc.ABC):
     def summary(self, *, max_rows: int | None = _SUMMARY_ROWS, exponentiate: bool = False) -> str:
         """The facts, the table and the warnings as plain text. ``exponentiate`` shows odds or rate ratios."""
         return as_text(self._shown(max_rows, exponentiate))
+
+    def explain(self) -> str:
+        """How the result was reached: the route, the plan, each pass with its time, and why no faster plan ran."""
+        return Summary(self._explanation or f"An earlier release saved this. It took {self.passes} passes.")
 
     def __repr__(self) -> str:
         return str(self.summary())

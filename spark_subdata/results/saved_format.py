@@ -5,8 +5,8 @@ keyword: ``name_in_file="new_attribute"``. Adding or removing a field takes a ne
 lacks the added ones, so each has a default in its class that means what such a file meant.
 """
 
-from ..design.expressions import Expression
-from ..design.terms import Design, Part
+from ..design.encoding.terms import Design, Part
+from ..design.syntax.expressions import Expression
 from ..kernels.families.base import Family
 from ..kernels.families.catalogue import restore_family
 from .error_shape import ErrorShape
@@ -31,7 +31,9 @@ def _result(tag: str, kind: type, fields: dict[str, str]) -> SavedRecord:
     return SavedRecord(tag, kind, fields, is_result=True)
 
 
-_RESULT = _fields("title", "n_rows", "n_dropped", "passes", "warnings", "route", "notes", "event")
+_RESULT = _fields(
+    "title", "n_rows", "n_dropped", "passes", "warnings", "route", "notes", "event", explanation="_explanation"
+)
 _FIT = _RESULT | _fields("formula", "design", "estimates", "family", "offset", input_units="_input_units")
 _GLM_FIT = _FIT | _fields(
     "cov_type", "combine", "blocks", "converged", "scale", "deviance", "null_deviance", "log_likelihood",

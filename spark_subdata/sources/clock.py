@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from functools import cached_property
 from typing import TYPE_CHECKING
 
-from ..design.zones import EPOCH, MICROSECOND
+from ..design.columns.zones import EPOCH, MICROSECOND
 from ..engine.runners.session import session_zone
 
 if TYPE_CHECKING:

@@ -7,9 +7,9 @@ from typing import TYPE_CHECKING, NamedTuple
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from ..design.categories import decoded
-from ..design.marks import BY_BYTES, collation_of
-from ..design.nested import Path
+from ..design.columns.categories import decoded
+from ..design.columns.marks import BY_BYTES, collation_of
+from ..design.columns.nested import Path
 from ..design.sql import identifier
 from ..engine.runners.session import major_version
 from ..engine.runners.spark import explained_failure

@@ -15,10 +15,10 @@ import numpy as np
 import pyarrow as pa
 
 from ..design import sql
-from ..design.categories import decoded, with_codes
-from ..design.columns import find_field, is_text
-from ..design.marks import SPARK_SCHEMA
-from ..design.tables import arrow_field, travels_as_text
+from ..design.columns.categories import decoded, with_codes
+from ..design.columns.kinds import find_field, is_text
+from ..design.columns.marks import SPARK_SCHEMA
+from ..design.columns.tables import arrow_field, travels_as_text
 from ..engine.progress import current_call
 from ..engine.runners.base import Record, Stage, Task
 from ..engine.runners.batch_limit import bounded_batches

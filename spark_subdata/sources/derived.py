@@ -7,10 +7,10 @@ from typing import TYPE_CHECKING, Any
 
 import pyarrow as pa
 
-from ..design.as_text import text_mark
-from ..design.keys import plain_type
-from ..design.marks import RESPELT
-from ..design.tables import UserFrame, to_frame
+from ..design.columns.as_text import text_mark
+from ..design.columns.keys import plain_type
+from ..design.columns.marks import RESPELT
+from ..design.columns.tables import UserFrame, to_frame
 from ..engine.runners.base import Stage
 from ..engine.runners.session import session_zone
 from ..engine.runners.spark import SparkStage

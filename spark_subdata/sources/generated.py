@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from ..design.tables import UserFrame
+from ..design.columns.tables import UserFrame
 from ..engine.runners.session import active_session
 from ..engine.runners.spark import SparkRunner
 

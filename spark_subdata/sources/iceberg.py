@@ -12,8 +12,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pyarrow as pa
 
-from ..design.layouts import with_every_field
-from ..design.zones import MICROS_PER_DAY
+from ..design.columns.layouts import with_every_field
+from ..design.columns.zones import MICROS_PER_DAY
 from ..engine.runners.session import active_session
 from ..engine.source import Source
 from ..errors import SubdataError, UnsupportedTableError, first_line, listing

@@ -9,15 +9,16 @@ from typing import TYPE_CHECKING, Any
 
 import pyarrow as pa
 
-from ..design.columns import is_binary, is_text
+from ..design.columns.kinds import is_binary, is_text
 from ..engine.runners.session import is_connect
 from ..engine.runners.stored import keep_setting, release, stored
-from ..thresholds import THRESHOLDS
 from .spark_rows import from_piece, to_pieces
 
 if TYPE_CHECKING:
     from pyspark.sql import DataFrame
 
+# A cheap query's columns are kept between passes only if Spark takes it to be this large.
+MIN_KEPT_BYTES = 16 << 20
 # Larger values are slower for the JVM to hold and to copy.
 _PIECE_BYTES = 400 << 10
 # Spark 3.5 hands Python a number of rows, however large.
@@ -46,13 +47,13 @@ def keeping_pays(frame: DataFrame, types: Sequence[pa.DataType], scans: int, que
         return True
     hand_over = sum(_STRING_COST if is_text(each) or is_binary(each) else _NUMBER_COST for each in types)
     saves_time = (scans - 1) * hand_over > (_STORING_COST + scans * _STORED_COST) * len(types)
-    return saves_time and _estimated_bytes(frame) >= THRESHOLDS.min_kept_bytes
+    return saves_time and _estimated_bytes(frame) >= MIN_KEPT_BYTES
 
 
 def is_large_and_cheap(frame: DataFrame) -> bool:
     """Whether the query is worth planning for, and may be run again at little cost."""
     is_kept = keep_setting(frame.sparkSession) == "true"
-    is_large = _estimated_bytes(frame) >= THRESHOLDS.min_kept_bytes
+    is_large = _estimated_bytes(frame) >= MIN_KEPT_BYTES
     return is_large and not is_kept and not _COSTLY_OR_UNSTABLE.search(_plan_text(frame))
 
 

@@ -9,11 +9,11 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from ..design.categories import with_codes
-from ..design.columns import UNUSABLE
-from ..design.layouts import plain_layouts
-from ..design.tables import UserFrame, to_table
-from ..design.vectors import first_vector_length
+from ..design.columns.categories import with_codes
+from ..design.columns.kinds import UNUSABLE
+from ..design.columns.layouts import plain_layouts
+from ..design.columns.tables import UserFrame, to_table
+from ..design.columns.vectors import first_vector_length
 from ..engine.runners.base import Record, Stage, Task
 from ..engine.runners.local import LocalRunner
 from ..engine.source import Batch, Read, Source, append_columns

@@ -12,10 +12,10 @@ from dataclasses import replace
 import numpy as np
 import pyarrow as pa
 
-from ..design.as_text import stands_for
-from ..design.marks import NOT_IN_DOT, collation_of
-from ..design.nested import Path, picked, with_nested_fields
-from ..design.tables import UserFrame
+from ..design.columns.as_text import stands_for
+from ..design.columns.marks import NOT_IN_DOT, collation_of
+from ..design.columns.nested import Path, picked, with_nested_fields
+from ..design.columns.tables import UserFrame
 from ..engine.runners.base import Record, Stage, Task
 from ..engine.runners.session import active_session
 from ..engine.source import Batch, CellMoments, GroupedRows, MomentRequest, Read, Source
@@ -55,6 +55,7 @@ class _ModelView(Source):
         self.runner = table.runner
         self.spark = table.spark
         self.route = table.route
+        self.route_reason = table.route_reason
         self.doubts = table.doubts
         self.skips_batches = table.skips_batches
         self.counts_without_reading = table.counts_without_reading

@@ -6,7 +6,7 @@ from collections.abc import Iterable, Iterator, Mapping
 import numpy as np
 import pyarrow as pa
 
-from ..design.zones import with_arrow_zones
+from ..design.columns.zones import with_arrow_zones
 from ..kernels.matrix.transpose import copy_columns
 
 _PACKABLE = ("double", "float", "bigint", "int", "smallint", "tinyint")

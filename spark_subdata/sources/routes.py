@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any, TypeAlias
 import pandas as pd
 import pyarrow as pa
 
-from ..design.tables import is_spark_frame
+from ..design.columns.tables import is_spark_frame
 from ..engine.source import Source
 from ..errors import SubdataError, first_line
 from .dataframe import DataFrameSource

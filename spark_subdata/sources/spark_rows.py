@@ -14,19 +14,20 @@ from typing import TYPE_CHECKING, Any
 import pandas as pd
 import pyarrow as pa
 
-from ..design.columns import UNUSABLE, is_binary, is_text
-from ..design.layouts import in_plain_layout
-from ..design.marks import SPARK_SCHEMA, spark_json_fields
-from ..design.tables import arrow_field, travels_as_text
+from ..design.columns.kinds import UNUSABLE, is_binary, is_text
+from ..design.columns.layouts import in_plain_layout
+from ..design.columns.marks import SPARK_SCHEMA, spark_json_fields
+from ..design.columns.tables import arrow_field, travels_as_text
 from ..engine.runners.session import is_connect
 from ..engine.runners.spark import explained_failure
 from ..errors import SubdataError, announce, listing
-from ..thresholds import THRESHOLDS
 
 if TYPE_CHECKING:
     from pyspark.sql import DataFrame, SparkSession
     from pyspark.sql.types import StructField, StructType
 
+# Spark Connect takes 128 MB in a request, so larger rows go to it apart from the function that replays them.
+CONNECT_FUNCTION_BYTES = 32 << 20
 # Arrow's types that Spark lacks, and the next wider ones.
 _WIDER_TYPES = {
     pa.uint8(): pa.int16(),
@@ -101,7 +102,7 @@ class TaskRows:
     @classmethod
     def of_table(cls, spark: SparkSession, table: pa.Table) -> TaskRows:
         pieces = list(to_pieces(table))
-        if is_connect(spark) and sum(map(len, pieces)) > THRESHOLDS.connect_function_bytes:
+        if is_connect(spark) and sum(map(len, pieces)) > CONNECT_FUNCTION_BYTES:
             # A function travels inside one request. Rows are uploaded apart, in as many as they need.
             return cls(
                 table.schema, spark.createDataFrame(pd.DataFrame({"piece": pieces}), "piece binary"), _replay_rows

@@ -5,8 +5,8 @@ import pyarrow as pa
 import pytest
 
 import spark_subdata as sd
-from spark_subdata.design.formula import parse_formula
-from spark_subdata.design.tally import Tally
+from spark_subdata.design.columns.tally import Tally
+from spark_subdata.design.syntax.formula import parse_formula
 from spark_subdata.engine.dataset import Dataset
 from spark_subdata.sources.memory import MemorySource
 
@@ -21,7 +21,7 @@ def frame():
 
 def model_matrix(frame, formula):
     source = MemorySource(frame)
-    dataset = Dataset(source, parse_formula(formula, source.schema), missing="drop")
+    dataset = Dataset(source, parse_formula(formula, source.schema), missing="drop").freeze()
     batch = pa.RecordBatch.from_pandas(frame)
     rows = dataset.encoder.encode(batch, np.arange(len(frame)), 0, Tally()).rows
     matrix = pd.DataFrame(rows.x.to_array(), columns=dataset.design.names)

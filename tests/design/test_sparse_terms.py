@@ -6,8 +6,8 @@ import pyarrow as pa
 import pytest
 
 import spark_subdata as sd
-from spark_subdata.design.formula import parse_formula
-from spark_subdata.design.tally import Tally
+from spark_subdata.design.columns.tally import Tally
+from spark_subdata.design.syntax.formula import parse_formula
 from spark_subdata.engine.dataset import Dataset
 from spark_subdata.sources.memory import MemorySource
 
@@ -56,7 +56,7 @@ def either_form(request, thresholds):
 def test_the_matrix_is_the_dense_one_and_is_held_sparse(tables, terms):
     table = tables[0]
     source = MemorySource(table)
-    dataset = Dataset(source, parse_formula(f"y ~ {terms}", source.schema), missing="drop")
+    dataset = Dataset(source, parse_formula(f"y ~ {terms}", source.schema), missing="drop").freeze()
     [batch] = table[1_000:].to_batches()
     x = dataset.encoder.encode(batch, np.arange(len(batch)), 0, Tally()).rows.x
     dense = dataset.encoder.encode_unchecked(batch)

@@ -8,10 +8,10 @@ import pyarrow as pa
 import pytest
 
 import spark_subdata as sd
-from spark_subdata.design.keys import KeyIndex
+from spark_subdata.design.columns.keys import KeyIndex
 from spark_subdata.engine.keyed.census import Census, CensusPlan
 from spark_subdata.kernels.hashing import GOLDEN
-from spark_subdata.kernels.keys import KeyTable
+from spark_subdata.kernels.keys.numbering import KeyTable
 from tests.tables import on_threads, write_parts
 
 

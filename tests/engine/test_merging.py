@@ -5,9 +5,9 @@ import pytest
 
 import spark_subdata as sd
 from spark_subdata.engine import merging
+from spark_subdata.engine.merging import MERGE_BYTES
 from spark_subdata.engine.runners.local import LocalRunner
 from spark_subdata.sources.dataframe import DataFrameSource
-from spark_subdata.thresholds import THRESHOLDS
 from tests.tables import sparse_frame
 
 
@@ -20,7 +20,7 @@ def test_a_merge_tree_keeps_order_and_bounds_what_a_receiver_gets():
     rng = np.random.default_rng(0)
     for _ in range(40):
         senders, fan_in, targets = (int(each) for each in rng.integers([1, 2, 1], [60, 6, 4]))
-        tree = merging.MergeTree.of(senders, THRESHOLDS.merge_bytes // fan_in, targets)
+        tree = merging.MergeTree.of(senders, MERGE_BYTES // fan_in, targets)
         stage = LocalRunner().dispatch(
             range(senders), lambda i, _, tree=tree: [(tree.key(i, t), Trail([(t, i)])) for t in range(tree.targets)]
         )

@@ -1,6 +1,6 @@
 import numpy as np
 
-from spark_subdata.kernels.bootstrap import Draws
+from spark_subdata.kernels.resampling.bootstrap import Draws
 
 
 def test_merged_bootstrap_draws_are_the_studentised_sum():

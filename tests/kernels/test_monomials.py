@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from spark_subdata.kernels.monomials import Basis, Monomial, MonomialSums
+from spark_subdata.kernels.resampling.monomials import Basis, Monomial, MonomialSums
 
 
 def sums_of(basis, rows):

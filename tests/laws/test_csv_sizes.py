@@ -8,9 +8,9 @@ import pytest
 from hypothesis import strategies as st
 
 import spark_subdata as sd
-from spark_subdata.thresholds import THRESHOLDS
 from tests.laws.runs import law, new_folder, set_for_now
 from tests.laws.tables import as_json, seeds
+from tests.thresholds import override
 
 ROWS = 120
 # A column's usual cells, and what some late rows have instead.
@@ -62,8 +62,7 @@ def read(folder, is_large):
     """Its columns, rows and warnings, or that it is refused."""
     with pytest.MonkeyPatch.context() as patch, warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", sd.SubdataWarning)
-        patch.setattr(THRESHOLDS, "large_csv_bytes", 0 if is_large else 2**30)
-        patch.setattr(THRESHOLDS, "csv_sample_bytes", 300)
+        override(patch, large_csv_bytes=0 if is_large else 2**30, csv_sample_bytes=300)
         try:
             data = sd.csv(folder)
         except sd.SubdataError:

@@ -12,9 +12,9 @@ from hypothesis import strategies as st
 
 import spark_subdata as sd
 from spark_subdata.design import sql
-from spark_subdata.design.columns import numbers
-from spark_subdata.design.units import CLOCK_READINGS as LOCAL
-from spark_subdata.design.units import DATES, INSTANTS, InputUnit, converted
+from spark_subdata.design.columns.kinds import numbers
+from spark_subdata.design.columns.units import CLOCK_READINGS as LOCAL
+from spark_subdata.design.columns.units import DATES, INSTANTS, InputUnit, converted
 from spark_subdata.sources.files.globs import find_all
 from spark_subdata.sources.filters.syntax import read_filter
 from spark_subdata.sources.parquet.folder import open_parquet

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 import spark_subdata as sd
-from spark_subdata.design.formula import parse_formula
+from spark_subdata.design.syntax.formula import parse_formula
 from spark_subdata.engine.blocks.blocking import plan_blocks
 from spark_subdata.engine.dataset import Dataset
 from spark_subdata.sources.memory import MemorySource
@@ -47,7 +47,7 @@ def test_work_past_a_limit_is_refused_before_a_row_is_read(huge, call, message):
 
 
 def test_default_blocks_are_small_unless_the_driver_could_not_take_their_results(huge):
-    dataset = Dataset(huge, parse_formula("y ~ .", huge.schema), missing="drop")
+    dataset = Dataset(huge, parse_formula("y ~ .", huge.schema), missing="drop").freeze()
     counts = [plan_blocks(dataset, None, None, 0, result_bytes).count for result_bytes in (1, 1 << 20, 1 << 30)]
     assert counts == [1_488, 700, 473]
 

@@ -5,10 +5,10 @@ import pickle
 import numpy as np
 import pytest
 
-from spark_subdata.design.rows import Rows
+from spark_subdata.design.encoding.rows import Rows
+from spark_subdata.engine.reservoir import UniformSample
 from spark_subdata.kernels.hashing import Stream, row_hash
 from spark_subdata.kernels.matrix.dense import DenseMatrix
-from spark_subdata.methods.common.sample import UniformSample
 
 N = 3000
 

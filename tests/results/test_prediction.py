@@ -10,7 +10,7 @@ from scipy import special
 
 import spark_subdata as sd
 from spark_subdata.design import sql
-from spark_subdata.design.expressions import FUNCTIONS
+from spark_subdata.design.syntax.expressions import FUNCTIONS
 from spark_subdata.kernels.families.catalogue import FAMILIES
 from tests.tables import as_pandas, linear_frame, small_frame, write_parts
 

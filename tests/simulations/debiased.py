@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 import spark_subdata as sd
-from spark_subdata.design.rows import Rows
+from spark_subdata.design.encoding.rows import Rows
 from spark_subdata.kernels.hashing import Stream, row_bucket
 from spark_subdata.kernels.matrix.dense import DenseMatrix
 from spark_subdata.methods.debiased.combination import combine_estimates

@@ -6,7 +6,7 @@ import pyarrow.parquet as pq
 import pytest
 
 import spark_subdata as sd
-from spark_subdata.design.identities import category_checksum
+from spark_subdata.design.columns.identities import category_checksum
 from spark_subdata.engine.source import Read
 from tests.tables import linear_frame, on_threads
 

@@ -6,8 +6,8 @@ from typing import ClassVar
 
 import numpy as np
 
-from ...design.categories import LabelledLevel, known_level_codes
-from ...design.rows import Chunk, Rows
+from ...design.columns.categories import LabelledLevel, known_level_codes
+from ...design.encoding.rows import Chunk, Rows
 from ...errors import SubdataError, check_integer
 from ...kernels.hashing import Stream, row_bucket
 from ..dataset import Dataset

@@ -6,13 +6,13 @@ from collections import defaultdict
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 
-from ...design.rows import Rows
-from ...design.tally import CHECKSUM_MODULUS
+from ...design.columns.tally import CHECKSUM_MODULUS
+from ...design.encoding.rows import Rows
 from ...errors import INPUT_CHANGED, SubdataError
 from ..checked_table import tally_among
 from ..dataset import Dataset
 from ..merging import MergeTree, merged
-from ..progress import one_pass
+from ..progress import one_pass, purpose
 from ..runners.base import Record
 from .blocking import MAX_RESULT_BYTES, Blocking, table_bytes
 from .tasks import SENT_KEY, BlockResults, BlockRows, BlockTasks, LocalOutput, RowSummary
@@ -32,6 +32,7 @@ class LocalStep:
     pooled_bytes: int = 0
 
 
+@purpose("fit each block from its sums, with no row moved")
 def summarize_blocks(
     dataset: Dataset, blocking: Blocking, start: Callable[[], RowSummary], nbytes: int, step: LocalStep
 ) -> BlockResults:
@@ -68,6 +69,7 @@ def affordable_shares(dataset: Dataset, blocking: Blocking) -> int:
     return max(shares, 1)
 
 
+@purpose("gather and fit each block's rows")
 def _run_on_rows(dataset: Dataset, blocking: Blocking, step: LocalStep, shares: int) -> BlockResults:
     moved = blocking.bytes_to_move(dataset)
     _check_result_size(blocking, step)

@@ -12,13 +12,12 @@ from typing import Any, NamedTuple, Protocol, Self
 
 import numpy as np
 
-from ...design.encoder import Encoder
-from ...design.rows import Chunk, Rows
-from ...design.tally import Tally
-from ...kernels.grouping import groups
-from ...thresholds import THRESHOLDS
+from ...design.columns.tally import Tally
+from ...design.encoding.encoder import Encoder
+from ...design.encoding.rows import Chunk, Rows
+from ...kernels.keys.by_code import groups
 from ..checked_table import TALLY_KEY
-from ..merging import Mergeable, MergeTree, merged
+from ..merging import SCATTER_BUFFER_BYTES, Mergeable, MergeTree, merged
 from ..runners.base import Record
 from ..scan import encoded_chunks
 from ..source import Batch
@@ -171,7 +170,7 @@ class BlockTasks:
             assigned.append(self.blocking.assign(chunk))
             rows += len(chunk.rows)
             nbytes += chunk.rows.nbytes
-            if rows >= enough_rows or nbytes >= THRESHOLDS.scatter_buffer_bytes:
+            if rows >= enough_rows or nbytes >= SCATTER_BUFFER_BYTES:
                 yield Rows.stack(held), np.concatenate(assigned)
                 assigned = []
                 rows = nbytes = 0

@@ -13,19 +13,19 @@ from typing import Any
 
 import numpy as np
 
-from ...design.identities import key_buckets
-from ...design.keys import Key
-from ...design.tally import CHECKSUM_MODULUS, Tally
+from ...design.columns.identities import key_buckets
+from ...design.columns.keys import Key
+from ...design.columns.tally import CHECKSUM_MODULUS, Tally
 from ...errors import INPUT_CHANGED, SubdataError
-from ...kernels.grouping import groups
 from ...kernels.hashing import Stream, row_bucket
-from ...thresholds import THRESHOLDS
+from ...kernels.keys.by_code import groups
 from ..checked_table import tally_among
-from ..merging import merged
+from ..merging import SCATTER_BUFFER_BYTES, merged
 from ..progress import current_call, one_pass
 from ..runners.base import Groups, Record, Stage, Task
+from ..scan import MIN_TASK_VALUES
 from .items import Items, TableItems
-from .rows import KeyedRows
+from .rows import BUCKET_BYTES, KeyedRows
 
 _SENT_KEY = -2
 _RECEIVED_KEY = -3
@@ -37,7 +37,7 @@ _OTHER_VALUES = 3
 
 def bucket_rows(width: int) -> int:
     """How many rows of this many terms a bucket is planned to hold."""
-    return max(1, THRESHOLDS.bucket_bytes // (8 * (width + 1 + _OTHER_VALUES)))
+    return max(1, BUCKET_BYTES // (8 * (width + 1 + _OTHER_VALUES)))
 
 
 @dataclass(frozen=True)
@@ -71,7 +71,7 @@ class _Scatter:
         for chunk in chunks:
             held.append(chunk)
             is_enough = sum(map(len, held)) >= _PIECE_ROWS * self.count
-            if is_enough or sum(each.nbytes for each in held) >= THRESHOLDS.scatter_buffer_bytes:
+            if is_enough or sum(each.nbytes for each in held) >= SCATTER_BUFFER_BYTES:
                 rows, held = KeyedRows.stack(held) if len(held) > 1 else held[0], []
                 yield rows
         if held:
@@ -95,7 +95,7 @@ class Buckets(Items[KeyedRows]):
         table = rows.table
         needed = math.ceil(table.tally.rows / bucket_rows(width))
         cores = table.source.runner.cores or 1
-        is_small = table.tally.rows * (width + 1) < THRESHOLDS.min_task_values
+        is_small = table.tally.rows * (width + 1) < MIN_TASK_VALUES
         self.senders = needed if is_small else cores * math.ceil(needed / cores)
         self._scatter = _Scatter(key, self.senders, sends_heavy)
         self._received: dict[int, int] = {}

@@ -7,8 +7,8 @@ from dataclasses import dataclass
 import numpy as np
 import pyarrow as pa
 
-from ...design.identities import key_hashes
-from ...design.keys import Key, KeyIndex, as_batch, plain_keys
+from ...design.columns.identities import key_hashes
+from ...design.columns.keys import Key, KeyIndex, as_batch, plain_keys
 from ...kernels.hashing import Stream, largest_hash_below, row_hash
 
 _SKETCH_HASHES = 1_024

@@ -5,11 +5,13 @@ from __future__ import annotations
 import abc
 import functools
 from collections.abc import Callable, Iterator
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Any, Generic, TypeVar
 
-from ...design.rows import Chunk
-from ...design.tally import Tally
+import numpy as np
+
+from ...design.columns.tally import Tally
+from ...design.encoding.rows import Chunk
 from ..checked_table import TALLY_KEY, CheckedTable, tally_among
 from ..dataset import Dataset
 from ..merging import AnyMergeable, MergeTree, merged
@@ -33,6 +35,24 @@ class Items(abc.ABC, Generic[Item]):
         """Merge each item's summary. ``nbytes`` is a merged summary's rough size."""
         tree = MergeTree.of(self.senders, nbytes)
         return merged(value for _, value in self.run(functools.partial(_fold, summarize, tree), tree.climb))
+
+    def add_up(self, measure: Callable[[Item], list[np.ndarray]], nbytes: int) -> list[np.ndarray]:
+        """Add up the arrays that ``measure`` gives for each item. It may give none for some."""
+        total = self.fold(functools.partial(_Arrays.of, measure), nbytes)
+        assert total is not None, "a pass refuses a table without rows"
+        return total.arrays
+
+
+@dataclass
+class _Arrays:
+    arrays: list[np.ndarray]
+
+    @classmethod
+    def of(cls, measure: Callable[[Any], list[np.ndarray]], item: object) -> _Arrays | None:
+        return cls(arrays) if (arrays := measure(item)) else None
+
+    def merge(self, other: _Arrays) -> None:
+        self.arrays = [own + theirs for own, theirs in zip(self.arrays, other.arrays)]
 
 
 def _fold(summarize: Callable[[Any], Any], tree: MergeTree, number: int, items: Iterator[object]) -> Iterator[Record]:
@@ -58,7 +78,8 @@ class TableItems(Items[Item]):
         return self.table.source.read(read, functools.partial(_with_items, self._prepare, task, tally_key))
 
     def run(self, task: Task, then: Callable[[Stage], Stage]) -> list[Record]:
-        with one_pass(self.table.source.runner.spark):
+        source = self.table.source
+        with one_pass(source.runner.spark, counts=not source.holds_cells):
             records = then(self.stage(task)).collect()
         self.table.record(tally_among(records))
         return [record for record in records if record[0] >= 0]

@@ -13,17 +13,16 @@ from typing import Any, NamedTuple
 import numpy as np
 import pyarrow as pa
 
-from ...design.identities import key_buckets
-from ...design.keys import Key, KeyIndex
-from ...kernels.by_code import add_by_code
-from ...kernels.grouping import groups
+from ...design.columns.identities import key_buckets
+from ...design.columns.keys import Key, KeyIndex
 from ...kernels.jit import contiguous
-from ...kernels.keys import with_room
-from ...thresholds import THRESHOLDS
+from ...kernels.keys.by_code import add_by_code, groups
+from ...kernels.keys.numbering import with_room
 from ..merging import Mergeable, MergeTree, merged
 from ..runners.base import Record, Stage
 from ..runners.spool import Bulky
 from .items import Item, Items
+from .rows import BUCKET_BYTES
 
 # A key's values and its place in a hash table, in doubles.
 _KEY_VALUES = 4
@@ -71,7 +70,7 @@ class KeySums:
 
     @property
     def is_full(self) -> bool:
-        return 8 * len(self._index) * (self._reduction.width + _KEY_VALUES) > THRESHOLDS.bucket_bytes
+        return 8 * len(self._index) * (self._reduction.width + _KEY_VALUES) > BUCKET_BYTES
 
     def finished(self) -> Mergeable:
         return self._reduction.finish(self._index.values, self._sums[: len(self._index)])
@@ -140,7 +139,7 @@ def reduce_by_key(
         nbytes: The rough size of any of the results.
     """
     row_bytes = 8 * (max(reduction.width for reduction in reductions) + _KEY_VALUES)
-    buckets = min(max(math.ceil(rows * row_bytes / THRESHOLDS.bucket_bytes), 1), _MAX_BUCKETS)
+    buckets = min(max(math.ceil(rows * row_bytes / BUCKET_BYTES), 1), _MAX_BUCKETS)
     plan = _Plan(reductions, add, buckets, MergeTree.of(buckets, nbytes, targets=len(reductions) + 1))
     records = items.run(plan.sum_locally, plan.after)
     return [merged(value for key, value in records if key == target) for target in range(plan.tree.targets)]

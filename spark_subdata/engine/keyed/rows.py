@@ -7,9 +7,12 @@ from dataclasses import dataclass
 import numpy as np
 import pyarrow as pa
 
-from ...design.keys import as_batch, plain_keys
+from ...design.columns.keys import as_batch, plain_keys
 from ...kernels.matrix.inspection import inspect_column
 from ..runners.spool import Bulky
+
+# The size of a bucket, which is also what a task sums before it sends.
+BUCKET_BYTES = 64 << 20
 
 
 @dataclass

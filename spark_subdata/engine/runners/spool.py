@@ -11,7 +11,9 @@ from typing import NamedTuple
 import numpy as np
 
 from ...errors import SubdataError
-from ...thresholds import THRESHOLDS
+
+# What threads hold before they spill to disk.
+SPOOL_BYTES = 256 << 20
 
 
 class Bulky:
@@ -39,7 +41,7 @@ class _Spilled(NamedTuple):
 
 class Spool:
     def __init__(self) -> None:
-        self._room = THRESHOLDS.spool_bytes
+        self._room = SPOOL_BYTES
         self._lock = threading.Lock()
         self._files: dict[int, _File] = {}  # By thread, so that they write side by side.
 

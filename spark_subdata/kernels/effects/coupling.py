@@ -14,7 +14,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 import scipy
 
-from ..by_code import reciprocal
+from ..keys.by_code import reciprocal
 
 if TYPE_CHECKING:
     from scipy.sparse import csr_matrix

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from ..by_code import reciprocal
+from ..keys.by_code import reciprocal
 
 if TYPE_CHECKING:
     from scipy.sparse import csr_matrix

@@ -9,12 +9,13 @@ from typing import NamedTuple
 import numpy as np
 import scipy
 
-from ...thresholds import THRESHOLDS
-from ..by_code import reciprocal
+from ..keys.by_code import reciprocal
 from ..linear.cholesky import Cholesky
 from .coupling import Coupling
 from .multilevel import Multilevel
 
+# A fit that needs more is reported as not converged.
+CONJUGATE_GRADIENT_STEPS = 5_000
 # A level with less of its weight left by the local ones is nested in them.
 _NESTED = 1e-11
 # Well-connected levels need fewer steps than this, and then nothing but the diagonal.
@@ -48,7 +49,7 @@ class System:
         """Until each column's error, as a sum of squares of the fit, is about its tolerance."""
         values = np.zeros(right.shape) if start is None else start * (self._inverse_diagonal > 0)[:, None]
         residual = right.copy() if start is None else right - self._multiply(values)
-        most = THRESHOLDS.conjugate_gradient_steps
+        most = CONJUGATE_GRADIENT_STEPS
         plain = self._descend(self._by_diagonal, values, residual, tolerances, min(_PLAIN_STEPS, most))
         if plain.converged:
             return plain

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from .base import VarianceFamily
+from .base import Derivatives, VarianceFamily
 from .links import Identity, Inverse, Log
 
 
@@ -29,6 +29,13 @@ class Gaussian(VarianceFamily):
 
     def information_share(self, mean: float) -> float:
         return 1.0
+
+    def derivatives(self, y: np.ndarray, eta: np.ndarray) -> Derivatives:
+        if not self.is_linear:
+            return super().derivatives(y, eta)
+        residual = y - eta
+        ones = np.ones(len(residual))
+        return Derivatives(residual**2, residual, ones, ones)
 
     def variance(self, mean: np.ndarray) -> np.ndarray:
         return np.ones_like(mean)

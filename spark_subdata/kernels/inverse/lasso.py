@@ -9,12 +9,13 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
-from ...thresholds import THRESHOLDS
 from ..jit import kernel, vector_kernel
 from ..linear.gradients import gram_gradient
 from ..penalties.shape import NEVER, Shape
 from ..solvers.descent import descend
 
+# The nodewise lassos form the whole Gram matrix up to this size, and else the rows that they need.
+NODEWISE_GRAM_BYTES = 256 << 20
 LASSO_TOLERANCE = 1e-8
 _MAX_SWEEPS = 2_000
 _MIN_ENTERING = 4
@@ -30,7 +31,7 @@ class GramRows:
     def __init__(self, columns: np.ndarray, expected_rows: int) -> None:
         self.columns = columns
         size = len(columns)
-        if 4 * expected_rows > size and 8 * size * size <= THRESHOLDS.nodewise_gram_bytes:
+        if 4 * expected_rows > size and 8 * size * size <= NODEWISE_GRAM_BYTES:
             self.slot = np.arange(size)
             self.rows = columns @ columns.T
         else:
@@ -45,7 +46,7 @@ class GramRows:
 
     def trim(self) -> None:
         """Forget the fetched rows once they are many."""
-        if (self.slot < 0).any() and self.rows.nbytes > THRESHOLDS.nodewise_gram_bytes // 4:
+        if (self.slot < 0).any() and self.rows.nbytes > NODEWISE_GRAM_BYTES // 4:
             self.slot[:] = -1
             self.rows = self.rows[:0].copy()
 

@@ -1,5 +1,8 @@
 """Solving symmetric systems, dropping collinear columns as R does: the later one goes."""
 
+import copy
+from typing import Self
+
 import numpy as np
 from scipy import linalg
 
@@ -30,6 +33,12 @@ class Cholesky:
     @property
     def rank(self) -> int:
         return len(self.lower)
+
+    def after_empty_column(self) -> Self:
+        """The factor of the same matrix with a first row and column of zeros."""
+        wider = copy.copy(self)
+        wider.kept = np.append(False, self.kept)
+        return wider
 
     def solve(self, right: np.ndarray) -> np.ndarray:
         """The solution with zeros at the dropped columns."""

@@ -8,10 +8,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..families.base import Family
+from ..likelihood.observations import Observations
 from ..linear.cholesky import COLLINEAR
 from ..linear.collinearity import combinations_in, is_factored, twins_by_projection
 from ..matrix.split import SplitMatrix
-from ..observations import Observations
 from .base import Standardization, inverse_spreads
 from .rows import RowLoss
 

@@ -9,8 +9,8 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from ..by_code import add_lines_by_code
 from ..jit import compiling_pays, contiguous
+from ..keys.by_code import add_lines_by_code
 from .base import ColumnSummary, Matrix
 from .inspection import Reading, inspect_column
 from .sparse_parts import Indicators, SparseSums

@@ -4,13 +4,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ...thresholds import THRESHOLDS
 from ..linear.cholesky import SINGULARITY_GUARD
 from ..losses.base import Loss
 from ..penalties.catalogue import Lasso, Penalty
 from ..penalties.shape import Shape, costs_and_violations
 from .descent import descend
 
+# A fit that needs more is reported as not converged.
+DESCENT_SWEEPS = 5_000
 # Violations of the optimality conditions, relative to the spread of the response.
 _PATH_TOLERANCE = 1e-4
 _NULL_TOLERANCE = 1e-7
@@ -124,7 +125,7 @@ class PathSolver:
         """The minimum of each active problem's quadratic model, and whether all were reached."""
         trial = self.beta[active]
         penalized = self._penalized[self._working]
-        sweeps = THRESHOLDS.descent_sweeps
+        sweeps = DESCENT_SWEEPS
         reached = True
         for i, m in enumerate(active):
             beta = trial[i, self._working]

@@ -12,11 +12,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...design.rows import Rows
+from ...design.encoding.rows import Rows
 from ...engine.blocks.run import RESULT_OVERHEAD_BYTES
 from ...engine.blocks.tasks import LocalOutput
-from ...kernels.bootstrap import Draws, Multipliers
 from ...kernels.linear.cholesky import Cholesky
+from ...kernels.resampling.bootstrap import Draws, Multipliers
 from .directions import DirectionFinder
 from .pilot import Centre, Pilot, PilotReport, start_pilot
 from .pilot_fit import PilotSettings

@@ -6,25 +6,26 @@ from dataclasses import replace
 
 import numpy as np
 
-from ...design.terms import Design
+from ...design.encoding.terms import Design
 from ...engine.blocks.blocking import Blocking, check_block_arguments
 from ...engine.blocks.run import LocalStep, affordable_shares, share_blocks
 from ...engine.dataset import Dataset
-from ...engine.progress import reported
+from ...engine.progress import call_record, reported
 from ...errors import SubdataError, check_choice, check_integer, check_number
-from ...kernels.bootstrap import Draws
+from ...estimation.audit import Audit
+from ...estimation.checks import Evidence, run_checks
+from ...estimation.clusters import refuses_clusters
+from ...estimation.facts import fit_facts
+from ...estimation.likelihood import fit_dataset
+from ...estimation.model import check_dense_width, parse_model
+from ...estimation.passes import OverDataset
+from ...estimation.plan import record_plan
 from ...kernels.families.base import Family
+from ...kernels.resampling.bootstrap import Draws
 from ...results.estimates import Estimates
 from ...results.fits.debiased import ADJUSTMENTS, DebiasedFit
 from ...results.fits.regression import Fit
 from ...sources.routes import Data
-from ..common.binding import parse_model
-from ..common.clusters import refuses_clusters
-from ..common.doubts import collinear_doubts, convergence_doubts
-from ..common.facts import fit_facts
-from ..common.likelihood import fit_dataset
-from ..common.limits import check_dense_width
-from ..common.passes import OverDataset
 from . import tall
 from .combination import combine_estimates, intercept_error
 from .estimates import Debiasing, LocalEstimates, debias_block, debias_tall
@@ -81,11 +82,12 @@ def debiased(
     seed = check_integer("seed", seed, 0)
     check_block_arguments(blocks, by)
     model = parse_model(data, formula, settings.family, weights=weights, offset=offset, by=by, missing=missing)
-    dataset = tall.bind(model, settings, blocks)
+    passes = tall.bind(model, settings, blocks)
+    dataset = passes.dataset
     design = dataset.design
     nodes = _nodes(design, terms, bootstrap)
     blocking, tall_blocks = tall.plan(
-        dataset, settings, blocks, by, seed, LocalEstimates.nbytes(design.width, len(nodes))
+        passes, settings, blocks, by, seed, LocalEstimates.nbytes(design.width, len(nodes))
     )
     settings = replace(settings, blocks=blocking.planned(dataset))
     has_intercept_error = design.intercept and len(nodes) == design.width
@@ -106,7 +108,7 @@ def debiased(
         std_errors[0] = intercept_error(task, local, estimates.origin)
     sparsity = estimate_sparsity(settings, reports)
 
-    doubts = collinear_doubts(design, estimates.coef, " in every block" if len(local) > 1 else "")
+    doubts = run_checks(Evidence(design, estimates, where=" in every block" if len(local) > 1 else ""))
     doubts += pilot_doubts(dataset, blocking, by_block)
     doubts += _inexact_doubts(task, local)
     doubts += bias_doubts(settings, reports, sparsity)
@@ -125,7 +127,7 @@ def debiased(
         joint_cov=None if terms is None else combined.cov,
         notes=projection_notes(by_block, reports),
         max_statistics=draws.maxima(),
-        _refit=functools.partial(_refit, dataset, settings.family, formula),
+        _refit=functools.partial(threshold, dataset, settings.family, formula, call_record().passes),
         **fit_facts(dataset, doubts),
     )
 
@@ -185,14 +187,22 @@ def _inexact_doubts(task: Debiasing, local: list[LocalEstimates]) -> list[str]:
     return [f"The {what} for {inexact:,} of {len(task.nodes) * len(local):,} pairs of a term and a block."]
 
 
-def _refit(dataset: Dataset, family: Family, formula: str, columns: np.ndarray, dropped: np.ndarray) -> Fit:
+@reported
+def threshold(
+    dataset: Dataset, family: Family, formula: str, earlier_passes: list, columns: np.ndarray, dropped: np.ndarray
+) -> Fit:
+    """Refit the terms that a debiased fit's threshold kept."""
+    call_record().passes += earlier_passes
     check_dense_width(len(columns))
+    record_plan(f"The {len(columns):,} terms that sd.debiased found are refitted on all rows, after its own passes.")
     fit = fit_dataset(OverDataset(dataset, columns), family, dataset.design.intercept)
-    names = [dataset.design.names[j] for j in columns]
+    estimates = fit.estimates().widened(columns, dropped)
+    audit = Audit(abstention="a refit after thresholding keeps no sample of rows")
+    ending = fit.optimum.ending.widened(columns, dataset.design.width)
     return Fit(
         title="Refit on the thresholded terms; the intervals assume that selection",
         formula=formula,
-        estimates=fit.estimates().widened(columns, dropped),
+        estimates=estimates,
         family=family,
-        **fit_facts(dataset, convergence_doubts(fit.optimum, names)),
+        **fit_facts(dataset, run_checks(Evidence(dataset.design, estimates, audit, ending))),
     )

@@ -6,7 +6,7 @@ short, so that correlation is small even where the term's own statistic is large
 
 import numpy as np
 
-from ...kernels.likelihood import MIN_INFORMATION
+from ...kernels.likelihood.observations import MIN_INFORMATION
 from ...kernels.losses.rows import RowLoss
 
 # Above the 2 log d that the largest squared statistic of noise reaches.

@@ -6,8 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...design.rows import Rows
-from ...kernels.likelihood import MIN_INFORMATION, Totals
+from ...design.encoding.rows import Rows
+from ...kernels.likelihood.observations import MIN_INFORMATION, Totals
 from ...kernels.losses.rows import RowLoss
 from .pilot_fit import PilotSettings, SparseFit, fit_every_term, fit_sparse, universal_lambda
 from .projection import Projection, choose_projection, has_ample_rows

@@ -9,16 +9,15 @@ from typing import NamedTuple
 import numpy as np
 
 from ...errors import check_choice, check_number
+from ...estimation.likelihood import LikelihoodFit, fit_rows
 from ...kernels.families.base import Family
 from ...kernels.families.catalogue import SPARSE_FAMILIES, make_family
-from ...kernels.likelihood import Totals
+from ...kernels.likelihood.observations import Observations, Totals
 from ...kernels.losses.rows import RowLoss
 from ...kernels.matrix.views import ColumnViews
-from ...kernels.observations import Observations
 from ...kernels.penalties.catalogue import Lasso, make_penalty
 from ...kernels.solvers.path import PathSolver
 from ...kernels.solvers.tuning import walk_to
-from ..common.likelihood import LikelihoodFit, fit_rows
 from .forward import passed_over
 
 _TOLERANCE = 1e-7
@@ -151,13 +150,13 @@ def _refit(loss: RowLoss, intercept: bool, support: np.ndarray) -> LikelihoodFit
         return None
     rows = Observations(ColumnViews([loss.columns[j] for j in support], len(loss.y)), loss.y, loss.weight, loss.offset)
     fit = fit_rows(rows, loss.family, intercept)
-    return fit if fit and fit.optimum.converged else None
+    return fit if fit and fit.optimum.ending.converged else None
 
 
 def _needed_slopes(fit: LikelihoodFit, bound: float) -> np.ndarray:
     """Those left after dropping the weakest, one at a time, while its squared statistic is below ``bound``."""
     optimum = fit.optimum
-    cov = fit.covariance.matrix(optimum.sums, optimum.kept)[1:, 1:]
+    cov = fit.covariance()[1:, 1:]
     coef = optimum.predictor.coef[1:]
     is_left = optimum.kept[1:].copy()
     while is_left.any():

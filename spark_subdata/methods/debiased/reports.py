@@ -9,8 +9,8 @@ import numpy as np
 from ...engine.blocks.blocking import Blocking
 from ...engine.dataset import Dataset
 from ...errors import SubdataError
-from ...kernels.likelihood import Totals
-from ..common.doubts import block_doubts
+from ...estimation.checks import block_doubts
+from ...kernels.likelihood.observations import Totals
 from .pilot import PilotReport
 from .pilot_fit import PilotSettings
 from .projection import MIN_ROWS_PER_TERM, Projection

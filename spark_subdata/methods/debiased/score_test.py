@@ -10,11 +10,11 @@ from ...engine.blocks.blocking import check_block_arguments
 from ...engine.blocks.run import LocalStep, fit_blocks
 from ...engine.progress import reported
 from ...errors import SubdataError, check_integer, check_number
+from ...estimation.clusters import refuses_clusters
+from ...estimation.facts import run_facts
+from ...estimation.model import parse_model
 from ...results.fits.score_test import ScoreTest
 from ...sources.routes import Data
-from ..common.binding import parse_model
-from ..common.clusters import refuses_clusters
-from ..common.facts import run_facts
 from . import tall
 from .pilot_fit import PilotSettings
 from .reports import bias_doubts, estimate_sparsity, pilot_doubts, projection_notes, usable_blocks
@@ -50,13 +50,14 @@ def score_test(
     check_block_arguments(blocks, by)
     seed = check_integer("seed", seed, 0)
     model = parse_model(data, formula, settings.family, weights=weights, offset=offset, by=by, missing=missing)
-    dataset = tall.bind(model, settings, blocks)
+    passes = tall.bind(model, settings, blocks)
+    dataset = passes.dataset
     design = dataset.design
     nodes = np.flatnonzero(design.term_mask(term))
     if len(nodes) != 1 or nodes[0] == 0:
         raise SubdataError(f"term={term!r} must name one slope. Test several together with sd.debiased.")
     node = int(nodes[0])
-    blocking, tall_blocks = tall.plan(dataset, settings, blocks, by, seed, LocalScore.nbytes(design.width))
+    blocking, tall_blocks = tall.plan(passes, settings, blocks, by, seed, LocalScore.nbytes(design.width))
 
     settings = replace(settings, blocks=blocking.planned(dataset))
     if tall_blocks:

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ...design.rows import Rows
+from ...design.encoding.rows import Rows
 from ...engine.blocks.run import RESULT_OVERHEAD_BYTES
 from ...engine.blocks.tasks import LocalOutput
 from ...kernels.inverse.dantzig import dantzig

@@ -13,19 +13,19 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ...design.rows import Chunk, Rows
+from ...design.encoding.rows import Chunk, Rows
 from ...engine.blocks.blocking import Blocking, RandomBlocks, plan_blocks
-from ...engine.dataset import Dataset
+from ...engine.progress import purpose
 from ...errors import INPUT_CHANGED, SubdataError
+from ...estimation.model import Model
+from ...estimation.passes import OverDataset
+from ...estimation.plan import EXPANDED_BLOCK_VALUES, FOLD_GRAM_BYTES, plan_first_pass, record_declined, record_plan
+from ...estimation.warm_start import WarmStart
 from ...kernels.linear.cholesky import COLLINEAR, Cholesky
 from ...kernels.linear.collinearity import combinations_in
 from ...kernels.linear.moments import Moments
 from ...kernels.linear.predictor import LinearPredictor
 from ...kernels.losses.base import Standardization
-from ...kernels.solvers.warm_start import WarmStart
-from ...thresholds import THRESHOLDS
-from ..common.binding import Model
-from ..common.first_pass import WarmDataset
 from .pilot import Centre, PilotReport
 from .pilot_fit import PilotSettings
 from .projection import AMPLE_ROWS_PER_TERM, Projection
@@ -46,25 +46,29 @@ class TallBlock:
     meat: np.ndarray  # Corrected for the degrees of freedom.
 
 
-def bind(model: Model, settings: PilotSettings, blocks: int | str | None) -> Dataset:
-    """Where one tall block may take all rows, the pass that finds the levels also sums its Gram matrix."""
-    may_be_lone = _may_be_tall(settings) and blocks in (None, 1) and model.by is None
-    return model.bind_with(model.warm_start(), scans=2) if may_be_lone else model.bind()
+def bind(model: Model, settings: PilotSettings, blocks: int | str | None) -> OverDataset:
+    """Freeze the table. Where one tall block may take all rows, that pass also sums its Gram matrix."""
+    if _may_be_tall(settings) and blocks in (None, 1) and model.by is None:
+        return plan_first_pass(model.dataset().expecting(scans=2), model)
+    return OverDataset(model.dataset().freeze())
 
 
 def plan(
-    dataset: Dataset, settings: PilotSettings, blocks: int | str | None, by: str | None, seed: int, result_bytes: int
+    passes: OverDataset, settings: PilotSettings, blocks: int | str | None, by: str | None, seed: int, result_bytes: int
 ) -> tuple[Blocking, dict[int, TallBlock] | None]:
     """The blocks, and their fits if all of them are tall. ``result_bytes`` is what one would send otherwise."""
-    width = dataset.design.width
-    if _may_be_tall(settings) and dataset.row_count() * width >= THRESHOLDS.expanded_block_values:
+    dataset, width = passes.dataset, passes.width
+    if _may_be_tall(settings) and dataset.row_count() * width >= EXPANDED_BLOCK_VALUES:
         is_lone = blocks is None and by is None
         blocking = RandomBlocks(1, seed, automatic=True) if is_lone else plan_blocks(dataset, blocks, by, seed)
         has_rows = blocking.smallest(dataset) >= _BLOCK_MARGIN * AMPLE_ROWS_PER_TERM * (width + 1)
-        if has_rows and blocking.planned(dataset) * Moments.nbytes(width) <= THRESHOLDS.fold_gram_bytes:
-            fits = _fit_blocks(dataset, blocking, settings)
+        if has_rows and blocking.planned(dataset) * Moments.nbytes(width) <= FOLD_GRAM_BYTES:
+            fits = _fit_blocks(passes, blocking, settings)
             if fits:
+                record_plan("Each block has rows to spare, so it is fitted by least squares from its sums.")
                 return blocking, fits
+    record_plan("Each block's sparse fit is found from its rows, in a task of its own.")
+    record_declined("Blocks from sums", "it needs a large Gaussian table, many rows for each term, and default tuning.")
     return plan_blocks(dataset, blocks, by, seed, result_bytes), None
 
 
@@ -123,11 +127,13 @@ class _BlockMeats:
             self.rss[block] += other.rss[block]
 
 
-def _fit_blocks(dataset: Dataset, blocking: Blocking, settings: PilotSettings) -> dict[int, TallBlock] | None:
+@purpose("sum each block's least squares, and then its sandwich")
+def _fit_blocks(passes: OverDataset, blocking: Blocking, settings: PilotSettings) -> dict[int, TallBlock] | None:
+    dataset = passes.dataset
     design = dataset.design
     nbytes = (blocking.count or 1) * Moments.nbytes(design.width)
-    if isinstance(dataset, WarmDataset) and dataset.sums is not None:
-        grams = {0: dataset.sums}
+    if passes.first is not None:
+        grams = {0: passes.first}
     else:
         start = functools.partial(WarmStart, settings.family, design.width, design.intercept)
         grams = dataset.scan(functools.partial(_BlockGrams, blocking, start), nbytes).by_block

@@ -1,31 +1,23 @@
 """``sd.glm``: exact, or combined from local fits in one pass."""
 
 from collections.abc import Sequence
-from dataclasses import replace
 
-from ...design.keys import Key
-from ...design.rows import Rows
-from ...engine.blocks.blocking import check_block_arguments, plan_blocks
-from ...engine.dataset import Dataset
+from ...engine.blocks.blocking import check_block_arguments
 from ...engine.progress import reported
 from ...errors import SubdataError, check_choice, check_integer
-from ...kernels.families.base import Family
+from ...estimation.audit import audit_fit
+from ...estimation.checks import Evidence, run_checks
+from ...estimation.clusters import check_clustered_cov, sum_cluster_scores
+from ...estimation.covariance import CovarianceType, leverage_notes
+from ...estimation.facts import fit_facts
+from ...estimation.likelihood import fit_dataset
+from ...estimation.model import Model, check_dense_width, parse_model
+from ...estimation.plan import plan_exact_fit
 from ...kernels.families.catalogue import make_family
-from ...kernels.linear.cholesky import Cholesky
-from ...kernels.sandwich import CovarianceType
 from ...results.fits.glm import GlmFit
 from ...sources.routes import Data
-from ..common.audit import audit_fit, leverage_notes
-from ..common.binding import bind_for_exact_fit, parse_model
-from ..common.clusters import check_clustered_cov
-from ..common.doubts import collinear_doubts, convergence_doubts
-from ..common.facts import fit_facts
-from ..common.likelihood import LikelihoodFit, fit_dataset
-from ..common.limits import check_dense_width
-from ..common.passes import passes_over
 from .absorbed.fit import fit_absorbed
-from .clustered import sum_cluster_scores
-from .one_pass import combine_blocks, local_fit_bytes
+from .one_pass import combine_blocks
 from .outcome import GlmOutcome
 
 
@@ -91,15 +83,17 @@ def glm(
         if by is not None:
             raise SubdataError("by= only splits the work, which absorbed effects do by themselves. Leave it out.")
         return fit_absorbed(model, formula, cov_type)
-    dataset = bind_for_exact_fit(model, cov_type, seed) if combine == "exact" else model.bind()
-    check_dense_width(dataset.design.width)
     if combine == "exact":  # Which is the same fit however the rows are split.
-        outcome = _fit_exactly(dataset, distribution, cov_type, model.cluster, seed)
+        outcome = _fit_exactly(model, cov_type, seed)
     else:
-        blocking = plan_blocks(dataset, blocks, by, seed, local_fit_bytes(dataset.design.width, distribution, cov_type))
-        outcome = combine_blocks(dataset, blocking, distribution, cov_type, combine == "weighted", seed)
-    doubts = collinear_doubts(dataset.design, outcome.estimates.coef) + outcome.doubts
-    doubts += _audit_doubts(dataset, distribution, outcome)
+        outcome = combine_blocks(model, blocks, cov_type, combine == "weighted", seed)
+    dataset, estimator = outcome.dataset, outcome.estimator
+    audit = None
+    if not (cov_type.is_sandwich or model.cluster):
+        fitted = (distribution, outcome.estimates, estimator.scale)
+        audit = audit_fit(*fitted, outcome.sample, dataset.tally.rows, dataset.design.names, takes_frequencies=True)
+    doubts = run_checks(Evidence(dataset.design, outcome.estimates, audit, outcome.ending, outcome.clusters))
+    doubts += outcome.doubts
     if by is not None and combine == "exact":
         doubts.append(
             f"by={by!r} only splits the work, so this is one pooled fit and not one per group. Leave out by=, or use "
@@ -107,7 +101,7 @@ def glm(
         )
     notes = leverage_notes(outcome.high_leverage_rows)
     if freq_weights is not None:
-        notes.append(f"The rows stand for {outcome.observations:,} observations.")
+        notes.append(f"The rows stand for {estimator.observations:,} observations.")
     return GlmFit(
         title="Generalised linear model",
         formula=formula,
@@ -115,50 +109,39 @@ def glm(
         family=distribution,
         cov_type="cluster" if model.cluster else cov,
         cluster_columns=list(model.cluster),
-        cluster_counts=outcome.cluster_counts,
+        cluster_counts=outcome.clusters.counts if outcome.clusters else [],
         combine=combine,
         blocks=outcome.blocks,
         converged=outcome.converged,
-        scale=outcome.scale,
+        scale=estimator.scale,
         deviance=outcome.deviance,
         null_deviance=outcome.null_deviance,
         log_likelihood=outcome.log_likelihood,
         notes=notes,
-        **fit_facts(dataset, doubts),
+        **fit_facts(dataset, doubts, outcome.cells),
     )
 
 
-def _audit_doubts(dataset: Dataset, family: Family, outcome: GlmOutcome) -> list[str]:
-    names = dataset.design.names
-    finding = audit_fit(family, outcome.estimates, outcome.scale, outcome.sample, dataset.tally.rows, names)
-    return [finding.doubt(takes_frequencies=True)] if finding else []
-
-
-def _fit_exactly(dataset: Dataset, family: Family, cov_type: CovarianceType, cluster: Key, seed: int) -> GlmOutcome:
-    passes = passes_over(dataset)
-    if not (cov_type.is_sandwich or cluster):
-        passes.request_sample(seed, may_wait=not family.is_linear)
-    fit = fit_dataset(passes, family, dataset.design.intercept, CovarianceType.MODEL if cluster else cov_type)
-    outcome = _outcome(fit, dataset, passes.sample)
-    if not cluster:
-        return outcome
-    optimum = fit.optimum
-    clusters = sum_cluster_scores(dataset, family, optimum.predictor, cluster)
-    information = Cholesky(optimum.sums.curvature, among=optimum.kept)
-    found = clusters.covariance(information, fit.totals.rows, fit.residual_df, cov_type)
-    estimates = fit.estimates_with(found.matrix, found.df if family.has_free_scale else None)
-    return replace(outcome, estimates=estimates, doubts=outcome.doubts + found.doubts, cluster_counts=clusters.counts)
-
-
-def _outcome(fit: LikelihoodFit, dataset: Dataset, sample: Rows | None) -> GlmOutcome:
+def _fit_exactly(model: Model, cov_type: CovarianceType, seed: int) -> GlmOutcome:
+    dataset, passes = plan_exact_fit(model, cov_type, seed)
+    check_dense_width(dataset.design.width)
+    fit = fit_dataset(
+        passes, model.family, dataset.design.intercept, CovarianceType.MODEL if model.cluster else cov_type
+    )
+    clusters = None
+    if model.cluster:
+        clusters = sum_cluster_scores(passes.dataset, fit.equations, fit.optimum, model.cluster)
+        fit.cov_type = cov_type
     return GlmOutcome(
-        estimates=fit.estimates(),
-        doubts=convergence_doubts(fit.optimum, dataset.design.names),
-        converged=fit.optimum.converged,
-        scale=fit.covariance.scale,
-        observations=fit.totals.rows,
+        dataset=dataset,
+        estimates=fit.estimates(clusters),
+        estimator=fit.estimator,
+        converged=fit.optimum.ending.converged,
         high_leverage_rows=fit.high_leverage_rows,
-        sample=sample,
+        sample=passes.sample,
+        ending=fit.optimum.ending,
+        clusters=clusters,
+        cells=passes.dataset,
         deviance=fit.optimum.deviance,
         null_deviance=fit.null_deviance,
         log_likelihood=fit.log_likelihood,

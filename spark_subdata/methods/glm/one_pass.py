@@ -2,62 +2,62 @@
 
 import functools
 import math
+from dataclasses import replace
 
 import numpy as np
 
-from ...design.rows import Rows
-from ...engine.blocks.blocking import Blocking
+from ...design.encoding.rows import Rows
+from ...engine.blocks.blocking import plan_blocks
 from ...engine.blocks.run import LocalStep, fit_blocks
 from ...engine.blocks.tasks import LocalOutput
-from ...engine.dataset import Dataset
+from ...engine.reservoir import SamplePlan
 from ...errors import SubdataError
-from ...kernels.covariance import Covariance
+from ...estimation.checks import convergence_doubts, first_few
+from ...estimation.covariance import CovarianceType, Estimator
+from ...estimation.likelihood import LikelihoodFit, fit_rows, no_weight
+from ...estimation.model import Model, check_dense_width
+from ...estimation.newton import Optimum
+from ...estimation.plan import record_plan
 from ...kernels.families.base import Family
 from ...kernels.linear.cholesky import Cholesky
 from ...kernels.linear.moments import Moments, sum_moments
 from ...kernels.linear.predictor import LinearPredictor
-from ...kernels.sandwich import CovarianceType
-from ...kernels.solvers.newton import Optimum
 from ...results.estimates import Estimates
-from ..common.doubts import convergence_doubts, first_few
-from ..common.likelihood import LikelihoodFit, fit_rows, no_weight
-from ..common.sample import SamplePlan
 from .outcome import GlmOutcome
 
 
-def local_fit_bytes(width: int, family: Family, cov_type: CovarianceType) -> int:
-    matrices = 1 + cov_type.is_sandwich + (not family.is_canonical)
-    return matrices * Moments.nbytes(width)
-
-
 def combine_blocks(
-    dataset: Dataset, blocking: Blocking, family: Family, cov_type: CovarianceType, by_information: bool, seed: int
+    model: Model, blocks: int | str | None, cov_type: CovarianceType, by_information: bool, seed: int
 ) -> GlmOutcome:
     """Fit every block in one pass, and combine the fits."""
-    design = dataset.design
+    dataset = model.dataset().freeze()
+    design, family = dataset.design, model.family
+    check_dense_width(design.width)
+    matrices = 1 + cov_type.is_sandwich + (not family.is_canonical)
+    fit_bytes = matrices * Moments.nbytes(design.width)
+    blocking = plan_blocks(dataset, blocks, model.by, seed, fit_bytes)
     plan = None if cov_type.is_sandwich else SamplePlan.of(dataset, design.width, seed)
     local_fit = functools.partial(_fit_block, family, design.intercept, cov_type, plan)
-    step = LocalStep(local_fit, local_fit_bytes(design.width, family, cov_type), plan.nbytes if plan else 0)
-    results = fit_blocks(dataset, blocking, step)
-    found = results.by_block
-    fits: dict[int, LikelihoodFit] = {block: fit for block, fit in found.items() if fit}
+    results = fit_blocks(dataset, blocking, LocalStep(local_fit, fit_bytes, plan.nbytes if plan else 0))
+    fits: dict[int, LikelihoodFit] = {block: fit for block, fit in results.by_block.items() if fit}
     if not fits:
         raise no_weight()
-    covariance = _pooled_covariance(list(fits.values()), family, cov_type)
-    estimates = _weighted_mean(list(fits.values()), covariance, design.intercept, by_information)
+    record_plan("Each block is fitted alone, and the fits are combined, as combine= asks.")
+    estimator = _pooled_estimator(list(fits.values()), family, cov_type)
+    estimates = _weighted_mean(list(fits.values()), estimator, design.intercept, by_information)
 
     doubts = []
     for block, fit in fits.items():
-        doubts += convergence_doubts(fit.optimum, design.names, f" in {blocking.label(dataset, block)}")
+        doubts += convergence_doubts(fit.optimum.ending, design.names, f" in {blocking.label(dataset, block)}")
     return GlmOutcome(
+        dataset=dataset,
         estimates=estimates,
-        doubts=first_few(doubts) + _bias_doubts(family, len(fits), covariance.rows, len(estimates.covered)),
+        estimator=estimator,
         converged=not doubts,
-        scale=covariance.scale,
-        observations=covariance.rows,
         high_leverage_rows=sum(fit.high_leverage_rows for fit in fits.values()),
         sample=results.pooled and results.pooled.selected(),
-        blocks=blocking.describe(len(found)),
+        blocks=blocking.describe(len(results.by_block)),
+        doubts=first_few(doubts) + _bias_doubts(family, len(fits), estimator.observations, len(estimates.covered)),
     )
 
 
@@ -70,21 +70,20 @@ def _fit_block(
     return LocalOutput(fit_rows(rows, family, intercept, cov_type), sample)
 
 
-def _pooled_covariance(fits: list[LikelihoodFit], family: Family, cov_type: CovarianceType) -> Covariance:
+def _pooled_estimator(fits: list[LikelihoodFit], family: Family, cov_type: CovarianceType) -> Estimator:
     residual_df = sum(fit.residual_df for fit in fits)
     if residual_df <= 0:
         raise SubdataError("No block has more rows than coefficients. Use fewer blocks, or combine='exact'.")
     rows = sum(fit.totals.rows for fit in fits)
-    return Covariance(cov_type, family, rows, residual_df, pearson=sum(fit.optimum.sums.pearson for fit in fits))
+    pearson = sum(fit.optimum.sums.pearson for fit in fits)
+    return Estimator(cov_type, family.has_free_scale, rows, residual_df, pearson)
 
 
 def _information(fit: LikelihoodFit) -> Moments:
-    return Moments(fit.optimum.predictor.origin, fit.optimum.sums.expected)
+    return Moments(fit.optimum.origin, fit.optimum.sums.expected)
 
 
-def _weighted_mean(
-    fits: list[LikelihoodFit], covariance: Covariance, intercept: bool, by_information: bool
-) -> Estimates:
+def _weighted_mean(fits: list[LikelihoodFit], estimator: Estimator, intercept: bool, by_information: bool) -> Estimates:
     pooled = sum_moments(map(_information, fits))
     origin = pooled.mean if intercept else pooled.origin
     information = pooled.about(origin).products
@@ -103,15 +102,14 @@ def _weighted_mean(
             weight = fit.totals.weight * _estimable(optimum, to_origin, np.diag(information))
         total_weight += weight
         weighted_sum += weight @ to_origin @ optimum.predictor.coef
-        variance_of_sum += (
-            weight @ to_origin @ covariance.uncorrected(optimum.sums, optimum.kept) @ to_origin.T @ weight
-        )
+        bread = estimator.information(optimum.sums, optimum.kept).inverse()
+        own = estimator.covariance(bread, fit.meat.products if fit.meat else None)
+        variance_of_sum += weight @ to_origin @ own @ to_origin.T @ weight
 
     cholesky = Cholesky(total_weight, among=kept)
-    bread = cholesky.inverse()
-    matrix = bread @ variance_of_sum @ bread * covariance.correction
     predictor = LinearPredictor(origin, cholesky.solve(weighted_sum))
-    return Estimates.of(predictor, matrix, cholesky.kept, covariance.test_df)
+    # Each block's covariance has had the correction already.
+    return replace(estimator, kind=CovarianceType.HC0).estimates(predictor, cholesky, variance_of_sum)
 
 
 def _estimable(optimum: Optimum, to_origin: np.ndarray, squares: np.ndarray) -> np.ndarray:

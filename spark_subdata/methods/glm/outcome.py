@@ -3,22 +3,29 @@
 import math
 from dataclasses import dataclass, field
 
-from ...design.rows import Rows
+from ...design.encoding.rows import Rows
+from ...engine.dataset import Dataset
+from ...estimation.clusters import Clusters
+from ...estimation.covariance import Estimator
+from ...estimation.newton import Ending
 from ...results.estimates import Estimates
 
 
 @dataclass
 class GlmOutcome:
+    dataset: Dataset
     estimates: Estimates
-    doubts: list[str]
+    estimator: Estimator
     converged: bool
-    scale: float
-    observations: int
     high_leverage_rows: int
     sample: Rows | None  # For the audit, where the covariance is the model's.
+    # Only a combination of blocks has these.
     blocks: str | None = None
-    cluster_counts: list[int] = field(default_factory=list)
-    # These need a pass at the final estimate.
+    doubts: list[str] = field(default_factory=list)
+    # Only the exact fit has these.
+    ending: Ending | None = None
+    clusters: Clusters | None = None
+    cells: Dataset | None = None  # What its passes read: the table, or its grouped rows.
     deviance: float = math.nan
     null_deviance: float = math.nan
     log_likelihood: float = math.nan

@@ -10,7 +10,7 @@ import numpy as np
 
 from ...engine.gpu import Device
 from ...engine.subsamples import Group
-from ...kernels.jackknife import Jackknifed, Statistic, jackknife_batch, pooled_values
+from ...kernels.resampling.jackknife import Jackknifed, Statistic, jackknife_batch, pooled_values
 from ...results.error_shape import ErrorShape
 from ...results.fits.jackknife import GroupEstimates
 from .request import are_binary

@@ -5,8 +5,8 @@ import math
 import numpy as np
 
 from ...errors import listing
+from ...estimation.checks import flagged
 from ...results.fits.jackknife import GroupEstimates
-from ..common.doubts import flagged
 
 _MIN_GROUP_ROWS = 30
 # In standard errors.

@@ -9,25 +9,26 @@ from dataclasses import dataclass
 import numpy as np
 import pyarrow as pa
 
-from ...design.categories import Level, known_level_codes
-from ...design.encoder import finite_values
-from ...design.inputs import Inputs
-from ...design.keys import Key
-from ...design.tally import Tally
-from ...design.variables import Variable
+from ...design.columns.categories import Level, known_level_codes
+from ...design.columns.keys import Key
+from ...design.columns.tally import Tally
+from ...design.encoding.encoder import finite_values
+from ...design.encoding.inputs import Inputs
+from ...design.syntax.variables import Variable
 from ...engine.keyed.items import TableItems
 from ...engine.keyed.reduction import KeySums, Reduction, reduce_by_key
+from ...engine.progress import purpose
 from ...engine.scan import batch_rows
 from ...engine.source import Batch, Read
-from ...kernels.clusters import ClusterMeat, combined_meat
-from ...kernels.delta import Influence
-from ...kernels.grouping import groups
+from ...estimation.checks import cluster_doubts, first_few
+from ...estimation.clusters import ClusterMeat, Clusters, cluster_keys
+from ...estimation.covariance import CovarianceType, Estimator
+from ...kernels.keys.by_code import groups
 from ...kernels.linear.cholesky import Cholesky
-from ...kernels.monomials import Basis
+from ...kernels.resampling.delta import Influence
+from ...kernels.resampling.monomials import Basis
 from ...results.error_shape import ErrorShape
 from ...results.fits.jackknife import GroupEstimates
-from ..common.clusters import REPAIRED, cluster_keys, size_doubts
-from ..common.doubts import first_few
 from .request import Request
 
 _POWERS = np.array([2, 3, 4])
@@ -72,7 +73,7 @@ class _GroupMeats:
         self.powers: dict[int, np.ndarray] = {}
         for code, indices in groups(keys.column(group).to_numpy()):
             own = sums if indices is None else sums[indices]
-            self.meats[code] = ClusterMeat.of_sums(own)
+            self.meats[code] = ClusterMeat.of(None, own)
             with np.errstate(all="ignore"):
                 self.powers[code] = (own[:, :-1] ** _POWERS[:, None, None]).sum(axis=1)
 
@@ -90,6 +91,7 @@ def _add(item: tuple[pa.RecordBatch, np.ndarray], tables: list[KeySums]) -> None
         table.add(*item)
 
 
+@purpose("sum each cluster's influences")
 def cluster_errors(
     request: Request, basis: Basis, levels: tuple[Level, ...], influences: list[Influence], found: list[GroupEstimates]
 ) -> list[str]:
@@ -114,12 +116,15 @@ def cluster_errors(
 @np.errstate(all="ignore")
 def _set_errors(estimates: GroupEstimates, columns: Key, by_key: list[_GroupMeats], code: int) -> list[str]:
     meats = [each.meats[code] for each in by_key]
-    fewest = int(np.argmin([meat.count for meat in meats[: len(columns)]]))
-    count = meats[fewest].count
-    metric = Cholesky(np.diag(np.diag(meats[-1].products)))
-    meat, is_repaired = combined_meat([each.products for each in meats], metric)
-    factor = count / (count - 1) if count > 1 else np.nan
-    estimates.cov = np.where(np.isnan(estimates.cov), np.nan, factor * meat / estimates.rows**2)
+    clusters = Clusters(columns, meats, metric=Cholesky(np.diag(np.diag(meats[-1].products))))
+    fewest = int(np.argmin(clusters.counts))
+    count, rows = clusters.counts[fewest], estimates.rows
+    is_unknown = np.isnan(estimates.cov) | ~np.isfinite(clusters.meat) | (count < 2)
+    if count > 1:
+        # The influences are those of a mean: its bread is 1 / rows, and it has one parameter.
+        estimator = Estimator(CovarianceType.HC1, True, rows, residual_df=rows - 1, clusters=count)
+        estimates.cov = estimator.covariance(np.eye(len(is_unknown)) / rows, np.where(is_unknown, 0.0, clusters.meat))
+    estimates.cov = np.where(is_unknown, np.nan, estimates.cov)
     estimates.shape = ErrorShape.of(by_key[fewest].powers[code] / count, seen=count, worth=count)
     estimates.clusters = count
-    return [doubt for name, meat in zip(columns, meats) for doubt in size_doubts(name, meat)] + [REPAIRED] * is_repaired
+    return cluster_doubts(clusters)

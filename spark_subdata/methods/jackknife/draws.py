@@ -5,7 +5,9 @@ import itertools
 
 import numpy as np
 
+from ...engine.progress import purpose
 from ...engine.subsamples import BatchShape, Subsampler
+from ...estimation.plan import record_plan
 from . import batches
 from .checks import subsample_doubts
 from .request import Found, Request
@@ -27,6 +29,7 @@ class _Drawer:
         scratch = max(statistic.arrays_needed for statistic in request.statistics)
         self.draw_bytes = 8 * (3 * len(request.inputs) + 2 * len(request.names) + scratch)
 
+    @purpose("draw the subsamples, and jackknife them")
     def estimate(self, plans: list[BatchShape], seed: tuple[int, ...]) -> Found:
         request = self._request
         check_draws(plans, self.draw_bytes, len(request.names))
@@ -58,6 +61,7 @@ def estimate_from_draws(
 ) -> Found:
     """With a ``size`` or a number of ``subsamples`` it is the paper's estimator."""
     pools = size is None and subsamples is None
+    record_plan("The drawn rows are jackknifed together." if pools else "Each subsample is jackknifed alone.")
     drawer = _Drawer(request, device, pools)
     groups = drawer.sampler.groups
     plans = [plan_draws(group.rows, size, subsamples) for group in groups]

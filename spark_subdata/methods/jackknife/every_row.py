@@ -8,17 +8,19 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 import pyarrow as pa
 
-from ...design.categories import LabelledLevel, known_level_codes, rows_per_level
-from ...design.encoder import finite_values
-from ...design.inputs import Inputs
-from ...design.tally import Tally
-from ...design.variables import Variable
+from ...design.columns.categories import LabelledLevel, known_level_codes, rows_per_level
+from ...design.columns.tally import Tally
+from ...design.encoding.encoder import finite_values
+from ...design.encoding.inputs import Inputs
+from ...design.syntax.variables import Variable
 from ...engine.levels import MAX_LEVELS
+from ...engine.progress import purpose
 from ...engine.scan import batch_rows, fold_partitions
 from ...engine.source import Batch, Read
 from ...errors import SubdataError
-from ...kernels.delta import DeltaMethod, Linearized
-from ...kernels.monomials import Basis, MonomialSums
+from ...estimation.plan import record_plan
+from ...kernels.resampling.delta import DeltaMethod, Linearized
+from ...kernels.resampling.monomials import Basis, MonomialSums
 from ...results.error_shape import ErrorShape
 from ...results.fits.jackknife import GroupEstimates
 from .clustered import cluster_errors
@@ -98,8 +100,10 @@ def _sum_partition(
     return sums
 
 
+@purpose("sum the moments of every row")
 def estimate_from_every_row(request: Request) -> Found:
     """One pass, with or without groups, and another for any clusters."""
+    record_plan("The estimates come from the moments of every row, by the delta method.")
     table = request.table
     if table.inputs.keys:
         table.expect_reads(scans=2)

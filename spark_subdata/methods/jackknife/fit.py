@@ -4,10 +4,10 @@ from collections.abc import Sequence
 
 from ...engine.progress import reported
 from ...errors import SubdataError, check_choice, check_integer, check_number
-from ...kernels.jackknife import Statistic
+from ...estimation.facts import run_facts
+from ...kernels.resampling.jackknife import Statistic
 from ...results.fits.jackknife import JackknifeResult
 from ...sources.routes import Data
-from ..common.facts import run_facts
 from .checks import pooled_doubts, precision_doubts, small_group_doubts
 from .draws import estimate_from_draws
 from .every_row import estimate_from_every_row

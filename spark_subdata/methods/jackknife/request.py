@@ -5,12 +5,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...design.formula import parse_numeric
+from ...design.syntax.formula import parse_numeric
 from ...engine.checked_table import CheckedTable
-from ...kernels.jackknife import Statistic
+from ...estimation.clusters import cluster_columns
+from ...kernels.resampling.jackknife import Statistic
 from ...results.fits.jackknife import GroupEstimates
 from ...sources.routes import Data, as_source
-from ..common.clusters import cluster_columns
 
 
 class Request:

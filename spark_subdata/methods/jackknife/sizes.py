@@ -4,10 +4,9 @@ import math
 
 import numpy as np
 
-from ...engine.subsamples import BatchShape
+from ...engine.subsamples import JACKKNIFE_BATCH_BYTES, BatchShape
 from ...errors import SubdataError
 from ...results.fits.jackknife import GroupEstimates
-from ...thresholds import THRESHOLDS
 
 _DEFAULT_SIZE = 2_000
 _DEFAULT_SUBSAMPLES = 100
@@ -30,7 +29,7 @@ def plan_draws(rows: int, size: int | None, subsamples: int | None) -> BatchShap
 
 def every_row_if_cheaper(plan: BatchShape, rows: int, draw_bytes: int) -> BatchShape:
     """A group with no more rows than would be drawn takes each of them once, if they fit in a batch."""
-    if rows <= plan.draws and rows * draw_bytes <= THRESHOLDS.jackknife_batch_bytes:
+    if rows <= plan.draws and rows * draw_bytes <= JACKKNIFE_BATCH_BYTES:
         return BatchShape(1, rows, is_every_row=True)
     return plan
 
@@ -61,7 +60,7 @@ def check_draws(plans: list[BatchShape], draw_bytes: int, values: int) -> None:
 
 def in_batches(plan: BatchShape, draw_bytes: int) -> list[BatchShape]:
     """A group's subsamples in even batches that each fit in memory, the larger first."""
-    per_batch = max(1, THRESHOLDS.jackknife_batch_bytes // (plan.size * draw_bytes))
+    per_batch = max(1, JACKKNIFE_BATCH_BYTES // (plan.size * draw_bytes))
     batches = math.ceil(plan.subsamples / per_batch)
     smaller, larger_batches = divmod(plan.subsamples, batches)
     return [plan._replace(subsamples=smaller + (i < larger_batches)) for i in range(batches)]

@@ -6,16 +6,17 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from ...design.terms import INTERCEPT, Design
+from ...design.encoding.terms import INTERCEPT, Design
 from ...errors import listing
+from ...estimation.checks import DOUBT_LEVEL
 from ...kernels.linear.least_squares import least_squares, normal_equations
 from ...kernels.linear.moments import Moments, sum_moments
-from ...thresholds import THRESHOLDS
-from ..common.doubts import DOUBT_LEVEL
 from .block_moments import BlockMoments
 from .blocks import LocalFits
 from .vote import Ballot
 
+# The test for disagreement looks at as many blocks as have moments of this size in all.
+COMPARED_MOMENTS_BYTES = 128 << 20
 COMPARED_RUNNERS_UP = 20
 _MIN_BLOCK_DF = 30
 # A column with a smaller share in a collinear one takes no part in it.
@@ -30,7 +31,7 @@ def may_disagree(local: LocalFits) -> bool:
 def affordable_blocks(local: LocalFits, terms: int) -> list[int]:
     """All blocks if their moments are small enough to compare, and else evenly spaced ones."""
     blocks = list(local.by_block)
-    affordable = max(2, THRESHOLDS.compared_moments_bytes // Moments.nbytes(terms))
+    affordable = max(2, COMPARED_MOMENTS_BYTES // Moments.nbytes(terms))
     return blocks[:: math.ceil(len(blocks) / affordable)]
 
 

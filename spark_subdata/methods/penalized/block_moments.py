@@ -9,15 +9,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...design.rows import Chunk, Rows
+from ...design.encoding.rows import Chunk, Rows
 from ...engine.blocks.blocking import Blocking
 from ...engine.dataset import Dataset
+from ...engine.progress import purpose
+from ...engine.reservoir import SamplePlan
 from ...errors import INPUT_CHANGED, SubdataError
 from ...kernels.families.base import Family
-from ...kernels.likelihood import Expansion
+from ...kernels.likelihood.observations import Expansion
 from ...kernels.linear.moments import Moments, sum_moments
 from ...kernels.linear.predictor import LinearPredictor
-from ..common.sample import SamplePlan
 from .blocks import LocalFits
 from .local_fit import Problem
 
@@ -90,6 +91,7 @@ def kept_block_moments(local: LocalFits, width: int) -> BlockMoments | None:
     return BlockMoments(np.arange(width), by_block, local.sample) if by_block else None
 
 
+@purpose("compare the blocks on the selected terms")
 def scan_block_moments(
     dataset: Dataset,
     problem: Problem,

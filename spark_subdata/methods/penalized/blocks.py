@@ -4,20 +4,27 @@ import functools
 import math
 from typing import Any, NamedTuple
 
-from ...design.rows import Rows
+from ...design.encoding.rows import Rows
 from ...engine.blocks.blocking import Blocking, RandomBlocks, plan_blocks
 from ...engine.blocks.run import LocalStep, fit_blocks, summarize_blocks
 from ...engine.dataset import Dataset
+from ...engine.reservoir import SamplePlan
 from ...errors import SubdataError
+from ...estimation.likelihood import first_pass, no_weight
+from ...estimation.model import Model
+from ...estimation.passes import OverDataset
+from ...estimation.plan import (
+    FOLD_GRAM_BYTES,
+    LONE_BLOCK_GRAM_BYTES,
+    NEWTON_SCANS,
+    OPEN_SCAN_TERMS,
+    plan_first_pass,
+    record_declined,
+    record_plan,
+)
+from ...estimation.warm_start import WarmStart
 from ...kernels.linear.moments import Moments
-from ...kernels.solvers.warm_start import WarmStart
 from ...results.fits.penalized import PathSummary
-from ...thresholds import THRESHOLDS
-from ..common.binding import NEWTON_SCANS, Model
-from ..common.first_pass import FirstPass, WarmDataset
-from ..common.likelihood import no_weight
-from ..common.passes import OverDataset
-from ..common.sample import SamplePlan
 from .from_moments import FoldMoments, fit_from_moments
 from .from_rows import fit_from_rows
 from .local_fit import Folds, LocalFit, Problem
@@ -37,36 +44,39 @@ class LocalFits(NamedTuple):
     first_pass: WarmStart | None = None
 
 
-def bind(model: Model, folds: Folds, blocks: int | str | None, audits: bool) -> Dataset:
-    """Where one block may take all rows, the pass that finds the levels is also its first."""
-    scans = 1 if model.family.is_linear else 1 + NEWTON_SCANS
-    if blocks not in (None, 1) or model.by is not None:
-        return model.bind(scans)
-    if not model.family.is_linear:
-        return model.bind_with(model.warm_start(), scans)
-    if folds.count * Moments.nbytes(THRESHOLDS.open_scan_terms) > THRESHOLDS.lone_block_gram_bytes:
-        return model.bind()
+def bind(model: Model, folds: Folds, blocks: int | str | None, audits: bool) -> OverDataset:
+    """Freeze the table. Where one block may take all rows, the pass that finds the levels is also its first."""
+    is_linear = model.family.is_linear
+    dataset = model.dataset().expecting(1 if is_linear else 1 + NEWTON_SCANS)
+    is_too_wide = is_linear and folds.count * Moments.nbytes(OPEN_SCAN_TERMS) > LONE_BLOCK_GRAM_BYTES
+    if blocks not in (None, 1) or model.by is not None or is_too_wide:
+        return OverDataset(dataset.freeze())
+    if not is_linear:
+        return plan_first_pass(dataset, model)
     start = functools.partial(FoldMoments.of_width, model.family, folds)
-    return model.bind_with(FirstPass(start, folds.count, folds.seed if audits else None), scans)
+    return plan_first_pass(dataset, model, start, folds.count, folds.seed if audits else None)
 
 
 def fit_locally(
-    dataset: Dataset, problem: Problem, blocks: int | str | None, by: str | None, audits: bool, refits: bool
+    passes: OverDataset, problem: Problem, blocks: int | str | None, by: str | None, audits: bool, refits: bool
 ) -> LocalFits:
-    """Blocks without weight are left out."""
+    """Fit every block that has weight."""
+    dataset, first = passes.dataset, passes.first
     lone_block = RandomBlocks(1, problem.seed, automatic=blocks is None)
-    first_pass, sample = (dataset.sums, dataset.sample) if isinstance(dataset, WarmDataset) else (None, None)
-    if isinstance(first_pass, FoldMoments):
-        fit, pooled = fit_from_moments(problem, True, 0, first_pass)
-        return _checked(lone_block, {0: fit}, pooled)._replace(sample=sample)
+    if isinstance(first, FoldMoments):
+        record_plan("All rows are one block, whose path is found from each fold's Gram matrix.")
+        fit, pooled = fit_from_moments(problem, True, 0, first)
+        return _checked(lone_block, {0: fit}, pooled)._replace(sample=passes.sample)
     is_lone = blocks in (None, 1) and by is None
     if is_lone and not problem.family.is_linear and is_large(problem, dataset.row_count()):
-        passes = OverDataset(dataset, matrices=problem.folds.count)
-        first_pass = first_pass or passes.warm_start(problem.family, problem.intercept)
-        found = fit_tall(problem, passes, first_pass, is_rough=refits)
+        passes.matrices = problem.folds.count
+        first = first_pass(passes, problem.family, problem.intercept)
+        found = fit_tall(problem, passes, first, is_rough=refits)
         if found:
-            return _checked(lone_block, {0: found[0]}, found[1])._replace(first_pass=first_pass)
-    return _fit_in_blocks(dataset, problem, blocks, by, audits)._replace(first_pass=first_pass)
+            record_plan("All rows are one block, whose path is found from a few passes' quadratic expansions.")
+            return _checked(lone_block, {0: found[0]}, found[1])._replace(first_pass=first)
+        record_declined("One block, from sums", "the events are too few for the terms, or are separated.")
+    return _fit_in_blocks(dataset, problem, blocks, by, audits)._replace(first_pass=first)
 
 
 def _fit_in_blocks(
@@ -74,13 +84,13 @@ def _fit_in_blocks(
 ) -> LocalFits:
     """One pass."""
     result_bytes = LocalFit.nbytes(problem.width)
-    moments_fit = problem.family.is_linear and problem.gram_bytes <= THRESHOLDS.lone_block_gram_bytes
+    moments_fit = problem.family.is_linear and problem.gram_bytes <= LONE_BLOCK_GRAM_BYTES
     if blocks is None and by is None and moments_fit:
         blocking: Blocking = RandomBlocks(1, problem.seed, automatic=True)
     else:
         blocking = plan_blocks(dataset, blocks, by, problem.seed, result_bytes)
     blocks_per_task = blocking.count or 1
-    if moments_fit and (blocks_per_task == 1 or blocks_per_task * problem.gram_bytes <= THRESHOLDS.fold_gram_bytes):
+    if moments_fit and (blocks_per_task == 1 or blocks_per_task * problem.gram_bytes <= FOLD_GRAM_BYTES):
         keep_moments = blocking.planned(dataset) * Moments.nbytes(problem.width) <= _KEPT_MOMENTS_BYTES
         plan = None
         if keep_moments and audits:
@@ -89,8 +99,12 @@ def _fit_in_blocks(
         local_step = functools.partial(fit_from_moments, problem, keep_moments)
         step = LocalStep(local_step, result_bytes, PathSummary.NBYTES + sample_bytes)
         start = functools.partial(FoldMoments, problem.family, problem.folds, plan)
+        record_plan("Each block's path is found from its folds' Gram matrices.")
         found = summarize_blocks(dataset, blocking, start, problem.gram_bytes + sample_bytes, step)
     else:
+        record_plan("Each block's path is found from its rows, in a task of its own.")
+        if problem.family.is_linear:
+            record_declined("Blocks from Gram matrices", "theirs are too large. Use fewer blocks or folds.")
         step = LocalStep(functools.partial(fit_from_rows, problem), result_bytes, PathSummary.NBYTES)
         found = fit_blocks(dataset, blocking, step)
     return _checked(blocking, found.by_block, found.pooled)

@@ -6,10 +6,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from ...design.rows import Rows
+from ...design.encoding.rows import Rows
 from ...kernels.families.base import Family
 from ...kernels.hashing import Stream, row_hash, unit_interval
-from ...kernels.likelihood import Expansion, total_deviance
+from ...kernels.likelihood.observations import Expansion, total_deviance
 from ...kernels.linear.moments import Moments
 from ...kernels.linear.predictor import LinearPredictor
 from .local_fit import Folds

@@ -4,22 +4,22 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ...design.encoder import Half
-from ...design.terms import Design
+from ...design.encoding.encoder import Half
+from ...design.encoding.terms import Design
 from ...engine.blocks.blocking import check_block_arguments
 from ...engine.dataset import Dataset
 from ...engine.progress import reported
 from ...errors import SubdataError, check_choice, check_integer, check_number, listing
+from ...estimation.checks import Evidence, block_doubts, flagged, run_checks
+from ...estimation.clusters import refuses_clusters
+from ...estimation.facts import fit_facts
+from ...estimation.model import MAX_DENSE_TERMS, parse_model
+from ...estimation.passes import OverDataset
 from ...kernels.families.catalogue import SPARSE_FAMILIES, make_family
 from ...kernels.penalties.catalogue import make_penalty
 from ...kernels.solvers.tuning import CROSS_VALIDATION_RULES, RULES
 from ...results.fits.penalized import PenalizedFit
 from ...sources.routes import Data
-from ..common.binding import parse_model
-from ..common.clusters import refuses_clusters
-from ..common.doubts import block_doubts, collinear_doubts, flagged
-from ..common.facts import fit_facts
-from ..common.limits import MAX_DENSE_TERMS
 from .blocks import LocalFits, bind, fit_locally
 from .local_fit import Folds, Problem
 from .refit import Inference, refitted_estimates
@@ -88,14 +88,17 @@ def penalized(
     asked = Inference.of(inference, cov, refit)
     audits = refit and asked.audits and not asked.splits
     model = parse_model(data, formula, distribution, weights=weights, offset=offset, by=by, missing=missing)
-    dataset = model.bind(scans=2) if asked.splits else bind(model, row_folds, blocks, audits)
+    passes = (
+        OverDataset(model.dataset().expecting(2).freeze()) if asked.splits else bind(model, row_folds, blocks, audits)
+    )
+    dataset = passes.dataset
     design = dataset.design
     is_penalized = _penalized_mask(design, unpenalized)
     problem = Problem(distribution, penalty_function, is_penalized, design.intercept, lam, row_folds)
 
     if asked.splits:
         dataset.use_half(Half(is_first=True, seed=seed))
-    local = fit_locally(dataset, problem, blocks, by, audits, refit)
+    local = fit_locally(passes, problem, blocks, by, audits, refit)
     fits = list(local.by_block.values())
     ballot = count_votes(fits, local.blocking)
     winners = ballot.winners(vote, unpenalized=~is_penalized[1:])
@@ -109,7 +112,7 @@ def penalized(
     else:
         selected = shrunken_estimates(dataset, problem, local, ballot, winners)
     estimates = selected.estimates.widened(selected.columns, ballot.dropped)
-    doubts = collinear_doubts(design, estimates.coef) + doubts + selected.doubts
+    doubts = run_checks(Evidence(design, estimates, selected.audit, selected.ending)) + doubts + selected.doubts
     return PenalizedFit(
         title=f"Split-and-conquer {penalty}",
         formula=formula,

@@ -6,17 +6,17 @@ from dataclasses import replace
 
 import numpy as np
 
-from ...design.rows import Rows
+from ...design.encoding.rows import Rows
 from ...engine.blocks.tasks import LocalOutput
+from ...engine.reservoir import SamplePlan
 from ...kernels.families.base import Family
-from ...kernels.likelihood import Totals
+from ...kernels.likelihood.observations import Totals
 from ...kernels.linear.cholesky import COLLINEAR, Cholesky
 from ...kernels.linear.least_squares import normal_equations
 from ...kernels.linear.moments import Moments, nearby_origin
 from ...kernels.losses.base import Standardization
 from ...kernels.losses.gram import GramLoss
 from ...kernels.matrix.base import shift_origin
-from ..common.sample import SamplePlan
 from .local_fit import BlockColumns, Folds, Problem, tune_and_solve
 
 

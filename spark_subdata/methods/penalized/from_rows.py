@@ -4,14 +4,15 @@ import functools
 
 import numpy as np
 
-from ...design.rows import Rows
+from ...design.encoding.rows import Rows
 from ...engine.blocks.tasks import LocalOutput
+from ...estimation.likelihood import first_pass
+from ...estimation.passes import InMemory
+from ...estimation.plan import FOLD_GRAM_BYTES
 from ...kernels.families.base import Family
-from ...kernels.likelihood import Totals
+from ...kernels.likelihood.observations import Totals
 from ...kernels.linear.predictor import LinearPredictor
 from ...kernels.losses.sparse_rows import row_loss
-from ...thresholds import THRESHOLDS
-from ..common.passes import InMemory
 from .from_moments import FoldMoments, fit_from_moments
 from .local_fit import BlockColumns, LocalFit, Problem, tune_and_solve
 from .tall import fit_tall, is_large
@@ -20,7 +21,7 @@ from .tall import fit_tall, is_large
 def fit_from_rows(problem: Problem, block: int, rows: Rows) -> LocalOutput:
     """The local step."""
     family = problem.family
-    if family.is_linear and len(rows) >= problem.width and problem.gram_bytes <= THRESHOLDS.fold_gram_bytes:
+    if family.is_linear and len(rows) >= problem.width and problem.gram_bytes <= FOLD_GRAM_BYTES:
         summary = InMemory(rows).scan(functools.partial(FoldMoments, family, problem.folds))
         return fit_from_moments(problem, False, block, summary)
     totals = Totals.of(family, rows)
@@ -32,7 +33,7 @@ def fit_from_rows(problem: Problem, block: int, rows: Rows) -> LocalOutput:
 
     if isinstance(problem.lam, str) and is_large(problem, len(rows)):
         passes = InMemory(rows)
-        found = fit_tall(problem, passes, passes.warm_start(family, problem.intercept), is_rough=False)
+        found = fit_tall(problem, passes, first_pass(passes, family, problem.intercept), is_rough=False)
         if found:
             return LocalOutput(*found)
     loss = row_loss(rows, family, problem.intercept, problem.folds.of(rows))

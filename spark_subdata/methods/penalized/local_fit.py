@@ -7,11 +7,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...design.rows import Rows
+from ...design.encoding.rows import Rows
 from ...engine.blocks.run import RESULT_OVERHEAD_BYTES
+from ...engine.reservoir import UniformSample
 from ...kernels.families.base import Family
 from ...kernels.hashing import Stream, row_bucket
-from ...kernels.likelihood import Totals
+from ...kernels.likelihood.observations import Totals
 from ...kernels.linear.moments import Moments
 from ...kernels.linear.predictor import LinearPredictor
 from ...kernels.losses.base import Loss
@@ -19,7 +20,6 @@ from ...kernels.penalties.catalogue import Penalty
 from ...kernels.solvers.path import PathSolver
 from ...kernels.solvers.tuning import is_saturated, lambda_grid, polish, trace_path, walk_to
 from ...results.fits.penalized import PathSummary
-from ..common.sample import UniformSample
 
 
 @dataclass(frozen=True)

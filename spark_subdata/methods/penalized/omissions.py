@@ -3,10 +3,10 @@
 import numpy as np
 from scipy import special
 
-from ...design.terms import Design
+from ...design.encoding.terms import Design
+from ...estimation.checks import DOUBT_LEVEL
+from ...estimation.likelihood import LikelihoodFit
 from ...kernels.linear.cholesky import Cholesky
-from ..common.doubts import DOUBT_LEVEL
-from ..common.likelihood import LikelihoodFit
 
 # A term with less of its information left by the others is collinear with them.
 _MIN_OWN_INFORMATION = 1e-9
@@ -41,14 +41,14 @@ def wanted_terms(refit: LikelihoodFit, held: int, candidates: int) -> dict[int, 
     scores = gradient[last] - gradient @ on_the_others
     own_information = information[last, last] - information[last] @ on_the_others
     negligible = _MIN_OWN_INFORMATION * np.diag(information)[last]
-    covariance = refit.covariance
+    scale = refit.estimator.cautious_scale
 
     wanted: dict[int, float] = {}
     while len(wanted) < min(held, refit.residual_df - 1):
         variances = np.diag(own_information)
         squares = np.divide(scores**2, variances, out=np.zeros(held), where=variances > negligible)
         best = int(np.argmax(squares))
-        p_value = candidates * float(special.chdtrc(1, squares[best] / covariance.cautious_scale))
+        p_value = candidates * float(special.chdtrc(1, squares[best] / scale))
         if not p_value < DOUBT_LEVEL:
             break
         wanted[best] = p_value

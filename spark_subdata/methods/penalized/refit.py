@@ -7,18 +7,18 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...design.encoder import Half
-from ...design.rows import Rows
-from ...design.terms import Design
+from ...design.encoding.encoder import Half
+from ...design.encoding.rows import Rows
+from ...design.encoding.terms import Design
 from ...engine.dataset import Dataset
 from ...errors import SubdataError, check_choice, listing
-from ...kernels.likelihood import Totals
-from ...kernels.sandwich import CovarianceType
-from ..common.audit import audit_fit, leverage_notes
-from ..common.doubts import convergence_doubts
-from ..common.likelihood import LikelihoodFit, fit_dataset, linear_fit, with_covariance
-from ..common.limits import MAX_DENSE_TERMS
-from ..common.passes import AfterFirstPass, OverDataset
+from ...estimation.audit import audit_fit
+from ...estimation.covariance import CovarianceType, leverage_notes
+from ...estimation.likelihood import LikelihoodFit, fit_dataset, linear_fit, with_covariance
+from ...estimation.model import MAX_DENSE_TERMS
+from ...estimation.passes import OverDataset
+from ...estimation.plan import record_plan
+from ...kernels.likelihood.observations import Totals
 from .agreement import COMPARED_RUNNERS_UP, affordable_blocks, agreement_doubts, compared_columns, may_disagree
 from .block_moments import BlockMoments, kept_block_moments, scan_block_moments
 from .blocks import LocalFits
@@ -84,9 +84,9 @@ class _Refitter:
             sample = moments.narrowed(columns).sample
         else:
             held = self._ballot.runners_up(columns, COMPARED_RUNNERS_UP)
-            passes = self._passes_on(np.append(columns, held))
-            if self._audits:
-                passes.request_sample(problem.seed, may_wait=False)
+            read = np.append(columns, held)
+            first = self.first_pass and self.first_pass.narrowed(read)
+            passes = OverDataset(self._dataset, read, first, sample_seed=problem.seed if self._audits else None)
             fit = fit_dataset(passes, problem.family, problem.intercept, held=len(held))
             sample = passes.sample and passes.sample.narrowed(np.arange(len(columns)))
         if fit.residual_df <= 0:
@@ -95,11 +95,6 @@ class _Refitter:
             )
         wanted = wanted_terms(fit, len(held), problem.width)
         return _Refit(columns, fit.without_held(len(held)), sample, {int(held[i]): p for i, p in wanted.items()})
-
-    def _passes_on(self, columns: np.ndarray) -> OverDataset:
-        if self.first_pass is None:
-            return OverDataset(self._dataset, columns)
-        return AfterFirstPass(self._dataset, self.first_pass, None, columns)
 
     def completed(self, winners: np.ndarray, moments: BlockMoments | None) -> _Refit:
         """The refit of the winners, of their factors' other levels, and of the terms that the rows then want."""
@@ -146,21 +141,23 @@ def refitted_estimates(
                 "Write the table out first, or pass inference='adjusted'."
             )
 
-    names = [design.names[j] for j in refit.columns]
-    doubts += convergence_doubts(refit.fit.optimum, names) + _omission_doubts(design, ballot, refit, asked)
+    record_plan(f"The {len(refit.columns):,} selected terms are refitted without penalty.")
+    doubts += _omission_doubts(design, ballot, refit, asked)
     notes = _added_notes(design, np.setdiff1d(refit.columns, winners))
     fit = refit.fit
     cov_type = asked.cov_type or CovarianceType.MODEL
-    finding = audit_fit(problem.family, fit.estimates(), fit.covariance.scale, refit.sample, dataset.tally.rows, names)
-    if finding and asked.cov_type is None:
-        cov_type = CovarianceType.HC1
-        notes.append(f"{finding.reason}, so the errors are the sandwich's.")
-    elif finding:
-        doubts.append(finding.doubt())
+    audit = None
+    if asked.audits:
+        names = [design.names[j] for j in refit.columns]
+        audit = audit_fit(problem.family, fit.estimates(), fit.estimator.scale, refit.sample, dataset.tally.rows, names)
+    if audit and audit.finding and asked.cov_type is None:
+        notes.append(f"{audit.finding}, so the errors are the sandwich's.")
+        cov_type, audit = CovarianceType.HC1, None
     if cov_type.is_sandwich:
         fit = with_covariance(OverDataset(dataset, refit.columns), fit, cov_type)
     notes += leverage_notes(fit.high_leverage_rows)
-    return SelectedEstimates(refit.columns, fit.estimates(), doubts, notes, cov_type)
+    ending = fit.optimum.ending.widened(refit.columns, design.width)
+    return SelectedEstimates(refit.columns, fit.estimates(), doubts, notes, cov_type, audit, ending)
 
 
 def _added_notes(design: Design, added: np.ndarray) -> list[str]:

@@ -5,7 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...kernels.sandwich import CovarianceType
+from ...estimation.audit import Audit
+from ...estimation.covariance import CovarianceType
+from ...estimation.newton import Ending
 from ...results.estimates import Estimates
 
 
@@ -15,3 +17,5 @@ class SelectedEstimates(NamedTuple):
     doubts: list[str]
     notes: Sequence[str] = ()
     cov_type: CovarianceType = CovarianceType.MODEL
+    audit: Audit | None = None
+    ending: Ending | None = None  # With a flag for every coefficient of the design.

@@ -13,7 +13,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...design.rows import Rows
+from ...design.encoding.rows import Rows
+from ...engine.progress import purpose
+from ...estimation.passes import Passes
+from ...estimation.plan import EXPANDED_BLOCK_VALUES, LONE_BLOCK_GRAM_BYTES
+from ...estimation.warm_start import WarmStart
 from ...kernels.linear.cholesky import COLLINEAR
 from ...kernels.linear.least_squares import least_squares
 from ...kernels.linear.predictor import LinearPredictor
@@ -23,9 +27,6 @@ from ...kernels.losses.sparse_rows import row_loss
 from ...kernels.penalties.shape import costs_and_violations
 from ...kernels.solvers.path import PathSolver
 from ...kernels.solvers.tuning import polish
-from ...kernels.solvers.warm_start import WarmStart
-from ...thresholds import THRESHOLDS
-from ..common.passes import Passes
 from .expansions import EventsAndSample, FoldExpansions
 from .local_fit import NO_FOLDS, BlockColumns, Folds, LocalFit, Pooled, Problem, Tuned, tune
 
@@ -50,10 +51,11 @@ _OBJECTIVE_ROUNDING = 1e-12
 
 def is_large(problem: Problem, rows: int) -> bool:
     """Whether a likelihood of so many rows is worth a look at its events."""
-    has_rows = rows * problem.width >= THRESHOLDS.expanded_block_values and rows >= _EVENTS_PER_TERM * problem.width
-    return has_rows and not problem.family.is_linear and problem.gram_bytes <= THRESHOLDS.lone_block_gram_bytes
+    has_rows = rows * problem.width >= EXPANDED_BLOCK_VALUES and rows >= _EVENTS_PER_TERM * problem.width
+    return has_rows and not problem.family.is_linear and problem.gram_bytes <= LONE_BLOCK_GRAM_BYTES
 
 
+@purpose("expand the likelihood for the penalised fit")
 def fit_tall(problem: Problem, passes: Passes, first: WarmStart, is_rough: bool) -> tuple[LocalFit, Pooled] | None:
     """None if the rows are too few for their terms, or are separated. A rough fit has only the right terms."""
     totals = first.totals
@@ -84,7 +86,7 @@ class _TallBlock:
 
     def _expand(self, predictor: LinearPredictor, folds: Folds) -> _Expanded:
         """One pass. The first also finds how to standardise."""
-        predictor = predictor.about(self._start.predictor.origin)
+        predictor = predictor.about(self._start.origin)
         is_first = self._columns is None
         sums = self.passes.scan(functools.partial(FoldExpansions, self.problem.family, predictor, folds, is_first))
         if is_first:
@@ -108,7 +110,7 @@ class _TallBlock:
         return self.problem.solver(GramLoss(moments, weights, self._standardization))
 
     def from_expansions(self) -> tuple[Tuned, _Expanded] | None:
-        predictor = self._start.predictor
+        predictor = LinearPredictor(self._start.origin, self._start.coef)
         for _ in range(_MAX_EXPANSIONS):
             expanded = self._expand(predictor, self.problem.folds)
             if not math.isfinite(expanded.sums.deviance):

@@ -6,17 +6,17 @@ from collections import Counter
 
 import numpy as np
 
-from ...design.rows import Chunk
-from ...design.terms import Design
+from ...design.encoding.rows import Chunk
+from ...design.encoding.terms import Design
 from ...engine.blocks.blocking import Blocking
+from ...engine.reservoir import MAX_PIECES
 from ...errors import INPUT_CHANGED, SubdataError
 from ...kernels.extremes.selection import Extremes
 from ...kernels.extremes.sieve import may_enter
-from ...kernels.grouping import groups
 from ...kernels.hashing import Stream
+from ...kernels.keys.by_code import groups
 from ...kernels.matrix.base import Matrix
 from ...kernels.matrix.split import SplitMatrix
-from ..common.sample import MAX_PIECES
 from .factors import REFERENCE_VALUE, Factor, factors_of, ranking_values
 from .selected_rows import RowSeeds, SelectedRows
 

@@ -5,9 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...design.columns import Kind
-from ...design.formula import Formula
-from ...design.terms import Design
+from ...design.columns.kinds import Kind
+from ...design.encoding.terms import Design
+from ...design.syntax.formula import Formula
 from ...errors import SubdataError
 from ...kernels.matrix.base import Matrix
 from ...kernels.matrix.split import keeping

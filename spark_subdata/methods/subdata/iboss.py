@@ -8,27 +8,28 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from ...design.formula import parse_columns, parse_formula
-from ...design.rows import Chunk, Rows
+from ...design.encoding.rows import Chunk, Rows
+from ...design.syntax.formula import parse_columns, parse_formula
 from ...engine.constants import with_constants
 from ...engine.dataset import Dataset
-from ...engine.progress import reported
+from ...engine.progress import purpose, reported
+from ...engine.reservoir import SamplePlan
 from ...engine.source import Source
 from ...errors import SubdataError
+from ...estimation.audit import Audit
+from ...estimation.checks import Evidence, run_checks
+from ...estimation.clusters import refuses_clusters
+from ...estimation.covariance import CovarianceType, leverage_notes
+from ...estimation.facts import fit_facts
+from ...estimation.model import check_dense_width
+from ...estimation.plan import record_plan
 from ...kernels.matrix.column_stats import ColumnStats
 from ...kernels.matrix.dense import DenseMatrix
-from ...kernels.sandwich import CovarianceType
 from ...results.fits.subdata import SubdataFit, WholeRows
 from ...sources.routes import Data, as_source
-from ..common.audit import leverage_notes
-from ..common.clusters import refuses_clusters
-from ..common.doubts import collinear_doubts
-from ..common.facts import fit_facts
-from ..common.limits import check_dense_width
-from ..common.sample import SamplePlan
-from .estimation import SelectedFit, d_efficiency, require_residual_df, through_the_means
 from .factors import require_reference_rows, with_factors
 from .lack_of_fit import lack_of_fit_doubts, lack_of_fit_p_value
+from .least_squares import SelectedFit, d_efficiency, require_residual_df, through_the_means
 from .plan import SelectionPlan, plan_selection
 from .request import SelectionRequest
 from .selected_rows import RowSeeds, SelectedRows, Selector
@@ -104,6 +105,7 @@ def iboss(
     dataset = _bind(source, formula, select_on, request, missing)
     design = dataset.design
     plan = plan_selection(dataset, request)
+    record_plan(f"The method {method!r} selects {plan.k:,} rows, and the driver fits them by least squares.")
     scan = _scan(plan)
     selected, doubts = plan.finish(scan.selector)
     subdata = selected.rows
@@ -120,10 +122,11 @@ def iboss(
     lack_of_fit_p = math.nan
     if not (method == "uniform" or (request.is_random and weighted)):
         lack_of_fit_p = lack_of_fit_p_value(fit, subdata, sample, design.intercept, is_joint=not cov_type.is_sandwich)
-    finding = None if cov_type.is_sandwich else fit.audit(design.names)
-    doubts += collinear_doubts(design, estimates.coef, " in the subdata")
-    # Under lack of fit no covariance helps.
-    doubts += lack_of_fit_doubts(lack_of_fit_p) or ([finding.doubt()] if finding else [])
+    of_fit = lack_of_fit_doubts(lack_of_fit_p)
+    audit = None
+    if not cov_type.is_sandwich:
+        audit = Audit(abstention="no covariance helps under lack of fit") if of_fit else fit.audit(design.names)
+    doubts += run_checks(Evidence(design, estimates, audit, where=" in the subdata")) + of_fit
     plotted = _plotted_columns(subdata.x.to_array())
     return SubdataFit(
         title="Least squares on subdata",
@@ -154,14 +157,14 @@ def _bind(
     if model.response and selection and selection.columns & set(model.response.expression.columns):
         raise SubdataError("select_on includes the response, which would bias the fit. Name only covariates.")
     selection = selection and with_factors(selection, model)
-    dataset = Dataset(
-        source, model, missing=missing, select_on=selection, by=request.by, carry=request.seeds.key, scans=request.scans
-    )
+    dataset = Dataset(source, model, missing=missing, select_on=selection, by=request.by, carry=request.seeds.key)
+    dataset.expecting(request.scans).freeze()
     check_dense_width(dataset.design.width)
     require_residual_df(request.k, dataset.design.width + dataset.design.intercept)
     return dataset
 
 
+@purpose("select the subdata, and a uniform sample to check it by")
 def _scan(plan: SelectionPlan) -> _SubdataScan:
     seeds = plan.request.seeds
     width = plan.dataset.design.width

@@ -5,16 +5,16 @@ from dataclasses import replace
 
 import numpy as np
 
-from ...design.rows import Rows
+from ...design.encoding.rows import Rows
+from ...estimation.covariance import CovarianceType
+from ...estimation.likelihood import fit_rows
+from ...estimation.newton import Optimum
 from ...kernels.families.gaussian import Gaussian
 from ...kernels.families.links import Identity
 from ...kernels.linear.cholesky import Cholesky
-from ...kernels.sandwich import CovarianceType
-from ...kernels.solvers.newton import Optimum
 from ...results.estimates import Estimates
 from ...results.inference import WaldTest, two_sided_p
-from ..common.likelihood import fit_rows
-from .estimation import SelectedFit, residuals_of
+from .least_squares import SelectedFit, residuals_of
 
 # A model that fails at the extremes often fails by little more than the intervals' width, so this is not low.
 _LEVEL = 0.04
@@ -43,7 +43,7 @@ def lack_of_fit_p_value(fit: SelectedFit, subdata: Rows, sample: Rows, intercept
     if fit.is_exact and check.optimum.sums.pearson <= len(sample) * fit.rounding**2:
         return math.nan
     kept = check.optimum.kept
-    cov = check.covariance.matrix(check.optimum.sums, kept) + _as_the_sample_sees(estimates, check.optimum)
+    cov = check.covariance() + _as_the_sample_sees(estimates, check.optimum)
     tested = np.flatnonzero(kept & ~np.isnan(estimates.coef))
     gaps = check.optimum.predictor.coef[tested]
     cov = cov[np.ix_(tested, tested)]

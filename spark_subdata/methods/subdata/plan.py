@@ -9,14 +9,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...design.rows import Chunk
-from ...design.terms import Design
+from ...design.encoding.rows import Chunk
+from ...design.encoding.terms import Design
 from ...engine.blocks.blocking import plan_blocks
 from ...engine.dataset import Dataset
+from ...engine.progress import purpose
 from ...errors import INPUT_CHANGED, SubdataError
+from ...estimation.model import check_dense_width
 from ...kernels.linear.least_squares import normal_equations
 from ...kernels.linear.moments import Moments
-from ..common.limits import check_dense_width
 from .extreme_selectors import BlockSizes, BlockwiseSelector, IbossSelector, block_quotas
 from .random_selectors import LeverageProbabilities, LeverageSelector, SelectionMoments, UniformSelector
 from .request import SelectionRequest
@@ -128,6 +129,7 @@ def _plan_iboss(dataset: Dataset, request: SelectionRequest, k: int, design: Des
     return plan
 
 
+@purpose("count each block's rows")
 def _plan_blockwise(dataset: Dataset, request: SelectionRequest, k: int, design: Design) -> SelectionPlan:
     blocking = plan_blocks(dataset, request.blocks or "stored", request.by, request.seeds.seed)
     sizes = dataset.scan(functools.partial(BlockSizes, blocking), _BLOCK_SIZES_BYTES).rows
@@ -143,6 +145,7 @@ def _plan_blockwise(dataset: Dataset, request: SelectionRequest, k: int, design:
     return plan
 
 
+@purpose("sum the Gram matrix for the leverages")
 def _leverage_probabilities(dataset: Dataset, request: SelectionRequest, design: Design) -> LeverageProbabilities:
     check_dense_width(design.width)
     moments = dataset.scan(SelectionMoments, Moments.nbytes(design.width)).moments

@@ -6,12 +6,12 @@ import functools
 
 import numpy as np
 
-from ...design.rows import Chunk
+from ...design.encoding.rows import Chunk
+from ...engine.reservoir import Reservoir
 from ...kernels.hashing import Stream, unit_interval
 from ...kernels.linear.cholesky import Cholesky
 from ...kernels.linear.moments import Moments, add_moments
 from ...kernels.matrix.base import Matrix
-from ..common.sample import Reservoir
 from .selected_rows import RowSeeds, SelectedRows
 
 

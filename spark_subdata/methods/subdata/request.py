@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import pyarrow as pa
 
-from ...design.columns import Kind, find_field, is_binary, kind_of
+from ...design.columns.kinds import Kind, find_field, is_binary, kind_of
 from ...engine.blocks.blocking import check_block_arguments
 from ...errors import SubdataError, check_choice, check_integer, check_number
 from .selected_rows import RowSeeds

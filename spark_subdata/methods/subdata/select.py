@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from typing import Any
 
-from ...design.formula import parse_columns
+from ...design.syntax.formula import parse_columns
 from ...engine.dataset import Dataset
 from ...engine.progress import reported
 from ...errors import SubdataError, announce
@@ -51,7 +51,8 @@ def select(
     if request.is_random and weight_column in schema.names:
         raise SubdataError(f"The table already has a column {weight_column!r}. Pass another weight_column=.")
     formula = parse_columns(columns, schema, request.reserved)
-    dataset = Dataset(source, formula, missing=missing, by=by, carry=source.carried_columns, scans=request.scans)
+    dataset = Dataset(source, formula, missing=missing, by=by, carry=source.carried_columns)
+    dataset.expecting(request.scans).freeze()
     plan = plan_selection(dataset, request)
     selected, doubts = plan.select_whole_rows()
     announce(dataset.tally.doubts() + dataset.doubts + doubts)

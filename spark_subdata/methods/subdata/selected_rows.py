@@ -9,9 +9,9 @@ from typing import Protocol, Self
 import numpy as np
 import pyarrow as pa
 
-from ...design.categories import take_decoded
-from ...design.identities import key_identities
-from ...design.rows import Chunk, Rows
+from ...design.columns.categories import take_decoded
+from ...design.columns.identities import key_identities
+from ...design.encoding.rows import Chunk, Rows
 from ...kernels.hashing import Stream, row_hash
 from ...kernels.matrix.base import Matrix
 from ...kernels.matrix.split import stack_matrices

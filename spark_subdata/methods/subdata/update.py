@@ -8,11 +8,11 @@ from typing import NamedTuple
 import numpy as np
 import pyarrow as pa
 
-from ...design.columns import Kind
-from ...design.formula import parse_columns
-from ...design.identities import key_identities
-from ...design.layouts import with_every_field
-from ...design.nested import picked, with_nested_fields
+from ...design.columns.identities import key_identities
+from ...design.columns.kinds import Kind
+from ...design.columns.layouts import with_every_field
+from ...design.columns.nested import picked, with_nested_fields
+from ...design.syntax.formula import parse_columns
 from ...engine.dataset import Dataset
 from ...engine.progress import reported
 from ...engine.source import Source
@@ -92,7 +92,7 @@ def _select(source: Source, columns: str | Sequence[str], request: SelectionRequ
                 f"{variable.label!r} is categorical, and a new level would change what earlier runs should have "
                 "kept. Select on numeric columns, such as indicators that you define."
             )
-    dataset = Dataset(source, formula, missing=missing)
+    dataset = Dataset(source, formula, missing=missing).freeze()
     selected, doubts = plan_selection(dataset, request).select_whole_rows()
     return _Subdata(source.complete(selected.table, selected.rows.position), dataset.tally.doubts() + doubts)
 

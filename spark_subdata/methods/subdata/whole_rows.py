@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ...design.rows import Rows
+from ...design.encoding.rows import Rows
 from ...engine.source import Source, append_columns
 from ...errors import announce
 from ...results.fits.subdata import WholeRows

@@ -9,7 +9,7 @@ from typing import Any
 
 import pyarrow as pa
 
-from ...design.tables import UserFrame
+from ...design.columns.tables import UserFrame
 from ...errors import SubdataError
 from ...sources.derived import as_user_frame
 from ...sources.routes import Data

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from ...design.terms import INTERCEPT
+from ...design.encoding.terms import INTERCEPT
 from ...errors import SubdataError, check_choice, check_number
 from ..estimates import Estimates
 from ..inference import DEFAULT_LEVEL, inference_table

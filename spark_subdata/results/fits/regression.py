@@ -9,10 +9,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ...design.encoder import Encoder
-from ...design.expressions import Expression
-from ...design.terms import INTERCEPT, Design
-from ...design.units import by_column, conversions
+from ...design.columns.units import by_column, conversions
+from ...design.encoding.encoder import Encoder
+from ...design.encoding.terms import INTERCEPT, Design
+from ...design.syntax.expressions import Expression
 from ...errors import SubdataError, check_choice, check_number, listing
 from ...kernels.families.base import Family
 from ...kernels.families.gaussian import Gaussian

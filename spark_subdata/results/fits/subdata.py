@@ -10,7 +10,7 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 import pyarrow as pa
 
-from ...design.tables import UserFrame, to_frame
+from ...design.columns.tables import UserFrame, to_frame
 from ..display import plots
 from .regression import Fit
 

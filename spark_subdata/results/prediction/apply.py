@@ -8,9 +8,9 @@ from typing import Any
 import pandas as pd
 import pyarrow as pa
 
-from ...design.layouts import plain_layouts
-from ...design.nested import with_nested_fields
-from ...design.tables import is_spark_frame, to_frame, to_table
+from ...design.columns.layouts import plain_layouts
+from ...design.columns.nested import with_nested_fields
+from ...design.columns.tables import is_spark_frame, to_frame, to_table
 from ...engine.source import Source
 from ...sources.collation import require_collation
 from ...sources.derived import session_of, zone_of

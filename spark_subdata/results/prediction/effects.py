@@ -12,12 +12,12 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from ...design import sql
-from ...design.as_text import spelt_out
-from ...design.categories import as_text, decoded, is_present
-from ...design.columns import is_text
-from ...design.keys import KeyIndex, as_batch
-from ...design.tables import UserFrame, arrow_field, to_table
-from ...design.units import InputUnit
+from ...design.columns.as_text import spelt_out
+from ...design.columns.categories import as_text, decoded, is_present
+from ...design.columns.keys import KeyIndex, as_batch
+from ...design.columns.kinds import is_text
+from ...design.columns.tables import UserFrame, arrow_field, to_table
+from ...design.columns.units import InputUnit
 from ...errors import SubdataError
 from ...sources.spark_rows import TaskRows, rows_to_spark
 

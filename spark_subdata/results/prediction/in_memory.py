@@ -3,9 +3,9 @@
 import numpy as np
 import pyarrow as pa
 
-from ...design.encoder import UncheckedRows
-from ...design.nested import picked, with_nested_fields
-from ...design.units import converted
+from ...design.columns.nested import picked, with_nested_fields
+from ...design.columns.units import converted
+from ...design.encoding.encoder import UncheckedRows
 from ...errors import announce, listing
 from .predictor import Predictor
 

@@ -10,12 +10,12 @@ import numpy as np
 import pyarrow as pa
 
 from ...design import sql
-from ...design.categories import Level
-from ...design.columns import find_field, is_binary, is_text
-from ...design.marks import BY_BYTES, SPARK_SCHEMA, collation_of
-from ...design.nested import with_nested_fields
-from ...design.tables import arrow_field
-from ...design.units import CLOCK_READINGS, DATES, INSTANTS
+from ...design.columns.categories import Level
+from ...design.columns.kinds import find_field, is_binary, is_text
+from ...design.columns.marks import BY_BYTES, SPARK_SCHEMA, collation_of
+from ...design.columns.nested import with_nested_fields
+from ...design.columns.tables import arrow_field
+from ...design.columns.units import CLOCK_READINGS, DATES, INSTANTS
 from ...errors import SubdataError
 from .predictor import Predictor
 

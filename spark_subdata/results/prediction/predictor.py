@@ -8,13 +8,13 @@ from typing import Self
 import numpy as np
 import pyarrow as pa
 
-from ...design.columns import Kind, kind_of, own_name
-from ...design.encoder import Encoder
-from ...design.expressions import Expression
-from ...design.inputs import Inputs
-from ...design.marks import collation_of
-from ...design.terms import Design, Term
-from ...design.units import InputUnit, conversions
+from ...design.columns.kinds import Kind, kind_of, own_name
+from ...design.columns.marks import collation_of
+from ...design.columns.units import InputUnit, conversions
+from ...design.encoding.encoder import Encoder
+from ...design.encoding.inputs import Inputs
+from ...design.encoding.terms import Design, Term
+from ...design.syntax.expressions import Expression
 from ...errors import SubdataError
 from ...kernels.families.base import Family
 from ..estimates import Estimates

@@ -11,13 +11,14 @@ import pyarrow.compute as pc
 import pyarrow.csv
 
 from ...errors import SubdataError
-from ...thresholds import THRESHOLDS
 from ..files.location import Location
 from ..spark_rows import numbered_columns
 from .compression import read_bytes
 from .dialect import Dialect, detect_dialect
 from .encodings import Decoder, Encoding, Utf8Counts, detect_encoding
 
+# A sample of this size gives a first guess of a large file's form.
+CSV_SAMPLE_BYTES = 8 << 20
 _BLOCK_BYTES = 1 << 24
 _TOTALS = re.compile(r"(grand )?(totals?|sum):?", re.IGNORECASE)
 _QUOTED_CHARACTERS = 80
@@ -36,8 +37,8 @@ class Cells(NamedTuple):
 
 def read_cells(file: Location, delimiter: str | None, encoding: str | None, whole: bool) -> Cells:
     """Those of the ``whole`` file, or of a sample from its start. What is not given is detected."""
-    content = read_bytes(file, None if whole else THRESHOLDS.csv_sample_bytes)
-    whole = whole or len(content) < THRESHOLDS.csv_sample_bytes
+    content = read_bytes(file, None if whole else CSV_SAMPLE_BYTES)
+    whole = whole or len(content) < CSV_SAMPLE_BYTES
     line_break = "\n" if b"\n" in content else "\r"
     whole_lines = content if whole else content[: content.rfind(line_break.encode()) + 1]
     detected = detect_encoding(content, Utf8Counts.of(whole_lines), encoding, file.path)

@@ -9,8 +9,8 @@ from typing import NamedTuple
 
 import pyarrow as pa
 
-from ...design.columns import UNUSABLE
-from ...design.marks import NOT_IN_DOT, RESPELT
+from ...design.columns.kinds import UNUSABLE
+from ...design.columns.marks import NOT_IN_DOT, RESPELT
 from ...errors import SubdataError
 from .dialect import Dialect
 from .types import ColumnType, Traits, Typing, detect_decimal

@@ -10,8 +10,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pyarrow as pa
 
-from ...design.categories import with_codes
-from ...design.tables import UserFrame
+from ...design.columns.categories import with_codes
+from ...design.columns.tables import UserFrame
 from ...engine.progress import current_call
 from ...engine.runners.base import Record, Stage, Task
 from ...engine.source import Batch, Read, Source, append_columns
@@ -32,6 +32,7 @@ class LargeCsv(Source):
     """``require_unchanged`` refuses files that are no longer those that were surveyed."""
 
     route = "dataframe"
+    route_reason = "The direct route: CSV is parsed again in every pass. Write it as Parquet, and pass sd.parquet."
     skips_batches = False
 
     def __init__(

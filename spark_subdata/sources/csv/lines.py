@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 import pyarrow as pa
 
-from ...design.keys import text_buffers
+from ...design.columns.keys import text_buffers
 from ..files.connect import escape_wildcards
 from ..files.location import Location
 from .cells import END_OF_FILE, end_of_whole_rows, split_cells, unclosed_quote

@@ -12,7 +12,6 @@ from pyarrow import fs
 from ...engine.runners.session import active_session
 from ...engine.source import Source
 from ...errors import SubdataError, announce, as_list, check_choice, unknown_name
-from ...thresholds import THRESHOLDS
 from ..files.globs import Match, Paths, depth_doubts, find_all, is_hidden
 from ..files.location import Location
 from ..files.options import StorageOptions
@@ -29,6 +28,8 @@ from .types import NA_MARKERS
 if TYPE_CHECKING:
     from pyspark.sql import SparkSession
 
+# With Spark at hand, a larger table is read by the workers.
+LARGE_CSV_BYTES = 128 << 20
 # How much a compressed file is taken to grow.
 _UNPACKED_RATIO = 5
 
@@ -65,7 +66,7 @@ def csv(
     files = [file for file, _ in listed]
     size = sum(info.size * (_UNPACKED_RATIO if file.path.endswith(SUFFIXES) else 1) for file, info in listed)
     source: Source | None = None
-    if session is not None and size > THRESHOLDS.large_csv_bytes and _spark_can_read(session, files):
+    if session is not None and size > LARGE_CSV_BYTES and _spark_can_read(session, files):
         surveyed = survey_csv(session, files, options)
         source = surveyed and LargeCsv(session, files, surveyed, functools.partial(_require_unchanged, matches, listed))
     source = source or _read_here(files, options, session)

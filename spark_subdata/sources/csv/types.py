@@ -11,7 +11,7 @@ from typing import NamedTuple
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from ...design.columns import MAX_EXACT_INTEGER
+from ...design.columns.kinds import MAX_EXACT_INTEGER
 from ...errors import SubdataError
 from .cells import is_filled
 from .dates import YEAR_FIRST, date_form, forms_of, in_iso_form

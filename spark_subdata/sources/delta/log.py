@@ -20,7 +20,7 @@ from urllib.parse import unquote
 import pyarrow.parquet as pq
 from pyarrow import fs
 
-from ...design.zones import EPOCH, MICROSECOND
+from ...design.columns.zones import EPOCH, MICROSECOND
 from ...errors import SubdataError
 from ..files.location import Location
 

@@ -10,8 +10,8 @@ from urllib.parse import quote
 
 import pyarrow as pa
 
-from ...design.columns import UNCOPYABLE, UNUSABLE, is_text
-from ...design.marks import COLLATIONS, SPARK_SCHEMA
+from ...design.columns.kinds import UNCOPYABLE, UNUSABLE, is_text
+from ...design.columns.marks import COLLATIONS, SPARK_SCHEMA
 from ..clock import SessionClock
 from ..parquet.columns import with_key
 from ..parquet.partitions import HIVE_NULL, typed_values

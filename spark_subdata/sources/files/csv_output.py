@@ -9,10 +9,10 @@ from collections.abc import Callable, Iterable
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from ...design.as_text import spelt_out
-from ...design.categories import decoded
-from ...design.columns import TICKS_PER_SECOND, is_binary, is_text
-from ...design.layouts import in_plain_layout
+from ...design.columns.as_text import spelt_out
+from ...design.columns.categories import decoded
+from ...design.columns.kinds import TICKS_PER_SECOND, is_binary, is_text
+from ...design.columns.layouts import in_plain_layout
 from ...errors import SubdataError
 
 _TEXT = pa.large_string()

@@ -12,8 +12,8 @@ from typing import TYPE_CHECKING, Any, TypeAlias
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from ...design.marks import SPARK_SCHEMA, spark_json_fields
-from ...design.tables import to_frame
+from ...design.columns.marks import SPARK_SCHEMA, spark_json_fields
+from ...design.columns.tables import to_frame
 from ...engine.runners.session import runs_on_this_machine
 from ...engine.runners.spark import explained_failure
 from ...errors import announce, listing

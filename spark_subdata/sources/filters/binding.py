@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import pyarrow as pa
 
-from ...design.columns import UNUSABLE
-from ...design.marks import char_length, collation_of
+from ...design.columns.kinds import UNUSABLE
+from ...design.columns.marks import char_length, collation_of
 from ...engine.runners.session import is_ansi, is_case_sensitive, is_set_to
 from ...errors import SubdataError, listing, unknown_name
 from ..clock import SessionClock

@@ -14,8 +14,8 @@ from collections.abc import Sequence
 import numpy as np
 import pyarrow as pa
 
-from ...design.columns import is_binary, is_text
-from ...design.zones import EPOCH, MICROS_PER_DAY, MICROSECOND
+from ...design.columns.kinds import is_binary, is_text
+from ...design.columns.zones import EPOCH, MICROS_PER_DAY, MICROSECOND
 from ..clock import SessionClock
 from .conditions import Literal, UnsupportedFilterError
 from .syntax import NUMBER, parse_time

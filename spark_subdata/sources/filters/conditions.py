@@ -20,8 +20,8 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from ...design.categories import decoded
-from ...design.columns import as_doubles
+from ...design.columns.categories import decoded
+from ...design.columns.kinds import as_doubles
 from ...errors import SubdataError
 
 # A constant as it was written. Only a number with an exponent is a float, and only a TIMESTAMP a datetime.

@@ -13,9 +13,10 @@ from urllib.parse import unquote
 import numpy as np
 import pyarrow as pa
 
-from ...design.columns import UNUSABLE
-from ...design.zones import arrow_zone
+from ...design.columns.kinds import UNUSABLE
+from ...design.columns.zones import arrow_zone
 from ...engine.runners.session import session_zone, setting
+from ...errors import first_line
 from ...redaction import without_secrets
 from ..clock import SessionClock
 from ..dataframe import ROW_BITS, DataFrameSource
@@ -55,11 +56,17 @@ class _DirectFrame(ParquetSource):
 def direct_if_plain(source: DataFrameSource) -> ParquetSource | DataFrameSource:
     frame = source.frame()
     if (setting(frame.sparkSession, SETTING) or "true").lower() != "true":
+        source.route_reason = f"The direct route: it is turned off. Set {SETTING} to true."
         return source
     try:
         return _DirectFrame(_snapshot(describe_scan(frame), source), source)
     except Exception as error:  # Spark's own reading is right whatever went wrong here.
-        _log.info("The DataFrame goes through the JVM: %s", without_secrets(str(error)))
+        reason = without_secrets(first_line(error))
+        _log.info("The DataFrame goes through the JVM: %s", reason)
+        source.route_reason = (
+            f"The direct route: the DataFrame is no plain Parquet scan, as {reason}. If it is in Parquet, Delta or "
+            "Iceberg, pass sd.parquet, sd.delta or sd.iceberg, with any filter in where=."
+        )
         return source
 
 

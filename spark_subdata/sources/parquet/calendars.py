@@ -11,7 +11,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
-from ...design.zones import EPOCH, MICROS_PER_DAY, MICROSECOND, named_zone
+from ...design.columns.zones import EPOCH, MICROS_PER_DAY, MICROSECOND, named_zone
 from ...engine.runners.session import is_set_to
 from ...errors import SubdataError
 

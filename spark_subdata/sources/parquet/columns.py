@@ -10,8 +10,8 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from ...design.columns import as_doubles
-from ...design.layouts import with_every_field
+from ...design.columns.kinds import as_doubles
+from ...design.columns.layouts import with_every_field
 from ...errors import SubdataError
 from .calendars import Calendar
 

@@ -14,12 +14,11 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from ...design.columns import is_binary, is_text
-from ...design.marks import SPARK_SCHEMA
+from ...design.columns.kinds import is_binary, is_text
+from ...design.columns.marks import SPARK_SCHEMA
 from ...engine.runners.base import Record, Runner
 from ...engine.runners.local import LocalRunner
 from ...errors import SubdataError
-from ...thresholds import THRESHOLDS
 from ..files.location import Location
 from ..files.stamps import Stamp
 from ..filters.conditions import Condition, Extents, Verdict
@@ -28,6 +27,8 @@ from .columns import StoredFields, conformed
 from .schemas import plain_type
 from .stored_file import DataFile, StoredFile, open_file
 
+# With more files than this, the executors read the footers.
+FOOTERS_PER_TASK = 5_000
 FOOTER_THREADS = 16
 
 # Given a file's schema, the names of those of its columns whose statistics are wanted.
@@ -44,7 +45,7 @@ class Footer(NamedTuple):
 
 def read_footers(files: list[DataFile], runner: Runner, wanted: Wanted | None = None) -> list[Footer]:
     """Here, or by the runner's tasks where the files are many. Footers share the object of a schema that they share."""
-    step = THRESHOLDS.footers_per_task
+    step = FOOTERS_PER_TASK
     shares = [files[first : first + step] for first in range(0, len(files), step)]
     reader = runner if len(shares) > 1 else LocalRunner()
     records = reader.dispatch(shares, functools.partial(_read_share, wanted)).collect()

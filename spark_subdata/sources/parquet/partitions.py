@@ -11,7 +11,7 @@ from urllib.parse import unquote
 
 import pyarrow as pa
 
-from ...design.columns import is_text
+from ...design.columns.kinds import is_text
 from ...errors import SubdataError
 from ..clock import SessionClock
 from .listing import ListedFile

@@ -7,8 +7,8 @@ from dataclasses import dataclass
 import numpy as np
 import pyarrow as pa
 
-from ...design.columns import UNUSABLE, is_text
-from ...design.layouts import in_plain_layout
+from ...design.columns.kinds import UNUSABLE, is_text
+from ...design.columns.layouts import in_plain_layout
 from ...engine.source import Batch
 from ...errors import SubdataError, first_line
 from ..filters.conditions import Condition

@@ -10,9 +10,9 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import pyarrow as pa
 
-from ...design.columns import UNUSABLE, is_binary, is_text, value_type
-from ...design.layouts import plain_layout, with_every_field
-from ...design.marks import COLLATIONS, SPARK_SCHEMA, STORED_INDICES, spark_json_fields, stored_indices
+from ...design.columns.kinds import UNUSABLE, is_binary, is_text, value_type
+from ...design.columns.layouts import plain_layout, with_every_field
+from ...design.columns.marks import COLLATIONS, SPARK_SCHEMA, STORED_INDICES, spark_json_fields, stored_indices
 from ...engine.runners.session import is_case_sensitive, is_set_to
 from ..files.location import Location
 from .columns import with_key

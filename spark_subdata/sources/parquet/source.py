@@ -15,16 +15,15 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 import pyarrow as pa
 
-from ...design.columns import UNCOPYABLE
-from ...design.marks import without_accounts
-from ...design.tables import UserFrame
-from ...design.vectors import first_vector_length
-from ...engine.progress import Call, current_call, one_pass
+from ...design.columns.kinds import UNCOPYABLE
+from ...design.columns.marks import without_accounts
+from ...design.columns.tables import UserFrame
+from ...design.columns.vectors import first_vector_length
+from ...engine.progress import Call, current_call, one_pass, purpose
 from ...engine.runners.base import Record, Stage, Task
-from ...engine.scan import batch_rows
+from ...engine.scan import MIN_TASK_VALUES, batch_rows
 from ...engine.source import Batch, Read, Source, append_columns
 from ...errors import UnsupportedTableError, announce
-from ...thresholds import THRESHOLDS
 from ..dataframe import DataFrameSource
 from ..derived import returned
 from ..files.stamps import Stamp
@@ -142,7 +141,7 @@ class ParquetSource(Source):
         rounds = 1 if self.runner.spark is None else math.ceil(values / (cores * _MAX_TASK_VALUES))
         if whole_blocks:
             return cores * rounds
-        return min(cores * rounds, math.ceil(values / THRESHOLDS.min_task_values))
+        return min(cores * rounds, math.ceil(values / MIN_TASK_VALUES))
 
     def count(self) -> int:
         return self._rows
@@ -152,7 +151,7 @@ class ParquetSource(Source):
         condition = self.snapshot.condition
         if condition is None or self.counts_without_reading:
             return sum(group.live_rows for group in self.snapshot.row_groups)
-        with one_pass(self.runner.spark):
+        with purpose("count the rows that meet the filter"), one_pass(self.runner.spark):
             return sum(rows for _, rows in self.read(Read(condition.columns, _LARGE_BATCH_ROWS), _count).collect())
 
     def _read_here(self, columns: list[str], rows: int) -> Iterator[pa.RecordBatch]:
@@ -232,6 +231,9 @@ def source_of(snapshot: Snapshot, placement: Placement, left_to_spark: Filter | 
     filtered = DataFrameSource(filter_frame(direct.frame(), left_to_spark))
     filtered.doubts = direct.doubts
     filtered.uris = direct.uris
+    filtered.route_reason = (
+        "The direct route: only Spark can apply this where=. Compare columns with constants of their own types."
+    )
     return filtered
 
 

@@ -11,8 +11,8 @@ from functools import cached_property
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from ...design.layouts import with_every_field
-from ...design.marks import SPARK_SCHEMA, spark_json_fields
+from ...design.columns.layouts import with_every_field
+from ...design.columns.marks import SPARK_SCHEMA, spark_json_fields
 from ...errors import SubdataError, first_line
 from ..files.location import Location
 from ..files.stamps import Stamp

@@ -6,8 +6,8 @@ from dataclasses import replace
 
 import pyarrow as pa
 
-from ...design.columns import UNCOPYABLE, UNUSABLE
-from ...design.marks import spark_json_fields
+from ...design.columns.kinds import UNCOPYABLE, UNUSABLE
+from ...design.columns.marks import spark_json_fields
 from .columns import StoredFields
 from .snapshot import Snapshot
 

@@ -74,6 +74,8 @@ def by_pyfixest(case):
         warnings.simplefilter("ignore")
         if "family" not in options:
             return pyfixest.feols(formula.replace(":", "^"), panel(name), **shared)
+        if vcov == "iid":  # As in R's glm with dummies, the Poisson model's own errors have no small-sample factor.
+            shared["ssc"] = pyfixest.ssc(k_adj=False)
         return pyfixest.fepois(
             formula, panel(name), offset=options.get("offset"), iwls_tol=1e-13, iwls_maxiter=100, **shared
         )

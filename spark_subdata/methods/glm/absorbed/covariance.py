@@ -1,42 +1,36 @@
-"""The slopes' covariance, with fixest's degrees of freedom."""
+"""The slopes' covariance, with fixest's count of parameters."""
 
 import functools
-from typing import NamedTuple
 
 import numpy as np
 
-from ....design.keys import Key
+from ....design.columns.keys import Key
 from ....engine.keyed.reduction import reduce_by_key
 from ....engine.merging import merged
+from ....engine.progress import purpose
 from ....errors import SubdataError
+from ....estimation.clusters import Clusters, score_reductions
+from ....estimation.covariance import CovarianceType, Estimator
+from ....estimation.plan import MAX_INVERTED_LEVELS
 from ....kernels.effects.system import StoredSystem
 from ....kernels.linear.moments import Moments
-from ....kernels.sandwich import CovarianceType
-from ...common.clusters import Clusters, score_reductions
-from .plan import MAX_INVERTED_LEVELS, Plan
+from ....kernels.linear.predictor import LinearPredictor
+from ....results.estimates import Estimates
+from .layout import Layout
 from .scores import Scoring, local_reduction
-from .solver import Solved
+from .solver import Regression, Solved
 
 
-class SlopeCovariance(NamedTuple):
-    matrix: np.ndarray
-    df: int  # Of a t test.
-    scale: float
-    parameters: int
-    cluster_counts: list[int]
-    doubts: list[str]
-
-
-def level_counts(plan: Plan, solved: Solved) -> list[int]:
+def level_counts(layout: Layout, solved: Solved) -> list[int]:
     """Each effect's levels that have rows left."""
-    counts = [int(np.count_nonzero(solved.counts.by_level[0, span])) for span in plan.levels.spans()]
+    counts = [int(np.count_nonzero(solved.counts.by_level[0, span])) for span in layout.levels.spans()]
     counts[0] += solved.counts.local_levels
     return counts
 
 
-def check_leverages(plan: Plan, cov_type: CovarianceType) -> None:
+def check_leverages(layout: Layout, cov_type: CovarianceType) -> None:
     """Refuse before the rows are shuffled."""
-    if cov_type.leverage_power and len(plan.levels.effects) > 1 and len(plan.sieve.dropped) > MAX_INVERTED_LEVELS:
+    if cov_type.leverage_power and len(layout.levels.effects) > 1 and len(layout.sieve.dropped) > MAX_INVERTED_LEVELS:
         raise _no_leverages(cov_type)
 
 
@@ -47,38 +41,61 @@ def _no_leverages(cov_type: CovarianceType) -> SubdataError:
     )
 
 
-def slope_covariance(plan: Plan, solved: Solved, cov_type: CovarianceType, cluster: Key) -> SlopeCovariance:
-    """A sandwich costs a pass."""
-    information = solved.step.information
+def count_parameters(layout: Layout, solved: Solved) -> int:
+    """The slopes, the constant, and each effect's levels but one."""
+    return solved.regression.information.rank + 1 + sum(count - 1 for count in level_counts(layout, solved))
+
+
+@purpose("sum the residuals at the estimates")
+def slope_estimates(
+    layout: Layout, solved: Solved, cov_type: CovarianceType, cluster: Key
+) -> tuple[Estimates, Clusters | None]:
+    """The slopes about zero, with no intercept. A sandwich costs a pass."""
+    regression = solved.regression
     rows = solved.constants.totals.rows
-    levels = level_counts(plan, solved)
-    parameters = information.rank + 1 + sum(count - 1 for count in levels)
-    df = rows - parameters
-    if df <= 0 and not cluster:
+    parameters = count_parameters(layout, solved)
+    if rows <= parameters and not cluster:
         raise SubdataError(f"There are {rows:,} rows for {parameters:,} slopes and levels. Absorb fewer effects.")
-    is_linear = plan.sieve.family.is_linear
-    scale = (solved.deviance / df if df > 0 else np.nan) if is_linear else 1.0
-    bread = information.inverse()
-    scoring = Scoring(plan.sieve, solved.estimate, solved.step.projections.values)
-    nbytes = Moments.nbytes(len(bread)) + 32 * len(plan.sieve.dropped)
+    scoring = Scoring(layout.sieve, solved.estimate, regression.projections.values)
+    nbytes = Moments.nbytes(len(regression.within)) + 32 * len(layout.sieve.dropped)
+    meat = clusters = None
     if cluster:
-        add = functools.partial(scoring.add_to_clusters, cluster)
-        *meats, nesting = reduce_by_key(plan.items, score_reductions(cluster, len(bread)), add, rows, nbytes)
-        if (place := local_reduction(plan.sieve, cluster)) is not None:
-            meats[place] = merged([meats[place], nesting.local_meat])
-        nested = [nesting.is_nested(span, with_local=e == 0) for e, span in enumerate(plan.levels.spans())]
-        counted_df = df + sum(count - 1 for count, is_nested in zip(levels, nested) if is_nested)
-        clusters = Clusters(cluster, meats)
-        found = clusters.covariance(information, rows, counted_df, cov_type)
-        return SlopeCovariance(found.matrix, found.df, scale, parameters, clusters.counts, found.doubts)
-    if not cov_type.is_sandwich:
-        factor = scale if is_linear else (rows - 1) / df
-        return SlopeCovariance(factor * bread, df, scale, parameters, [], [])
+        clusters, nested_parameters = _clusters(layout, solved, scoring, cluster, nbytes)
+        meat = clusters.meat
+        parameters -= nested_parameters
+    elif cov_type.is_sandwich:
+        meat = _row_meat(layout, regression, scoring, cov_type, nbytes)
+
+    counts = (rows, rows - parameters, solved.deviance, clusters.fewest() if clusters else 0)
+    estimator = Estimator(cov_type, layout.sieve.family.is_linear, *counts)
+    slopes = solved.estimate.slopes
+    predictor = LinearPredictor(np.zeros(len(slopes)), np.append(0.0, slopes))
+    information = regression.information.after_empty_column()
+    meat = None if meat is None else np.pad(meat, (1, 0))
+    return estimator.estimates(predictor, information, meat, solved.ending), clusters
+
+
+def _clusters(layout: Layout, solved: Solved, scoring: Scoring, cluster: Key, nbytes: int) -> tuple[Clusters, int]:
+    """The clusters, and the parameters of the effects that are nested in them, which fixest does not count."""
+    information = solved.regression.information
+    add = functools.partial(scoring.add_to_clusters, cluster)
+    reductions = score_reductions(cluster, len(information.kept))
+    *meats, nesting = reduce_by_key(layout.items, reductions, add, solved.constants.totals.rows, nbytes)
+    if (place := local_reduction(layout.sieve, cluster)) is not None:
+        meats[place] = merged([meats[place], nesting.local_meat])
+    nested = [nesting.is_nested(span, with_local=e == 0) for e, span in enumerate(layout.levels.spans())]
+    nested_parameters = sum(count - 1 for count, is_nested in zip(level_counts(layout, solved), nested) if is_nested)
+    return Clusters(cluster, meats, information), nested_parameters
+
+
+def _row_meat(
+    layout: Layout, regression: Regression, scoring: Scoring, kind: CovarianceType, nbytes: int
+) -> np.ndarray:
     inverse = None
-    if cov_type.leverage_power:
-        if not isinstance(solved.step.system, StoredSystem):
-            raise _no_leverages(cov_type)
-        inverse = solved.step.system.inverse()
-    meat = plan.items.fold(functools.partial(scoring.meat, cov_type, information.whitener(), inverse), nbytes)
-    assert meat is not None
-    return SlopeCovariance(cov_type.correction(rows, df) * bread @ meat.products @ bread, df, scale, parameters, [], [])
+    if kind.leverage_power:
+        if not isinstance(regression.system, StoredSystem):
+            raise _no_leverages(kind)
+        inverse = regression.system.inverse()
+    return layout.items.add_up(
+        functools.partial(scoring.meat, kind, regression.information.whitener(), inverse), nbytes
+    )[0]

@@ -9,17 +9,20 @@ from dataclasses import dataclass
 import numpy as np
 import pyarrow as pa
 
-from ....design.effects import effect_label
-from ....design.keys import Key
-from ....design.tables import UserFrame
+from ....design.columns.keys import Key
+from ....design.columns.tables import UserFrame
+from ....design.syntax.formula import effect_label
 from ....engine.keyed.buckets import Buckets
 from ....engine.keyed.rows import KeyedRows
+from ....engine.progress import purpose
 from ....engine.source import Source
 from ....sources.derived import derived_table, with_keys
-from ....thresholds import THRESHOLDS
+from .layout import Layout
 from .panel import Estimate, Panel, Sieve
-from .plan import Plan
 from .solver import Solved
+
+# A fit keeps and saves this many effects.
+KEPT_EFFECTS = 200_000
 
 
 @dataclass(frozen=True)
@@ -47,9 +50,10 @@ class _Rows:
             yield bucket, self.of(sieve.local_key, panel.index.values, effects + constant, panel.local_observations)
 
 
-def effects_table(source: Source, plan: Plan, solved: Solved) -> pa.Table | Callable[[], UserFrame]:
+@purpose("compute the effects")
+def effects_table(source: Source, layout: Layout, solved: Solved) -> pa.Table | Callable[[], UserFrame]:
     """The table itself if it is small enough to keep, and else a function that computes it from the source."""
-    levels = plan.levels
+    levels = layout.levels
     columns = list(dict.fromkeys(name for key in levels.effects for name in key))
     own = {"effect": pa.string(), "estimate": pa.float64(), "n_rows": pa.int64()}
     rows = _Rows(with_keys(source, columns, own, keys_at=1))
@@ -57,15 +61,15 @@ def effects_table(source: Source, plan: Plan, solved: Solved) -> pa.Table | Call
     observations = solved.counts.by_level[0]
     spans = levels.spans()
     means = [np.average(estimate.shared[span], weights=observations[span]) for span in spans[1:]]
-    constant = sum(means) + plan.origin @ np.append(-estimate.slopes, 1.0)
+    constant = sum(means) + layout.origin @ np.append(-estimate.slopes, 1.0)
     shared = pa.concat_tables(
         rows.of(key, index.values, estimate.shared[span] + shift, observations[span])
         for key, index, span, shift in zip(levels.effects, levels.indices, spans, [constant, *np.negative(means)])
     )
-    buckets = plan.items
+    buckets = layout.items
     if not isinstance(buckets, Buckets):
         return shared
-    of_bucket = functools.partial(rows.of_bucket, plan.sieve, estimate, constant)
-    if solved.counts.local_levels + len(shared) > THRESHOLDS.kept_effects:
+    of_bucket = functools.partial(rows.of_bucket, layout.sieve, estimate, constant)
+    if solved.counts.local_levels + len(shared) > KEPT_EFFECTS:
         return lambda: derived_table(source, buckets.lasting_stage(of_bucket), shared)
     return pa.concat_tables([*(table for _, table in buckets.run(of_bucket, lambda stage: stage)), shared])

@@ -6,24 +6,23 @@ from dataclasses import replace
 import numpy as np
 import pyarrow as pa
 
-from ....design.effects import effect_label
-from ....errors import SubdataError, listing
+from ....design.syntax.formula import effect_label
+from ....errors import SubdataError
+from ....estimation.audit import Audit
+from ....estimation.checks import Evidence, run_checks
+from ....estimation.covariance import CovarianceType
+from ....estimation.facts import fit_facts
+from ....estimation.model import Model, check_keyed_width
+from ....estimation.plan import NEWTON_SCANS
 from ....kernels.families.base import Family
 from ....kernels.families.positive import Poisson
-from ....kernels.linear.predictor import LinearPredictor
-from ....kernels.sandwich import CovarianceType
-from ....results.estimates import Estimates
 from ....results.fits.absorbed import AbsorbedFit
 from ....sources.derived import session_of
-from ...common.binding import NEWTON_SCANS, Model
-from ...common.doubts import flagged
-from ...common.facts import fit_facts
-from ...common.limits import check_keyed_width
-from .covariance import check_leverages, level_counts, slope_covariance
+from .covariance import check_leverages, count_parameters, level_counts, slope_estimates
 from .effects import effects_table
+from .layout import lay_out
 from .panel import Dropped
-from .plan import make_plan
-from .solver import Solved, Solver
+from .solver import PanelSolver, Solved
 
 _NOT_AUDITED = "These errors take the rows to be independent, and were not audited. For repeated units, pass cluster=."
 
@@ -36,49 +35,54 @@ def fit_absorbed(model: Model, formula: str, cov_type: CovarianceType) -> Absorb
             "Write an effect with few levels as a term, C(column)."
         )
     # The effects hold the constant, so a categorical has its contrasts whatever the formula says.
-    dataset = replace(model, formula=replace(model.formula, intercept=True)).bind(
-        2 if family.is_linear else NEWTON_SCANS
-    )
+    dataset = replace(model, formula=replace(model.formula, intercept=True)).dataset()
+    dataset.expecting(2 if family.is_linear else NEWTON_SCANS).freeze()
     design = dataset.design
     check_keyed_width(design.width, "Absorb the wide categoricals too, after the bar")
-    plan = make_plan(dataset, family, list(model.effects), model.cluster, cov_type)
-    check_leverages(plan, cov_type)
-    solved = Solver(plan, design.width).solve()
-    covariance = slope_covariance(plan, solved, cov_type, model.cluster)
-    effects = effects_table(dataset.source, plan, solved)
+    layout = lay_out(dataset, family, list(model.effects), model.cluster, cov_type)
+    check_leverages(layout, cov_type)
+    solved = PanelSolver(layout, design.width).solve()
+    estimates, clusters = slope_estimates(layout, solved, cov_type, model.cluster)
+    effects = effects_table(dataset.source, layout, solved)
 
     dropped = solved.counts.dropped
-    doubts = _dropping_doubts(dropped) + _slope_doubts(solved, design.names) + solved.doubts + covariance.doubts
+    audit = None if model.cluster or cov_type.is_sandwich else Audit(abstention="absorbed fits keep no sample of rows")
+    evidence = Evidence(
+        design, estimates, audit, solved.ending, clusters, collinear_with="the effects or earlier terms"
+    )
+    doubts = _dropping_doubts(dropped) + run_checks(evidence) + solved.doubts
     facts = fit_facts(dataset, doubts)
     facts["design"] = replace(design, intercept=False)
     facts["n_rows"] -= int(dropped[1:].sum())
     facts["n_dropped"] += int(dropped[1:].sum())
-    levels = dict(zip(plan.levels.effects, level_counts(plan, solved)))
+    levels = dict(zip(layout.levels.effects, level_counts(layout, solved)))
     totals = solved.constants.totals
-    within_squares = solved.step.within[-1, -1]
+    parameters = count_parameters(layout, solved)
+    scale = solved.deviance / (totals.rows - parameters) if totals.rows > parameters else math.nan
+    within_squares = solved.regression.within[-1, -1]
     return AbsorbedFit(
         title="Generalised linear model with absorbed effects",
         formula=formula,
-        estimates=_estimates(solved, covariance.matrix, covariance.df if family.is_linear else None),
+        estimates=estimates,
         family=family,
         cov_type="cluster" if model.cluster else cov_type.value,
         cluster_columns=list(model.cluster),
-        cluster_counts=covariance.cluster_counts,
+        cluster_counts=clusters.counts if clusters else [],
         combine="exact",
         blocks=None,
-        converged=solved.converged,
-        scale=covariance.scale,
+        converged=solved.ending.converged and solved.regression.projections.converged,
+        scale=scale if family.is_linear else 1.0,
         deviance=solved.deviance,
         null_deviance=_null_deviance(family, solved),
         log_likelihood=family.log_likelihood(solved.deviance, totals.likelihood_constant, totals.rows, totals.weight),
         absorbed=[effect_label(key) for key in model.effects],
         effect_columns=[list(key) for key in model.effects],
         level_counts=[levels[key] for key in model.effects],
-        parameters=covariance.parameters,
+        parameters=parameters,
         n_singletons=int(dropped[Dropped.SINGLETON]),
         n_separated=int(dropped[Dropped.SEPARATED]),
         within_r_squared=1 - solved.deviance / within_squares if family.is_linear and within_squares > 0 else math.nan,
-        notes=[] if model.cluster or cov_type.is_sandwich else [_NOT_AUDITED],
+        notes=[_NOT_AUDITED] if audit else [],
         _kept_effects=effects if isinstance(effects, pa.Table) else None,
         _compute_effects=None if isinstance(effects, pa.Table) else effects,
         _spark=session_of(dataset.source),
@@ -86,20 +90,10 @@ def fit_absorbed(model: Model, formula: str, cov_type: CovarianceType) -> Absorb
     )
 
 
-def _estimates(solved: Solved, cov: np.ndarray, df: int | None) -> Estimates:
-    """With no intercept, about zero."""
-    slopes = solved.estimate.slopes
-    kept = solved.step.information.kept
-    diverging = solved.diverging if solved.separated else np.zeros(len(slopes), bool)
-    predictor = LinearPredictor(np.zeros(len(slopes)), np.append(0.0, slopes))
-    estimates = Estimates.of(predictor, np.pad(cov, (1, 0)), np.append(False, kept | diverging), df)
-    return estimates.without_errors(np.append(False, diverging))
-
-
 def _null_deviance(family: Family, solved: Solved) -> float:
     """Of a constant alone."""
     if family.is_linear:
-        return float(solved.step.tabulation.total_squares[-1])
+        return float(solved.regression.tabulation.total_squares[-1])
     totals = solved.constants.totals
     return 2 * (solved.constants.saturated - totals.response * totals.null_intercept(family))
 
@@ -114,19 +108,3 @@ def _dropping_doubts(dropped: np.ndarray) -> list[str]:
         for reason, text in reasons.items()
         if dropped[reason]
     ]
-
-
-def _slope_doubts(solved: Solved, names: list[str]) -> list[str]:
-    is_iterated = len(solved.diverging) == len(names) and not solved.converged
-    moving = flagged(names, solved.diverging) if is_iterated else []
-    collinear = [name for name in flagged(names, ~solved.step.information.kept) if name not in moving]
-    doubts = [f"Dropped {listing(collinear)}: collinear with the effects or with earlier terms."] if collinear else []
-    what = listing(moving) if moving else "some effects"
-    if solved.separated:
-        doubts.append(
-            f"Separation: some counts of zero are predicted perfectly along {what}, whose estimates are not finite "
-            "and mean nothing. Merge or drop those."
-        )
-    elif not solved.converged and solved.step.projections.converged:
-        doubts.append(f"The fit did not converge: {what} still moved. Do not rely on it.")
-    return doubts

@@ -12,10 +12,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ....design.keys import Key, KeyIndex
+from ....design.columns.keys import Key, KeyIndex
 from ....engine.keyed.rows import KeyedRows
-from ....kernels.by_code import means_by_code, reciprocal, subtract_by_code, totals_by_code
 from ....kernels.families.base import Family
+from ....kernels.keys.by_code import means_by_code, reciprocal, subtract_by_code, totals_by_code
 
 _MAX_ETA = 700.0
 _MIN_MEAN = 1e-150
@@ -69,8 +69,10 @@ class Estimate(NamedTuple):
     slopes: np.ndarray
     shared: np.ndarray
 
-    def moved(self, step: Estimate, fraction: float) -> Estimate:
-        return Estimate(self.slopes + fraction * step.slopes, self.shared + fraction * step.shared)
+    def moved(self, step: np.ndarray) -> Estimate:
+        """``step`` has the slopes' changes, and then the shared effects'."""
+        of_slopes, of_shared = np.split(step, [len(self.slopes)])
+        return Estimate(self.slopes + of_slopes, self.shared + of_shared)
 
 
 class Panel:

@@ -6,25 +6,16 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ....design.identities import key_hashes
-from ....design.keys import Key
+from ....design.columns.identities import key_hashes
+from ....design.columns.keys import Key
 from ....engine.keyed.reduction import KeySums
 from ....engine.keyed.rows import KeyedRows
-from ....kernels.by_code import add_by_code, reciprocal, subtract_by_code, widen_by_code
-from ....kernels.clusters import ClusterMeat
+from ....estimation.clusters import ClusterMeat, cluster_keys
+from ....estimation.covariance import CovarianceType, over_residual_share
 from ....kernels.effects.coupling import local_table, scaled_rows
 from ....kernels.effects.leverage import shared_leverage
-from ....kernels.sandwich import MIN_RESIDUAL_SHARE, CovarianceType
-from ...common.clusters import cluster_keys
+from ....kernels.keys.by_code import add_by_code, reciprocal, subtract_by_code, widen_by_code
 from .panel import Estimate, Panel, Sieve
-
-
-@dataclass
-class HeteroskedasticMeat:
-    products: np.ndarray
-
-    def merge(self, other: HeteroskedasticMeat) -> None:
-        self.products = self.products + other.products
 
 
 @dataclass
@@ -104,14 +95,14 @@ class Scoring:
                 continue
             sums = np.zeros((len(panel.index), values.shape[1]))
             add_by_code(sums, panel.local, values, np.ones(len(values)))
-            nesting.local_meat = ClusterMeat.of_sums(sums)
+            nesting.local_meat = ClusterMeat.of(None, sums)
             heavy = np.flatnonzero(panel.local < 0)
             table.add(panel.rows.keys.take(heavy), values[heavy])
         return nesting
 
     def meat(
         self, kind: CovarianceType, whitener: np.ndarray, inverse: np.ndarray | None, rows: KeyedRows
-    ) -> HeteroskedasticMeat:
+    ) -> list[np.ndarray]:
         """``inverse`` is that of the shared levels' matrix, where leverages are needed."""
         panel, weight, score = self._residualized(rows)
         x = panel.values[:, :-1]
@@ -119,9 +110,9 @@ class Scoring:
         squares = score**2 / copies
         if inverse is not None:
             leverage = weight / copies * (_effects_leverage(panel, weight, inverse) + ((x @ whitener) ** 2).sum(axis=1))
-            squares *= reciprocal((1 - leverage) * (1 - leverage > MIN_RESIDUAL_SHARE)) ** kind.leverage_power
+            squares = over_residual_share(squares, leverage, kind.leverage_power)
         scaled = x * np.sqrt(squares)[:, None]
-        return HeteroskedasticMeat(scaled.T @ scaled)
+        return [scaled.T @ scaled]
 
 
 def _effects_leverage(panel: Panel, weight: np.ndarray, inverse: np.ndarray) -> np.ndarray:

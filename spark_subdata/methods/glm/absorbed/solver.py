@@ -3,17 +3,20 @@
 from __future__ import annotations
 
 import functools
-from dataclasses import dataclass, field
+from collections.abc import Iterable
+from dataclasses import dataclass
 
 import numpy as np
 
+from ....engine.progress import purpose
 from ....errors import SubdataError
+from ....estimation.newton import PART_OF_A_MOVE, Ending, Step, descend, has_risen
+from ....estimation.plan import record_no_coupling
 from ....kernels.effects.system import Solution, StoredSystem, System
 from ....kernels.linear.cholesky import Cholesky
-from ....thresholds import THRESHOLDS
+from .layout import Layout
 from .panel import Counts, Estimate
-from .plan import Plan
-from .tabulation import Constants, Product, Tabulation, counts_of
+from .tabulation import Constants, Tabulation, counts_of, levels_product
 
 # Conjugate gradients may leave this share of a column's sum of squares, and besides this share of its total one.
 _UNEXPLAINED = 1e-20
@@ -25,17 +28,12 @@ _SUMMING_ERROR = 1e-12
 # Dropping one level can make a singleton of the next, all along a chain. Each round costs a pass.
 _MAX_DROPPING_ROUNDS = 30
 
-# In the linear predictor of any row.
-_FINAL_MOVE = 1e-6
-_DEVIANCE_ROUNDING = 1e-11
-# Under separation the steps stay above this size while they gain less than this share of one row's weight.
-_DIVERGING_MOVE = 0.1
-_DWINDLING_GAIN = 1e-7
+_Point = tuple[Estimate, Tabulation]
 
 
 @dataclass
-class Step:
-    """One least squares of the last column."""
+class Regression:
+    """One least squares of the last column on the others and the effects."""
 
     tabulation: Tabulation
     system: System
@@ -57,20 +55,20 @@ class Step:
 @dataclass
 class Solved:
     estimate: Estimate
-    step: Step  # The last.
+    regression: Regression  # The last.
     counts: Counts
     constants: Constants
     deviance: float
+    ending: Ending
     doubts: list[str]
-    converged: bool = True
-    separated: bool = False
-    diverging: np.ndarray = field(default_factory=lambda: np.zeros(0, bool))  # By slope, unless it converged.
 
 
-class Solver:
-    def __init__(self, plan: Plan, width: int) -> None:
-        self._plan = plan
-        self._nbytes = Tabulation.nbytes(len(plan.sieve.dropped), width)
+class PanelSolver:
+    """Supplies Newton's method with its sums, by passes over the table or its buckets."""
+
+    def __init__(self, layout: Layout, width: int) -> None:
+        self._layout = layout
+        self._nbytes = Tabulation.nbytes(len(layout.sieve.dropped), width)
         self._couples = True
         self._doubts: list[str] = []
 
@@ -83,40 +81,76 @@ class Solver:
                 "No rows are left: each is alone in a level of some effect, or in one whose counts are all zero, "
                 "or has no weight. Absorb coarser effects."
             )
-        step = self._step(tabulation, None, None)
-        solved = Solved(step.change, step, tabulation.counts, constants, step.rss, self._doubts)
-        if not self._plan.sieve.family.is_linear:
-            self._iterate(solved)
-        if not solved.step.projections.converged:
-            solved.converged = False
-            solved.doubts.append(
-                f"The effects did not converge in {solved.step.projections.steps:,} steps of conjugate gradients, as "
+        self._latest = first = self._regress(tabulation, None, None)
+        estimate, deviance, ending = first.change, first.rss, Ending.exact(1 + len(first.change.slopes))
+        if not self._layout.sieve.family.is_linear:
+            self._extents = constants.extents
+            self._kept = first.information.kept
+            # Only rows with no count can gain less than any count would.
+            self.row_deviance = min(constants.totals.weight / constants.totals.rows, constants.least_count)
+            with purpose("take a Newton step"):
+                (estimate, last), final, ending = descend(self, (estimate, self._tabulate(estimate)))
+            estimate, deviance = estimate.moved(final.direction) if final else estimate, last.deviance
+        projections = self._latest.projections
+        if not projections.converged:
+            self._doubts.append(
+                f"The effects did not converge in {projections.steps:,} steps of conjugate gradients, as "
                 "their levels are too weakly connected. Do not rely on the fit; absorb fewer or coarser effects."
             )
-        return solved
+        return Solved(estimate, self._latest, tabulation.counts, constants, deviance, ending, self._doubts)
+
+    def step_from(self, point: _Point) -> Step:
+        estimate, tabulation = point
+        self._latest = regression = self._regress(tabulation, estimate, self._latest)
+        direction = np.concatenate(regression.change)
+        weightless = np.flatnonzero(self._kept & ~regression.information.kept)
+        flat_directions = [np.arange(len(direction)) == slope for slope in weightless]
+        return Step(direction, self._moves(direction).max(initial=0.0), regression.gain, flat_directions)
+
+    def moved(self, point: _Point, step: Step, fraction: float) -> _Point:
+        estimate = point[0].moved(fraction * step.direction)
+        return estimate, self._tabulate(estimate)
+
+    def is_worse(self, trial: _Point, current: _Point) -> bool:
+        (_, new), (_, old) = trial, current
+        return has_risen(new.deviance, old.deviance, least_size=old.weight)
+
+    def moving_along(self, directions: Iterable[np.ndarray]) -> np.ndarray:
+        moving = np.zeros(len(self._extents), bool)
+        for moves in map(self._moves, directions):
+            moving |= moves[: len(moving)] > PART_OF_A_MOVE * moves.max()
+        return np.append(False, moving)  # The effects hold the intercept.
+
+    def _moves(self, direction: np.ndarray) -> np.ndarray:
+        """The most that each slope and each shared effect moves any row's predictor."""
+        of_slopes, of_shared = np.split(np.abs(direction), [len(self._extents)])
+        return np.append(of_slopes * self._extents, of_shared)
 
     def _tabulate(self, estimate: Estimate | None) -> Tabulation:
-        plan = self._plan
-        found = plan.items.fold(functools.partial(Tabulation.of, plan.sieve, estimate, self._couples), self._nbytes)
+        layout = self._layout
+        found = layout.items.fold(functools.partial(Tabulation.of, layout.sieve, estimate, self._couples), self._nbytes)
         assert found is not None, "a pass refuses a table without rows"
         self._couples = found.coupling is not None
         return found
 
+    @purpose("tabulate the effects, without singletons and levels whose counts are all zero")
     def _without_dropped_levels(self) -> Tabulation:
         """Singletons and all-zero levels go, again and again, until none is left."""
-        plan = self._plan
-        tabulation: Tabulation | None = plan.first or self._tabulate(None)
+        layout = self._layout
+        tabulation: Tabulation | None = layout.first or self._tabulate(None)
         counts = tabulation.counts if tabulation else None
         for rounds in range(_MAX_DROPPING_ROUNDS + 1):
             assert counts is not None
-            finer = plan.sieve.finer(counts)
+            finer = layout.sieve.finer(counts)
             if finer is None:
                 break
-            plan.sieve = finer
+            layout.sieve = finer
             # Over the table, reading is most of a pass, so each round may as well be the last.
-            tabulation = None if plan.levels.has_local and rounds else self._tabulate(None)
+            tabulation = None if layout.levels.has_local and rounds else self._tabulate(None)
             counts = (
-                tabulation.counts if tabulation else plan.items.fold(functools.partial(counts_of, finer), self._nbytes)
+                tabulation.counts
+                if tabulation
+                else layout.items.fold(functools.partial(counts_of, finer), self._nbytes)
             )
         else:
             self._doubts.append(
@@ -126,19 +160,21 @@ class Solver:
         return tabulation or self._tabulate(None)
 
     def _system(self, tabulation: Tabulation, estimate: Estimate | None) -> System:
-        plan = self._plan
+        layout = self._layout
         if tabulation.coupling is not None:
-            signs = np.where(np.arange(len(tabulation.weights)) < plan.levels.starts[1], -1.0, 1.0)
+            signs = np.where(np.arange(len(tabulation.weights)) < layout.levels.starts[1], -1.0, 1.0)
             return StoredSystem(tabulation.weights, tabulation.diagonal, tabulation.coupling, signs)
 
+        record_no_coupling()
+
+        @purpose("take a step of conjugate gradients")
         def multiply(columns: np.ndarray) -> np.ndarray:
-            product = plan.items.fold(functools.partial(Product.of, plan.sieve, estimate, columns), columns.nbytes)
-            assert product is not None
-            return product.values
+            product = functools.partial(levels_product, layout.sieve, estimate, columns)
+            return layout.items.add_up(product, columns.nbytes)[0]
 
         return System(tabulation.weights, tabulation.diagonal, multiply)
 
-    def _step(self, tabulation: Tabulation, estimate: Estimate | None, previous: Step | None) -> Step:
+    def _regress(self, tabulation: Tabulation, estimate: Estimate | None, previous: Regression | None) -> Regression:
         system = self._system(tabulation, estimate)
         squares = np.diag(tabulation.gram).copy()
         start = None
@@ -153,37 +189,4 @@ class Solver:
         information = Cholesky(within[:-1, :-1], among=previous.information.kept if previous else None, floor=floor)
         slopes = information.solve(within[:-1, -1])
         change = Estimate(slopes, solution.values @ np.append(-slopes, 1.0))
-        return Step(tabulation, system, solution, within, information, change)
-
-    def _iterate(self, solved: Solved) -> None:
-        """From the first least squares on, halving any step that raises the deviance."""
-        extents = solved.constants.extents
-        first = solved.step
-        current = trial = solved.estimate
-        solved.deviance = previous_size = np.inf
-        fraction = 1.0
-        for _ in range(THRESHOLDS.newton_steps):
-            tabulation = self._tabulate(trial)
-            if not tabulation.deviance <= solved.deviance + _DEVIANCE_ROUNDING * tabulation.weight:
-                fraction /= 2
-                trial = current.moved(solved.step.change, fraction)
-                previous_size = np.inf
-                continue
-            solved.estimate = current = trial
-            solved.deviance = tabulation.deviance
-            solved.step = step = self._step(tabulation, current, solved.step)
-            moves = np.abs(step.change.slopes) * extents
-            size = max(moves.max(initial=0.0), np.abs(step.change.shared).max(initial=0.0))
-            weightless = first.information.kept & ~step.information.kept
-            solved.diverging = weightless | (moves > _DIVERGING_MOVE * size)
-            if size < _FINAL_MOVE and not weightless.any():
-                solved.estimate = current.moved(step.change, 1.0)
-                return
-            gains_nothing = step.gain < _DWINDLING_GAIN * tabulation.weight / solved.constants.totals.rows
-            if weightless.any() or (gains_nothing and size > max(_DIVERGING_MOVE, previous_size / 2)):
-                solved.separated = True
-                break
-            fraction = 1.0
-            previous_size = size
-            trial = current.moved(step.change, fraction)
-        solved.converged = False
+        return Regression(tabulation, system, solution, within, information, change)

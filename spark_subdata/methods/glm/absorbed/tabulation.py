@@ -7,12 +7,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ....engine.keyed.rows import KeyedRows
-from ....kernels.by_code import add_by_code, subtract_by_code
+from ....estimation.plan import MAX_COUPLING_ENTRIES
 from ....kernels.effects.coupling import Coupling, root_table
-from ....kernels.likelihood import Totals
+from ....kernels.keys.by_code import add_by_code, subtract_by_code
+from ....kernels.likelihood.observations import Observations, Totals
 from ....kernels.matrix.dense import DenseMatrix
-from ....kernels.observations import Observations
-from ....thresholds import THRESHOLDS
 from .panel import Counts, Estimate, Panel, Sieve
 
 
@@ -23,6 +22,7 @@ class Constants:
     totals: Totals
     saturated: float  # Of a Poisson model: the sum of y (log y - offset).
     extents: np.ndarray  # Of a Poisson model: each slope's farthest value from the origin.
+    least_count: float = np.inf  # Of a Poisson model: the least weighted response above zero.
 
     @classmethod
     def of(cls, panel: Panel) -> Constants:
@@ -33,11 +33,14 @@ class Constants:
         if panel.family.is_linear:
             return cls(totals, 0.0, np.zeros(panel.values.shape[1] - 1))
         log_y = np.log(np.where(y > 0, y, 1.0)) - (0.0 if rows.offset is None else rows.offset)
-        return cls(totals, float(rows.prior_weights * y @ log_y), np.abs(panel.values[:, :-1]).max(axis=0, initial=0.0))
+        counts = rows.prior_weights * y
+        extents = np.abs(panel.values[:, :-1]).max(axis=0, initial=0.0)
+        return cls(totals, float(counts @ log_y), extents, counts.min(initial=np.inf, where=counts > 0))
 
     def plus(self, other: Constants) -> Constants:
         extents = np.maximum(self.extents, other.extents)
-        return Constants(self.totals + other.totals, self.saturated + other.saturated, extents)
+        least_count = min(self.least_count, other.least_count)
+        return Constants(self.totals + other.totals, self.saturated + other.saturated, extents, least_count)
 
 
 @dataclass
@@ -98,7 +101,7 @@ class Tabulation:
             setattr(self, name, getattr(self, name) + getattr(other, name))
         if self.coupling and other.coupling:
             self.coupling.merge(other.coupling)
-        if not (self.coupling and other.coupling) or self.coupling.entries > THRESHOLDS.max_coupling_entries:
+        if not (self.coupling and other.coupling) or self.coupling.entries > MAX_COUPLING_ENTRIES:
             self.coupling = None
 
     @property
@@ -143,24 +146,15 @@ def counts_of(sieve: Sieve, rows: KeyedRows) -> Counts:
     return Panel(rows, sieve).counts()
 
 
-@dataclass
-class Product:
+def levels_product(sieve: Sieve, estimate: Estimate | None, columns: np.ndarray, rows: KeyedRows) -> list[np.ndarray]:
     """The shared levels' matrix times some columns, taken from the rows where the driver cannot hold the matrix."""
-
-    values: np.ndarray
-
-    @classmethod
-    def of(cls, sieve: Sieve, estimate: Estimate | None, columns: np.ndarray, rows: KeyedRows) -> Product:
-        panel = Panel(rows, sieve)
-        weight, _ = panel.linearize(estimate)
-        by_row = np.zeros((len(weight), columns.shape[1]))
-        for codes in panel.shared:
-            subtract_by_code(by_row, codes, -columns)
-        panel.demean(by_row, weight, panel.local_totals(weight))
-        product = np.zeros(columns.shape)
-        for codes in panel.shared:
-            add_by_code(product, codes, by_row, weight)
-        return cls(product)
-
-    def merge(self, other: Product) -> None:
-        self.values = self.values + other.values
+    panel = Panel(rows, sieve)
+    weight, _ = panel.linearize(estimate)
+    by_row = np.zeros((len(weight), columns.shape[1]))
+    for codes in panel.shared:
+        subtract_by_code(by_row, codes, -columns)
+    panel.demean(by_row, weight, panel.local_totals(weight))
+    product = np.zeros(columns.shape)
+    for codes in panel.shared:
+        add_by_code(product, codes, by_row, weight)
+    return [product]

@@ -10,22 +10,21 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from ....design.keys import Key, KeyIndex, key_columns
-from ....design.rows import Chunk
+from ....design.columns.keys import Key, KeyIndex, key_columns
+from ....design.encoding.rows import Chunk
 from ....engine.keyed.buckets import Buckets, bucket_rows
 from ....engine.keyed.census import Census, CensusPlan
 from ....engine.keyed.items import chunks_of
 from ....engine.keyed.rows import KeyedRows
 from ....engine.progress import reported
 from ....errors import announce
+from ....estimation.clusters import refuses_clusters
+from ....estimation.covariance import CovarianceType
+from ....estimation.model import check_keyed_width, parse_model
 from ....kernels.families.catalogue import make_family
 from ....kernels.linear.moments import Moments
-from ....kernels.sandwich import CovarianceType
 from ....sources.derived import derived_table, with_keys
 from ....sources.routes import Data, as_source
-from ...common.binding import parse_model
-from ...common.clusters import refuses_clusters
-from ...common.limits import check_keyed_width
 from .groups import GroupsInTable
 from .table import OWN_COLUMNS, GroupFitter
 
@@ -75,7 +74,7 @@ def glm_by(
         freq_weights=freq_weights,
         groups=key,
     )
-    dataset = model.bind()
+    dataset = model.dataset().freeze()
     width = dataset.design.width
     check_keyed_width(width, "Leave some out")
     # This pass also refuses any bad input now, and not when the result is first used.

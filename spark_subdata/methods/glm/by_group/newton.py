@@ -1,4 +1,4 @@
-"""Safeguarded Newton steps for all groups side by side. Each group stops on its own."""
+"""Newton's steps for a batch of groups side by side, by the shared policy. Each group stops on its own."""
 
 import enum
 import functools
@@ -6,21 +6,21 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ....kernels.by_code import reciprocal
+from ....estimation.newton import (
+    NEWTON_STEPS,
+    STEP_SHRINKAGE,
+    TOLERANCE,
+    has_risen,
+    moving_coefficients,
+    shows_separation,
+)
 from ....kernels.families.base import Family
-from ....kernels.many_fits import inverses
-from ....thresholds import THRESHOLDS
-from .groups import Groups
-from .measures import Measures, sizes
+from ....kernels.keys.by_code import reciprocal
+from ....kernels.likelihood.many_fits import inverses
+from .groups import Groups, Measures, sizes
 
-# Sizes of steps are in the linear predictor of a row with a typical value of the term.
-_FINAL_SIZE = 1e-7
 # A longer step may throw a rare term far out while the deviance still falls. It may always double the coefficients.
 _MAX_SIZE = 5.0
-_DEVIANCE_ROUNDING = 1e-11
-# Under separation the steps stay above this size while they gain less than this share of one row's information.
-_DIVERGING_SIZE = 0.1
-_DWINDLING_GAIN = 1e-7
 _SHARE_ROUNDING = 1e-12
 
 
@@ -70,7 +70,8 @@ class GroupFits:
         squares = np.einsum("gjj->gj", self.expected)[:, 1:-1]
         unit = np.where(family.link.has_units & (at_mean != 0), np.abs(at_mean), 1.0)
         self._scales = np.column_stack([everyone, np.sqrt(fourth_powers * reciprocal(squares))]) / unit[:, None]
-        self._row_information = self.expected[:, 0, 0] * reciprocal(self.observations) * unit**2
+        residual_squares = self.expected[:, -1, -1] - np.einsum("gj,gj->g", self._step, self.expected[:, :-1, -1])
+        self._row_deviance = (residual_squares if family.has_free_scale else weight) * reciprocal(self.observations)
 
         self.status = np.where(self.kept[:, int(not intercept) :].all(axis=1), Status.OK, Status.COLLINEAR)
         self.status[self.residual_df <= 0] = Status.TOO_FEW_ROWS
@@ -84,13 +85,13 @@ class GroupFits:
 
     def _iterate(self, active: np.ndarray) -> None:
         previous_size = np.full(len(active), np.inf)
-        for _ in range(2 * THRESHOLDS.newton_steps):
+        for _ in range(NEWTON_STEPS):
             if not active.any():
                 return
             trial = self.coef + self._step
             deviance, expected, *observed = self._groups.sum(functools.partial(self.measures.at, trial), active)
-            is_better = np.isfinite(deviance) & ~(deviance > self.deviance + _DEVIANCE_ROUNDING * np.abs(self.deviance))
-            self._step[active & ~is_better] /= 2
+            is_better = ~has_risen(deviance, self.deviance)
+            self._step[active & ~is_better] /= STEP_SHRINKAGE
             previous_size[~is_better] = np.inf
             moved = np.flatnonzero(active & is_better)
             self.coef[moved] = trial[moved]
@@ -114,26 +115,17 @@ class GroupFits:
         size = np.abs(step * scales).max(axis=1)
 
         weightless = allowed & ~kept
-        gains_nothing = np.einsum("gj,gj->g", step, gradient) < _DWINDLING_GAIN * self._row_information[moved]
-        is_final = (size < _FINAL_SIZE) | self.family.is_linear
-        stays_large = ~is_final & (size > np.maximum(_DIVERGING_SIZE, previous_size / 2))
-        is_separated = weightless.any(axis=1) | (gains_nothing & stays_large)
-        separated = moved[is_separated]
-        self.status[separated] = Status.SEPARATED
-        self.diverging[separated] = weightless[is_separated] | self._moving(separated, step[is_separated])
+        gain = np.einsum("gj,gj->g", step, gradient)
+        is_final = (size < TOLERANCE) | self.family.is_linear
+        diverges = ~is_final & shows_separation(size, previous_size, gain, self._row_deviance[moved])
+        is_separated = weightless.any(axis=1) | diverges
+        self.status[moved[is_separated]] = Status.SEPARATED
+        is_moving = moving_coefficients(step, scales, self.origin[moved], size)
+        self.diverging[moved] = weightless | (is_moving & (is_separated & ~is_final)[:, None])
         self.coef[moved[is_final]] += step[is_final]
         limit = np.maximum(_MAX_SIZE, np.abs(self.coef[moved] * scales).max(axis=1))
         self._step[moved] = step * (limit / np.maximum(size, limit))[:, None]
         return size, is_final | is_separated
-
-    def _moving(self, groups: np.ndarray, step: np.ndarray) -> np.ndarray:
-        """The coefficients that take part in the step. The intercept here is the one at zero."""
-        moves = np.abs(step) * self._scales[groups]
-        threshold = _DIVERGING_SIZE * np.maximum(moves.max(axis=1, initial=0.0), _DIVERGING_SIZE)
-        moving = moves > threshold[:, None]
-        at_zero = step[:, 0] - (self.origin[groups] * step[:, 1:] * moving[:, 1:]).sum(axis=1)
-        moving[:, 0] = np.abs(at_zero) * self._scales[groups, 0] > threshold
-        return moving
 
 
 def _allowed(means: np.ndarray, intercept: bool, factors: Sequence[slice]) -> np.ndarray:

@@ -9,15 +9,14 @@ from dataclasses import dataclass
 import numpy as np
 import pyarrow as pa
 
-from ....design.keys import Key, KeyIndex
-from ....design.terms import Design
+from ....design.columns.keys import Key, KeyIndex
+from ....design.encoding.terms import Design
 from ....engine.keyed.rows import KeyedRows
-from ....kernels.by_code import reciprocal
+from ....estimation.covariance import CovarianceType, Estimator
 from ....kernels.families.base import Family
-from ....kernels.grouping import groups as split_by
+from ....kernels.keys.by_code import groups as split_by
+from ....kernels.likelihood.many_fits import inverses
 from ....kernels.linear.moments import Moments
-from ....kernels.many_fits import inverses
-from ....kernels.sandwich import CovarianceType
 from ....results.inference import DEFAULT_LEVEL, critical_values, two_sided_p
 from .groups import Groups, GroupsInMemory, numbered
 from .newton import GroupFits, Status
@@ -64,7 +63,9 @@ class GroupFitter:
         ]
         fits = GroupFits(groups, self.family, design.intercept, factors)
         is_fitted = np.isfinite(fits.deviance)
-        cov = self._covariances(groups, fits, is_fitted)
+        counts = (fits.observations, np.maximum(fits.residual_df, 1), fits.expected[:, -1, -1])
+        estimator = Estimator(self.cov_type, self.family.has_free_scale, *counts)
+        cov = self._covariances(groups, fits, estimator, is_fitted)
         contrast = np.column_stack([np.ones(len(cov)), -fits.origin])
         estimate = fits.coef.copy()
         estimate[:, 0] = np.einsum("gj,gj->g", contrast, fits.coef)
@@ -75,7 +76,7 @@ class GroupFitter:
 
         first = int(not design.intercept)
         estimate, std_error = estimate[:, first:], std_error[:, first:]
-        df = np.maximum(fits.residual_df, 1)[:, None] if self.family.has_free_scale else None
+        df = None if estimator.test_df is None else estimator.test_df[:, None]
         statistic = estimate / std_error
         margin = critical_values(DEFAULT_LEVEL, df) * std_error
         numbers = [estimate, std_error, statistic, two_sided_p(statistic, df), estimate - margin, estimate + margin]
@@ -89,17 +90,11 @@ class GroupFitter:
         ]
         return pa.table(columns, self.schema.names).cast(self.schema)
 
-    def _covariances(self, groups: Groups, fits: GroupFits, is_fitted: np.ndarray) -> np.ndarray:
-        per_df = reciprocal(fits.residual_df)
-        pearson_scale = fits.expected[:, -1, -1] * per_df
-        scale = pearson_scale if self.family.has_free_scale else np.ones(len(per_df))
+    def _covariances(self, groups: Groups, fits: GroupFits, estimator: Estimator, is_fitted: np.ndarray) -> np.ndarray:
         inverse, _ = inverses(fits.expected, fits.kept)
         if not (self.cov_type.is_sandwich and is_fitted.any()):
-            return scale[:, None, None] * inverse
-        measure = functools.partial(
-            fits.measures.meat, self.cov_type, fits.coef, inverse, np.maximum(scale, pearson_scale)
-        )
+            return estimator.covariance(inverse, None)
+        measure = functools.partial(fits.measures.meat, self.cov_type, fits.coef, inverse, estimator.cautious_scale)
         [meat] = groups.sum(measure, is_fitted)
         bread = inverse if self.family.is_canonical else inverses(fits.observed, fits.kept)[0]
-        correction = fits.observations * per_df if self.cov_type is CovarianceType.HC1 else np.ones(len(per_df))
-        return correction[:, None, None] * (bread @ meat @ bread)
+        return estimator.covariance(bread, meat)

@@ -7,14 +7,16 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ....design.rows import Chunk
+from ....design.encoding.rows import Chunk
+from ....engine.dataset import Dataset
+from ....engine.progress import purpose
+from ....engine.reservoir import Reservoir
 from ....errors import SubdataError
 from ....kernels.families.base import Family
 from ....kernels.hashing import Stream, unit_interval
-from ...common.sample import Reservoir
 from ..selected_rows import RowSeeds, SelectedRows
 from .importance import UNIFORM_SHARE, Importance
-from .pilot import PilotDataset, require_distinct
+from .pilot import Pilot, require_distinct
 
 # Where the table is large, the uniform share alone bounds the threshold. This is the margin for chance.
 _CUTOFF_MARGIN = 1.3
@@ -57,8 +59,8 @@ class _Draw:
         return self.__dict__ | {"_importance": None}  # It is large, and merging has no use for it.
 
 
-def draw_subsample(dataset: PilotDataset, family: Family, k: int, seeds: RowSeeds) -> Subsample:
-    pilot = dataset.pilot()
+@purpose("draw the other rows by their importance")
+def draw_subsample(dataset: Dataset, pilot: Pilot, family: Family, k: int, seeds: RowSeeds) -> Subsample:
     size = k - len(pilot.selected)
     if size < 1:
         raise SubdataError(

@@ -8,27 +8,27 @@ from dataclasses import replace
 
 import numpy as np
 
-from ....design.rows import Chunk
+from ....design.encoding.rows import Chunk
 from ....engine.dataset import Dataset
 from ....engine.progress import reported
 from ....errors import SubdataError, check_integer
+from ....estimation.checks import Evidence, run_checks
+from ....estimation.clusters import refuses_clusters
+from ....estimation.facts import fit_facts
+from ....estimation.model import check_dense_width, parse_model
+from ....estimation.plan import record_plan
 from ....kernels.families.catalogue import make_family
 from ....results.fits.subdata import WholeRows
 from ....results.fits.subsample import SubsampleFit
 from ....sources.routes import Data, as_source
-from ...common.binding import parse_model
-from ...common.clusters import refuses_clusters
-from ...common.doubts import collinear_doubts, convergence_doubts
-from ...common.facts import fit_facts
-from ...common.limits import check_dense_width
-from ..estimation import require_residual_df
+from ..least_squares import require_residual_df
 from ..plan import affordable_k
 from ..request import SelectionRequest
 from ..selected_rows import RowSeeds, SelectedRows
 from ..whole_rows import when_needed, whole_rows
 from .draw import Subsample, draw_subsample
-from .estimation import fit_subsample
-from .pilot import PilotDataset, PilotPlan
+from .pilot import PilotPlan, draw_pilot
+from .weighted_fit import fit_subsample
 
 _PILOT_SHARE = 0.2
 _MIN_PILOT = 2
@@ -74,16 +74,16 @@ def subsample(
     model = parse_model(
         source, formula, distribution, weights=weights, offset=offset, by=None, missing=missing, groups=seeds.key
     )
-    plan = PilotPlan(distribution, size, seeds)
-    dataset = PilotDataset(source, model.formula, plan, **replace(model, groups=()).options)
+    dataset = replace(model, groups=()).dataset(carry=seeds.key).expecting(scans=2)
+    pilot = draw_pilot(dataset, PilotPlan(distribution, size, seeds))
     design = dataset.design
     check_dense_width(design.width)
     require_residual_df(request.k, design.width + design.intercept)
-    drawn = draw_subsample(dataset, distribution, affordable_k(dataset, request.k, design.width), seeds)
+    drawn = draw_subsample(dataset, pilot, distribution, affordable_k(dataset, request.k, design.width), seeds)
     fit = fit_subsample(drawn, distribution, design.intercept)
 
-    doubts = collinear_doubts(design, fit.of_population.coef, " in the subdata")
-    doubts += convergence_doubts(fit.optimum, design.names, " in the subdata")
+    record_plan(f"The driver fits {len(drawn.selected):,} drawn rows, each weighted by its inverse probability.")
+    doubts = run_checks(Evidence(design, fit.of_population, ending=fit.optimum.ending, where=" in the subdata"))
     if request.k < min(_MIN_ROWS_PER_TERM * design.width, dataset.tally.rows):
         doubts.append(
             f"k={k:,} is under {_MIN_ROWS_PER_TERM} rows for each of {design.width:,} terms, so the estimates may be "
@@ -98,7 +98,7 @@ def subsample(
         k=len(drawn.selected),
         pilot_size=drawn.pilot_size,
         uniform_rows=fit.uniform_rows,
-        converged=fit.optimum.converged,
+        converged=fit.optimum.ending.converged,
         _fetch_rows=when_needed(source, functools.partial(_whole_rows, dataset, drawn, seeds)),
         **fit_facts(dataset, doubts),
     )

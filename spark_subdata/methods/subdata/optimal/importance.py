@@ -6,10 +6,13 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ....design.rows import Rows
+from ....design.encoding.rows import Rows
+from ....estimation.equations import Likelihood, Sums
+from ....estimation.newton import Optimum, StartingPoint, SummedSurface
 from ....kernels.families.base import Family
+from ....kernels.likelihood.observations import Observations, Totals
+from ....kernels.linear.cholesky import Cholesky
 from ....kernels.linear.predictor import LinearPredictor
-from ....kernels.solvers.ridge import fit_ridge
 from .pilot import Pilot
 
 # The share of the draw that is uniform, which bounds the weights where the pilot is wrong.
@@ -38,11 +41,11 @@ class Importance:
         """Also returns each pilot row's, as it would have been had that row not been in the pilot."""
         rows = pilot.selected.rows
         weighted = replace(rows, weight=rows.prior_weights / pilot.probabilities)
-        fit = fit_ridge(weighted, family, max(1.0, _RIDGE_ROWS_PER_TERM * rows.x.width) / len(rows))
+        fit = _fit_ridge(weighted, family, max(1.0, _RIDGE_ROWS_PER_TERM * rows.x.width) / len(rows))
         if fit is None:
             nothing = LinearPredictor(np.zeros(rows.x.width), np.zeros(1 + rows.x.width))
             return cls(family, nothing, np.zeros((1 + rows.x.width, 1)), typical=0.0), np.ones(len(rows))
-        unscaled = cls(family, fit.predictor, fit.information.whitener())
+        unscaled = cls(family, fit.predictor, Cholesky(fit.sums.expected).whitener())
         norms = unscaled._norms(rows)
         found = family.derivatives(rows.y, rows.eta(fit.predictor))
         leverage = np.minimum(weighted.weighted(found.expected) * norms**2, _MAX_LEVERAGE)
@@ -81,3 +84,29 @@ class Importance:
         importance = self._mixed(scores[places] * self._norms(rows))
         is_enough = importance >= needed[places]
         return places[is_enough], importance[is_enough]
+
+
+def _fit_ridge(rows: Observations, family: Family, share: float) -> Optimum | None:
+    """A fit that is finite even for too few or separated rows. None if the null model has an impossible mean.
+
+    Each slope's penalty is this ``share`` of its information under the null model.
+    """
+    shares = rows.prior_weights / rows.prior_weights.sum()
+    origin = rows.x.transposed_product(shares)
+    coef = np.append(Totals.of(family, rows).null_intercept(family), np.zeros(rows.x.width))
+    equations = Likelihood(family, origin)
+    sums = Sums.of(equations.at(coef, rows), origin)
+    if not np.isfinite(sums.deviance):
+        return None
+    # A column that is constant here is taken for an indicator that one more row would have had.
+    summary = rows.x.summarize_columns()
+    of_slopes = np.where(
+        summary.low < summary.high, share * np.diag(sums.expected)[1:], sums.expected[0, 0] / len(rows)
+    )
+    penalty = np.append(0.0, of_slopes)
+
+    def penalized(coef: np.ndarray) -> Sums:
+        of_penalty = Sums(penalty @ coef**2, 0.0, -penalty * coef, np.diag(penalty))
+        return Sums.of(equations.at(coef, rows), origin) + of_penalty  # With no observed information: Fisher scoring.
+
+    return SummedSurface(penalized, StartingPoint.at(origin, coef, penalized(coef), row_deviance=0.0)).minimum()

@@ -3,28 +3,21 @@
 from __future__ import annotations
 
 import functools
-from collections.abc import Mapping
-from dataclasses import dataclass, replace
-from typing import Any
+from dataclasses import dataclass
 
 import numpy as np
 
-from ....design.categories import LabelledLevel
-from ....design.encoder import Encoder
-from ....design.formula import Formula
-from ....design.keys import as_batch
-from ....design.rows import Chunk
-from ....design.tally import Tally
-from ....design.terms import Design
+from ....design.columns.keys import as_batch
+from ....design.columns.tally import Tally
+from ....design.encoding.rows import Chunk
 from ....engine.dataset import Dataset
 from ....engine.levels import LevelCounts
-from ....engine.open_scan import OpenDesign
+from ....engine.progress import purpose
 from ....engine.scan import fold_chunks, fold_partitions
-from ....engine.source import Source
 from ....errors import SubdataError
+from ....estimation.likelihood import no_weight
 from ....kernels.families.base import Family
 from ....kernels.hashing import Stream, unit_interval
-from ...common.likelihood import no_weight
 from ..selected_rows import RowSeeds, SelectedRows
 from .strata import ROWS_PER_LEVEL, Strata, highest_thresholds
 
@@ -120,45 +113,29 @@ class Pilot:
         return highest_thresholds(self.thresholds, self.strata.codes(others.rows, as_batch(others.table)))
 
 
-class PilotDataset(Dataset):
-    """Making one takes the first pass."""
+@purpose("draw the pilot, and find the levels")
+def draw_pilot(dataset: Dataset, plan: PilotPlan) -> Pilot:
+    """Freeze the dataset by one pass. Many levels each get fewer rows, so that they add at most the pilot's size."""
+    factors = dataset.open_design.factors
+    summarize = functools.partial(fold_chunks, dataset.encoder, functools.partial(Candidates, plan, factors))
+    nbytes = 8 * _COPIES_OF_A_VALUE * plan.size * dataset.inputs.width
+    found = fold_partitions(dataset.source, dataset.read_for(dataset.encoder, plan.seeds.key), summarize, nbytes)
+    dataset.record(found.tally)
+    candidates = found.summary
+    held = candidates.rows()
+    assert held is not None, "a pass refuses a table without rows"
+    seen = LevelCounts(factors)
+    seen.add(as_batch(held.table), None)
+    dataset.freeze(seen)
 
-    def __init__(self, source: Source, formula: Formula, plan: PilotPlan, **options: Any) -> None:
-        self._plan = plan
-        self._candidates: Candidates | None = None
-        super().__init__(source, formula, carry=plan.seeds.key, scans=2, **options)
-        if self._candidates is None:
-            self._draw(replace(self.encoder, design=Design((), formula.intercept)), ())
-
-    def _draw(self, without_terms: Encoder, factors: tuple[str, ...]) -> SelectedRows:
-        summarize = functools.partial(fold_chunks, without_terms, functools.partial(Candidates, self._plan, factors))
-        nbytes = 8 * _COPIES_OF_A_VALUE * self._plan.size * self.inputs.width
-        found = fold_partitions(self.source, self.read_for(without_terms, self._plan.seeds.key), summarize, nbytes)
-        self.record(found.tally)
-        self._candidates = found.summary
-        held = found.summary.rows()
-        assert held is not None, "a pass refuses a table without rows"
-        return held
-
-    def _find_levels(self, open_design: OpenDesign) -> Mapping[str, list[LabelledLevel]]:
-        seen = LevelCounts(open_design.factors)
-        seen.add(as_batch(self._draw(open_design.encoder, open_design.factors).table), None)
-        return {name: seen.levels(name) for name in open_design.factors}
-
-    def pilot(self) -> Pilot:
-        """Where the levels are many, each gets fewer rows, so that they add no more than the pilot's size."""
-        candidates = self._candidates
-        assert candidates is not None
-        held = candidates.rows()
-        assert held is not None
-        require_distinct(held.identity, self._plan.seeds)
-        strata = candidates.strata
-        per_level = int(np.clip(self._plan.size // max(strata.of_levels, 1), 1, ROWS_PER_LEVEL))
-        thresholds = strata.thresholds(candidates.codes, candidates.draws, per_level)
-        probabilities = highest_thresholds(thresholds, candidates.codes)
-        drawn = np.flatnonzero((candidates.draws < probabilities) & (held.rows.prior_weights > 0))
-        if not len(drawn):
-            raise no_weight()
-        held = held.take(drawn)
-        rows = self.encoder.encode(as_batch(held.table), held.rows.position, 0, Tally()).rows
-        return Pilot(SelectedRows(rows, rows.x, held.table, held.identity), probabilities[drawn], strata, thresholds)
+    require_distinct(held.identity, plan.seeds)
+    strata = candidates.strata
+    per_level = int(np.clip(plan.size // max(strata.of_levels, 1), 1, ROWS_PER_LEVEL))
+    thresholds = strata.thresholds(candidates.codes, candidates.draws, per_level)
+    probabilities = highest_thresholds(thresholds, candidates.codes)
+    drawn = np.flatnonzero((candidates.draws < probabilities) & (held.rows.prior_weights > 0))
+    if not len(drawn):
+        raise no_weight()
+    held = held.take(drawn)
+    rows = dataset.encoder.encode(as_batch(held.table), held.rows.position, 0, Tally()).rows
+    return Pilot(SelectedRows(rows, rows.x, held.table, held.identity), probabilities[drawn], strata, thresholds)

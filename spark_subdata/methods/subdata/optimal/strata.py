@@ -11,9 +11,9 @@ import enum
 import numpy as np
 import pyarrow as pa
 
-from ....design.categories import rows_per_level
-from ....design.keys import KeyIndex
-from ....design.rows import Rows
+from ....design.columns.categories import rows_per_level
+from ....design.columns.keys import KeyIndex
+from ....design.encoding.rows import Rows
 from ....engine.levels import MAX_LEVELS, too_many_levels
 from ....kernels.families.base import Family
 

@@ -1,0 +1,1 @@
+"""From terms and levels to a frozen design, and from batches to its rows."""

@@ -1,0 +1,199 @@
+"""The frozen encoding: which columns the model matrix has, and how a row fills them."""
+
+import itertools
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ...errors import SubdataError, as_list, unknown_name
+from ...kernels.matrix.transpose import copy_columns
+from ..columns.categories import Level
+from ..columns.vectors import Numeric, as_array
+from ..syntax.expressions import Expression, column_expression
+
+INTERCEPT = "Intercept"
+
+
+class InputValues(NamedTuple):
+    """Some rows' numeric columns, and their categorical columns as level codes."""
+
+    numbers: Mapping[Any, Numeric]  # By column or match.
+    codes: Mapping[str, np.ndarray]
+    rows: int
+
+
+@dataclass(frozen=True)
+class Part:
+    """One factor of a term: a number, a vector of ``width`` entries, or indicators of levels."""
+
+    label: str
+    expression: Expression
+    width: int | None = None
+    levels: tuple[Level, ...] | None = None
+    level_labels: tuple[str, ...] = ()
+    omitted: int | None = None  # The reference level's index, where it gets no column.
+    entry_names: tuple[str, ...] = field(default=(), compare=False)  # A vector's own, for its first entries.
+
+    @property
+    def column(self) -> str:
+        """The table's column behind a categorical or a vector."""
+        return self.expression.value
+
+    @cached_property
+    def names(self) -> list[str]:
+        if self.levels is not None:
+            prefix = "" if self.omitted is None else "T."
+            labels = self.level_labels
+            return [f"{self.label}[{prefix}{name}]" for i, name in enumerate(labels) if i != self.omitted]
+        return [self.label] if self.width is None else [f"{self.label}[{i}]" for i in range(self.width)]
+
+    def indicator_columns(self, values: InputValues) -> np.ndarray:
+        """The column that is 1 for each row, and -1 for the reference level."""
+        codes = values.codes[self.column]
+        if self.omitted is None:
+            return codes
+        return np.where(codes == self.omitted, -1, codes - (codes > self.omitted))
+
+
+Term = tuple[Part, ...]
+
+
+@dataclass(frozen=True)
+class Design:
+    """The model matrix's columns, the intercept aside. In an interaction the first part varies fastest."""
+
+    terms: tuple[Term, ...]
+    intercept: bool
+    booleans: tuple[str, ...] = ()  # The numeric columns that are true or false.
+
+    @cached_property
+    def names(self) -> list[str]:
+        return [
+            ":".join(reversed(combination))
+            for term in self.terms
+            for combination in itertools.product(*(part.names for part in reversed(term)))
+        ]
+
+    @cached_property
+    def features(self) -> dict[str, str]:
+        """By term, the name that its vector gives it."""
+        alone = [term[0] for term in self.terms if len(term) == 1]
+        return {term: name for part in alone for term, name in zip(part.names, part.entry_names) if name}
+
+    @cached_property
+    def width(self) -> int:
+        return len(self.names)
+
+    @cached_property
+    def parts(self) -> list[Part]:
+        return [part for term in self.terms for part in term]
+
+    @cached_property
+    def levels(self) -> dict[str, tuple[Level, ...]]:
+        """Those of each categorical column."""
+        return {part.column: part.levels for part in self.parts if part.levels is not None}
+
+    @cached_property
+    def spans(self) -> list[tuple[Term, slice]]:
+        """Each term with its columns."""
+        ends = list(itertools.accumulate(map(term_width, self.terms)))
+        return list(zip(self.terms, map(slice, [0, *ends], ends)))
+
+    @cached_property
+    def plain_columns(self) -> dict[str, int]:
+        """The place of each term that is a numeric column as it stands."""
+        return {term[0].label: span.start for term, span in self.spans if _is_plain(term)}
+
+    @cached_property
+    def derived_spans(self) -> list[tuple[Term, slice]]:
+        """The other terms."""
+        return [(term, span) for term, span in self.spans if not _is_plain(term)]
+
+    @cached_property
+    def factor_of_columns(self) -> np.ndarray:
+        """For each column, its term's number if that term is made of categoricals alone, and else -1."""
+        numbers = [t if all(part.levels is not None for part in term) else -1 for t, term in enumerate(self.terms)]
+        return np.repeat(np.array(numbers, np.int64), list(map(term_width, self.terms)))
+
+    def matrix(self, values: InputValues) -> np.ndarray:
+        """The model matrix of these rows, in column order."""
+        x = np.empty((values.rows, self.width), order="F")
+        for term, span in self.spans:
+            fill_term(x[:, span], term, values)
+        return x
+
+    def coefficient_names(self) -> list[str]:
+        """With the intercept's first, whether or not the model has one."""
+        return [INTERCEPT, *self.names]
+
+    def find_terms(self, terms: str | Sequence[str]) -> list[str]:
+        """Coefficient names, with each categorical, vector or interaction replaced by all of its own."""
+        known = {name: [name] for name in (self.coefficient_names() if self.intercept else self.names)}
+        for term, span in self.spans:
+            label = ":".join(map(_written, term))
+            if self.names[span] != [label]:
+                known.setdefault(label, []).extend(self.names[span])
+        wanted = as_list(terms)
+        for name in wanted:
+            if name not in known:
+                raise unknown_name("term", name, known)
+        found = list(dict.fromkeys(each for name in wanted for each in known[name]))
+        if not found:
+            raise SubdataError("No term was named. Give at least one.")
+        return found
+
+    def term_mask(self, terms: str | Sequence[str]) -> np.ndarray:
+        """Which of ``coefficient_names`` the terms name."""
+        found = set(self.find_terms(terms))
+        return np.array([name in found for name in self.coefficient_names()])
+
+
+def _written(part: Part) -> str:
+    """Its label, or that of its whole curve."""
+    return part.label.rpartition("[")[0] if part.expression.kind == "piecewise" else part.label
+
+
+def _is_plain(term: Term) -> bool:
+    part = term[0]
+    is_number = part.levels is None and part.width is None
+    return len(term) == 1 and is_number and part.expression == column_expression(part.label)
+
+
+def term_label(term: Term) -> str:
+    """The term as a formula writes it."""
+    return ":".join(part.label for part in term)
+
+
+def term_width(term: Term) -> int:
+    return math.prod(len(part.names) for part in term)
+
+
+@np.errstate(all="ignore")
+def fill_term(out: np.ndarray, term: Term, values: InputValues) -> None:
+    """Write a term's columns."""
+    n = values.rows
+    if len(term) == 1 and term[0].levels is None:
+        copy_columns(out, as_array(term[0].expression.evaluate(values.numbers)).reshape(out.shape))
+        return
+    # Each row has one entry per combination of vector positions; levels only say where it goes.
+    entries = np.ones((n, 1))
+    places = np.zeros((n, 1), np.int64)
+    has_entries = np.ones(n, bool)
+    stride = 1
+    for part in term:
+        if part.levels is not None:
+            indicator = part.indicator_columns(values)
+            has_entries &= indicator >= 0
+            places = places + stride * indicator[:, None]
+        else:
+            factor = as_array(part.expression.evaluate(values.numbers)).reshape(n, len(part.names), 1)
+            shape = (n, factor.shape[1] * entries.shape[1])
+            entries = (factor * entries[:, None, :]).reshape(shape)
+            places = (stride * np.arange(factor.shape[1])[:, None] + places[:, None, :]).reshape(shape)
+        stride *= len(part.names)
+    out[:] = 0.0
+    out[np.flatnonzero(has_entries)[:, None], places[has_entries]] = entries[has_entries]

@@ -1,0 +1,130 @@
+"""poly, bs and ns, with R's bases. Each column becomes a piecewise polynomial, which NumPy and SQL both evaluate."""
+
+from __future__ import annotations
+
+import ast
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from ...errors import SubdataError, check_integer
+from ...kernels.histogram import Histogram
+from .expressions import Expression
+
+# What each takes after its variable, in R's order.
+CURVES = {"poly": ("degree", "raw"), "bs": ("df", "knots", "degree"), "ns": ("df", "knots")}
+_CUBIC = 3
+_MAX_DEGREE = 12
+_MAX_DF = 200
+
+
+@dataclass(frozen=True)
+class Curve:
+    kind: str
+    degree: int
+    # How many interior knots go at quantiles, or else where they are.
+    knots: int | tuple[float, ...] = 0
+    is_raw: bool = False
+
+    def basis(self, of: Expression, values: Histogram, label: str) -> list[Expression]:
+        if self.is_raw:
+            return [_piecewise(of, [], [0.0], [powers]) for powers in np.eye(self.degree + 1)[1:]]
+        if len(values.counts) <= (self.degree if self.kind == "poly" else 1):
+            raise SubdataError(f"{label!r} has only {len(values.counts)} distinct values to go on. Use fewer columns.")
+        if self.kind == "poly":
+            return _orthogonal_polynomials(of, values, self.degree)
+        knots = self._knots(values, label)
+        return _b_splines(of, knots, self.degree) if self.kind == "bs" else _natural_splines(of, knots)
+
+    def _knots(self, values: Histogram, label: str) -> np.ndarray:
+        """With the range's ends."""
+        if isinstance(self.knots, int):
+            knots = values.quantiles(np.linspace(0, 1, self.knots + 2))
+        else:
+            knots = np.array([values.low[0], *sorted(self.knots), values.high[-1]])
+        if not (np.diff(knots) > 0).all():
+            raise SubdataError(
+                f"The knots of {label!r} must differ and lie inside the data, but with the ends they are "
+                f"{', '.join(f'{knot:g}' for knot in knots)}. Lower df, or give knots=[...]."
+            )
+        return knots
+
+
+def curve_from_call(call: ast.Call, label: str) -> Curve:
+    assert isinstance(call.func, ast.Name)
+    kind = call.func.id
+    allowed = CURVES[kind]
+    nodes = dict(zip(allowed, call.args[1:])) | {each.arg or "": each.value for each in call.keywords}
+    if len(nodes) != len(call.args) - 1 + len(call.keywords) or not nodes.keys() <= set(allowed):
+        raise SubdataError(f"{label!r} is not allowed. After its variable, {kind}() takes {', '.join(allowed)}.")
+    given = {name: _constant(node, label) for name, node in nodes.items()}
+    degree = check_integer(f"The degree of {label!r}", given.get("degree", 1 if kind == "poly" else _CUBIC), 1)
+    without_knots = 1 if kind == "ns" else degree
+    df = check_integer(f"The df of {label!r}", given.get("df", without_knots), without_knots)
+    if degree > _MAX_DEGREE or df > _MAX_DF:
+        raise SubdataError(f"{label!r} is too wide. The degree may be {_MAX_DEGREE}, and df {_MAX_DF}.")
+    if "knots" not in given:
+        return Curve(kind, degree, df - without_knots, bool(given.get("raw")))
+    if "df" in given:
+        raise SubdataError(f"{label!r} has both df and knots. Give one.")
+    return Curve(kind, degree, tuple(np.array(given["knots"], float, ndmin=1).tolist()))
+
+
+def _constant(node: ast.expr, label: str) -> float | list[float]:
+    """A number, or a list of them."""
+
+    def number(each: ast.expr) -> float:
+        match each:
+            case ast.Constant(value=int() | float() as value):
+                return value
+            case ast.UnaryOp(op=ast.USub(), operand=operand):
+                return -number(operand)
+        raise SubdataError(f"{label!r} takes one variable, and then only numbers. Write those out.")
+
+    match node:
+        case ast.List(elts=entries) | ast.Tuple(elts=entries) | ast.Call(func=ast.Name(id="c"), args=entries):
+            return list(map(number, entries))
+    return number(node)
+
+
+def _piecewise(of: Expression, breaks: object, origins: object, coefficients: object) -> Expression:
+    """``coefficients`` has a row for each piece, in rising powers of the distance from its origin."""
+    rows = tuple(map(tuple, np.array(coefficients, float).tolist()))
+    return Expression("piecewise", (tuple(np.array(breaks).tolist()), tuple(np.array(origins).tolist()), rows), (of,))
+
+
+def _orthogonal_polynomials(of: Expression, values: Histogram, degree: int) -> list[Expression]:
+    """Of unit length over the rows, with a positive leading coefficient."""
+    points = (values.low + values.high) / 2
+    centre = np.average(points, weights=values.counts)
+    scale = math.sqrt(np.average((points - centre) ** 2, weights=values.counts))
+    powers = np.vander((points - centre) / scale, degree + 1, increasing=True)
+    triangle = np.linalg.qr(powers * np.sqrt(values.counts)[:, None], mode="r")
+    coefficients = np.linalg.inv(triangle) * np.sign(np.diag(triangle)) / scale ** np.arange(degree + 1)[:, None]
+    return [_piecewise(of, [], [centre], [coefficients[: j + 1, j]]) for j in range(1, degree + 1)]
+
+
+def _taylor_coefficients(knots: np.ndarray, degree: int, at: np.ndarray) -> np.ndarray:
+    """By point, power and B-spline. The first spline is left out, since the intercept spans it."""
+    from scipy.interpolate import BSpline
+
+    repeated = np.pad(knots, degree, mode="edge")
+    splines = BSpline(repeated, np.eye(len(repeated) - degree - 1)[:, 1:], degree)
+    return np.stack([splines(at, power) / math.factorial(power) for power in range(degree + 1)], axis=1)
+
+
+def _b_splines(of: Expression, knots: np.ndarray, degree: int) -> list[Expression]:
+    """Beyond the ends, the outer pieces go on."""
+    pieces = _taylor_coefficients(knots, degree, knots[:-1])
+    return [_piecewise(of, knots[1:-1], knots[:-1], spline) for spline in np.moveaxis(pieces, 2, 0)]
+
+
+def _natural_splines(of: Expression, knots: np.ndarray) -> list[Expression]:
+    """The cubic splines with no curvature at the ends, beyond which they are straight."""
+    origins = np.append(knots[0], knots)
+    pieces = _taylor_coefficients(knots, _CUBIC, origins)
+    without_curvature = np.linalg.qr(pieces[[0, -1], 2].T, mode="complete")[0][:, 2:]
+    pieces = pieces @ without_curvature
+    pieces[[0, -1], 2:] = 0.0
+    return [_piecewise(of, knots, origins, spline) for spline in np.moveaxis(pieces, 2, 0)]

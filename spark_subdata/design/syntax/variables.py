@@ -1,0 +1,155 @@
+"""One factor of a term, from its text. Python's parser reads it, and nothing in it is evaluated."""
+
+import ast
+import keyword
+import re
+from dataclasses import dataclass, field, replace
+
+import pyarrow as pa
+
+from ...errors import SubdataError
+from ..columns.as_text import text_mark
+from ..columns.kinds import Kind, is_binary, is_text, kind_of, own_name, value_type
+from ..columns.marks import char_length, collation_of, declared_levels, entry_names
+from .curves import CURVES, Curve, curve_from_call
+from .expressions import Expression, column_expression, from_syntax
+from .spelling import in_python
+
+_TOKEN = re.compile(
+    r"""`(?P<quoted>(?:[^`]|``)*)`
+      | '[^']*' | "[^"]*"
+      | \.?\d[\w.]*
+      | (?P<bare>[^\W\d](?:[\w.]|[^\x00-\x7f\s])*+)(?!\s*(?:\(|=(?!=)))
+      | [^\W\d][\w.]*""",
+    re.VERBOSE,
+)
+PLACEHOLDER = re.compile(r"_sd\d+_")
+_CONSTANTS = {"True": "True", "TRUE": "True", "False": "False", "FALSE": "False"}
+
+
+@dataclass(frozen=True)
+class Variable:
+    """One factor of a term, before the data has been seen."""
+
+    label: str
+    expression: Expression
+    kind: Kind = Kind.NUMBER
+    reference: str | None = None
+    # A number that is true or false. Interactions code it as a categorical.
+    is_boolean: bool = False
+    # Until its constants are known, a curve of the expression.
+    curve: Curve | None = None
+    # For a response: the weights under which, where one is zero, it may be anything.
+    weights: tuple[Expression, ...] = ()
+    # A vector's own names for its entries, or a categorical's levels in their declared order.
+    declared: tuple[str, ...] = field(default=(), compare=False)
+
+
+def quote(name: str) -> str:
+    """A column's name as it is written in a formula."""
+    plain = name.isidentifier() and not keyword.iskeyword(name)
+    return name if plain else "`" + name.replace("`", "``") + "`"
+
+
+def column_variable(schema: pa.Schema, name: str, as_levels: bool = False) -> Variable:
+    """A column as it stands, or within C()."""
+    name = own_name(schema, name)
+    kind = kind_of(schema, name)
+    if text_mark(schema.field(name)) and not as_levels:
+        raise SubdataError(
+            f"Column {name!r} holds periods or UUIDs. Write C({quote(name)}) for a level each, convert it to dates "
+            "for a trend, or leave it out."
+        )
+    declared = entry_names(schema, name) if kind is Kind.VECTOR else declared_levels(schema.field(name))
+    is_boolean = pa.types.is_boolean(schema.field(name).type)
+    return Variable(name, column_expression(name), kind, is_boolean=is_boolean, declared=declared)
+
+
+class Names:
+    """Stands a plain identifier in for each column, so that no name can be taken for syntax."""
+
+    def __init__(self, schema: pa.Schema) -> None:
+        self.schema = schema
+        self.column_of = {f"_sd{i}_": name for i, name in enumerate(schema.names)}
+        self.placeholder_of = {name: placeholder for placeholder, name in self.column_of.items()}
+
+    def hide(self, text: str) -> str:
+        def replacement(token: re.Match[str]) -> str:
+            name = token["bare"] if token["quoted"] is None else token["quoted"].replace("``", "`")
+            if name is None:
+                return token[0]
+            if token["bare"] in _CONSTANTS and name not in self.placeholder_of:
+                return _CONSTANTS[name]
+            return f" {self.placeholder_of[own_name(self.schema, name)]} "
+
+        return _TOKEN.sub(replacement, text)
+
+    def show(self, text: str) -> str:
+        return PLACEHOLDER.sub(lambda found: quote(self.column_of.get(found[0], found[0])), text)
+
+    def parsed(self, text: str) -> ast.expr:
+        try:
+            return ast.parse(in_python(text, is_arithmetic=True).strip(), mode="eval").body
+        except (SyntaxError, ValueError, RecursionError, MemoryError):
+            raise SubdataError(f"{self.show(text)!r} is not a column or an expression. Check its spelling.") from None
+
+    def variable(self, text: str) -> Variable:
+        """From text that has been hidden."""
+        if text in self.column_of:
+            return column_variable(self.schema, self.column_of[text])
+        return self.of_syntax(self.parsed(text), self.show(text))
+
+    def of_syntax(self, node: ast.expr, label: str) -> Variable:
+        match node:
+            case ast.Name(id=name) if name in self.column_of:
+                return column_variable(self.schema, self.column_of[name])
+            case ast.Call(func=ast.Name(id="C" | "factor")):
+                return self._categorical(node, label)
+            case ast.Call(func=ast.Name(id=name), args=[argument, *_]) if name in CURVES:
+                return replace(self.number(argument, label), is_boolean=False, curve=curve_from_call(node, label))
+        return self.number(node, label)
+
+    def number(self, node: ast.expr, label: str) -> Variable:
+        expression = from_syntax(node, self.column_of, label)
+        if not expression.columns:
+            raise SubdataError(f"{label!r} uses no column. Remove it, or write arithmetic inside I().")
+        for name in expression.numeric_columns:
+            if (kind := kind_of(self.schema, name)) is not Kind.NUMBER:
+                remedy = "If they are stored as text, cast it" if kind is Kind.CATEGORY else "Convert it"
+                raise SubdataError(f"{label!r} needs numbers, but column {name!r} is {kind.value}. {remedy}.")
+        for name, _ in expression.matches:
+            self._require_plain_text(name, label)
+        return Variable(label, self._with_padding(expression), is_boolean=expression.is_comparison)
+
+    def _with_padding(self, expression: Expression) -> Expression:
+        """As in Spark, text that is compared with a CHAR column is padded as its values are."""
+        if expression.kind != "match":
+            return replace(expression, arguments=tuple(map(self._with_padding, expression.arguments)))
+        name, text = expression.value
+        length = char_length(self.schema, name)
+        return expression if length is None else replace(expression, value=(name, text.rstrip(" ").ljust(length)))
+
+    def _require_plain_text(self, name: str, label: str) -> None:
+        kind_of(self.schema, name)
+        held = value_type(self.schema.field(name).type)
+        if not (is_text(held) or is_binary(held)):
+            raise SubdataError(f"{label!r} compares with text, but column {name!r} is {held}. Compare with a number.")
+        if collation_of(self.schema, name):
+            raise SubdataError(f"{label!r} cannot follow the collation of {name!r}. Compare in Spark beforehand.")
+
+    def _categorical(self, call: ast.Call, label: str) -> Variable:
+        match [*call.args, *call.keywords]:
+            case [ast.Name(id=name)] if name in self.column_of:
+                reference = None
+            case [
+                ast.Name(id=name),
+                ast.Call(func=ast.Name(id="Treatment"), args=[level], keywords=[])
+                | ast.Call(func=ast.Name(id="Treatment"), args=[], keywords=[ast.keyword("reference", level)]),
+            ] if name in self.column_of:
+                reference = str(level.value) if isinstance(level, ast.Constant) else ast.unparse(level)
+            case _:
+                raise SubdataError(f"{label!r} is not allowed. Write C(column) or C(column, Treatment('level')).")
+        column = column_variable(self.schema, self.column_of[name], as_levels=True)
+        if column.kind is Kind.VECTOR:
+            raise SubdataError(f"{label!r} cannot treat a vector column as categorical. Remove C().")
+        return Variable(label, column.expression, Kind.CATEGORY, reference, declared=column.declared)

@@ -1,0 +1,165 @@
+"""A generalised linear model's maximum likelihood, over a whole dataset or one block's rows."""
+
+from __future__ import annotations
+
+import functools
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ..engine.progress import purpose
+from ..errors import SubdataError
+from ..kernels.families.base import Family
+from ..kernels.likelihood.observations import Observations, Totals
+from ..kernels.linear.cholesky import Cholesky
+from ..kernels.linear.least_squares import least_squares, normal_equations
+from ..kernels.linear.moments import Moments
+from ..results.estimates import Estimates
+from .clusters import Clusters
+from .covariance import CovarianceType, Estimator, Meat, Sandwich
+from .equations import Likelihood, Sums
+from .newton import Ending, Optimum
+from .passes import InMemory, OverDataset, Passes
+from .plan import plan_thin_levels
+from .solving import NullModel, Solver, sums_at
+from .warm_start import WarmStart
+
+# Below this share of the total, a residual sum of squares taken from moments has lost its digits.
+_TRUSTED_RSS = 1e-9
+
+
+@dataclass
+class LikelihoodFit:
+    family: Family
+    optimum: Optimum
+    totals: Totals
+    null_deviance: float
+    cov_type: CovarianceType = CovarianceType.MODEL
+    meat: Meat | None = None
+
+    @property
+    def equations(self) -> Likelihood:
+        return Likelihood(self.family, self.optimum.origin)
+
+    @property
+    def residual_df(self) -> int:
+        return self.totals.rows - int(self.optimum.kept.sum())
+
+    @property
+    def estimator(self) -> Estimator:
+        pearson = self.optimum.sums.pearson
+        return Estimator(self.cov_type, self.family.has_free_scale, self.totals.rows, self.residual_df, pearson)
+
+    @property
+    def log_likelihood(self) -> float:
+        totals = self.totals
+        return self.family.log_likelihood(self.optimum.deviance, totals.likelihood_constant, totals.rows, totals.weight)
+
+    @property
+    def high_leverage_rows(self) -> int:
+        """How many rows' residuals the sandwich did not trust."""
+        return self.meat.high_leverage_rows if self.meat else 0
+
+    def without_held(self, held: int) -> LikelihoodFit:
+        """The fit without its last terms, which were held at zero."""
+        optimum = self.optimum
+        size = len(optimum.kept) - held
+        ending = replace(optimum.ending, diverging=optimum.ending.diverging[:size])
+        leading = (optimum.origin[: size - 1], optimum.coef[:size], optimum.kept[:size], optimum.sums.leading(size))
+        return replace(self, optimum=Optimum(*leading, optimum.deviance, ending))
+
+    def covariance(self) -> np.ndarray:
+        """The coefficients' covariance about the origin, with zeros for a collinear term."""
+        information = self.estimator.information(self.optimum.sums, self.optimum.kept)
+        return self.estimator.covariance(information.inverse(), self.meat.products if self.meat else None)
+
+    def estimates(self, clusters: Clusters | None = None) -> Estimates:
+        estimator = replace(self.estimator, clusters=clusters.fewest()) if clusters else self.estimator
+        meat = clusters.meat if clusters else self.meat.products if self.meat else None
+        optimum = self.optimum
+        information = estimator.information(optimum.sums, optimum.kept)
+        return estimator.estimates(optimum.predictor, information, meat, optimum.ending)
+
+
+def fit_dataset(
+    passes: OverDataset, family: Family, intercept: bool, cov_type: CovarianceType = CovarianceType.MODEL, held: int = 0
+) -> LikelihoodFit:
+    """The fit on all rows. The last ``held`` terms stay at zero."""
+    fit = _fit(passes, family, intercept, cov_type, held)
+    if fit is None:
+        raise no_weight()
+    return fit
+
+
+def fit_rows(
+    rows: Observations, family: Family, intercept: bool, cov_type: CovarianceType = CovarianceType.MODEL
+) -> LikelihoodFit | None:
+    """The fit on rows in memory, or None if they have no weight."""
+    return _fit(InMemory(rows), family, intercept, cov_type, held=0)
+
+
+def no_weight() -> SubdataError:
+    """The error for a table in which no row counts."""
+    return SubdataError("There are no usable rows: every weight is zero. Check the weights column.")
+
+
+def first_pass(passes: Passes, family: Family, intercept: bool) -> WarmStart:
+    """The sums that a fit starts from. They cost a pass, unless an earlier one has gathered them."""
+    if isinstance(passes, OverDataset) and passes.first is not None:
+        return passes.first
+    with purpose("sum the least squares" if family.is_linear else "find a starting point"):
+        return passes.scan(functools.partial(WarmStart, family, passes.width, intercept))
+
+
+@purpose("sum the residuals at the estimates")
+def with_covariance(passes: Passes, fit: LikelihoodFit, cov_type: CovarianceType) -> LikelihoodFit:
+    """The fit with its sums taken again at its estimates, for this covariance. It costs a pass."""
+    optimum = fit.optimum
+    sandwich = None
+    if cov_type.is_sandwich:
+        # A block with no more rows than coefficients says nothing of the scale.
+        scale = fit.estimator.cautious_scale if fit.residual_df > 0 else 1.0
+        sandwich = Sandwich(cov_type, Cholesky(optimum.sums.expected, among=optimum.kept), optimum.origin, scale)
+    sums, meat = sums_at(passes, fit.equations, optimum.coef, sandwich)
+    return replace(fit, optimum=replace(optimum, sums=sums, deviance=sums.deviance), cov_type=cov_type, meat=meat)
+
+
+def _fit(passes: Passes, family: Family, intercept: bool, cov_type: CovarianceType, held: int) -> LikelihoodFit | None:
+    first = first_pass(passes, family, intercept)
+    if first.moments is None:
+        return None
+    if family.is_linear:
+        fit = linear_fit(family, first.moments, first.totals, intercept, held)
+        needs_pass = cov_type.is_sandwich or fit.optimum.deviance < _TRUSTED_RSS * fit.null_deviance
+    else:
+        fit = _newton_fit(passes, family, first, intercept, cov_type, held)
+        # The last step's pass knew the leverages only roughly, which is enough where none of them counts.
+        needs_pass = cov_type.is_sandwich and (fit.meat is None or fit.high_leverage_rows > 0)
+    return with_covariance(passes, fit, cov_type) if needs_pass else fit
+
+
+def _newton_fit(
+    passes: Passes, family: Family, first: WarmStart, intercept: bool, cov_type: CovarianceType, held: int
+) -> LikelihoodFit:
+    start = first.starting_point(held)
+    null_model = NullModel(family, start.null_coef[0], is_fitted=intercept)
+    solver = Solver(passes, Likelihood(family, start.origin), start, cov_type, null_model)
+    optimum, meat = solver.solve(plan_thin_levels(passes, first, start.kept))
+    if optimum is None:
+        raise SubdataError(f"The {family.link.name} link finds no possible mean for these rows. Use another link.")
+    return LikelihoodFit(family, optimum, first.totals, null_model.deviance, cov_type, meat)
+
+
+def linear_fit(family: Family, moments: Moments, totals: Totals, intercept: bool, held: int = 0) -> LikelihoodFit:
+    """The linear model's fit from the moments of (x, y) alone. The last ``held`` terms stay at zero."""
+    fit = least_squares(moments, intercept, held)
+    products = normal_equations(moments, intercept).products
+    information = products[:-1, :-1]
+    centred_coef = fit.predictor.coef.copy()
+    centred_coef[0] -= moments.origin[-1] * intercept
+    gradient = products[:-1, -1] - information @ centred_coef
+    sums = Sums(deviance=fit.rss, pearson=fit.rss, gradient=gradient, expected=information)
+    ending = Ending.exact(len(information))
+    optimum = Optimum(fit.predictor.origin, fit.predictor.coef, fit.cholesky.kept, sums, fit.rss, ending)
+    response_alone = moments.subset(np.array([len(moments.origin) - 1]))
+    return LikelihoodFit(family, optimum, totals, null_deviance=least_squares(response_alone, intercept).rss)

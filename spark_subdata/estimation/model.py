@@ -1,0 +1,99 @@
+"""From a likelihood method's arguments to its model, and the limits on a model's terms."""
+
+import itertools
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+from ..design.columns.keys import Key
+from ..design.syntax.formula import Formula, joined, parse_formula, parse_numeric, split_effects
+from ..design.syntax.variables import Variable
+from ..engine.constants import with_constants
+from ..engine.dataset import Dataset
+from ..engine.source import Source
+from ..errors import SubdataError, as_list
+from ..kernels.families.base import Family
+from ..kernels.families.binomial import Binomial
+from ..sources.routes import Data, as_source
+from .clusters import cluster_columns
+
+# A method holds a few copies of its information matrix, 128 MB each at this size.
+MAX_DENSE_TERMS = 4_000
+MAX_KEYED_TERMS = 1_000
+
+
+@dataclass(frozen=True)
+class Model:
+    """What was asked for, before any row is read."""
+
+    source: Source
+    formula: Formula
+    family: Family
+    weight: Variable | None
+    offset: Variable | None
+    frequency: Variable | None
+    by: str | None
+    missing: str
+    effects: tuple[Key, ...] = ()
+    cluster: Key = ()
+    groups: Key = ()
+
+    @property
+    def keys(self) -> Key:
+        return tuple(dict.fromkeys(itertools.chain(*self.effects, self.cluster, self.groups)))
+
+    def dataset(self, carry: Sequence[str] = ()) -> Dataset:
+        """The table with this model's encoding, before its levels are known."""
+        names = ("family", "weight", "offset", "frequency", "by", "missing", "keys")
+        return Dataset(self.source, self.formula, carry=carry, **{name: getattr(self, name) for name in names})
+
+
+def parse_model(
+    data: Data,
+    formula: str,
+    family: Family,
+    *,
+    weights: str | None,
+    offset: str | None,
+    by: str | None,
+    missing: str,
+    freq_weights: str | None = None,
+    absorbs: bool = False,
+    cluster: str | Sequence[str] | None = None,
+    groups: Key = (),
+) -> Model:
+    """Parse the formula, weights and offset against the table. The dot leaves out their columns, and every key's."""
+    source = as_source(data)
+    texts = {"weights": weights, "offset": offset, "freq_weights": freq_weights}
+    given = {role: parse_numeric(text, source.schema, role) for role, text in texts.items() if text is not None}
+    reserved = [name for variable in given.values() for name in variable.expression.columns]
+    terms, effects = split_effects(formula, source.schema) if absorbs else (formula, ())
+    clusters = cluster_columns(source.schema, cluster)
+    reserved += [*as_list(by), *itertools.chain(*effects), *clusters, *groups]
+    parsed = parse_formula(terms, source.schema, reserved, isinstance(family, Binomial), takes_offset=True)
+    if not (parsed.terms or parsed.intercept or effects):
+        raise SubdataError(f"The formula {formula!r} has no terms. Add one, or keep the intercept.")
+    parsed = with_constants(source, parsed)
+    weight = joined("*", given.get("weights"), parsed.trials)
+    offset_variable = joined("+", given.get("offset"), parsed.offset)
+    frequency = given.get("freq_weights")
+    assert parsed.response is not None
+    of_rows = tuple(each.expression for each in (weight, frequency) if each)
+    parsed = replace(parsed, response=replace(parsed.response, weights=of_rows))
+    return Model(source, parsed, family, weight, offset_variable, frequency, by, missing, effects, clusters, groups)
+
+
+def check_dense_width(terms: int) -> None:
+    """Refuse a model too wide for its information matrix."""
+    if terms > MAX_DENSE_TERMS:
+        raise SubdataError(
+            f"The model has {terms:,} terms, above this method's limit of {MAX_DENSE_TERMS:,}. "
+            "Leave some out, or use sd.penalized or sd.debiased."
+        )
+
+
+def check_keyed_width(terms: int, remedy: str) -> None:
+    """Refuse a model too wide for its rows to be held dense, as work by key holds them."""
+    if terms > MAX_KEYED_TERMS:
+        raise SubdataError(
+            f"The model has {terms:,} terms, above this method's limit of {MAX_KEYED_TERMS:,}. {remedy}."
+        )

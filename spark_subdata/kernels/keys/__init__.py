@@ -1,0 +1,1 @@
+"""Numbering keys, and summing the rows that share a number."""

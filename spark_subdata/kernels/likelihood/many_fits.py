@@ -1,0 +1,105 @@
+"""The sums and solutions of many small fits at once. ``values`` is in row order, and its last column is not a term."""
+
+import numpy as np
+
+from ..jit import kernel
+from ..linear.cholesky import COLLINEAR
+
+
+@kernel
+def predictors(values: np.ndarray, groups: np.ndarray, origin: np.ndarray, coef: np.ndarray) -> np.ndarray:
+    """Each row's, from its group's origin and coefficients."""
+    eta = np.empty(len(groups))
+    for i in range(len(groups)):
+        g = np.uint32(groups[i])
+        total = coef[g, 0]
+        for j in range(origin.shape[1]):
+            total += (values[i, j] - origin[g, j]) * coef[g, j + 1]
+        eta[i] = total
+    return eta
+
+
+@kernel
+def products(
+    values: np.ndarray, groups: np.ndarray, origin: np.ndarray, weight: np.ndarray, last: np.ndarray
+) -> np.ndarray:
+    """Each group's weighted Gram matrix of ``(1, terms - origin, last)``."""
+    size = origin.shape[1] + 2
+    sums = np.zeros((len(origin), size, size))
+    row = np.ones(size)
+    for i in range(len(groups)):
+        g = np.uint32(groups[i])
+        for j in range(size - 2):
+            row[j + 1] = values[i, j] - origin[g, j]
+        row[size - 1] = last[i]
+        for j in range(size):
+            scaled = weight[i] * row[j]
+            for k in range(j + 1):
+                sums[g, j, k] += scaled * row[k]
+    for gram in sums:
+        for j in range(size):
+            for k in range(j):
+                gram[k, j] = gram[j, k]
+    return sums
+
+
+@kernel
+def fourth_powers(values: np.ndarray, groups: np.ndarray, origin: np.ndarray, weight: np.ndarray) -> np.ndarray:
+    """Each group's weighted sums of them, about its origin."""
+    sums = np.zeros(origin.shape)
+    for i in range(len(groups)):
+        g = np.uint32(groups[i])
+        for j in range(origin.shape[1]):
+            square = (values[i, j] - origin[g, j]) ** 2
+            sums[g, j] += weight[i] * square * square
+    return sums
+
+
+@kernel
+def quadratic_forms(values: np.ndarray, groups: np.ndarray, origin: np.ndarray, matrices: np.ndarray) -> np.ndarray:
+    """Of each row's ``(1, terms - origin)`` in its group's matrix."""
+    forms = np.zeros(len(groups))
+    row = np.ones(origin.shape[1] + 1)
+    for i in range(len(groups)):
+        g = np.uint32(groups[i])
+        for j in range(len(row) - 1):
+            row[j + 1] = values[i, j] - origin[g, j]
+        for j in range(len(row)):
+            for k in range(len(row)):
+                forms[i] += row[j] * matrices[g, j, k] * row[k]
+    return forms
+
+
+@kernel
+def inverses(matrices: np.ndarray, allowed: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Of each matrix's leading ``allowed`` columns, by sweeping them in order. Returns which were kept too.
+
+    A column that is collinear with earlier ones is passed over, and gets zeros.
+    """
+    size = allowed.shape[1]
+    result = np.zeros((len(matrices), size, size))
+    kept = np.zeros(allowed.shape, np.bool_)
+    swept = np.empty((size, size))
+    pivots = np.empty(size)
+    for g in range(len(matrices)):
+        for j in range(size):
+            for k in range(size):
+                swept[j, k] = matrices[g, j, k]
+        for p in range(size):
+            pivot = swept[p, p]
+            kept[g, p] = allowed[g, p] and pivot > COLLINEAR * matrices[g, p, p] > 0
+            if not kept[g, p]:
+                continue
+            for j in range(size):
+                pivots[j] = swept[p, j]
+            for j in range(size):
+                for k in range(size):
+                    swept[j, k] -= pivots[j] / pivot * pivots[k]
+            for j in range(size):
+                swept[p, j] = swept[j, p] = pivots[j] / pivot
+            swept[p, p] = -1 / pivot
+        for j in range(size):
+            for k in range(size):
+                if kept[g, j] and kept[g, k]:
+                    result[g, j, k] = -swept[j, k]
+    return result, kept

@@ -1,0 +1,1 @@
+"""The jackknife, its limit in the delta method, and the multiplier bootstrap."""

@@ -1,0 +1,191 @@
+"""Laying a panel out: where it is read if its levels are few, and else in buckets of the largest effect."""
+
+from __future__ import annotations
+
+import functools
+from dataclasses import dataclass
+
+import numpy as np
+
+from ....design.columns.keys import Key, KeyIndex
+from ....design.encoding.rows import Chunk
+from ....design.syntax.formula import effect_label
+from ....engine.dataset import Dataset
+from ....engine.keyed.buckets import Buckets, bucket_rows
+from ....engine.keyed.census import Census, CensusPlan
+from ....engine.keyed.items import Items, chunks_of
+from ....engine.keyed.rows import KeyedRows
+from ....engine.progress import purpose
+from ....errors import INPUT_CHANGED, SubdataError
+from ....estimation.covariance import CovarianceType
+from ....estimation.plan import record_effects_plan, tabulated_levels
+from ....kernels.families.base import Family
+from ....kernels.linear.moments import nearby_origin
+from .panel import Sieve
+from .tabulation import Tabulation
+
+# The first pass keeps an effect's levels up to this many, and else only estimates their number.
+SURVEYED_LEVELS = 100_000
+MAX_SHARED_LEVELS = 5_000_000
+_BYTES_PER_KEY = 32
+
+
+@dataclass(frozen=True)
+class Levels:
+    """The shared levels. The largest effect is first; if it has local levels, its index has only the heavy ones."""
+
+    effects: list[Key]
+    indices: list[KeyIndex]
+    has_local: bool
+
+    @property
+    def starts(self) -> np.ndarray:
+        """Each effect's first code, and then their number."""
+        return np.cumsum([0, *map(len, self.indices)])
+
+    def spans(self) -> list[slice]:
+        return list(map(slice, self.starts[:-1], self.starts[1:]))
+
+    def rows_of(self, family: Family, origin: np.ndarray, cluster: Key, chunk: Chunk) -> KeyedRows:
+        keys = chunk.keys(list(dict.fromkeys(name for key in self.effects for name in key)))
+        codes = np.full((len(self.effects), len(keys)), -1, np.int32)
+        for e, (index, start) in enumerate(zip(self.indices, self.starts)):
+            if len(index):
+                codes[e] = index.find(keys)
+            if (e or not self.has_local) and codes[e].min() < 0:
+                raise SubdataError(INPUT_CHANGED)
+            codes[e] += start
+        return panel_rows(chunk, family, origin, codes, list(dict.fromkeys([*self.effects[0], *cluster])))
+
+
+@dataclass
+class Layout:
+    """The panel's rows as its passes take them, with the levels that all tasks share."""
+
+    levels: Levels
+    origin: np.ndarray
+    items: Items[KeyedRows]
+    sieve: Sieve
+    first: Tabulation | None  # That of the first pass, if it could make one.
+
+
+def lay_out(dataset: Dataset, family: Family, effects: list[Key], cluster: Key, cov_type: CovarianceType) -> Layout:
+    """Survey the effects by one pass, or by two if more than one effect has very many levels."""
+    survey = _survey(dataset, family, effects, [SURVEYED_LEVELS] * len(effects), tabulated_levels(cov_type))
+    order = np.argsort([-census.count for census in survey.censuses], kind="stable").tolist()
+    if any(survey.censuses[e].index is None for e in order[1:]):
+        limits = [0 if e == order[0] else MAX_SHARED_LEVELS for e in range(len(effects))]
+        _require_room(effects, order, [census.count for census in survey.censuses])
+        survey = _survey(dataset, family, effects, limits, few_levels=0)
+    has_local = survey.tabulation is None
+    all_levels = sum(census.count for census in survey.censuses)
+    record_effects_plan(effect_label(effects[order[0]]), all_levels, cov_type, is_shuffled=has_local)
+    indices = [survey.censuses[e].index for e in order]
+    if has_local:
+        indices[0] = survey.censuses[order[0]].heavy()
+    known = [index for index in indices if index is not None]
+    if len(known) < len(indices):
+        raise _too_many_levels(effects, order)
+    levels = Levels([effects[e] for e in order], known, has_local)
+
+    assert survey.origin is not None, "a scan refuses a table without rows"
+    size = int(levels.starts[-1])
+    rows = chunks_of(dataset, dense=True).converted(functools.partial(levels.rows_of, family, survey.origin, cluster))
+    sieve = Sieve(family, levels.effects[0] if has_local else None, np.zeros(size, np.int8))
+    if has_local:
+        return Layout(levels, survey.origin, Buckets(rows, levels.effects[0], dataset.design.width), sieve, None)
+    codes = [np.arange(size)[levels.spans()[order.index(e)]] for e in range(len(effects))]
+    return Layout(levels, survey.origin, rows, sieve, survey.renumbered(codes, size))
+
+
+@purpose("count the effects' levels, and tabulate them while they are few")
+def _survey(dataset: Dataset, family: Family, effects: list[Key], limits: list[int], few_levels: int) -> Survey:
+    width = dataset.design.width
+    plans = [CensusPlan(key, limit, bucket_rows(width)) for key, limit in zip(effects, limits)]
+    nbytes = _BYTES_PER_KEY * sum(limits) + Tabulation.nbytes(few_levels, width)
+    return dataset.scan(functools.partial(Survey, family, plans, few_levels), nbytes, dense=True)
+
+
+def _require_room(effects: list[Key], order: list[int], counts: list[int]) -> None:
+    if sum(counts[e] for e in order[1:]) > MAX_SHARED_LEVELS:
+        raise _too_many_levels(effects, order)
+
+
+def _too_many_levels(effects: list[Key], order: list[int]) -> SubdataError:
+    largest, second = (effect_label(effects[e]) for e in order[:2])
+    return SubdataError(
+        f"Only the largest effect, {largest!r}, may have any number of levels. The others have more than "
+        f"{MAX_SHARED_LEVELS:,} together. Merge levels of {second!r}, or leave it out."
+    )
+
+
+def panel_rows(chunk: Chunk, family: Family, origin: np.ndarray, codes: np.ndarray, keys: list[str]) -> KeyedRows:
+    """About the origin. A linear model's offset is taken off its response."""
+    rows = chunk.rows
+    y, offset = (rows.less_offset(rows.y), None) if family.is_linear else (rows.y, rows.offset)
+    values = rows.x.in_row_order(origin, y)
+    return KeyedRows(values, codes, chunk.keys(keys), rows.weight, offset, rows.frequency, rows.position)
+
+
+class Survey:
+    """In its ``tabulation``, level i of effect e has the code ``i * effects + e``, so that each effect can grow."""
+
+    def __init__(self, family: Family, plans: list[CensusPlan], few_levels: int) -> None:
+        self._family = family
+        self._columns = list(dict.fromkeys(name for plan in plans for name in plan.key))
+        self._few_levels = few_levels
+        self.censuses = list(map(Census, plans))
+        self.origin: np.ndarray | None = None
+        self.tabulation: Tabulation | None = None
+
+    @property
+    def has_few_levels(self) -> bool:
+        are_known = all(census.index is not None for census in self.censuses)
+        return are_known and sum(census.count for census in self.censuses) <= self._few_levels
+
+    @property
+    def _size(self) -> int:
+        return len(self.censuses) * max(census.count for census in self.censuses)
+
+    def add(self, chunk: Chunk) -> None:
+        rows = chunk.rows
+        if self.origin is None:
+            y = rows.less_offset(rows.y) if self._family.is_linear else np.zeros(len(rows))
+            self.origin = nearby_origin(rows.x, y, rows.weight)
+        keys = chunk.keys(self._columns)
+        numbers = [census.add(keys, rows.position) for census in self.censuses]
+        if not self.has_few_levels:
+            self.tabulation = None
+            return
+        codes = np.array(numbers) * np.int32(len(numbers)) + np.arange(len(numbers), dtype=np.int32)[:, None]
+        sieve = Sieve(self._family, None, np.zeros(self._size, np.int8))
+        self._include(
+            Tabulation.of(sieve, None, True, panel_rows(chunk, self._family, self.origin, codes, self._columns))
+        )
+
+    def merge(self, other: Survey) -> None:
+        if other.origin is None:
+            return
+        self.origin = other.origin if self.origin is None else self.origin
+        numbers = [own.merge(theirs) for own, theirs in zip(self.censuses, other.censuses)]
+        if not self.has_few_levels or other.tabulation is None:
+            self.tabulation = None
+            return
+        codes = [np.asarray(each) * len(numbers) + e for e, each in enumerate(numbers)]
+        self._include(other.renumbered(codes, self._size).shifted(other.origin - self.origin))
+
+    def renumbered(self, codes: list[np.ndarray], size: int) -> Tabulation:
+        """Its tabulation, with these codes for each effect's levels."""
+        assert self.tabulation is not None
+        interleaved = np.full((len(self.tabulation.weights) // len(codes), len(codes)), -1)
+        for e, own in enumerate(codes):
+            interleaved[: len(own), e] = own
+        return self.tabulation.renumbered(interleaved.ravel(), size)
+
+    def _include(self, more: Tabulation) -> None:
+        if self.tabulation is not None:
+            known = len(self.tabulation.weights)
+            more.merge(
+                self.tabulation if known == self._size else self.tabulation.renumbered(np.arange(known), self._size)
+            )
+        self.tabulation = more

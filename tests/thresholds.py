@@ -1,0 +1,13 @@
+"""Overriding the sizes at which the code changes its plan, so that a small table reaches what a large one would."""
+
+import sys
+
+
+def override(patch, **values):
+    """Set each constant, named in lower case, in every module that has it."""
+    modules = [module for name, module in sys.modules.items() if name.startswith("spark_subdata.")]
+    for name, value in values.items():
+        holders = [module for module in modules if hasattr(module, name.upper())]
+        assert holders, f"no module has {name.upper()}"
+        for module in holders:
+            patch.setattr(module, name.upper(), value)

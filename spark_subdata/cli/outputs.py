@@ -10,7 +10,7 @@ import pyarrow as pa
 
 from ..errors import SubdataError, announce, as_list
 from ..results.fits.absorbed import AbsorbedFit
-from ..results.fits.subsample import SubsampleFit
+from ..results.fits.subdata import SubsampleFit
 from ..results.result import Result, report_page
 from ..results.storage.document import MODEL_FILE, to_json
 from ..sources.files.csv_output import csv_bytes

@@ -17,8 +17,7 @@ from ..kernels.linear.cholesky import Cholesky
 from ..kernels.linear.least_squares import least_squares, normal_equations
 from ..kernels.linear.moments import Moments, add_moments, with_rows
 from ..kernels.linear.predictor import LinearPredictor
-from ..kernels.matrix.base import ColumnSummary
-from ..kernels.matrix.column_stats import ColumnStats
+from ..kernels.matrix.base import ColumnStats, ColumnSummary
 from ..kernels.matrix.split import keeping
 from .newton import StartingPoint
 

@@ -1,4 +1,4 @@
-"""The stages' Params. One that is not set takes the default of the function that it is passed to."""
+"""The Params of the stages, each with a getter and a setter as MLlib has them."""
 
 from __future__ import annotations
 
@@ -23,7 +23,6 @@ from ..methods.glm.fit import glm
 from ..methods.penalized.fit import penalized
 from ..methods.subdata.iboss import iboss
 from ..methods.subdata.optimal.fit import subsample
-from .accessors import add_accessors
 
 _TEXT = TypeConverters.toString
 _WHOLE = TypeConverters.toInt
@@ -39,6 +38,27 @@ _ARGUMENTS = {
     "pilotSize": "pilot_size",
     "numFolds": "folds",
 }
+
+
+def add_accessors(stage: type) -> None:
+    """Those that it lacks. A getter gives the default of a Param that is not set."""
+    for name in dir(stage):
+        param = getattr(stage, name, None)
+        if isinstance(param, Param):
+            suffix = name[0].upper() + name[1:]
+            for verb, method in (("get", _getter(name)), ("set", _setter(name))):
+                if not hasattr(stage, verb + suffix):
+                    method.__name__ = verb + suffix
+                    method.__doc__ = f"{verb.title()} {name}: {param.doc}."
+                    setattr(stage, verb + suffix, method)
+
+
+def _getter(name: str) -> Callable[..., Any]:
+    return lambda self: self._value_or_default(name)
+
+
+def _setter(name: str) -> Callable[..., Any]:
+    return lambda self, value: self._set(**{name: value})
 
 
 def _param(name: str, doc: str, convert: Callable[[Any], Any]) -> Param[Any]:

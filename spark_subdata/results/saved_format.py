@@ -18,8 +18,7 @@ from .fits.jackknife import GroupEstimates, JackknifeResult
 from .fits.penalized import PathSummary, PenalizedFit
 from .fits.regression import Fit
 from .fits.score_test import ScoreTest
-from .fits.subdata import SubdataFit
-from .fits.subsample import SubsampleFit
+from .fits.subdata import SubdataFit, SubsampleFit
 from .storage.codec import SavedRecord, register
 
 

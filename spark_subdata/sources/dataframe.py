@@ -21,7 +21,7 @@ from ..design.columns.marks import SPARK_SCHEMA
 from ..design.columns.tables import arrow_field, travels_as_text
 from ..engine.progress import current_call
 from ..engine.runners.base import Record, Stage, Task
-from ..engine.runners.batch_limit import bounded_batches
+from ..engine.runners.session import bounded_batches
 from ..engine.runners.spark import SparkRunner, SparkStage, explained_failure
 from ..engine.runners.stored import RecoverableStage, recovering
 from ..engine.runners.worker import RECORD_COLUMNS, RECORD_SCHEMA, run_task

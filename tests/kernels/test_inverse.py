@@ -1,8 +1,8 @@
 import numpy as np
 
 from spark_subdata.kernels.inverse.dantzig import dantzig
-from spark_subdata.kernels.inverse.lasso import GramRows
 from spark_subdata.kernels.inverse.min_variance import min_variance_directions
+from spark_subdata.kernels.inverse.nodewise import GramRows
 from tests.methods.debiased.reference import whole_dantzig
 from tests.tables import sparse_frame, standardized
 

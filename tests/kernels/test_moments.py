@@ -4,7 +4,7 @@ import pytest
 from spark_subdata.kernels.linear.cholesky import Cholesky
 from spark_subdata.kernels.linear.least_squares import least_squares
 from spark_subdata.kernels.linear.moments import Moments, sum_moments
-from spark_subdata.kernels.matrix.column_stats import ColumnStats
+from spark_subdata.kernels.matrix.base import ColumnStats
 from spark_subdata.kernels.matrix.dense import DenseMatrix
 
 

@@ -9,11 +9,10 @@ import spark_subdata as sd
 from spark_subdata.design.encoding.rows import Rows
 from spark_subdata.kernels.hashing import Stream, row_bucket
 from spark_subdata.kernels.matrix.dense import DenseMatrix
-from spark_subdata.methods.debiased.combination import combine_estimates
-from spark_subdata.methods.debiased.estimates import Debiasing, debias_pilot
+from spark_subdata.methods.debiased.estimates import Debiasing, combine_estimates, debias_pilot
 from spark_subdata.methods.debiased.pilot import start_pilot
 from spark_subdata.methods.debiased.pilot_fit import PilotSettings
-from spark_subdata.methods.debiased.scores import combine_scores, score_pilot
+from spark_subdata.methods.debiased.score_test import combine_scores, score_pilot
 
 CRITICAL = 1.959964
 

@@ -13,8 +13,7 @@ from ..columns.kinds import Kind, matching_names
 from ..columns.marks import in_the_dot
 from ..columns.tally import Tally
 from .expressions import Expression, combined
-from .spelling import idle_removals, in_python, lost_power, sides
-from .variables import PLACEHOLDER, Names, Variable, column_variable, quote
+from .variables import PLACEHOLDER, Names, Variable, column_variable, idle_removals, in_python, lost_power, quote, sides
 
 # The first bar outside quotes.
 ABSORBING_BAR = re.compile(r"""(?P<terms>(?:`[^`]*`|'[^']*'|"[^"]*"|[^|`'"])*+)\|(?P<effects>.*)""", re.DOTALL)

@@ -13,7 +13,6 @@ from ..columns.kinds import Kind, is_binary, is_text, kind_of, own_name, value_t
 from ..columns.marks import char_length, collation_of, declared_levels, entry_names
 from .curves import CURVES, Curve, curve_from_call
 from .expressions import Expression, column_expression, from_syntax
-from .spelling import in_python
 
 _TOKEN = re.compile(
     r"""`(?P<quoted>(?:[^`]|``)*)`
@@ -25,6 +24,13 @@ _TOKEN = re.compile(
 )
 PLACEHOLDER = re.compile(r"_sd\d+_")
 _CONSTANTS = {"True": "True", "TRUE": "True", "False": "False", "FALSE": "False"}
+
+_STRING = re.compile(r"""('[^']*'|"[^"]*")""")
+_ATOM = r"[\w.]*\w"
+_POWER = re.compile(rf"(?P<base>{_ATOM}|\(\s*{_ATOM}\s*\))\s*(\^|\*\*)\s*[\w.]*")
+_PRODUCT = re.compile(rf"(?P<left>{_ATOM})\s*[*:]\s*(?=(?P<right>{_ATOM}))")
+_REMOVAL = re.compile(rf"-\s*(?P<atom>(?!\d){_ATOM})\s*(?=[-+)]|$)")
+_DOT = re.compile(r"(?<![\w.])\.(?![\w.])")
 
 
 @dataclass(frozen=True)
@@ -153,3 +159,55 @@ class Names:
         if column.kind is Kind.VECTOR:
             raise SubdataError(f"{label!r} cannot treat a vector column as categorical. Remove C().")
         return Variable(label, column.expression, Kind.CATEGORY, reference, declared=column.declared)
+
+
+def outline(text: str) -> str:
+    """Of the same length, with every string and every call's arguments blanked out, so that only the algebra shows."""
+    characters = list(_STRING.sub(lambda found: "_" * len(found[0]), text))
+    depth = 0
+    for i, character in enumerate(characters):
+        opens_call = character == "{" or (character == "(" and re.search(r"\w\s*$", text[max(i - 8, 0) : i]))
+        if depth or opens_call:
+            depth += (character in "({") - (character in ")}")
+            characters[i] = "_"
+    return "".join(characters)
+
+
+def in_python(text: str, is_arithmetic: bool = False) -> str:
+    """With R's ``^`` and ``as.factor`` as Python would parse them. Outside a call, ``^`` is a formula's own."""
+    masked = _STRING.sub(lambda found: "_" * len(found[0]), text)
+    algebra = outline(text)
+    powers = {i for i, character in enumerate(masked) if character == "^" and (is_arithmetic or algebra[i] != "^")}
+    pieces = _STRING.split("".join("**" if i in powers else character for i, character in enumerate(text)))
+    pieces[::2] = [re.sub(r"\bas\.factor\b", "factor", piece) for piece in pieces[::2]]
+    return "".join(pieces)
+
+
+def lost_power(terms: str) -> str | None:
+    """A variable's power, or its product with itself, which the algebra reduces to the variable."""
+    algebra = outline(terms)
+    if power := _POWER.search(algebra):
+        return terms[slice(*power.span())]
+    for product in _PRODUCT.finditer(algebra):
+        left, right = (terms[slice(*product.span(side))] for side in ("left", "right"))
+        if left == right:
+            return f"{left} * {right}"
+    return None
+
+
+def idle_removals(terms: str) -> list[str]:
+    """The variables that follow a minus, and are nowhere else."""
+    algebra = outline(terms)
+    if _DOT.search(algebra):
+        return []
+    atoms = [terms[slice(*atom.span())] for atom in re.finditer(_ATOM, algebra)]
+    removed = [terms[slice(*removal.span("atom"))] for removal in _REMOVAL.finditer(algebra)]
+    return [atom for atom in removed if atoms.count(atom) == 1]
+
+
+def sides(text: str, shown: str) -> tuple[str, str]:
+    at = outline(text).find("~")
+    left, right = text[:at], text[at + 1 :]
+    if at < 0 or not (left.strip() and right.strip()):
+        raise SubdataError(f"The formula {shown!r} needs two sides. Write it as 'y ~ x1 + x2'.")
+    return left, right

@@ -14,7 +14,7 @@ import pyarrow as pa
 
 from ...errors import INPUT_CHANGED, SubdataError
 from .base import Groups, Record, Stage, Task
-from .batch_limit import bounded_batches
+from .session import bounded_batches
 from .stored import RecoverableGroups, release, stored
 from .worker import FAILED_KEY, RECORD_COLUMNS, convert_values, from_rows, run_groups, run_jobs
 

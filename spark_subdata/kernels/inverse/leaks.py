@@ -5,8 +5,7 @@ import math
 import numpy as np
 from scipy import linalg
 
-from .lasso import GramRows
-from .nodewise import nodewise_residuals
+from .nodewise import GramRows, nodewise_residuals
 
 # The chosen terms that are checked. If their directions leak, others' do too.
 _MAX_PROBES = 20

@@ -3,8 +3,7 @@
 import numpy as np
 
 from ..jit import vector_kernel
-from .lasso import LASSO_TOLERANCE, GramRows, SparseSolution, fitted_values, solve_lassos
-from .nodewise import Directions
+from .nodewise import LASSO_TOLERANCE, Directions, GramRows, SparseSolution, fitted_values, solve_lassos
 
 # An infeasible bound grows by this factor at a time.
 _LOOSENING = 1.25

@@ -1,6 +1,7 @@
-"""Solving symmetric systems, dropping collinear columns as R does: the later one goes."""
+"""Solving symmetric systems, and finding collinear columns. As in R, the later of two such columns goes."""
 
 import copy
+from collections.abc import Callable
 from typing import Self
 
 import numpy as np
@@ -10,6 +11,13 @@ from scipy import linalg
 COLLINEAR = 1e-11
 # Added to a unit diagonal, so that a plain solver never meets an exactly singular matrix.
 SINGULARITY_GUARD = 1e-12
+
+_MAX_FACTORED_COLUMNS = 4_000
+# An earlier column with a smaller coefficient takes no part in a collinear one.
+_NEGLIGIBLE_COEFFICIENT = 1e-6
+# Two columns are twins if this many random projections of them agree to this many decimals.
+_PROJECTIONS = 3
+_DECIMALS = 7
 
 
 class Cholesky:
@@ -71,3 +79,38 @@ def _factor_column_by_column(matrix: np.ndarray, negligible: np.ndarray) -> tupl
             kept[j] = True
             rank += 1
     return kept, lower[kept, :rank]
+
+
+def collinear_columns(columns: np.ndarray) -> dict[int, np.ndarray]:
+    """Each collinear row of ``columns``, with the earlier ones that it is made of. Rows of zeros are passed over.
+
+    With few observations any column is a mix of others, so then only a multiple of a single one counts.
+    """
+    size, n = columns.shape
+    if is_factored(size, n):
+        return combinations_in(columns @ columns.T)
+    return twins_by_projection(lambda directions: columns @ directions, n)
+
+
+def is_factored(size: int, observations: int) -> bool:
+    """Whether any combination counts, and not only twins."""
+    return observations >= 2 * size and size <= _MAX_FACTORED_COLUMNS
+
+
+def combinations_in(gram: np.ndarray) -> dict[int, np.ndarray]:
+    """The same from the Gram matrix of standardised columns."""
+    cholesky = Cholesky(gram)
+    dropped = np.flatnonzero(~cholesky.kept & (np.diag(gram) > 0))
+    return {int(j): np.flatnonzero(np.abs(cholesky.solve(gram[j])) > _NEGLIGIBLE_COEFFICIENT) for j in dropped}
+
+
+def twins_by_projection(project: Callable[[np.ndarray], np.ndarray], observations: int) -> dict[int, np.ndarray]:
+    """``project`` multiplies the standardised columns by some directions."""
+    if observations <= _PROJECTIONS:
+        return {}
+    projections = project(np.random.default_rng(0).standard_normal((observations, _PROJECTIONS)))
+    nonzero = np.flatnonzero(projections.any(axis=1))
+    signatures = np.round(np.abs(projections[nonzero]), _DECIMALS)
+    _, first, group = np.unique(signatures, axis=0, return_index=True, return_inverse=True)
+    earliest = nonzero[first[group.ravel()]]
+    return {int(j): np.array([twin]) for j, twin in zip(nonzero, earliest) if j != twin}

@@ -9,8 +9,7 @@ import numpy as np
 from ..families.base import Family
 from ..jit import contiguous, kernel
 from ..likelihood.observations import Observations
-from ..linear.cholesky import COLLINEAR
-from ..linear.collinearity import collinear_columns
+from ..linear.cholesky import COLLINEAR, collinear_columns
 from .base import Evaluation, Loss, Standardization, inverse_spreads
 
 _TILE_BYTES = 1 << 20

@@ -9,8 +9,7 @@ import numpy as np
 
 from ..families.base import Family
 from ..likelihood.observations import Observations
-from ..linear.cholesky import COLLINEAR
-from ..linear.collinearity import combinations_in, is_factored, twins_by_projection
+from ..linear.cholesky import COLLINEAR, combinations_in, is_factored, twins_by_projection
 from ..matrix.split import SplitMatrix
 from .base import Standardization, inverse_spreads
 from .rows import RowLoss

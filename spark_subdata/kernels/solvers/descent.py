@@ -4,7 +4,7 @@ import numpy as np
 
 from ..jit import kernel
 from ..linear.gradients import subtract_scaled
-from ..penalties.shape import Shape, minimize_coordinate, penalty_cost, violation
+from .penalties import Shape, minimize_coordinate, penalty_cost, violation
 
 # Anderson acceleration mixes this many sweeps, with this ridge on their system.
 _HISTORY = 5

@@ -6,9 +6,8 @@ import numpy as np
 
 from ..linear.cholesky import SINGULARITY_GUARD
 from ..losses.base import Loss
-from ..penalties.catalogue import Lasso, Penalty
-from ..penalties.shape import Shape, costs_and_violations
 from .descent import descend
+from .penalties import Lasso, Penalty, Shape, costs_and_violations
 
 # A fit that needs more is reported as not converged.
 DESCENT_SWEEPS = 5_000

@@ -5,10 +5,9 @@ from functools import cached_property
 
 import numpy as np
 
-from ...kernels.inverse.lasso import GramRows
 from ...kernels.inverse.leaks import clear_of_support
 from ...kernels.inverse.min_variance import min_variance_directions
-from ...kernels.inverse.nodewise import Directions, nodewise_residuals
+from ...kernels.inverse.nodewise import Directions, GramRows, nodewise_residuals
 from .pilot import Pilot
 
 # The default second bound of (3.5) is the block's rows to this power.

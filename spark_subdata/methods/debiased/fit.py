@@ -27,8 +27,7 @@ from ...results.fits.debiased import ADJUSTMENTS, DebiasedFit
 from ...results.fits.regression import Fit
 from ...sources.routes import Data
 from . import tall
-from .combination import combine_estimates, intercept_error
-from .estimates import Debiasing, LocalEstimates, debias_block, debias_tall
+from .estimates import Debiasing, LocalEstimates, combine_estimates, debias_block, debias_tall, intercept_error
 from .pilot_fit import PilotSettings
 from .reports import bias_doubts, estimate_sparsity, pilot_doubts, projection_notes, usable_blocks
 

@@ -12,13 +12,12 @@ from ...errors import check_choice, check_number
 from ...estimation.likelihood import LikelihoodFit, fit_rows
 from ...kernels.families.base import Family
 from ...kernels.families.catalogue import SPARSE_FAMILIES, make_family
-from ...kernels.likelihood.observations import Observations, Totals
+from ...kernels.likelihood.observations import MIN_INFORMATION, Observations, Totals
 from ...kernels.losses.rows import RowLoss
 from ...kernels.matrix.views import ColumnViews
-from ...kernels.penalties.catalogue import Lasso, make_penalty
 from ...kernels.solvers.path import PathSolver
+from ...kernels.solvers.penalties import Lasso, make_penalty
 from ...kernels.solvers.tuning import walk_to
-from .forward import passed_over
 
 _TOLERANCE = 1e-7
 # The noise is estimated again until it falls by less than this, but never below this share of its first estimate.
@@ -26,6 +25,14 @@ _MAX_NOISE_ROUNDS = 15
 _SETTLED_NOISE = 0.97
 _MIN_NOISE = 1e-5
 _MIN_VARIANCE = 1e-100
+
+# Above the 2 log d that the largest squared statistic of noise reaches.
+_MARGIN = 2.0
+# A term with less of its information left by the others is collinear with them.
+_MIN_OWN_INFORMATION = 1e-10
+_MAX_ADDED = 20
+# Below this share of the response's, the residuals' sum of squares is rounding.
+_ROUNDING = 1e-12
 
 
 @dataclass(frozen=True)
@@ -170,3 +177,35 @@ def _needed_slopes(fit: LikelihoodFit, bound: float) -> np.ndarray:
         cov = cov - np.outer(on_weakest, cov[weakest])
         is_left[weakest] = False
     return np.flatnonzero(is_left)
+
+
+def passed_over(loss: RowLoss, beta: np.ndarray, intercept: bool, noise_bound: float) -> list[int]:
+    """Forward selection from the fit ``beta``, on the likelihood's expansion there."""
+    found = loss.family.derivatives(loss.y, loss.eta(beta[None])[0])
+    information = np.maximum(found.expected * loss.weight, MIN_INFORMATION)
+    root = np.sqrt(information)
+    residual = found.score * loss.weight / root
+    chosen = np.flatnonzero(np.append(intercept, beta[1:]))
+    basis = np.linalg.qr((loss.columns[chosen] * root).T)[0].T
+    whole = np.einsum("ij,ij,j->i", loss.columns, loss.columns, information)
+    own = whole - np.square(loss.columns @ (basis * root).T).sum(axis=1)
+
+    added: list[int] = []
+    while len(added) < _MAX_ADDED and len(basis) < len(root) / 2:
+        rss = residual @ residual
+        scale = rss / (len(root) - len(basis))
+        is_candidate = own > _MIN_OWN_INFORMATION * whole
+        is_candidate[0] = False
+        squares = np.divide((loss.columns @ (root * residual)) ** 2, own, out=np.zeros(len(own)), where=is_candidate)
+        best = int(np.argmax(squares))
+        bound = (noise_bound + _MARGIN) * (scale if loss.family.has_free_scale else max(scale, 1.0))
+        if squares[best] <= bound or rss <= _ROUNDING * information @ loss.y**2:
+            break
+        new = loss.columns[best] * root
+        new -= (basis @ new) @ basis
+        new /= np.linalg.norm(new)
+        residual -= (residual @ new) * new
+        own -= (loss.columns @ (new * root)) ** 2
+        basis = np.vstack([basis, new])
+        added.append(best)
+    return added

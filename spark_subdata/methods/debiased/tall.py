@@ -21,8 +21,7 @@ from ...estimation.model import Model
 from ...estimation.passes import OverDataset
 from ...estimation.plan import EXPANDED_BLOCK_VALUES, FOLD_GRAM_BYTES, plan_first_pass, record_declined, record_plan
 from ...estimation.warm_start import WarmStart
-from ...kernels.linear.cholesky import COLLINEAR, Cholesky
-from ...kernels.linear.collinearity import combinations_in
+from ...kernels.linear.cholesky import COLLINEAR, Cholesky, combinations_in
 from ...kernels.linear.moments import Moments
 from ...kernels.linear.predictor import LinearPredictor
 from ...kernels.losses.base import Standardization

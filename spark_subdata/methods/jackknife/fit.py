@@ -8,10 +8,9 @@ from ...estimation.facts import run_facts
 from ...kernels.resampling.jackknife import Statistic
 from ...results.fits.jackknife import JackknifeResult
 from ...sources.routes import Data
-from .checks import pooled_doubts, precision_doubts, small_group_doubts
+from .checks import pooled_doubts, precision_doubts, small_group_doubts, treat_shares_exactly, withhold_zero_errors
 from .draws import estimate_from_draws
 from .every_row import estimate_from_every_row
-from .no_spread import treat_shares_exactly, withhold_zero_errors
 from .request import Request
 
 

@@ -25,8 +25,7 @@ from ...estimation.plan import (
 from ...estimation.warm_start import WarmStart
 from ...kernels.linear.moments import Moments
 from ...results.fits.penalized import PathSummary
-from .from_moments import FoldMoments, fit_from_moments
-from .from_rows import fit_from_rows
+from .block_fit import FoldMoments, fit_from_moments, fit_from_rows
 from .local_fit import Folds, LocalFit, Problem
 from .tall import fit_tall, is_large
 

@@ -16,14 +16,14 @@ from ...estimation.facts import fit_facts
 from ...estimation.model import MAX_DENSE_TERMS, parse_model
 from ...estimation.passes import OverDataset
 from ...kernels.families.catalogue import SPARSE_FAMILIES, make_family
-from ...kernels.penalties.catalogue import make_penalty
+from ...kernels.solvers.penalties import make_penalty
 from ...kernels.solvers.tuning import CROSS_VALIDATION_RULES, RULES
 from ...results.fits.penalized import PenalizedFit
 from ...sources.routes import Data
 from .blocks import LocalFits, bind, fit_locally
 from .local_fit import Folds, Problem
 from .refit import Inference, refitted_estimates
-from .shrunken import shrunken_estimates
+from .selected import shrunken_estimates
 from .vote import Ballot, count_votes, false_selection_bound
 
 _MAX_FOLDS = 100

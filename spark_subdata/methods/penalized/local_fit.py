@@ -16,8 +16,8 @@ from ...kernels.likelihood.observations import Totals
 from ...kernels.linear.moments import Moments
 from ...kernels.linear.predictor import LinearPredictor
 from ...kernels.losses.base import Loss
-from ...kernels.penalties.catalogue import Penalty
 from ...kernels.solvers.path import PathSolver
+from ...kernels.solvers.penalties import Penalty
 from ...kernels.solvers.tuning import is_saturated, lambda_grid, polish, trace_path, walk_to
 from ...results.fits.penalized import PathSummary
 

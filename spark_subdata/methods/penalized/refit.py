@@ -1,4 +1,4 @@
-"""The refit without penalty: completing the selection, and then choosing the covariance."""
+"""The refit without penalty: completing what the selection left out, and then choosing the covariance."""
 
 from __future__ import annotations
 
@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
+from scipy import special
 
 from ...design.encoding.encoder import Half
 from ...design.encoding.rows import Rows
@@ -13,23 +14,29 @@ from ...design.encoding.terms import Design
 from ...engine.dataset import Dataset
 from ...errors import SubdataError, check_choice, listing
 from ...estimation.audit import audit_fit
+from ...estimation.checks import DOUBT_LEVEL
 from ...estimation.covariance import CovarianceType, leverage_notes
 from ...estimation.likelihood import LikelihoodFit, fit_dataset, linear_fit, with_covariance
 from ...estimation.model import MAX_DENSE_TERMS
 from ...estimation.passes import OverDataset
 from ...estimation.plan import record_plan
 from ...kernels.likelihood.observations import Totals
+from ...kernels.linear.cholesky import Cholesky
 from .agreement import COMPARED_RUNNERS_UP, affordable_blocks, agreement_doubts, compared_columns, may_disagree
 from .block_moments import BlockMoments, kept_block_moments, scan_block_moments
 from .blocks import LocalFits
 from .local_fit import Problem
-from .omissions import wanted_terms, with_whole_factors
 from .selected import SelectedEstimates
 from .vote import Ballot
 
 # The runners-up that are tested where moments are at hand. Otherwise each widens a pass, and they are fewer.
 _RUNNERS_UP_FROM_MOMENTS = 500
 _MAX_REFITS = 4
+
+# A term with less of its information left by the others is collinear with them.
+_MIN_OWN_INFORMATION = 1e-9
+# Where the residuals are rounding, they want nothing.
+_ROUNDING = 1e-12
 
 
 @dataclass(frozen=True)
@@ -184,3 +191,47 @@ def _omission_doubts(design: Design, ballot: Ballot, refit: _Refit, asked: Infer
             "unpenalized=."
         )
     return doubts
+
+
+def with_whole_factors(design: Design, columns: np.ndarray, dropped: np.ndarray) -> np.ndarray:
+    """The columns, with every level of each factor that has one among them.
+
+    A level that is left out joins the reference level, which changes what all the others' contrasts mean.
+    """
+    is_in = np.isin(np.arange(design.width), columns)
+    for term, span in design.spans:
+        if is_in[span].any() and any(part.levels is not None for part in term):
+            is_in[span] |= ~dropped[span]
+    return np.flatnonzero(is_in)
+
+
+def wanted_terms(refit: LikelihoodFit, held: int, candidates: int) -> dict[int, float]:
+    """Forward selection by score tests among the refit's last columns, which it held at zero.
+
+    Returns each one's place among those, and its p-value corrected for all the candidates.
+    """
+    optimum = refit.optimum
+    if not held or optimum.deviance <= _ROUNDING * refit.null_deviance:
+        return {}
+    last = slice(len(optimum.kept) - held, None)
+    information = optimum.sums.expected
+    gradient = optimum.sums.gradient
+    on_the_others = Cholesky(information, among=optimum.kept).solve(information[:, last])
+    scores = gradient[last] - gradient @ on_the_others
+    own_information = information[last, last] - information[last] @ on_the_others
+    negligible = _MIN_OWN_INFORMATION * np.diag(information)[last]
+    scale = refit.estimator.cautious_scale
+
+    wanted: dict[int, float] = {}
+    while len(wanted) < min(held, refit.residual_df - 1):
+        variances = np.diag(own_information)
+        squares = np.divide(scores**2, variances, out=np.zeros(held), where=variances > negligible)
+        best = int(np.argmax(squares))
+        p_value = candidates * float(special.chdtrc(1, squares[best] / scale))
+        if not p_value < DOUBT_LEVEL:
+            break
+        wanted[best] = p_value
+        on_best = own_information[best] / variances[best]
+        scores = scores - on_best * scores[best]
+        own_information = own_information - np.outer(on_best, own_information[best])
+    return wanted

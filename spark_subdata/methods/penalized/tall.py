@@ -24,8 +24,8 @@ from ...kernels.linear.predictor import LinearPredictor
 from ...kernels.losses.base import Standardization, inverse_spreads
 from ...kernels.losses.gram import GramLoss
 from ...kernels.losses.sparse_rows import row_loss
-from ...kernels.penalties.shape import costs_and_violations
 from ...kernels.solvers.path import PathSolver
+from ...kernels.solvers.penalties import costs_and_violations
 from ...kernels.solvers.tuning import polish
 from .expansions import EventsAndSample, FoldExpansions
 from .local_fit import NO_FOLDS, BlockColumns, Folds, LocalFit, Pooled, Problem, Tuned, tune

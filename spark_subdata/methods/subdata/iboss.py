@@ -23,7 +23,7 @@ from ...estimation.covariance import CovarianceType, leverage_notes
 from ...estimation.facts import fit_facts
 from ...estimation.model import check_dense_width
 from ...estimation.plan import record_plan
-from ...kernels.matrix.column_stats import ColumnStats
+from ...kernels.matrix.base import ColumnStats
 from ...kernels.matrix.dense import DenseMatrix
 from ...results.fits.subdata import SubdataFit, WholeRows
 from ...sources.routes import Data, as_source
@@ -32,8 +32,7 @@ from .lack_of_fit import lack_of_fit_doubts, lack_of_fit_p_value
 from .least_squares import SelectedFit, d_efficiency, require_residual_df, through_the_means
 from .plan import SelectionPlan, plan_selection
 from .request import SelectionRequest
-from .selected_rows import RowSeeds, SelectedRows, Selector
-from .whole_rows import when_needed, whole_rows
+from .selected_rows import RowSeeds, SelectedRows, Selector, when_needed, whole_rows
 
 # However wide the table, the uniform sample that checks the fit has this many rows per term.
 _MIN_CHECK_ROWS_PER_TERM = 2

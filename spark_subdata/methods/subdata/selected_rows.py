@@ -1,8 +1,8 @@
-"""The rows that a selector holds, and what every selector offers."""
+"""Selected rows: as a selector holds them, and whole, with the columns that the fit did not read."""
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Protocol, Self
 
@@ -12,9 +12,12 @@ import pyarrow as pa
 from ...design.columns.categories import take_decoded
 from ...design.columns.identities import key_identities
 from ...design.encoding.rows import Chunk, Rows
+from ...engine.source import Source, append_columns
+from ...errors import announce
 from ...kernels.hashing import Stream, row_hash
 from ...kernels.matrix.base import Matrix
 from ...kernels.matrix.split import stack_matrices
+from ...results.fits.subdata import WholeRows
 
 
 @dataclass
@@ -77,3 +80,41 @@ class Selector(Protocol):
 
     def selected(self) -> SelectedRows | None:
         """The rows now chosen, or None if it has seen none."""
+
+
+def when_needed(source: Source, fetch: Callable[[], WholeRows]) -> Callable[[], WholeRows]:
+    """Put off fetching the rows, unless they are in memory, where the user could change them meanwhile."""
+    if source.route != "memory" or not source.may_change_unseen:
+        return fetch
+    rows = fetch()
+    return lambda: rows
+
+
+def whole_rows(
+    source: Source,
+    fitted: SelectedRows,
+    read_again: Callable[[], SelectedRows | None],
+    weights_of: Callable[[SelectedRows], np.ndarray | None],
+) -> WholeRows:
+    """In table order, with any weights in a last column."""
+    selected = fitted
+    if not set(source.carried_columns) <= set(fitted.table.column_names):
+        again = read_again()
+        if again and np.array_equal(_sorted_values(again.rows), _sorted_values(fitted.rows)):
+            selected = again
+        else:
+            announce(["The table's order is not repeatable, so the subdata has only the fitted columns. Pass key=."])
+    order = np.argsort(selected.rows.position, kind="stable")
+    names = [name for name in source.schema.names if name in selected.table.column_names]
+    table = selected.table.select(names).take(order)
+    weight_column = "weight"
+    while weight_column in source.schema.names:
+        weight_column += "_"
+    weights = weights_of(selected)
+    extra = {} if weights is None else {weight_column: weights[order]}
+    positions = selected.rows.position[order]
+    return WholeRows(append_columns(source.complete(table, positions), extra), source.deliver(table, positions, extra))
+
+
+def _sorted_values(rows: Rows) -> np.ndarray:
+    return np.sort(np.column_stack([rows.x.to_array(), rows.y]), axis=0)

@@ -1,4 +1,4 @@
-"""A split-and-conquer fit."""
+"""A penalised fit, and p-values that allow for its selection."""
 
 from __future__ import annotations
 
@@ -13,8 +13,7 @@ import pandas as pd
 from ...kernels.solvers.tuning import LambdaPath
 from ...sources.routes import Data
 from ..display import plots
-from ..inference import INTERVAL_COLUMNS, WaldTest
-from ..selection import SelectionAdjustment
+from ..inference import INTERVAL_COLUMNS, WaldTest, critical_value, two_sided_p
 from .regression import Fit
 
 _TERMS_KEPT = 30
@@ -23,6 +22,11 @@ _INFERENCE_NOTES = {
     "split": "The terms were selected on half of the rows, and refitted without penalty on the other half.",
     "assumed": "The selected terms are refitted without penalty. The intervals assume that selection.",
 }
+
+# How fast c falls with |t|. Below 1, the accepted values form an interval.
+_RAMP = 0.5
+# Far from zero, an interval is at most this many times as wide as one that ignores the selection.
+_MAX_WIDENING = 1.8
 
 
 @dataclass
@@ -163,3 +167,32 @@ class PenalizedFit(Fit):
         if self.refitted:
             return [_INFERENCE_NOTES[self.inference]]
         return ["The estimates are shrunken, so they have no standard errors. Pass refit=True for those."]
+
+
+@dataclass(frozen=True)
+class SelectionAdjustment:
+    candidates: int
+    selected: int
+    df: float | None
+
+    def margins(self, statistic: np.ndarray, level: float) -> tuple[np.ndarray, np.ndarray]:
+        """How far the interval reaches below and above each estimate, in standard errors."""
+        alpha = 1 - level
+        at_zero = critical_value(1 - alpha / self.candidates, self.df)
+        false_coverage = critical_value(1 - alpha * self.selected / self.candidates, self.df)
+        far_out = min(false_coverage, _MAX_WIDENING * critical_value(level, self.df))
+
+        def reach_down(z: np.ndarray) -> np.ndarray:
+            # The solution of margin = at_zero - _RAMP * |z - margin|, on whichever side of zero it ends.
+            on_ramp = np.minimum((at_zero - _RAMP * z) / (1 - _RAMP), (at_zero + _RAMP * z) / (1 + _RAMP))
+            return np.maximum(on_ramp, far_out)
+
+        return reach_down(statistic), reach_down(-statistic)
+
+    def p_value(self, gap: np.ndarray, null: float = 0.0) -> np.ndarray:
+        """Of a ``null`` value that the estimate exceeds by ``gap``, both in standard errors."""
+        gap = np.abs(gap)
+        on_ramp = self.candidates * two_sided_p(gap + _RAMP * abs(null), self.df)
+        false_coverage = two_sided_p(gap, self.df) * self.candidates / self.selected
+        far_out = np.minimum(false_coverage, two_sided_p(gap / _MAX_WIDENING, self.df))
+        return np.minimum(np.maximum(on_ramp, far_out), 1.0)

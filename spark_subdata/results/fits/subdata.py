@@ -1,4 +1,4 @@
-"""A least-squares fit on selected rows."""
+"""Fits on selected rows: least squares on subdata, and a fit on an optimal subsample."""
 
 from __future__ import annotations
 
@@ -8,10 +8,13 @@ from functools import cached_property
 from typing import Any, NamedTuple, Self
 
 import numpy as np
+import pandas as pd
 import pyarrow as pa
 
 from ...design.columns.tables import UserFrame, to_frame
 from ..display import plots
+from ..estimates import Estimates
+from ..inference import critical_value
 from .regression import Fit
 
 
@@ -91,3 +94,33 @@ class SubdataFit(FitWithRows):
 
     def _notes(self) -> list[str]:
         return ["The intercept is adjusted to the means of all rows."] if self.adjusted_intercept else []
+
+
+@dataclass(kw_only=True, repr=False, eq=False)
+class SubsampleFit(FitWithRows):
+    """What ``sd.subsample`` returns. Its errors, tests and predictions' intervals are about the population."""
+
+    # The same estimates, with the covariance that comes of the draw alone.
+    draw_estimates: Estimates
+    k: int
+    pilot_size: int
+    # The size of a uniform sample that would have been as precise, on average over the fitted values.
+    uniform_rows: float
+    converged: bool
+
+    def _table(self, level: float) -> pd.DataFrame:
+        table = super()._table(level)
+        error = self.draw_estimates.std_errors()[not self.design.intercept :]
+        margin = critical_value(level, self.estimates.df) * error
+        return table.assign(
+            all_rows_error=error, all_rows_low=table["estimate"] - margin, all_rows_high=table["estimate"] + margin
+        )
+
+    def _facts(self) -> dict[str, str]:
+        return super()._facts() | {
+            "Subdata": f"{self.k:,} rows, of which {self.pilot_size:,} are the pilot",
+            "As precise as": f"{self.uniform_rows:,.0f} uniform rows",
+        }
+
+    def _notes(self) -> list[str]:
+        return ["std_error and its interval are about the population; all_rows_*, about the fit on all rows."]

@@ -6,21 +6,25 @@ import contextlib
 import functools
 import itertools
 from typing import TYPE_CHECKING, NamedTuple
+from urllib.parse import unquote
 
 import pyarrow as pa
 
+from ...design.sql import identifier
 from ...engine.runners.local import LocalRunner
 from ...engine.runners.session import active_session, is_set_to
 from ...engine.source import Source
 from ...errors import UnsupportedTableError, announce
 from ..clock import SessionClock
-from ..dataframe import DataFrameSource
+from ..dataframe import DataFrameSource, explained_read
+from ..files.connect import escape_wildcards
 from ..files.globs import Match, Paths, find_all
 from ..files.location import Location
 from ..files.options import StorageOptions
 from ..filters.binding import Binder, filter_frame
 from ..filters.conditions import Verdict
 from ..filters.syntax import Filter, read_filter
+from ..spark_rows import spark_fields
 from .calendars import AssumedCalendar
 from .footers import distinct_schemas, judge_files, judge_row_groups, read_footers
 from .listing import ListedFile, Listing, list_files
@@ -30,10 +34,9 @@ from .schemas import ReadingRules, merged_schema, plain_type
 from .snapshot import Snapshot, number_row_groups
 from .source import ParquetSource, source_of
 from .stored_file import DataFile, open_file
-from .through_spark import read_by_spark
 
 if TYPE_CHECKING:
-    from pyspark.sql import SparkSession
+    from pyspark.sql import DataFrame, SparkSession
 
 # With this, Spark moves some writers' times by the session's offset.
 _SHIFTS_INT96 = "spark.sql.parquet.int96TimestampConversion"
@@ -184,3 +187,25 @@ def _with_partition_values(
             if text is not None:
                 file.partition[name] = values[text]
     return _Partitioned(files, columns)
+
+
+def read_by_spark(spark: SparkSession, first: Match, files: list[ListedFile]) -> DataFrame:
+    """The listed files alone, with any writer's null for a partition value."""
+    from pyspark.sql import functions
+
+    texts_by_column = partition_texts(files)
+    with explained_read(first.location):
+        reader = spark.read.option("mergeSchema", True)
+        if texts_by_column:
+            reader = reader.option("basePath", first.location.at(first.base).uri)
+        frame = reader.parquet(*(escape_wildcards(file.location.uri) for file in files))
+        types = dict(frame.dtypes)
+    for name, texts in texts_by_column.items():
+        nulls = null_spellings(texts, is_from_duckdb=False)
+        typed = spark_type({text for text in texts if text is not None} - nulls, "UTC")
+        if types.get(name) == "string" and typed != pa.string():
+            column = functions.col(identifier(name))
+            [as_spark] = spark_fields(pa.schema({name: typed}))
+            is_value = ~column.isin([unquote(text) for text in nulls])
+            frame = frame.withColumn(name, functions.when(is_value, column).cast(as_spark.dataType))
+    return frame

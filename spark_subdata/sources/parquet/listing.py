@@ -1,7 +1,10 @@
-"""Which files a plain Parquet table has."""
+"""Which of a folder's files belong to its table, by their names and by their writer's commits."""
 
+import json
 import posixpath
+import re
 from collections import defaultdict
+from collections.abc import Collection
 from typing import NamedTuple
 
 from pyarrow import fs
@@ -9,8 +12,11 @@ from pyarrow import fs
 from ...errors import SubdataError, first_line, listing
 from ..files.globs import Match, depth_doubts, is_hidden
 from ..files.location import Location
-from .commits import may_be_uncommitted, uncommitted
 from .formats import refuse_unlisted_markers, table_around, table_marked_by
+
+_STARTED = "_started_"
+_COMMITTED = "_committed_"
+_JOB_IN_FILE_NAME = re.compile(r"-tid-(\d+)-")
 
 
 class ListedFile(NamedTuple):
@@ -104,3 +110,26 @@ def _stray_folder_doubts(root: Location, files: list[Location]) -> list[str]:
         f"{root!r} has files of its own, and more in the subfolders {listing(subfolders)}. All are read, though Spark "
         f"would read only some. For its own alone, pass the pattern {str(root / '*.parquet')!r}."
     ]
+
+
+def may_be_uncommitted(name: str) -> bool:
+    return bool(_JOB_IN_FILE_NAME.search(name))
+
+
+def uncommitted(folder: Location, names: Collection[str]) -> set[str]:
+    """Among all that a folder holds: the files of unfinished jobs and lost tasks, and those since overwritten."""
+    added: dict[str, Collection[str]] = {name.removeprefix(_STARTED): () for name in names if name.startswith(_STARTED)}
+    left_out = set()
+    for marker in (name for name in names if name.startswith(_COMMITTED)):
+        job = marker.removeprefix(_COMMITTED)
+        try:
+            commit = dict(json.loads((folder / marker).read_bytes()))
+        except (ValueError, TypeError):
+            commit = {}  # It is still being written.
+        added[job] = set(commit.get("added", ()))
+        left_out.update(commit.get("removed", ()))
+    for name in names:
+        job_of_file = _JOB_IN_FILE_NAME.search(name)
+        if job_of_file and name not in added.get(job_of_file[1], [name]):
+            left_out.add(name)
+    return left_out

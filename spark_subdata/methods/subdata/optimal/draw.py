@@ -1,9 +1,10 @@
-"""The second pass, which draws the other rows by their importance, and every drawn row's probability."""
+"""The second pass, which draws rows by their importance, and the fit that weighs each by its inverse probability."""
 
 from __future__ import annotations
 
 import functools
-from dataclasses import dataclass
+import math
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -12,8 +13,13 @@ from ....engine.dataset import Dataset
 from ....engine.progress import purpose
 from ....engine.reservoir import Reservoir
 from ....errors import SubdataError
+from ....estimation.covariance import CovarianceType, trusted_squares
+from ....estimation.likelihood import fit_rows
+from ....estimation.newton import Optimum
 from ....kernels.families.base import Family
 from ....kernels.hashing import Stream, unit_interval
+from ....kernels.linear.cholesky import Cholesky
+from ....results.estimates import Estimates
 from ..selected_rows import RowSeeds, SelectedRows
 from .importance import UNIFORM_SHARE, Importance
 from .pilot import Pilot, require_distinct
@@ -87,3 +93,37 @@ def draw_subsample(dataset: Dataset, pilot: Pilot, family: Family, k: int, seeds
     require_distinct(selected.identity, seeds)
     order = np.argsort(selected.identity)
     return Subsample(selected.take(order), probabilities[order], len(pilot.selected))
+
+
+@dataclass
+class WeightedFit:
+    optimum: Optimum
+    of_population: Estimates
+    of_all_rows: Estimates  # The same, with the covariance that comes of the draw alone.
+    uniform_rows: float
+
+
+def fit_subsample(subsample: Subsample, family: Family, intercept: bool) -> WeightedFit:
+    drawn = subsample.selected.rows
+    probabilities = subsample.probabilities
+    rows = replace(drawn, weight=drawn.prior_weights / probabilities)
+    fit = fit_rows(rows, family, intercept)
+    assert fit is not None, "every drawn row has weight"
+    optimum = fit.optimum
+    terms = fit.equations.at(optimum.coef, rows)
+    information = terms.expected[0, 0]
+    norms = rows.x.squared_norms(Cholesky(optimum.sums.expected, among=optimum.kept).whitener(), optimum.origin)
+    # The sandwich is estimated from the drawn rows alone, so its tests are t tests in every family.
+    estimator = replace(fit.estimator, kind=CovarianceType.HC3, has_free_scale=True)
+    scale = estimator.scale * len(rows) / (1 / probabilities).sum()
+    variance = (scale if family.has_free_scale else max(scale, 1.0)) * information / probabilities
+    squares = trusted_squares(estimator.kind, terms.score[0] ** 2, information * norms, variance)
+    bread = estimator.information(optimum.sums, optimum.kept)
+    of_population, of_all_rows = (
+        estimator.estimates(optimum.predictor, bread, rows.x.gram(each, optimum.origin), optimum.ending)
+        for each in (squares, squares * (1 - probabilities))
+    )
+    # A uniform sample of n of the N rows adds N / n - 1 times the variance that all rows have.
+    of_table = (squares * probabilities) @ norms
+    uniform_rows = (1 / probabilities).sum() * of_table / (squares @ norms) if of_table > 0 else math.nan
+    return WeightedFit(optimum, of_population, of_all_rows, float(uniform_rows))

@@ -18,17 +18,14 @@ from ....estimation.facts import fit_facts
 from ....estimation.model import check_dense_width, parse_model
 from ....estimation.plan import record_plan
 from ....kernels.families.catalogue import make_family
-from ....results.fits.subdata import WholeRows
-from ....results.fits.subsample import SubsampleFit
+from ....results.fits.subdata import SubsampleFit, WholeRows
 from ....sources.routes import Data, as_source
 from ..least_squares import require_residual_df
 from ..plan import affordable_k
 from ..request import SelectionRequest
-from ..selected_rows import RowSeeds, SelectedRows
-from ..whole_rows import when_needed, whole_rows
-from .draw import Subsample, draw_subsample
+from ..selected_rows import RowSeeds, SelectedRows, when_needed, whole_rows
+from .draw import Subsample, draw_subsample, fit_subsample
 from .pilot import PilotPlan, draw_pilot
-from .weighted_fit import fit_subsample
 
 _PILOT_SHARE = 0.2
 _MIN_PILOT = 2

@@ -1,1 +1,0 @@
-"""Penalties on standardised coefficients."""

@@ -10,7 +10,8 @@ SUBMIT := $(BIN)/spark-submit --master 'local[*]' \
 # The tests that the other kinds of Spark run.
 MARK ?= spark
 
-.PHONY: bench demo flights java jobs laws lint reproduce same-numbers test test-cluster test-connect test-install \
+.PHONY: bench coverage demo flights java jobs laws lint reproduce same-numbers test test-cluster test-compiled \
+	test-connect test-install 
 	test-jvm test-plain test-plain-and-oldest test-spark35
 
 $(VENV)/installed: setup.cfg pyproject.toml
@@ -52,10 +53,16 @@ test: java
 	$(MAKE) --jobs 2 --output-sync=line test-plain-and-oldest test-jvm
 
 test-plain-and-oldest: test-plain
+	$(MAKE) test-compiled
 	$(MAKE) test-spark35 MARK=smoke
 
 test-plain: $(VENV)/installed
 	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -m 'not spark'
+
+# The tests that lean most on the routines with two forms, with the kernels in place of NumPy.
+test-compiled: $(VENV)/installed
+	SUBDATA_TEST_COMPILED=1 OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -m 'not spark' tests/design tests/laws/test_routes.py \
+		tests/methods/glm/test_first_pass.py tests/methods/subdata/test_select.py tests/methods/test_tall.py
 
 test-jvm: java $(VENV)/installed
 	$(BIN)/pytest -m spark
@@ -73,6 +80,17 @@ test-spark35: java $(OLD_VENV)/installed
 # The long form of the laws. Each LAW_SEED tries other examples.
 laws: java $(VENV)/installed
 	LAW_FACTOR=$(or $(LAW_FACTOR),20) $(BIN)/pytest tests/laws
+
+# Lines that no test runs, in the driver or in Spark's workers.
+coverage: java $(VENV)/installed
+	$(BIN)/coverage erase
+	$(MAKE) --jobs 2 covered-spark covered-not-spark
+	$(BIN)/coverage combine --quiet
+	$(BIN)/coverage report
+
+covered-%:
+	COVERAGE_FILE=$(CURDIR)/.coverage COVERAGE_RCFILE=$(CURDIR)/pyproject.toml OPENBLAS_NUM_THREADS=1 \
+		$(BIN)/coverage run -m pytest -m '$(subst -, ,$*)'
 
 test-install:
 	PYTHON=$(PYTHON) scripts/check-install

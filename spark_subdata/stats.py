@@ -90,7 +90,7 @@ def skewness(x: str) -> Statistic:
 
 
 def kurtosis(x: str) -> Statistic:
-    """Not the excess: it is 3 for a normal variable."""
+    """The kurtosis, which is 3 for a normal variable: it is not the excess."""
 
     def value(xp: ModuleType, m: list[Array], shifts: list[Array]) -> Array:
         variance = _variance(xp, m[0], m[1])
@@ -149,7 +149,7 @@ def slope(y: str, x: str) -> Statistic:
 
 
 def custom(moments: str | Sequence[str], g: Callable[..., Array], *, name: str = "custom") -> Statistic:
-    """Any smooth function of means.
+    """A statistic of your own, which may be any smooth function of means.
 
     Args:
         moments: The columns or row-wise expressions to average.

@@ -3,6 +3,7 @@
 import functools
 import itertools
 import os
+import sys
 import tempfile
 from pathlib import Path
 
@@ -17,6 +18,9 @@ from tests.thresholds import override
 
 # Set before any JVM starts, so that its workers have it too.
 os.environ["AWS_EC2_METADATA_DISABLED"] = "true"
+# numba's cache does not tell kernels with bounds checks from others, so the tests have their own.
+os.environ["NUMBA_BOUNDSCHECK"] = "1"
+os.environ["NUMBA_CACHE_DIR"] = os.path.join(sys.prefix, "checked-kernels")
 # So that no test's rounding depends on how much ran before it. Some tests turn the kernels on.
 jit.VALUES_BEFORE_COMPILING = 0 if os.environ.get("SUBDATA_TEST_COMPILED") else 2**62
 

@@ -42,6 +42,8 @@ def start_session(folder):
         # A file system that Spark reaches and pyarrow does not.
         "spark.hadoop.fs.viewfs.mounttable.test.link./lake": (folder / "lake").as_uri(),
     }
+    if "COVERAGE_RUN" in os.environ:
+        settings["spark.python.daemon.module"] = "tests.covered_daemon"
     if KIND == "cluster":
         os.environ["SPARK_HOME"] = str(Path(pyspark.__file__).parent)
         os.environ.setdefault("SPARK_SCALA_VERSION", "2.13" if pyspark.__version__ >= "4" else "2.12")

@@ -67,7 +67,7 @@ def open_input(settings: Settings, copies_rows: bool = False) -> Data:
 
 
 def _filtered_directly(settings: Settings, name: str) -> Data:
-    """By the reader itself if it can, and else by Spark on the reader's rows."""
+    """Open the input with its filter, which the reader applies if it can, and else Spark does."""
     if name != "csv" or "where" not in settings:
         try:
             return _open_directly(settings, name, read_filter(settings.get("where")), asked_session(settings))

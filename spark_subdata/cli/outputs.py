@@ -110,7 +110,7 @@ def write_output(rows: Rows | pd.DataFrame, target: Location, beside: dict[str, 
 
 
 def _in_arrow(frame: pd.DataFrame) -> pa.Table:
-    """Only a job's own figures are ever in pandas. The rows of a table stay in Arrow."""
+    """Convert a job's own figures to Arrow. A table's rows are never in pandas."""
     return pa.Table.from_pandas(frame, preserve_index=False)
 
 

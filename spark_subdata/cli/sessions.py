@@ -55,7 +55,7 @@ def locate(path: str, settings: Settings) -> Location:
 
 
 def start_spark_if_needed(settings: Settings) -> None:
-    """Before any path is looked at, because some mean something only to Spark."""
+    """Start Spark if the flags or any path need it. Call this first, since some paths mean something only to Spark."""
     if settings.get("engine", "auto") not in ("auto", "spark", "local"):
         raise UsageError(f"--engine must be auto, spark or local, not {settings['engine']!r}.")
     if asked_session(settings):

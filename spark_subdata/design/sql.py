@@ -13,7 +13,7 @@ from .syntax.expressions import OPERATIONS, Expression
 
 
 class SqlInputs(NamedTuple):
-    """By column: SQL for its value as a double or an array of them, and for its level's index, or null."""
+    """SQL for each input column: its value as a double or an array of doubles, and its level's index or null."""
 
     numbers: Mapping[Any, str]  # By match too.
     codes: Mapping[str, str]

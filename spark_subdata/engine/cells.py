@@ -62,7 +62,7 @@ def _group_partition(inputs: Inputs, max_cells: int, batches: Iterator[Batch]) -
 
 
 def _in_order(cells: GroupedRows) -> GroupedRows:
-    """So that nothing depends on the partitions, or on which task ended first."""
+    """Sort the cells, so that nothing depends on the partitions or on which task ended first."""
     values = [level_values(as_text(*named)) for named in zip(_arrays(cells.rows), cells.rows.column_names)]
     names = list(map(str, range(len(values))))
     order = pc.sort_indices(pa.table(values, names), [(name, "ascending") for name in names]).to_numpy()

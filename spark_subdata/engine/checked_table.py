@@ -44,7 +44,7 @@ class CheckedTable:
 
     @property
     def tally(self) -> Tally:
-        """That of the latest pass."""
+        """The tally of the latest pass."""
         assert self._tally is not None, "no pass has run"
         return self._tally
 
@@ -68,7 +68,7 @@ class CheckedTable:
 
     @cached_property
     def level_counts(self) -> LevelCounts:
-        """Asking for the first time costs a pass."""
+        """The rows of each categorical's levels. Asking for the first time costs a pass."""
         self.expect_reads(scans=2)
         counts = count_levels(self.source, self.inputs)
         self.record(counts.tally)

@@ -28,7 +28,7 @@ _BYTES_PER_BIN = 24
 
 
 class _Survey:
-    """As in R, each column's own values count, whatever the row lacks in others."""
+    """The values of curves' and labels' columns. As in R, a value counts whatever its row lacks in other columns."""
 
     def __init__(self, inputs: Inputs, curved: list[Expression], batches: Iterator[Batch]) -> None:
         self.histograms = {expression: Histogram() for expression in curved}
@@ -53,7 +53,7 @@ class _Survey:
 
 @purpose("find the curves' knots or the response's two values")
 def with_constants(source: Source, formula: Formula) -> Formula:
-    """With a term for each column of a curve, and a label as 0 or 1. It takes a pass if there is either."""
+    """The formula with a term for each column of a curve, and a label as 0 or 1. Either costs a pass."""
     response = formula.response
     label = response if response and response.kind is Kind.CATEGORY else None
     curves = [variable for variable in formula.variables if variable.curve]

@@ -76,7 +76,7 @@ class Dataset(CheckedTable):
         return self
 
     def use_half(self, half: Half) -> None:
-        """From now on, count only the rows of this half."""
+        """Count only the rows of this half from now on."""
         self.encoder = replace(self.encoder, half=half)
 
     def read_for(
@@ -90,7 +90,7 @@ class Dataset(CheckedTable):
     def scan(
         self, start: Callable[[], AnyFold], nbytes: int, carry: Sequence[str] = (), dense: bool = False
     ) -> AnyFold:
-        """One pass, which folds all rows into the summary that ``start`` makes.
+        """Make one pass, which folds all rows into the summary that ``start`` makes.
 
         Args:
             nbytes: A summary's rough size.

@@ -23,7 +23,7 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True)
 class GpuPlan:
-    """Which device the tasks should use, and how to ask Spark for it."""
+    """The device that the tasks should use, and how to ask Spark for it."""
 
     wanted: str  # "cpu", "gpu" or "auto"
     # Tasks on this very machine have no scheduler to ask. On a cluster they take only what they are given.
@@ -31,7 +31,7 @@ class GpuPlan:
     profile: ResourceProfile | None = None
 
     def for_tasks(self) -> GpuPlan:
-        """Without the profile, which holds on to the JVM."""
+        """A copy that can travel to the tasks. It lacks the resource profile, which holds on to the JVM."""
         return GpuPlan(self.wanted, self.unassigned_is_free)
 
 
@@ -62,7 +62,7 @@ def plan_gpu(runner: Runner, wanted: str) -> GpuPlan:
 
 @dataclass(frozen=True)
 class Device:
-    """Where a task computes: its array library, and the ways there and back."""
+    """A CPU or a GPU: its array library, and the functions that move arrays there and back."""
 
     name: str
     address: str | None  # What Spark assigned to the task, whether or not it could be used.

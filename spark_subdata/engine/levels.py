@@ -48,7 +48,7 @@ class LevelCounts:
             raise too_many_levels(name, self.rows[name])
 
     def levels(self, name: str) -> list[LabelledLevel]:
-        """In sorted order."""
+        """A column's levels, in sorted order."""
         levels = sorted(self.rows[name])
         for first, second in itertools.pairwise(levels):
             if first.value == second.value:
@@ -80,7 +80,7 @@ def refuse_identifier(name: str, levels: Collection[LabelledLevel], rows: int) -
 
 @purpose("find the levels")
 def count_levels(source: Source, inputs: Inputs) -> LevelCounts:
-    """One pass, for all the categorical inputs."""
+    """Count the levels of all categorical inputs, in one pass."""
     read = Read(inputs.names, long_batch_rows(inputs.likely_width), as_codes=inputs.coded)
     nbytes = _BYTES_PER_LEVEL * MAX_LEVELS * len(inputs.categorical)
     return fold_partitions(source, read, functools.partial(_count_partition, inputs), nbytes)

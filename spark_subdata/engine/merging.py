@@ -56,7 +56,7 @@ class MergeTree:
         return sender // self.fan_in * self.targets + target if self.rounds else target
 
     def climb(self, stage: Stage) -> Stage:
-        """From records under ``key(sender, target)`` to records under ``target``."""
+        """Merge the records under ``key(sender, target)`` into records under ``target``."""
         for rounds_left in reversed(range(self.rounds)):
             stage = stage.regroup(replace(self, rounds=rounds_left)._merge, None)
         return stage

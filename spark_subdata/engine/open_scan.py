@@ -36,7 +36,7 @@ _Summary = TypeVar("_Summary", bound=Alignable)
 
 @dataclass(frozen=True)
 class OpenDesign:
-    """All that an encoding needs but the levels of its ``factors``. The encoder's own design is a stand-in."""
+    """An encoding that still lacks the levels of its ``factors``. The encoder's own design is a stand-in."""
 
     formula: Formula
     factors: tuple[str, ...]
@@ -46,7 +46,7 @@ class OpenDesign:
 
 
 class OpenFold(Generic[_Summary]):
-    """If the levels make too many terms, it gives up its summary and goes on finding them alone."""
+    """A summary that widens as levels appear. If they make too many terms, it is given up and only levels are found."""
 
     def __init__(self, open_design: OpenDesign, start: Callable[[int], _Summary]) -> None:
         self._open = open_design
@@ -60,7 +60,7 @@ class OpenFold(Generic[_Summary]):
 
     @classmethod
     def of(cls, open_design: OpenDesign, start: Callable[[int], _Summary], batches: Iterator[Batch]) -> Self:
-        """One partition's. ``start`` makes a summary of a given width."""
+        """Fold one partition's batches. ``start`` makes a summary of a given width."""
         fold = cls(open_design, start)
         for batch in batches:
             width = fold._encoder.row_values if fold._encoder else open_design.max_terms
@@ -91,7 +91,7 @@ class OpenFold(Generic[_Summary]):
             self.tally.merge(tally)
 
     def _widen(self) -> None:
-        """To all the levels that have been seen."""
+        """Widen the summary to all the levels that have been seen."""
         design = None
         if not self._is_too_wide:
             levels = {name: self.seen.levels(name) for name in self._open.factors}

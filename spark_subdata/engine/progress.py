@@ -122,7 +122,7 @@ def _labelled(spark: SparkSession | None, label: str) -> Iterator[None]:
 
 
 def _label_jobs(spark: SparkSession, label: str) -> Callable[[], None]:
-    """Returns the function that takes the label off again."""
+    """Label Spark's next jobs. Returns the function that takes the label off again."""
     if is_connect(spark):
         spark.addTag(label)
         return functools.partial(spark.removeTag, label)

@@ -161,7 +161,7 @@ class SamplePlan:
         return cls(size, min(1.0, _SURPLUS * size / max(rows, 1)), seed, nbytes=0)
 
     def per_block(self, blocks: int) -> SamplePlan:
-        """For blocks that each keep a sample, to ``pool`` later."""
+        """The plan for one of several blocks that each keep a sample, to ``pool`` later."""
         if self.nbytes == 0:
             return self
         return replace(self, size=math.ceil(self.size / blocks), nbytes=self.nbytes // blocks + 1)

@@ -54,7 +54,7 @@ def batch_rows(width: int) -> int:
 
 
 def long_batch_rows(width: int) -> int:
-    """The same, but longer where rows are so narrow that Python's cost for each batch would show."""
+    """Like ``batch_rows``, but longer where rows are so narrow that Python's cost for each batch would show."""
     affordable = _power_of_two(_LONG_BATCH_BYTES // (8 * max(width, 1)))
     return max(batch_rows(width), min(affordable, _LONG_BATCH_FACTOR * MAX_BATCH_ROWS))
 
@@ -72,7 +72,7 @@ def encoded_chunks(encoder: Encoder, batches: Iterator[Batch], tally: Tally) -> 
 
 
 def fold_chunks(encoder: Encoder, start: Callable[[], AnyFold], batches: Iterator[Batch]) -> Tallied[AnyFold]:
-    """One partition's summary."""
+    """Fold one partition's batches into a summary."""
     result = Tallied(start(), Tally())
     for chunk in encoded_chunks(encoder, batches, result.tally):
         result.summary.add(chunk)

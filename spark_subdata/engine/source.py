@@ -34,7 +34,7 @@ class Batch:
         return self.first + self.offsets
 
     def split(self, rows: int) -> Iterator[Batch]:
-        """In pieces of at most this many rows."""
+        """Split the batch into pieces of at most this many rows."""
         for start in range(0, self.data.num_rows, rows):
             data = self.data if self.data.num_rows <= rows else self.data.slice(start, rows)
             if self.offsets is None:
@@ -127,7 +127,7 @@ class Source(abc.ABC):
 
     @abc.abstractmethod
     def count(self) -> int:
-        """All rows, usable or not."""
+        """The number of rows, usable or not."""
 
     @abc.abstractmethod
     def vector_width(self, name: str) -> int | None:
@@ -146,7 +146,7 @@ class Source(abc.ABC):
         raise NotImplementedError
 
     def expect_reads(self, columns: Sequence[str], as_codes: Sequence[str], scans: int, queries: int = 0) -> None:  # noqa: B027
-        """Told of coming scans, and ``queries`` such as a count, it may keep the columns until the call ends."""
+        """Announce coming scans, and ``queries`` such as a count. The source may keep the columns for the call."""
 
     def groups_by_itself(self) -> bool:
         """Whether ``grouped`` is faster than a scan would be."""
@@ -157,11 +157,11 @@ class Source(abc.ABC):
         return False
 
     def cell_moments(self, request: MomentRequest) -> CellMoments | None:
-        """None if they cannot be had after all."""
+        """The moments of some numbers in each cell, or None if they cannot be had after all."""
         raise NotImplementedError
 
     def first_rows(self, columns: list[str], rows: int) -> pa.Table | None:
-        """Up to this many, or anything that is equal where they are. None if there is no cheap way to them."""
+        """Up to this many first rows, or stand-ins that are equal where they are. None if they are not cheap to get."""
         return None
 
     def grouped(self, columns: list[str], max_cells: int) -> GroupedRows | None:

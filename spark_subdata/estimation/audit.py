@@ -76,7 +76,7 @@ def audit_fit(
 
 
 class Residuals(NamedTuple):
-    """By row, for one of the observations that it stands for."""
+    """Each row's residual and weights, for one of the observations that the row stands for."""
 
     squares: np.ndarray  # Of the Pearson residuals, at unit scale.
     variance: np.ndarray  # Of the score under the model, up to a factor.

@@ -107,7 +107,7 @@ def cluster_doubts(clusters: Clusters) -> list[str]:
 
 
 def _size_doubts(name: str, meat: ClusterMeat) -> list[str]:
-    """About clusters that are few, or worth few."""
+    """Doubts about clusters that are few, or worth few."""
     share = meat.largest / meat.size
     if meat.count < _FEW_CLUSTERS:
         fault = f"There are only {meat.count} clusters of {name!r}"
@@ -126,7 +126,7 @@ def block_doubts(dataset: Dataset, blocking: Blocking, troubles: Mapping[int, st
 
 
 def first_few(doubts: list[str], units: str = "blocks") -> list[str]:
-    """Of doubts about single blocks or groups, of which there may be thousands."""
+    """Shorten a list of doubts about single blocks or groups, of which there may be thousands."""
     more = len(doubts) - _MAX_BLOCK_DOUBTS
     return doubts if more <= 0 else [*doubts[:_MAX_BLOCK_DOUBTS], f"The like holds for {more:,} more {units}."]
 

@@ -34,7 +34,7 @@ _Returned = TypeVar("_Returned")
 
 
 def refuses_clusters(method: Callable[_Arguments, _Returned]) -> Callable[_Arguments, _Returned]:
-    """For a method that takes its rows to be independent."""
+    """Make a method that takes its rows to be independent refuse ``cluster=`` with a remedy."""
     assert "cluster" not in inspect.signature(method).parameters
 
     @functools.wraps(method)
@@ -50,7 +50,7 @@ def refuses_clusters(method: Callable[_Arguments, _Returned]) -> Callable[_Argum
 
 
 def cluster_columns(schema: pa.Schema, cluster: str | Sequence[str] | None) -> Key:
-    """None at all if there is no ``cluster``."""
+    """Check the columns of ``cluster=``. There are none if it was not given."""
     columns = () if cluster is None else key_columns(schema, cluster, "cluster")
     if len(columns) > _MAX_COLUMNS:
         raise SubdataError(f"cluster takes one or two columns, not {len(columns)}. Keep the two that matter most.")

@@ -167,7 +167,7 @@ class Sandwich:
         return Meat(x.gram(squares, self._origin), int(high_leverage_rows))
 
     def _leverages(self, x: Matrix, information: np.ndarray) -> np.ndarray:
-        """Where only the high ones matter, those that a cheap bound shows to be low are left at zero."""
+        """The rows' leverages. Where only high ones matter, those that a cheap bound shows low are left at zero."""
         if self._kind.leverage_power:
             return information * x.squared_norms(self._whitener, self._origin)
         bounds = information * (self._errors[0] + x.absolute_product(self._errors[1:], self._origin)) ** 2

@@ -123,7 +123,7 @@ def descend(surface: Surface[_Point], point: _Point) -> tuple[_Point, Step | Non
 
 @dataclass
 class StartingPoint:
-    """Where to begin, where to go if that proves worse than no slopes at all, and the scale of things."""
+    """The first coefficients, those to fall back on if they are worse than no slopes, and the scale of a step."""
 
     origin: np.ndarray
     coef: np.ndarray

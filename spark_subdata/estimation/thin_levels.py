@@ -79,7 +79,7 @@ class ThinLevels:
         return self.membership.at(keeping(rows.x, self.membership.coef[1:] != 0)) > 0.5
 
     def kept_among(self, rows: Rows) -> Rows:
-        """Of rows that all have such a level. Each has the weight of those that it stands for."""
+        """Choose which rows of thin levels to hold. Each gets the weight of those that it stands for."""
         chance = np.minimum(self.chance.at(rows.x), 1.0)
         is_drawn = unit_interval(row_hash(rows.position, 0, Stream.SAMPLE)) < chance
         indices = np.flatnonzero(is_drawn & (rows.prior_weights > 0))

@@ -37,7 +37,7 @@ _TRUSTED_DEVIANCE = 1.1
 
 
 class _Point(NamedTuple):
-    """Where a chunk is expanded."""
+    """The linear predictor at which a chunk is expanded, with the derivatives there."""
 
     eta: np.ndarray
     derivatives: Derivatives
@@ -95,7 +95,7 @@ class WarmStart:
         return narrow
 
     def _with_expansion_if_typical(self, rows: Observations) -> Moments | None:
-        """At the estimate so far, which spares solving for another. None if it is stale, or these rows refute it."""
+        """Add the rows' expansion at the estimate so far, with no solving. None if it is stale or they refute it."""
         if self._estimate is None or self.moments is None or self.totals.rows > _STALE_AT * self._rows_at_estimate:
             return None
         point = self._point(rows, rows.eta(self._estimate))
@@ -140,14 +140,14 @@ class WarmStart:
         return _Point(eta, self._family.derivatives(rows.y, eta))
 
     def _trusted_point(self, rows: Observations, ceiling: float) -> _Point | None:
-        """At the estimate so far, if there is one and its deviance is below the ceiling."""
+        """The point at the estimate so far, if there is one and its deviance is below the ceiling."""
         if self._estimate is None:
             return None
         point = self._point(rows, rows.eta(self._estimate))
         return point if total_deviance(rows, point.derivatives) <= ceiling else None
 
     def _cautious_estimate(self, moments: Moments, kept: np.ndarray | None = None) -> LinearPredictor:
-        """With a slight ridge on rare indicators: the first few rows of a level often all share one response."""
+        """Solve with a slight ridge on rare indicators: the first few rows of a level often all share one response."""
         equations = normal_equations(moments, self._intercept)
         row_weight = moments.weight / self.totals.rows
         is_rare = self._indicators & (np.diag(moments.products)[:-1] < _RARE_ROWS * row_weight)
@@ -178,7 +178,7 @@ class WarmStart:
         return spread
 
     def starting_point(self, held: int = 0) -> StartingPoint:
-        """Where Newton's steps begin. The last ``held`` terms stay at zero."""
+        """The point at which Newton's steps begin. The last ``held`` terms stay at zero."""
         assert self.moments is not None, "no row has weight"
         fit = least_squares(self.moments, self._intercept, held)
         null_coef = np.zeros(len(fit.predictor.coef))

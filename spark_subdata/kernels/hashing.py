@@ -54,7 +54,7 @@ def row_hash(identities: np.ndarray, seed: int, stream: Stream) -> np.ndarray:
 
 
 def row_bucket(identities: np.ndarray, seed: int, stream: Stream, buckets: int) -> np.ndarray:
-    """For each identity, one of ``buckets`` at random."""
+    """Assign each identity to one of ``buckets`` at random."""
     high = row_hash(identities, seed, stream) >> np.uint64(32)
     return ((high * np.uint64(buckets)) >> np.uint64(32)).view(np.int64)
 

@@ -55,13 +55,13 @@ class Histogram:
         self.counts = np.add.reduceat(counts, starts)
 
     def quantiles(self, shares: np.ndarray) -> np.ndarray:
-        """As R's default takes them, with a bin's values spread evenly between its least and greatest."""
+        """Quantiles by R's default rule, with a bin's values spread evenly between its least and greatest."""
         last_ranks = np.cumsum(self.counts) - 1
         ranks = np.column_stack([last_ranks - self.counts + 1, last_ranks]).ravel()
         return np.interp(shares * last_ranks[-1], ranks, np.column_stack([self.low, self.high]).ravel())
 
 
 def _starts(ordered: np.ndarray, exponent: int | None) -> np.ndarray:
-    """Where each bin begins."""
+    """The index at which each bin begins."""
     cells = ordered if exponent is None else np.floor(np.ldexp(ordered, -exponent))
     return np.flatnonzero(np.append(True, cells[1:] != cells[:-1]))

@@ -30,12 +30,14 @@ def compiling_pays(values: int) -> bool:
 
 @functools.cache
 def _require_writable(folder: str) -> None:
-    """For a module in a zip, numba would find out only when it has compiled, and then fail."""
+    """Fail now if the cache cannot be written. For a module in a zip, numba would fail only after compiling."""
     os.makedirs(folder, exist_ok=True)
     tempfile.TemporaryFile(dir=folder).close()
 
 
-class _Kernel:
+class Kernel:
+    """A function that numba compiles at its first call."""
+
     def __init__(self, function: Callable[..., object], fastmath: bool) -> None:
         functools.update_wrapper(self, function)
         self._function = function
@@ -62,18 +64,18 @@ def _load_numba() -> ModuleType:
     import numba.extending
 
     # So that one kernel can call another.
-    numba.extending.typeof_impl.register(_Kernel)(lambda called, context: numba.typeof(called.compiled))
+    numba.extending.typeof_impl.register(Kernel)(lambda called, context: numba.typeof(called.compiled))
     return numba
 
 
 def kernel(function: _Function) -> _Function:
     """Compile with exact floating-point arithmetic."""
-    return cast(_Function, _Kernel(function, fastmath=False))
+    return cast(_Function, Kernel(function, fastmath=False))
 
 
 def vector_kernel(function: _Function) -> _Function:
     """A kernel whose sums may be reordered, so that they vectorise. It must see only finite numbers."""
-    return cast(_Function, _Kernel(function, fastmath=True))
+    return cast(_Function, Kernel(function, fastmath=True))
 
 
 def contiguous(array: np.ndarray) -> np.ndarray:

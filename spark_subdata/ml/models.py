@@ -72,7 +72,7 @@ class FittedModel(Regression, Model, Persistent):
         return float(self.summary.family.mean(np.array([self._eta(features)]))[0])
 
     def predict(self, value: Any) -> float:
-        """For one vector of features."""
+        """Predict for one vector of features."""
         threshold = self._threshold()
         return self._mean(value) if threshold is None else float(self._mean(value) > threshold)
 

@@ -41,7 +41,7 @@ _ARGUMENTS = {
 
 
 def add_accessors(stage: type) -> None:
-    """Those that it lacks. A getter gives the default of a Param that is not set."""
+    """Give a stage the getters and setters that it lacks. A getter gives the default of a Param that is not set."""
     for name in dir(stage):
         param = getattr(stage, name, None)
         if isinstance(param, Param):

@@ -16,14 +16,14 @@ _FACTS = ["Family", "Event", "Rows", "Covariance", "Clusters", "Absorbed", "Subd
 
 
 class Comparison:
-    """It shows as text at a prompt, and as HTML in a notebook."""
+    """Fits side by side. They show as text at a prompt, and as HTML in a notebook."""
 
     def __init__(self, fits: Mapping[str, Fit]) -> None:
         self._fits = fits
 
     @property
     def table(self) -> pd.DataFrame:
-        """By term, with each fit's ``estimate``, ``std_error`` and ``p_value`` under its name."""
+        """A row for each term, with each fit's ``estimate``, ``std_error`` and ``p_value`` under its name."""
         return pd.concat({name: fit.table[_COLUMNS] for name, fit in self._fits.items()}, axis=1, sort=False)
 
     def _shown(self) -> Shown:
@@ -39,11 +39,11 @@ class Comparison:
         return Shown("Comparison of fits", formulas, table, ["Standard errors are in brackets."], doubts)
 
     def summary(self) -> str:
-        """As plain text."""
+        """The comparison as plain text."""
         return as_text(self._shown())
 
     def to_html(self) -> str:
-        """As a fragment with its own style."""
+        """The comparison as an HTML fragment with its own style."""
         return html.fragment(self._shown())
 
     def __repr__(self) -> str:

@@ -14,7 +14,7 @@ _MIN_SKEWNESS = 1e-9
 
 @dataclass
 class ErrorShape:
-    """By estimate."""
+    """The shape of each estimate's error."""
 
     skewness: np.ndarray
     df: np.ndarray  # Satterthwaite's, of the estimated variance.
@@ -23,7 +23,7 @@ class ErrorShape:
     @classmethod
     @np.errstate(all="ignore")
     def of(cls, powers: np.ndarray, seen: float, worth: float) -> ErrorShape:
-        """From the mean 2nd to 4th powers of ``seen`` rows' influence on an estimate that is ``worth`` so many."""
+        """The shape from the mean 2nd to 4th powers of ``seen`` rows' influence on an estimate ``worth`` so many."""
         second, third, fourth = powers
         skewness = np.nan_to_num(third / second**1.5 / np.sqrt(worth), posinf=0.0, neginf=0.0)
         kurtosis = np.nan_to_num(fourth / second**2, nan=3.0, posinf=3.0)

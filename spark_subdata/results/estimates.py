@@ -26,18 +26,18 @@ class Estimates:
 
     @classmethod
     def of(cls, predictor: LinearPredictor, cov: np.ndarray, kept: np.ndarray, df: float | None) -> Estimates:
-        """From a fit in which only ``kept`` columns were estimable, and ``cov`` has a row for each column."""
+        """The estimates of a fit in which only ``kept`` columns were estimable. ``cov`` has a row for every column."""
         coef = np.where(kept, predictor.coef, np.nan)
         return cls(predictor.origin, coef, np.flatnonzero(kept), cov[np.ix_(kept, kept)], df)
 
     @classmethod
     def bare(cls, origin: np.ndarray, coef: np.ndarray) -> Estimates:
-        """With no standard errors."""
+        """Estimates with no standard errors."""
         return cls(origin, coef, np.arange(0), np.zeros((0, 0)))
 
     @property
     def predictor(self) -> LinearPredictor:
-        """With zero for a term that could not be estimated."""
+        """The linear predictor, with zero for a term that could not be estimated."""
         return LinearPredictor(self.origin, np.nan_to_num(self.coef))
 
     def without_errors(self, unknown: np.ndarray) -> Estimates:
@@ -51,7 +51,7 @@ class Estimates:
         return Estimates(origin, coef, self.covered[keep], cov, self.df)
 
     def widened(self, columns: np.ndarray, dropped: np.ndarray) -> Estimates:
-        """From a fit on ``columns`` to all terms. The others are zero, or NaN where they are ``dropped``."""
+        """Widen a fit on ``columns`` to all terms. The others are zero, or NaN where they are ``dropped``."""
         places = np.append(0, columns + 1)
         origin = np.zeros(len(dropped))
         origin[columns] = self.origin
@@ -82,7 +82,7 @@ class Estimates:
         return cov
 
     def std_errors(self) -> np.ndarray:
-        """Those of ``plain_coef``, and NaN where there is none."""
+        """The standard errors of ``plain_coef``, and NaN where there is none."""
         errors = np.full(len(self.coef), np.nan)
         errors[self.covered] = np.sqrt(np.maximum(np.diag(self.plain_cov()), 0))
         return errors

@@ -21,7 +21,7 @@ def critical_value(level: float, df: float | None) -> float:
 
 
 def critical_values(level: float, df: np.ndarray | None) -> np.ndarray | float:
-    """The same for many degrees of freedom, of which few differ."""
+    """The ``critical_value`` for each of many degrees of freedom, of which few differ."""
     if df is None:
         return critical_value(level, None)
     distinct, places = np.unique(df, return_inverse=True)
@@ -29,7 +29,7 @@ def critical_values(level: float, df: np.ndarray | None) -> np.ndarray | float:
 
 
 def two_sided_p(statistic: np.ndarray, df: np.ndarray | float | None) -> np.ndarray:
-    """From the lower tail, which keeps its precision where 1 - cdf would round to zero."""
+    """The two-sided p-value, from the lower tail, which keeps its precision where 1 - cdf would round to zero."""
     lower = -np.abs(statistic)
     return 2 * (special.ndtr(lower) if df is None else special.stdtr(df, lower))
 
@@ -54,7 +54,7 @@ def inference_table(
 
 @dataclass(frozen=True)
 class WaldTest:
-    """For one term ``statistic`` is z or t; for several it is chi-squared or F on ``df`` terms."""
+    """A test's outcome. For one term ``statistic`` is z or t; for several it is chi-squared or F on ``df`` terms."""
 
     statistic: float
     p_value: float

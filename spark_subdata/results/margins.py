@@ -39,7 +39,7 @@ class TableRows(NamedTuple):
 
 
 class _Slope(NamedTuple):
-    """In a numeric column, or in one entry of a vector."""
+    """The slope in a numeric column, or in one entry of a vector."""
 
     name: str
     column: str
@@ -47,7 +47,7 @@ class _Slope(NamedTuple):
 
 
 class _Contrast(NamedTuple):
-    """Between two values of a column, each with its index among any levels."""
+    """The change between two values of a column, each given with its index among any levels."""
 
     name: str
     column: str
@@ -56,7 +56,7 @@ class _Contrast(NamedTuple):
 
 
 def _effects(design: Design) -> list[_Slope | _Contrast]:
-    """By column. One that counts both as a number and as a categorical gets only its contrasts."""
+    """The effects to report, by column. A column that is both a number and a categorical gets only its contrasts."""
     effects: list[_Slope | _Contrast] = []
     for column in dict.fromkeys(name for part in design.parts for name in part.expression.columns):
         parts = [part for part in design.parts if column in part.expression.columns]
@@ -81,7 +81,7 @@ def _effects(design: Design) -> list[_Slope | _Contrast]:
 
 @dataclass
 class _Sums:
-    """For each effect: its sum over rows, the gradient of that, and how far it moves each coefficient's column."""
+    """Each effect's sum over rows, the gradient of that sum, and how far it moves each coefficient's column."""
 
     tally: Tally
     rows: float
@@ -96,7 +96,7 @@ class _Sums:
 
 
 class _Batch:
-    """Some rows' terms, about the origin and with the intercept first."""
+    """The terms of some rows, about the origin and with the intercept first."""
 
     def __init__(
         self, design: Design, estimates: Estimates, link: Link, values: InputValues, offset: np.ndarray | float
@@ -203,7 +203,7 @@ def _sum_partition(
 
 
 def average_effects(rows: TableRows, estimates: Estimates, link: Link, level: float) -> pd.DataFrame:
-    """One pass. An effect has no error if a coefficient that it moves has none, and no value if all were dropped."""
+    """Average the effects by one pass. One that moves a coefficient with no error has no error itself."""
     encoder = rows.encoder
     names = [effect.name for effect in _effects(encoder.design)]
     if not names:

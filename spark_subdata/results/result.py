@@ -63,7 +63,7 @@ class Result(abc.ABC):
         raise SubdataError("Only a regression with a logit, log or cloglog link has ratios. Leave out exponentiate=.")
 
     def _shown(self, max_rows: int | None, exponentiate: bool = False) -> Shown:
-        """With the table cut to its most significant rows."""
+        """What a summary shows, with the table cut to its most significant rows."""
         table = self._exponentiated() if exponentiate else self.table
         notes = self._notes() + self.notes
         if max_rows is not None and len(table) > max_rows:

@@ -49,7 +49,7 @@ def require_collation(spark: SparkSession | None, schema: pa.Schema, name: str) 
 
 
 def find_respelling(source: Source, path: Path, spark: SparkSession) -> Respelling:
-    """For a collated column, or a field within one. Spark reads the column once."""
+    """Find the spellings that a collated column, or a field within one, holds equal. Spark reads the column once."""
     from pyspark.sql import functions
 
     column, *fields = path

@@ -157,7 +157,7 @@ class DataFrameSource(Source):
             return recovering(functools.partial(self._first_rows, columns, rows), self._forget)
 
     def _first_rows(self, columns: list[str], rows: int) -> pa.Table | None:
-        """Unless they are kept, their hashes, which need no Python worker."""
+        """The first rows if they are kept, and else their hashes, which need no Python worker."""
         if kept := self._kept_with(columns):
             batches = kept.first_batches(_PEEKED_PIECES)
             return pa.Table.from_batches(batches).select(columns).slice(0, rows) if batches else None
@@ -207,7 +207,7 @@ class DataFrameSource(Source):
 
 
 def _collected(frame: DataFrame, max_rows: int) -> pa.Table | None:
-    """None if it has more rows than that, or none."""
+    """Collect a frame in Arrow. None if it has no rows, or more than ``max_rows``."""
     source = DataFrameSource(frame.limit(max_rows + 1).toDF(*numbered_columns(len(frame.columns))))
     batches = [batch for _, batch in source.read(Read(source.schema.names, max_rows + 1), _as_records).collect()]
     return pa.Table.from_batches(batches) if 0 < sum(map(len, batches)) <= max_rows else None

@@ -23,7 +23,7 @@ if TYPE_CHECKING:
 
 
 def with_keys(source: Source, keys: Sequence[str], own: Mapping[str, pa.DataType], keys_at: int = 0) -> pa.Schema:
-    """Of a table with the source's key columns and its ``own``. One that a key's name would hide gets an underscore."""
+    """The schema of the source's keys and the table's ``own`` columns. An own name that is taken gets an underscore."""
     fields = []
     for name, own_type in own.items():
         while name in keys:

@@ -67,7 +67,7 @@ def open_iceberg(
     storage_options: StorageOptions | None,
     spark: SparkSession | None,
 ) -> Source:
-    """With no ``spark``, on local threads."""
+    """Open an Iceberg table. With no ``spark``, it is read on local threads."""
     tables = library("pyiceberg.table", "iceberg")
     if not isinstance(table, str | os.PathLike | tables.Table):
         raise SubdataError(f"sd.iceberg takes a pyiceberg Table or a path, not a {type(table).__name__}.")
@@ -178,7 +178,7 @@ class _Snapshot:
         )
 
     def logged(self, filtered: list[str]) -> LoggedSnapshot:
-        """With what the manifests know of the ``filtered`` columns."""
+        """The snapshot's files, with what the manifests know of the ``filtered`` columns."""
         schema = self._keyed_schema()
         columns = {int(column.metadata[FIELD_ID]): column for column in schema}
         tasks = list(self._scan.plan_files())
@@ -230,7 +230,7 @@ class _Snapshot:
         return Deletions.at(np.concatenate(found)) if found else None
 
     def _deleted_positions(self, uri: str) -> dict[str, np.ndarray]:
-        """By data file. One delete file may serve many."""
+        """The positions that a delete file removes from each data file. One delete file may serve many."""
         if uri not in self._delete_files:
             with open_file(DataFile(self._location(uri))) as stored:
                 rows = stored.reader.read(["file_path", "pos"])

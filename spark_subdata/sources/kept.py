@@ -39,7 +39,7 @@ _COSTLY_OR_UNSTABLE = re.compile(
 
 
 def keeping_pays(frame: DataFrame, types: Sequence[pa.DataType], scans: int, queries: int) -> bool:
-    """For so many scans of columns of these types, and ``queries`` that Spark answers by itself."""
+    """Whether keeping columns of these types pays, for so many scans and ``queries`` that Spark answers by itself."""
     wanted = keep_setting(frame.sparkSession)
     if wanted == "false" or scans + queries < 2:
         return False
@@ -97,7 +97,7 @@ class KeptColumns:
 
     @classmethod
     def of(cls, columns: Sequence[str], rows: DataFrame, encode: Any) -> KeptColumns | None:
-        """None where the platform refuses."""
+        """Store the columns on the executors. Returns None if the platform has no checkpoints."""
         pieces = stored(rows.mapInArrow(encode, "rows long, piece binary"))
         return None if pieces is None else cls(columns, pieces)
 

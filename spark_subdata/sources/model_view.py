@@ -70,7 +70,7 @@ class _ModelView(Source):
         return list(dict.fromkeys(self._path(name)[0] for name in names))
 
     def _as_stored(self, rows: pa.Table) -> pa.Table:
-        """With the table's own columns alone, in its order."""
+        """The rows with the table's own columns alone, in its order."""
         names = [self._carried_as.get(name, name) for name in self._table.schema.names]
         present = [name for name in names if name in rows.column_names]
         return rows.select(present).rename_columns([self._stored_as.get(name, name) for name in present])

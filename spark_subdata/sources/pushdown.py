@@ -28,7 +28,7 @@ class Aliases(NamedTuple):
 def cell_moments(
     frame: DataFrame, aliases: Aliases, request: MomentRequest, collect: Callable[[DataFrame, int], pa.Table | None]
 ) -> CellMoments | None:
-    """None if the cells are too many, or a sum is not finite."""
+    """Have Spark sum the numbers within each cell. None if the cells are too many, or a sum is not finite."""
     is_missing = [f"coalesce(isnan({number}), false) OR {number} IS NULL" for number in aliases.numbers]
     complete = frame.where(f"NOT ({' OR '.join(is_missing)})")
     first = complete.selectExpr(*aliases.numbers).take(_CENTRING_ROWS)

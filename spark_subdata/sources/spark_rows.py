@@ -115,13 +115,13 @@ class TaskRows:
         return self.carrier.mapInArrow(udf, columns)
 
     def batches(self) -> Iterator[pa.RecordBatch]:
-        """In order, brought to the driver one task's at a time."""
+        """Bring the rows to the driver in order, one task's at a time."""
         with explained_failure():
             for row in self.mapped(_as_pieces, "piece binary").toLocalIterator():
                 yield from from_piece(bytes(row[0]))
 
     def to_frame(self, fields: Sequence[StructField] | None = None) -> DataFrame:
-        """With these fields, or else the nearest that Spark has."""
+        """The rows as a DataFrame with these fields, or else with the nearest that Spark has."""
         from pyspark.sql import functions
         from pyspark.sql.types import IntegerType, StringType, StructField
 
@@ -182,7 +182,7 @@ def has_nanoseconds(arrow_type: pa.DataType) -> bool:
 
 
 def announce_lost_nanoseconds(rows: pa.Table) -> None:
-    """Before these rows, or more like them, go to Spark."""
+    """Warn if these rows, or more like them, would lose nanoseconds on their way to Spark."""
     losing = []
     for column, values in zip(rows.schema, rows.columns):
         if has_nanoseconds(column.type):

@@ -54,7 +54,23 @@ def result(value):
     return {
         "members": members,
         "methods": {name: parameters(getattr(value, name)) for name in methods},
-        "columns": list(value.table.columns),
+        "columns": list(map(str, value.table.columns)),
         "index_names": list(value.table.index.names),
         "terms": [str(term) for term in value.table.index],
     }
+
+
+def derived_tables(results, frame):
+    """The labels of the tables that are no result's own."""
+    tables = {
+        "glm_by": sd.glm_by(frame, "y ~ x1", by="g"),
+        "margins": results["glm"].margins(),
+        "effects": results["absorbed"].effects(),
+        "compare": sd.compare({"a": results["glm"], "b": results["iboss"]}).table,
+        "subdata": results["subsample"].subdata,
+    }
+    return {name: [list(table.index.names), list(map(str, table.columns))] for name, table in tables.items()}
+
+
+def comparison(results):
+    return result(sd.compare([results["glm"], results["iboss"]]))

@@ -14,7 +14,9 @@ from tests.results.examples import KINDS, KINDS_BY_VERSION
 from tests.tables import DATA
 
 FIRST = DATA / "format-1"
-PIPELINES = json.loads((FIRST / "pipelines" / "expected.json").read_text())
+# These also hold the pipelines and the subdata folder that their release wrote.
+RELEASES = ["format-1", "format-3"]
+PIPELINES = {release: json.loads((DATA / release / "pipelines" / "expected.json").read_text()) for release in RELEASES}
 
 
 @pytest.mark.parametrize(
@@ -52,10 +54,11 @@ def test_a_released_pickle_opens():
     assert loaded.table.equals(sd.load(FIRST / "glm.json").table)
 
 
-def test_a_released_subdata_folder_takes_updates(tmp_path):
+@pytest.mark.parametrize("release", RELEASES)
+def test_a_released_subdata_folder_takes_updates(tmp_path, release):
     """The folder holds the subdata of the first 1,000 rows."""
     rows = pd.read_csv(DATA / "iboss.csv")
-    folder = shutil.copytree(FIRST / "subdata", tmp_path / "subdata")
+    folder = shutil.copytree(DATA / release / "subdata", tmp_path / "subdata")
     settings = {"columns": ["x1", "x2"], "key": "id", "k": 24, "seed": 3}
     assert sd.update_subdata(rows[:1000], path=folder, **settings) == 0
     assert sd.update_subdata(rows[1000:], path=folder, **settings) > 0
@@ -68,12 +71,12 @@ def pipeline_rows(spark):
     return spark.createDataFrame(pd.read_csv(DATA / "iboss.csv")[:200]).coalesce(1)
 
 
-@pytest.mark.parametrize("name", PIPELINES["models"])
-def test_a_released_pipeline_model_opens_and_predicts(spark, pipeline_rows, name):
+@pytest.mark.parametrize(("release", "name"), [(each, name) for each in RELEASES for name in PIPELINES[each]["models"]])
+def test_a_released_pipeline_model_opens_and_predicts(spark, pipeline_rows, release, name):
     from pyspark.ml import PipelineModel
 
-    expected = PIPELINES["models"][name]
-    model = PipelineModel.load((FIRST / "pipelines" / name).as_uri())
+    expected = PIPELINES[release]["models"][name]
+    model = PipelineModel.load((DATA / release / "pipelines" / name).as_uri())
     stage = model.stages[-1]
     assert {param: stage.getOrDefault(param) for param in expected["params"]} == expected["params"]
     np.testing.assert_allclose([stage.intercept, *stage.coefficients], expected["coef"], rtol=1e-12)
@@ -82,9 +85,10 @@ def test_a_released_pipeline_model_opens_and_predicts(spark, pipeline_rows, name
     np.testing.assert_allclose(scored["mean"], expected["predictions"], rtol=1e-9)
 
 
-def test_a_released_pipeline_opens_and_fits(spark, pipeline_rows):
-    """It holds a selector and an estimator that were never fitted."""
+@pytest.mark.parametrize("release", RELEASES)
+def test_a_released_pipeline_opens_and_fits(spark, pipeline_rows, release):
+    """Its stages were never fitted."""
     from pyspark.ml import Pipeline
 
-    model = Pipeline.load((FIRST / "pipelines" / "unfitted").as_uri()).fit(pipeline_rows)
-    np.testing.assert_allclose(model.stages[-1].summary.coef, PIPELINES["unfitted"], rtol=1e-9)
+    model = Pipeline.load((DATA / release / "pipelines" / "unfitted").as_uri()).fit(pipeline_rows)
+    np.testing.assert_allclose(model.stages[-1].summary.coef, PIPELINES[release]["unfitted"], rtol=1e-9)

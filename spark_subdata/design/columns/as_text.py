@@ -28,7 +28,7 @@ def text_field(field: pa.Field) -> pa.Field:
 
 
 def text_mark(field: pa.Field) -> dict[bytes, bytes] | None:
-    """Of a field's metadata, only what says that it is text which stands for something else."""
+    """The part of a field's metadata which says that its text stands for a period or a UUID."""
     mark = (field.metadata or {}).get(STANDS_FOR)
     return {STANDS_FOR: mark} if mark else None
 

@@ -46,7 +46,7 @@ def decoded(array: pa.Array) -> pa.Array:
 
 
 def take_decoded(batch: pa.RecordBatch, rows: np.ndarray) -> pa.RecordBatch:
-    """These rows with their values in place of codes, so that they join those of any other batch."""
+    """Take these rows with values in place of codes, so that they join those of any other batch."""
     return pa.record_batch([decoded(column) for column in batch.take(rows).columns], batch.schema.names)
 
 
@@ -105,7 +105,7 @@ class _ByValue:
 
 
 def remembered(function: Callable[..., np.ndarray]) -> Callable[..., np.ndarray]:
-    """For a function of a dictionary, which all batches of a row group share."""
+    """Cache a function of a dictionary, which all batches of a row group share."""
     cached = functools.lru_cache(_REMEMBERED_DICTIONARIES)(lambda key, *others: function(key.array, *others))
 
     @functools.wraps(function)
@@ -133,7 +133,7 @@ def as_text(array: pa.Array, name: str) -> pa.Array:
 
 
 def rows_per_level(array: pa.Array, name: str) -> Counter[LabelledLevel]:
-    """Of a column without nulls."""
+    """Count the rows of each level, in a column without nulls."""
     if pa.types.is_dictionary(array.type):
         per_entry = rows_per_entry(array)
         distinct, counts = array.dictionary.filter(pa.array(per_entry > 0)), pa.array(per_entry[per_entry > 0])
@@ -166,7 +166,7 @@ def level_codes(array: pa.Array, name: str, levels: tuple[Level, ...]) -> np.nda
 
 @remembered
 def _entry_codes(dictionary: pa.Array, name: str, levels: tuple[Level, ...]) -> np.ndarray:
-    """With one more, for a null."""
+    """The level code of each entry of a dictionary, and a last one for a null."""
     return np.append(level_codes(dictionary, name, levels), -1)
 
 

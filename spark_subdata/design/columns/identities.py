@@ -92,7 +92,7 @@ class RowChecksum:
 
 @remembered
 def _entry_hashes(dictionary: pa.Array) -> np.ndarray:
-    """With a zero for a null."""
+    """The hash of each entry of a dictionary, and a last zero for a null."""
     return np.append(row_hash(_identities(dictionary), 0, Stream.TIES), np.uint64(0))
 
 

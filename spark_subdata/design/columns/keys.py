@@ -17,7 +17,7 @@ Key = tuple[str, ...]
 
 
 def key_columns(schema: pa.Schema, names: str | Sequence[str], argument: str) -> Key:
-    """Those that an argument names, once checked."""
+    """Check the columns that an argument names, and return them as a key."""
     if not (isinstance(names, str | list | tuple) and len(as_list(names))):
         raise SubdataError(f"{argument} must be a column's name or a list of names, not {names!r}.")
     columns = [own_name(schema, name) for name in as_list(names)]
@@ -67,7 +67,7 @@ class KeyIndex:
 
     @property
     def values(self) -> pa.RecordBatch:
-        """In the order of their numbers. Some batch must have been added, if only an empty one."""
+        """The distinct keys, in the order of their numbers. A batch must have been added, if only an empty one."""
         if len(self._values) > 1:
             self._values = [as_batch(pa.Table.from_batches(self._values))]
         return self._values[0]
@@ -107,7 +107,7 @@ def _as_words(array: pa.Array, texts: TextTable, adds: bool) -> np.ndarray:
 
 
 def text_buffers(array: pa.Array) -> tuple[np.ndarray, np.ndarray]:
-    """All its bytes, and where each value starts."""
+    """A text array's bytes, and where each value starts among them."""
     array = array.cast(pa.large_binary())
     _, offsets, data = array.buffers()
     if not len(array):

@@ -65,7 +65,7 @@ def matching_names(schema: pa.Schema, name: str) -> list[str]:
 
 
 def own_name(schema: pa.Schema, name: str) -> str:
-    """That of the one column which the user means."""
+    """The table's own spelling of the column that the user names."""
     found = matching_names(schema, name) if isinstance(name, str) else []
     if len(set(found)) > 1:
         raise SubdataError(f"{name!r} could mean {listing(found)}. Write it in the column's own case.")
@@ -152,7 +152,7 @@ def _with_nan_for_null(values: np.ndarray, array: pa.Array) -> np.ndarray:
 
 
 def as_doubles(array: pa.Array) -> pa.Array:
-    """Any numbers as the doubles that Spark casts them to. Null stays apart from NaN."""
+    """Cast numbers to the doubles that Spark would give. Null stays apart from NaN."""
     if array.type.id == _FLOAT64:
         return array
     return pa.array(numbers(array), mask=array.is_null().to_numpy(zero_copy_only=False))

@@ -10,7 +10,7 @@ from .marks import declaring
 
 
 def plain_layouts(table: pa.Table) -> pa.Table:
-    """Without views or runs, and with one dictionary for each column. An ordered dictionary's levels are declared."""
+    """The table without views or runs, and with one dictionary for each column. Ordered levels are declared."""
     for i, field in enumerate(table.schema):
         column = table.column(i)
         if plain_layout(field.type) != field.type:

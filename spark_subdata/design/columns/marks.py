@@ -45,7 +45,7 @@ def without_accounts(schema: pa.Schema, names: Collection[str]) -> dict[bytes, b
 
 
 def _spark_metadata(schema: pa.Schema, name: str) -> dict[str, Any]:
-    """That of a column, or of a struct's field under its dotted name."""
+    """Spark's metadata for a column, or for a struct's field under its dotted name."""
     return _metadata_by_name((schema.metadata or {}).get(SPARK_SCHEMA, b"{}")).get(name, {})
 
 
@@ -74,7 +74,7 @@ def char_length(schema: pa.Schema, name: str) -> int | None:
 
 
 def entry_names(schema: pa.Schema, name: str) -> tuple[str, ...]:
-    """Those that MLlib gave a vector's entries, with an empty one for an entry that has none."""
+    """The names that MLlib gave a vector's entries. An entry without one gets an empty name."""
     by_type = _spark_metadata(schema, name).get("ml_attr", {}).get("attrs", {})
     named = {each["idx"]: str(each["name"]) for attributes in by_type.values() for each in attributes if "name" in each}
     return tuple(named.get(i, "") for i in range(max(named, default=-1) + 1))
@@ -97,7 +97,7 @@ def stored_indices(schema: pa.Schema) -> list[str]:
 
 
 def in_the_dot(schema: pa.Schema) -> list[bool]:
-    """For each column. A stored index is not, nor is a struct's field."""
+    """Flag the columns that a formula's dot stands for. A stored index is not one, nor is a struct's field."""
     indices = stored_indices(schema)
     return [
         not (NOT_IN_DOT in (each.metadata or {}) or each.name in indices or _INDEX_NAME.fullmatch(each.name))

@@ -102,7 +102,7 @@ def to_frame(table: pa.Table) -> pd.DataFrame:
 
 
 def _pandas_would_alter(array: pa.Array) -> bool:
-    """Within a list, map or struct, it makes floats of numbers that have a null, and integers of some times."""
+    """Whether pandas would make floats of nested numbers that have a null, or integers of nested times."""
     if pa.types.is_struct(array.type):
         return any(map(_pandas_would_alter, array.flatten()))
     if isinstance(array, pa.ListArray | pa.LargeListArray | pa.FixedSizeListArray):

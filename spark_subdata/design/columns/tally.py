@@ -40,7 +40,7 @@ class Tally:
         self.require_same_columns(earlier)
 
     def require_same_columns(self, earlier: Tally) -> None:
-        """The same, for the columns that both passes read."""
+        """Refuse a table that has changed in any column that both passes read."""
         shared = self.checksums.keys() & earlier.checksums.keys()
         has_changed = any((self.checksums[key] - earlier.checksums[key]) % CHECKSUM_MODULUS for key in shared)
         if has_changed or self.rows_read != earlier.rows_read:

@@ -68,7 +68,7 @@ def conversions(fitted: Mapping[str, InputUnit], schema: pa.Schema, names: Mappi
 
 
 def converted(batch: pa.RecordBatch, wanted: Mapping[str, InputUnit], session_zone: str | None) -> pa.RecordBatch:
-    """With these columns cast as Spark casts times. Without a session, the zone is that of the side which has one."""
+    """Cast these columns as Spark casts times. Without a session, the zone is that of the side which has one."""
     arrays = [
         _as_time(decoded(array), wanted[name], session_zone) if name in wanted else array
         for name, array in zip(batch.schema.names, batch.columns)

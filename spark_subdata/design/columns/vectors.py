@@ -35,12 +35,12 @@ def as_array(column: Numeric) -> np.ndarray:
 
 
 def stored_values(column: Numeric) -> np.ndarray:
-    """All that are not zero, and perhaps others."""
+    """A column's values that are not zero, and perhaps some zeros too."""
     return column.data if is_sparse(column) else column
 
 
 def has_no_nan(column: Numeric) -> np.ndarray:
-    """For each row."""
+    """Flag the rows that have no NaN."""
     if is_sparse(column):
         return ~np.isnan(column @ np.zeros(column.shape[1]))
     return column == column if column.ndim == 1 else ~np.isnan(column).any(axis=1)
@@ -57,7 +57,7 @@ def vector_lengths(array: pa.Array) -> np.ndarray:
 
 
 def first_vector_length(arrays: Iterable[pa.Array]) -> int | None:
-    """None if every row is null."""
+    """The length of the first vector, or None if every row is null."""
     for array in arrays:
         lengths = vector_lengths(array)
         if (lengths >= 0).any():

@@ -70,7 +70,7 @@ class Coding:
         return sum(term_width(_vectors(term) if is_coded else term) for term, is_coded in pairs)
 
     def matrix(self, complete: CompleteRows, codes: Mapping[str, LevelCodes]) -> Matrix:
-        """Of the complete rows, which have these level codes. A term that is undefined for one is refused."""
+        """Build the complete rows' matrix from their level codes. A term that is undefined for a row is refused."""
         values = InputValues(complete.numbers, _CodeValues(codes), complete.count)
         held_sparse = self._is_coded
         if any(map(is_sparse, complete.whole.values())):
@@ -165,7 +165,7 @@ def _sparse_matrix(spans: list[tuple[Term, slice]], values: InputValues, width: 
 
 @np.errstate(all="ignore")
 def _entries(term: Term, span: slice, values: InputValues) -> _Entries:
-    """As if any vector were a 1 in its first position. A reference level is a zero in the first level's column."""
+    """A term's sparse entries, taking any vector for a 1 in its first position and a reference level for a zero."""
     found = _Entries(span.start, 1.0)
     stride = 1
     for i, part in enumerate(term):

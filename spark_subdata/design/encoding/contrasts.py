@@ -121,7 +121,7 @@ def with_every_level(formula: Formula, levels: Mapping[str, list[LabelledLevel]]
 
 
 def column_sources(old: Design, new: Design) -> np.ndarray:
-    """For each column of ``new``, the same column of ``old``, or ``ABSENT``."""
+    """The column of ``old`` that matches each column of ``new``, or ``ABSENT``."""
     sources = [np.empty(0, np.int64)]
     for (old_term, span), new_term in zip(old.spans, new.terms):
         within = np.zeros(1, np.int64)

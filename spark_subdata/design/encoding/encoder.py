@@ -40,7 +40,7 @@ class UncheckedRows(NamedTuple):
 
 
 class Half(NamedTuple):
-    """One of two random halves of the rows. Those of the other get no weight."""
+    """A random half of the rows. The rows of the other half get no weight."""
 
     is_first: bool
     seed: int
@@ -65,7 +65,7 @@ class Encoder:
 
     @classmethod
     def for_prediction(cls, design: Design, offset: Expression | None) -> Encoder:
-        """One that reads only the columns of this design and offset."""
+        """An encoder that reads only the columns of this design and offset."""
         parts = [part for part in design.parts if part.levels is None] + ([Part("offset", offset)] if offset else [])
         numeric = {name: part.width for part in parts for name in part.expression.numeric_columns}
         matches = tuple(dict.fromkeys(match for part in parts for match in part.expression.matches))
@@ -82,7 +82,7 @@ class Encoder:
 
     @property
     def row_values(self) -> int:
-        """About how many it holds for a row."""
+        """The rough number of values that an encoded row holds."""
         inputs = self.inputs
         codings = filter(None, [self._coding, self._selection_coding])
         return max(inputs.width, *(coding.row_values for coding in codings)) - (inputs.width - inputs.likely_width)
@@ -114,7 +114,7 @@ class Encoder:
         return Chunk(rows, select_on, stored, batch, mask)
 
     def encode_unchecked(self, batch: pa.RecordBatch) -> UncheckedRows:
-        """All rows, with no error for one that is incomplete or has an undefined term."""
+        """Encode every row, with no error for one that is incomplete or has an undefined term."""
         numeric = dict(self.inputs.numeric_columns(batch))
         usable = np.ones(batch.num_rows, bool)
         for column in numeric.values():

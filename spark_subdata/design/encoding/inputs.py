@@ -43,7 +43,7 @@ class CompleteRows:
 
 
 class _Selected(dict[str, Numeric]):
-    """Some rows of each column, copied only if they are asked for."""
+    """The complete rows of each column, which are copied only when they are asked for."""
 
     def __init__(self, whole: dict[str, Numeric], rows: np.ndarray) -> None:
         self._whole = whole
@@ -85,7 +85,7 @@ class Inputs:
 
     @property
     def likely_width(self) -> int:
-        """Those that a row is taken to hold, to size a read."""
+        """The number of values that a row is likely to hold, which sizes a read."""
         of_ml_vectors = sum(self.numeric[name] or 0 for name in self.ml_vectors)
         return self.width - of_ml_vectors + of_ml_vectors // _ASSUMED_SPARSITY
 

@@ -36,7 +36,7 @@ class Rows(Observations):
         return len(self) + 3 * inspect_column(self.y).checksum + 5 * self.x.checksum()
 
     def take(self, indices: np.ndarray | None) -> Rows:
-        """These rows, or all if None."""
+        """Take the rows at these indices, or all of them if there are none given."""
         if indices is None:
             return self
         return self._of(self.x.take(indices), indices)
@@ -101,7 +101,7 @@ class Chunk:
     complete: np.ndarray | None
 
     def keys(self, names: Sequence[str]) -> pa.RecordBatch:
-        """Only these columns of ``batch``."""
+        """These columns of the batch, for its complete rows."""
         keys = self.whole_batch.select(list(names))
         return keys if self.complete is None else keys.filter(pa.array(self.complete))
 

@@ -19,7 +19,7 @@ INTERCEPT = "Intercept"
 
 
 class InputValues(NamedTuple):
-    """Some rows' numeric columns, and their categorical columns as level codes."""
+    """The numeric columns of some rows, and their categorical columns as level codes."""
 
     numbers: Mapping[Any, Numeric]  # By column or match.
     codes: Mapping[str, np.ndarray]
@@ -80,7 +80,7 @@ class Design:
 
     @cached_property
     def features(self) -> dict[str, str]:
-        """By term, the name that its vector gives it."""
+        """The name that a vector gives each of its terms."""
         alone = [term[0] for term in self.terms if len(term) == 1]
         return {term: name for part in alone for term, name in zip(part.names, part.entry_names) if name}
 
@@ -94,7 +94,7 @@ class Design:
 
     @cached_property
     def levels(self) -> dict[str, tuple[Level, ...]]:
-        """Those of each categorical column."""
+        """The levels of each categorical column."""
         return {part.column: part.levels for part in self.parts if part.levels is not None}
 
     @cached_property
@@ -115,7 +115,7 @@ class Design:
 
     @cached_property
     def factor_of_columns(self) -> np.ndarray:
-        """For each column, its term's number if that term is made of categoricals alone, and else -1."""
+        """The number of each column's term if that term is made of categoricals alone, and else -1."""
         numbers = [t if all(part.levels is not None for part in term) else -1 for t, term in enumerate(self.terms)]
         return np.repeat(np.array(numbers, np.int64), list(map(term_width, self.terms)))
 
@@ -127,7 +127,7 @@ class Design:
         return x
 
     def coefficient_names(self) -> list[str]:
-        """With the intercept's first, whether or not the model has one."""
+        """The names of all coefficients. The intercept's is first, whether or not the model has one."""
         return [INTERCEPT, *self.names]
 
     def find_terms(self, terms: str | Sequence[str]) -> list[str]:
@@ -147,13 +147,13 @@ class Design:
         return found
 
     def term_mask(self, terms: str | Sequence[str]) -> np.ndarray:
-        """Which of ``coefficient_names`` the terms name."""
+        """Flag the ``coefficient_names`` that these terms name."""
         found = set(self.find_terms(terms))
         return np.array([name in found for name in self.coefficient_names()])
 
 
 def _written(part: Part) -> str:
-    """Its label, or that of its whole curve."""
+    """A part's label as the user wrote it, which for a curve is that of the whole curve."""
     return part.label.rpartition("[")[0] if part.expression.kind == "piecewise" else part.label
 
 

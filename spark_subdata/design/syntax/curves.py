@@ -38,7 +38,7 @@ class Curve:
         return _b_splines(of, knots, self.degree) if self.kind == "bs" else _natural_splines(of, knots)
 
     def _knots(self, values: Histogram, label: str) -> np.ndarray:
-        """With the range's ends."""
+        """The curve's knots, with the ends of its range."""
         if isinstance(self.knots, int):
             knots = values.quantiles(np.linspace(0, 1, self.knots + 2))
         else:
@@ -95,7 +95,7 @@ def _piecewise(of: Expression, breaks: object, origins: object, coefficients: ob
 
 
 def _orthogonal_polynomials(of: Expression, values: Histogram, degree: int) -> list[Expression]:
-    """Of unit length over the rows, with a positive leading coefficient."""
+    """Polynomials that are orthogonal over the rows, of unit length and with a positive leading coefficient."""
     points = (values.low + values.high) / 2
     centre = np.average(points, weights=values.counts)
     scale = math.sqrt(np.average((points - centre) ** 2, weights=values.counts))
@@ -106,7 +106,7 @@ def _orthogonal_polynomials(of: Expression, values: Histogram, degree: int) -> l
 
 
 def _taylor_coefficients(knots: np.ndarray, degree: int, at: np.ndarray) -> np.ndarray:
-    """By point, power and B-spline. The first spline is left out, since the intercept spans it."""
+    """Taylor coefficients by point, power and B-spline. The first spline is left out, since the intercept spans it."""
     from scipy.interpolate import BSpline
 
     repeated = np.pad(knots, degree, mode="edge")

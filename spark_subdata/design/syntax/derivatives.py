@@ -38,7 +38,7 @@ _SLOPES: dict[str, Callable[..., list[Expression | float]]] = {
 
 
 def derivative(expression: Expression, column: str) -> Expression | None:
-    """None where it is zero but for jumps. It has a value for each row."""
+    """The derivative in one column, with a value for each row. None where it is zero but for jumps."""
     if expression.kind == "column":
         return _of("**", expression, 0.0) if expression.value == column else None
     summands = [

@@ -73,7 +73,7 @@ Match = tuple[str, str | int | float]
 
 @dataclass(frozen=True)
 class Expression:
-    """One of ``OPERATIONS`` with its ``arguments``, or else one of these with its ``value``.
+    """A node of row-wise arithmetic: one of ``OPERATIONS`` with its ``arguments``, or a leaf with its ``value``.
 
     - "column": its name. "number": the number.
     - "match": a column and a level. It is 1 where the column has that level.
@@ -125,7 +125,7 @@ class Expression:
         return self.arguments[0].is_comparison if self.kind == "I" else self.kind in ("match", *_COMPARISONS)
 
     def evaluate(self, columns: Mapping[Any, np.ndarray]) -> np.ndarray:
-        """From the numeric columns and the matches. It is NaN or infinite, with no warning, where it is undefined."""
+        """Compute the value from the numeric columns and matches. Where undefined, it is silently NaN or infinite."""
         if self.kind in ("column", "match"):
             return columns[self.value]
         if self.kind == "number":

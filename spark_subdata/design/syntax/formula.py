@@ -37,7 +37,7 @@ class Formula:
 
     @property
     def columns(self) -> set[str]:
-        """Those that the terms use."""
+        """The columns that the terms use."""
         return {name for variable in self.variables for name in variable.expression.columns}
 
     @property
@@ -120,7 +120,7 @@ def _expanded(names: Names, terms: str, in_dot: list[str], text: str) -> list[li
 
 
 def _response(names: Names, text: str, is_binomial: bool) -> tuple[Variable, Variable | None]:
-    """As in R, the left side is arithmetic. It returns any trials too."""
+    """Parse the response, and any number of trials. As in R, the left side is arithmetic."""
     node = names.parsed(text)
     if isinstance(node, ast.Set) and len(node.elts) == 1:  # formulaic's braces.
         return names.number(node.elts[0], names.show(ast.unparse(node.elts[0]))), None

@@ -100,7 +100,7 @@ class Names:
             raise SubdataError(f"{self.show(text)!r} is not a column or an expression. Check its spelling.") from None
 
     def variable(self, text: str) -> Variable:
-        """From text that has been hidden."""
+        """Parse a variable from text in which the names have been hidden."""
         if text in self.column_of:
             return column_variable(self.schema, self.column_of[text])
         return self.of_syntax(self.parsed(text), self.show(text))
@@ -128,7 +128,7 @@ class Names:
         return Variable(label, self._with_padding(expression), is_boolean=expression.is_comparison)
 
     def _with_padding(self, expression: Expression) -> Expression:
-        """As in Spark, text that is compared with a CHAR column is padded as its values are."""
+        """Pad text that is compared with a CHAR column, as Spark pads that column's values."""
         if expression.kind != "match":
             return replace(expression, arguments=tuple(map(self._with_padding, expression.arguments)))
         name, text = expression.value
@@ -162,7 +162,7 @@ class Names:
 
 
 def outline(text: str) -> str:
-    """Of the same length, with every string and every call's arguments blanked out, so that only the algebra shows."""
+    """Blank out every string and every call's arguments, so that only the algebra shows. The length stays."""
     characters = list(_STRING.sub(lambda found: "_" * len(found[0]), text))
     depth = 0
     for i, character in enumerate(characters):
@@ -174,7 +174,7 @@ def outline(text: str) -> str:
 
 
 def in_python(text: str, is_arithmetic: bool = False) -> str:
-    """With R's ``^`` and ``as.factor`` as Python would parse them. Outside a call, ``^`` is a formula's own."""
+    """Respell R's ``^`` and ``as.factor`` for Python's parser. Outside a call, ``^`` is a formula's own."""
     masked = _STRING.sub(lambda found: "_" * len(found[0]), text)
     algebra = outline(text)
     powers = {i for i, character in enumerate(masked) if character == "^" and (is_arithmetic or algebra[i] != "^")}

@@ -35,7 +35,7 @@ class Blocking(abc.ABC):
 
     @abc.abstractmethod
     def describe(self, found: int) -> str:
-        """For the summary, given how many blocks had rows."""
+        """Describe the blocks for the summary, given how many had rows."""
 
     @abc.abstractmethod
     def label(self, dataset: Dataset, block: int) -> str:
@@ -46,7 +46,7 @@ class Blocking(abc.ABC):
         """What bringing each block's rows together moves. A block that is known to be too large is refused."""
 
     def smallest(self, dataset: Dataset) -> int:
-        """About how many rows the smallest block has."""
+        """The rough number of rows in the smallest block."""
         return dataset.row_count() // self.planned(dataset)
 
     def planned(self, dataset: Dataset) -> int:
@@ -55,7 +55,7 @@ class Blocking(abc.ABC):
 
 
 class RandomBlocks(Blocking):
-    """By a seeded hash of each row's position."""
+    """Blocks that are assigned by a seeded hash of each row's position."""
 
     is_random = True
     count: int

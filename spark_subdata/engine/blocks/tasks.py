@@ -83,7 +83,7 @@ class _Piece:
 
 @dataclass
 class BlockResults:
-    """Some blocks' results, the summary that they pool, and the checksum of the rows that they received."""
+    """The results of some blocks, the summary that they pool, and the checksum of the rows that they received."""
 
     by_block: dict[int, Any] = field(default_factory=dict)
     pooled: Any = None

@@ -126,7 +126,7 @@ class Buckets(Items[KeyedRows]):
         return [record for record in records if record[0] >= 0]
 
     def lasting_stage(self, task: Task) -> Stage:
-        """It reads and shuffles the table anew whenever it is run. The rows must be those of any earlier run."""
+        """A stage that reads and shuffles the table anew whenever it runs. Its rows must match any earlier run's."""
         # No driver may see this stage's tallies, so they go to a bucket of their own.
         scattered = self._rows.stage(self._scatter, outlives_call=True, tally_key=self.senders)
         gather = functools.partial(_gather, task, self._received)

@@ -33,7 +33,7 @@ class Census:
         self._sample: list[pa.RecordBatch] = []
 
     def add(self, keys: pa.RecordBatch, position: np.ndarray) -> np.ndarray | None:
-        """Returns each row's number in the index, while there is one."""
+        """Count these keys. Returns each row's number in the index, while there is an index."""
         keys = keys.select(list(self._plan.key))
         share = min(_HEAVY_DRAWS / self._plan.bucket_rows, 1.0)
         drawn = np.flatnonzero(row_hash(position, 0, Stream.KEYS) <= largest_hash_below(share))
@@ -41,7 +41,7 @@ class Census:
         return self._include(keys)
 
     def merge(self, other: Census) -> np.ndarray | None:
-        """Returns the number here of each of the other's values, while there is an index."""
+        """Add another census. Returns the number here of each of its values, while there is an index."""
         self._sample += other._sample
         if other.index is not None:
             return self._include(other.index.values) if len(other.index) else np.empty(0, np.int32)
@@ -71,7 +71,7 @@ class Census:
 
     @property
     def count(self) -> int:
-        """Of its distinct values. Without an index it is an estimate, within some 3%."""
+        """The number of distinct values. Without an index it is an estimate, within some 3%."""
         if self.index is not None:
             return len(self.index)
         if len(self._lowest_hashes) < _SKETCH_HASHES:

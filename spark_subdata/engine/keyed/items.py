@@ -73,7 +73,7 @@ class TableItems(Items[Item]):
         self.senders = table.source.partitions(read)
 
     def stage(self, task: Task, outlives_call: bool = False, tally_key: int = TALLY_KEY) -> Stage:
-        """Its records include the tasks' tallies."""
+        """The stage that runs ``task`` on each partition's items. Its records include the tasks' tallies."""
         read = replace(self._read, outlives_call=outlives_call)
         return self.table.source.read(read, functools.partial(_with_items, self._prepare, task, tally_key))
 

@@ -131,7 +131,7 @@ def reduce_by_key(
     rows: int,
     nbytes: int,
 ) -> list[Any]:
-    """One pass. Returns what each reduction finished, merged, and last the merged summaries that ``add`` returned.
+    """Sum by key in one pass. Returns what each reduction finished, and last the summaries that ``add`` returned.
 
     Args:
         add: Adds an item to the sums of each reduction.

@@ -60,7 +60,7 @@ class KeyedRows(Bulky):
 
     @classmethod
     def stack(cls, pieces: list[KeyedRows]) -> KeyedRows:
-        """Into fresh arrays."""
+        """Join the pieces into fresh arrays."""
 
         def joined(name: str) -> np.ndarray | None:
             arrays = [getattr(piece, name) for piece in pieces]

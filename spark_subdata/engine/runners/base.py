@@ -22,13 +22,13 @@ class Stage(Protocol):
     """The records of one round of tasks."""
 
     def collect(self) -> list[Record]:
-        """All records, ordered by key and then by the task that made them."""
+        """Fetch all records, ordered by key and then by the task that made them."""
 
     def regroup(self, task: Task, tasks: int | None, profile: ResourceProfile | None = None) -> Stage:
         """Call ``task(key, values)`` for each key. Keys are dealt out to ``tasks`` tasks, with these resources."""
 
     def grouped(self, tasks: int) -> Groups:
-        """The same regrouping, kept so that several tasks can follow it in turn."""
+        """Regroup the records and keep them, so that several tasks can follow in turn."""
 
 
 class Groups(Protocol):

@@ -64,7 +64,7 @@ def is_set_to(spark: SparkSession | None, name: str, value: str) -> bool:
 
 
 def effective_setting(spark: SparkSession | None, name: str) -> str | None:
-    """One of Spark's own settings, or its default. None where there is no session or the platform refuses to say."""
+    """The value of one of Spark's own settings, or its default. None without a session, or if the platform refuses."""
     with contextlib.suppress(Exception):
         return spark.conf.get(name) if spark else None
     return None

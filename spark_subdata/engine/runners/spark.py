@@ -52,7 +52,7 @@ class SparkStage:
 
     @contextlib.contextmanager
     def running(self) -> Iterator[None]:
-        """For whatever makes Spark run it."""
+        """Wrap whatever makes Spark run this stage, to bound its batches and explain its failures."""
         with explained_failure(), bounded_batches(self._records.sparkSession, self._max_batch_rows):
             yield
 
@@ -99,7 +99,7 @@ class SparkGroups:
         self._is_stored = is_stored
 
     def kept(self) -> SparkGroups:
-        """Where they cannot be, each task that follows shuffles them anew."""
+        """Store the groups on the executors. If the platform refuses, each task that follows shuffles them anew."""
         rows = stored(self._ordered)
         return self if rows is None else SparkGroups(rows, self._max_batch_rows, is_stored=True)
 
@@ -115,7 +115,7 @@ class SparkGroups:
 
 @contextlib.contextmanager
 def explained_failure() -> Iterator[None]:
-    """For whatever makes Spark run tasks. A failure whose cause is known becomes a ``SubdataError``."""
+    """Wrap whatever makes Spark run tasks, so that a failure with a known cause becomes a ``SubdataError``."""
     try:
         yield
     except SubdataError:
@@ -146,7 +146,7 @@ def _raise_known_cause(trace: str) -> None:
 
 
 def partition_slots(count: int) -> list[int]:
-    """For each of ``count`` partitions, an int that Spark's hash sends there.
+    """An int that Spark's hash sends to each of ``count`` partitions.
 
     Hashing the keys themselves would give some tasks two blocks and others none.
     """

@@ -25,7 +25,7 @@ class Bulky:
 
 
 class _File:
-    """It has no name, and goes with the last record that is in it."""
+    """A temporary file with no name, which goes with the last record that is in it."""
 
     def __init__(self) -> None:
         self.stream = tempfile.TemporaryFile(prefix="spark_subdata")  # noqa: SIM115

@@ -27,7 +27,7 @@ def keep_setting(spark: SparkSession) -> str:
 
 
 def stored(frame: DataFrame) -> DataFrame | None:
-    """The same rows, which whatever first reads them stores. None where the user or the platform refuses."""
+    """Have the rows stored by whatever first reads them. Returns None if the user or the platform refuses."""
     if keep_setting(frame.sparkSession) == "false":
         return None
     try:
@@ -47,7 +47,7 @@ def release(frame: Any) -> None:
 
 
 def recovering(action: Callable[[], Any], forget: Callable[[], None]) -> Any:
-    """If stored rows were lost, ``forget`` them and try once more."""
+    """Run the action. If stored rows were lost, ``forget`` them and try once more."""
     try:
         return action()
     except Exception as error:
@@ -76,7 +76,7 @@ class RecoverableStage:
 
 
 class RecoverableGroups:
-    """They are made at their first use, and again after a loss."""
+    """Shuffled groups of rows, built at first use and rebuilt if an executor is lost."""
 
     def __init__(self, make: Callable[[], Groups], forget: Callable[[], None] = lambda: None) -> None:
         self._make = make

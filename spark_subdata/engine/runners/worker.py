@@ -104,7 +104,7 @@ def _pass_along(key: int, values: Iterable[object]) -> Iterator[Record]:
 def convert_values(
     convert: Callable[[Iterator[Any]], Iterator[pa.RecordBatch]], batches: Iterable[pa.RecordBatch]
 ) -> Iterator[pa.RecordBatch]:
-    """Of the records that the batches hold. No driver sees them, so bad input is raised here."""
+    """Convert the values of the records in these batches. No driver sees them, so bad input is raised here."""
 
     def values() -> Iterator[object]:
         rows = (row for batch in batches for row in zip(*batch.select(["key", "payload", "ends"]).to_pydict().values()))

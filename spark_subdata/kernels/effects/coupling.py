@@ -38,7 +38,7 @@ def local_table(local: np.ndarray, shared: np.ndarray, weight: np.ndarray, shape
 
 
 def scaled_rows(table: csr_matrix, scales: np.ndarray) -> csr_matrix:
-    """In place."""
+    """Multiply each row of the table by its scale, in place."""
     table.data *= np.repeat(scales, np.diff(table.indptr))
     return table
 

@@ -43,7 +43,7 @@ class Solution(NamedTuple):
 
 
 class System:
-    """It is singular, as effects are known only up to constants. Any solution gives the same fit."""
+    """The shared effects' normal equations. They are singular, and any solution gives the same fit."""
 
     def __init__(self, weights: np.ndarray, diagonal: np.ndarray, multiply: Operator) -> None:
         self._weights = weights
@@ -57,7 +57,7 @@ class System:
         return self._by_diagonal
 
     def solve(self, right: np.ndarray, tolerances: np.ndarray, start: np.ndarray | None = None) -> Solution:
-        """Until each column's error, as a sum of squares of the fit, is about its tolerance."""
+        """Solve by conjugate gradients, until each column's error, as a sum of squares, is about its tolerance."""
         values = np.zeros(right.shape) if start is None else start * (self._inverse_diagonal > 0)[:, None]
         residual = right.copy() if start is None else right - self._multiply(values)
         most = CONJUGATE_GRADIENT_STEPS
@@ -70,7 +70,7 @@ class System:
     def _descend(
         self, precondition: Operator, values: np.ndarray, residual: np.ndarray, tolerances: np.ndarray, most: int
     ) -> Solution:
-        """It changes the values and the residual in place."""
+        """Take up to ``most`` steps of conjugate gradients, which change the values and the residual in place."""
         direction = precondition(residual)
         errors = np.einsum("ij,ij->j", residual, direction)
         is_active = errors > tolerances
@@ -90,7 +90,7 @@ class System:
 
 
 class StoredSystem(System):
-    """One whose matrix is at hand. ``signs`` is -1 for the levels of the largest effect, and 1 for the others."""
+    """A system whose matrix is at hand. ``signs`` is -1 for the largest effect's levels, and 1 for the others."""
 
     def __init__(self, weights: np.ndarray, diagonal: np.ndarray, coupling: Coupling, signs: np.ndarray) -> None:
         super().__init__(weights, diagonal, self._product)
@@ -116,7 +116,7 @@ class StoredSystem(System):
 
 
 class Multilevel:
-    """Of a matrix whose strong links are negative, once its rows and columns are multiplied by ``signs``."""
+    """A multilevel preconditioner. The matrix's strong links must be negative once it is scaled by ``signs``."""
 
     def __init__(self, matrix: csr_matrix, inverse_diagonal: np.ndarray, signs: np.ndarray) -> None:
         import scipy.sparse.linalg

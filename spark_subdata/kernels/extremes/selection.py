@@ -24,7 +24,7 @@ class Entered(NamedTuple):
 
 
 class _Ledger(NamedTuple):
-    """Which members some tail holds, and which slots a tail has given up during this chunk."""
+    """The members that some tail holds, and the slots that a tail has given up during this chunk."""
 
     taken: np.ndarray
     released: np.ndarray

@@ -12,7 +12,7 @@ from ..matrix.split import SplitMatrix
 
 
 class Cutoffs(NamedTuple):
-    """By column. A row enters with a value beyond ``low`` or ``high``, or with that value and a lower rank."""
+    """Each column's cut-offs. A row enters with a value beyond ``low`` or ``high``, or with a tie and a lower rank."""
 
     low: np.ndarray
     high: np.ndarray
@@ -33,7 +33,7 @@ class Cutoffs(NamedTuple):
 
 
 def may_enter(x: SplitMatrix, ranks: np.ndarray, cutoffs: Cutoffs) -> np.ndarray:
-    """For each row. It errs only towards yes."""
+    """Flag the rows that may enter some tail. It errs only towards yes."""
     sparse_at = np.setdiff1d(np.arange(x.width), x.dense_at, assume_unique=True)
     if (cutoffs.low[sparse_at] > 0).any() or (cutoffs.high[sparse_at] < 0).any():
         return np.ones(len(x), bool)

@@ -81,7 +81,7 @@ class Family(abc.ABC):
         return nudge if mean <= 0 else mean
 
     def starting_eta(self, y: np.ndarray, mean: float) -> np.ndarray:
-        """Where to expand each row's likelihood before there is any estimate."""
+        """The linear predictor at which to expand each row's likelihood before there is any estimate."""
         return self.eta((np.maximum(y, 0) + abs(mean)) / 2)
 
     def event_rate(self, mean: float) -> float:
@@ -100,7 +100,7 @@ class Family(abc.ABC):
         """The part of each row's log-likelihood that the fit does not change."""
 
     def log_likelihood(self, deviance: float, constant: float, rows: int, weight: float) -> float:
-        """From the deviance and the summed ``likelihood_constants``, with R's choice of any free scale."""
+        """The log-likelihood, from the deviance and the summed ``likelihood_constants``. Any free scale is R's."""
         return constant - deviance / 2
 
 

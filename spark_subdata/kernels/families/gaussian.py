@@ -22,7 +22,7 @@ class Gaussian(VarianceFamily):
         return self.is_canonical
 
     def check_response(self, label: str, y: np.ndarray) -> None:
-        """Any number will do."""
+        """Accept any response."""
 
     def interior_mean(self, mean: float, nudge: float) -> float:
         return super().interior_mean(mean, nudge) if isinstance(self.link, Log) else mean
@@ -53,7 +53,7 @@ class Gaussian(VarianceFamily):
         return np.log(np.where(weight > 0, weight, 1.0)) / 2
 
     def log_likelihood(self, deviance: float, constant: float, rows: int, weight: float) -> float:
-        """At a variance of the deviance over the rows."""
+        """The log-likelihood at a variance of the deviance over the rows."""
         if deviance <= 0:
             return math.inf
         return constant - rows / 2 * (math.log(2 * math.pi * deviance / rows) + 1)

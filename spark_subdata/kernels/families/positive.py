@@ -65,7 +65,7 @@ class Gamma(PowerFamily):
         return -weight * np.log(y)
 
     def log_likelihood(self, deviance: float, constant: float, rows: int, weight: float) -> float:
-        """At a scale of the deviance over the total weight."""
+        """The log-likelihood at a scale of the deviance over the total weight."""
         if deviance <= 0:
             return math.inf
         shape = weight / deviance
@@ -82,7 +82,7 @@ class Tweedie(PowerFamily):
         self.power = power
 
     def likelihood_constants(self, y: np.ndarray, weight: np.ndarray) -> np.ndarray:
-        """Unknown: the density has no closed form."""
+        """NaN for every row, because the density has no closed form."""
         return np.full(len(y), np.nan)
 
 

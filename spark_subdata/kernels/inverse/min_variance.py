@@ -40,7 +40,7 @@ def min_variance_directions(gram: GramRows, nodes: np.ndarray, bias: float, peak
 def _bounded_direction(
     columns: np.ndarray, node: int, bias: float, peak: float, unbounded: SparseSolution
 ) -> np.ndarray | None:
-    """None where no direction meets both bounds: the dual then has no minimum."""
+    """The direction of least variance within both bounds. None if no direction meets them."""
     if peak * np.abs(columns[node]).sum() < 1 - bias:
         return None
     support = unbounded.support

@@ -55,7 +55,7 @@ class SparseSolution(NamedTuple):
 
 
 def solve_lassos(gram: GramRows, nodes: np.ndarray, lams: np.ndarray, inverts: bool) -> list[SparseSolution]:
-    """For each node, minimise ``b'Gb / 2 - t'b + lam |b|``.
+    """Minimise ``b'Gb / 2 - t'b + lam |b|`` for each node.
 
     If ``inverts``, t is the node's unit vector. Else it is the node's row of G, and b leaves the node out.
     """

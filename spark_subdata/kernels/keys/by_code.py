@@ -11,14 +11,14 @@ _RADIX_LIMIT = 2**16
 
 
 def totals_by_code(codes: np.ndarray, values: np.ndarray, size: int) -> np.ndarray:
-    """Of one value for each row."""
+    """Sum one value for each row, by code."""
     totals = np.zeros(size)
     _add_values(totals, contiguous(codes), contiguous(values))
     return totals
 
 
 def means_by_code(codes: np.ndarray, rows: np.ndarray, weight: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    """Given each code's total weight. They are zero where that is."""
+    """The rows' weighted means by code, given each code's total weight. A code with no weight gets zeros."""
     means = np.zeros((len(weights), rows.shape[1]))
     add_by_code(means, codes, rows, weight)
     means *= reciprocal(weights)[:, None]
@@ -26,7 +26,7 @@ def means_by_code(codes: np.ndarray, rows: np.ndarray, weight: np.ndarray, weigh
 
 
 def reciprocal(values: np.ndarray) -> np.ndarray:
-    """Zero where a value is not positive."""
+    """One over each value, and zero where a value is not positive."""
     return np.divide(1.0, values, out=np.zeros(values.shape), where=values > 0)
 
 

@@ -33,7 +33,7 @@ def count_keys(counts: np.ndarray, numbers: np.ndarray, copies: np.ndarray) -> N
 
 
 class KeyTable:
-    """Of keys that are ``width`` 64-bit words."""
+    """A hash table that numbers keys of ``width`` 64-bit words."""
 
     def __init__(self, width: int) -> None:
         self._keys = np.empty((0, width), np.uint64)
@@ -81,7 +81,7 @@ def _number_rows(
     numbers: np.ndarray,
     openers: np.ndarray,
 ) -> tuple[int, int]:
-    """From row ``first`` on, until the keys are full. Returns where it stopped, and the count of keys.
+    """Number the rows from ``first`` on, until the table is full. Returns where it stopped, and the count of keys.
 
     With no room for ``openers`` it adds no key.
     """
@@ -125,7 +125,7 @@ def _number_rows(
 
 
 class TextTable:
-    """Of byte strings, each ``data[offsets[i]:offsets[i + 1]]``."""
+    """A hash table that numbers byte strings, each given as ``data[offsets[i]:offsets[i + 1]]``."""
 
     def __init__(self) -> None:
         self._data = np.empty(0, np.uint8)
@@ -134,7 +134,7 @@ class TextTable:
         self._count = 0
 
     def numbers(self, data: np.ndarray, offsets: np.ndarray, adds: bool) -> np.ndarray:
-        """Unless it ``adds``, a new string is ``UNSEEN``."""
+        """Each string's number. Unless the call ``adds``, a new string gets ``UNSEEN``."""
         if adds:
             self._data = with_room(self._data, self._offsets[self._count] + offsets[-1] - offsets[0])
             self._offsets = with_room(self._offsets, self._count + len(offsets))

@@ -8,7 +8,7 @@ from ..linear.cholesky import COLLINEAR
 
 @kernel
 def predictors(values: np.ndarray, groups: np.ndarray, origin: np.ndarray, coef: np.ndarray) -> np.ndarray:
-    """Each row's, from its group's origin and coefficients."""
+    """Each row's linear predictor, from its group's origin and coefficients."""
     eta = np.empty(len(groups))
     for i in range(len(groups)):
         g = np.uint32(groups[i])
@@ -57,7 +57,7 @@ def fourth_powers(values: np.ndarray, groups: np.ndarray, origin: np.ndarray, we
 
 @kernel
 def quadratic_forms(values: np.ndarray, groups: np.ndarray, origin: np.ndarray, matrices: np.ndarray) -> np.ndarray:
-    """Of each row's ``(1, terms - origin)`` in its group's matrix."""
+    """The quadratic form of each row's ``(1, terms - origin)`` in its group's matrix."""
     forms = np.zeros(len(groups))
     row = np.ones(origin.shape[1] + 1)
     for i in range(len(groups)):
@@ -72,7 +72,7 @@ def quadratic_forms(values: np.ndarray, groups: np.ndarray, origin: np.ndarray, 
 
 @kernel
 def inverses(matrices: np.ndarray, allowed: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Of each matrix's leading ``allowed`` columns, by sweeping them in order. Returns which were kept too.
+    """Invert each matrix's leading ``allowed`` columns by sweeping them in order. Also returns which were kept.
 
     A column that is collinear with earlier ones is passed over, and gets zeros.
     """

@@ -69,7 +69,7 @@ class Observations:
         return eta if self.offset is None else eta + self.offset
 
     def narrowed(self, columns: np.ndarray | None) -> Self:
-        """With only these columns of ``x``, or with all if None."""
+        """The rows with only these columns of ``x``, or with all if None."""
         return self if columns is None else replace(self, x=self.x.take_columns(columns))
 
 
@@ -121,7 +121,7 @@ class Totals:
 
 @np.errstate(all="ignore")
 def total_deviance(rows: Observations, found: Derivatives) -> float:
-    """It is not finite if any row with weight has an impossible mean."""
+    """The rows' summed deviance. It is not finite if any row with weight has an impossible mean."""
     return float(rows.weighted(found.deviance).sum())
 
 

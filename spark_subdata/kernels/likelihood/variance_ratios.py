@@ -19,7 +19,7 @@ _TINY = 1e-300
 
 
 class VarianceRatios(NamedTuple):
-    """By estimate: sandwich over model, and the one-sided p-values of its being above and below 1."""
+    """Each estimate's sandwich variance over the model's, and the one-sided p-values of its being above and below 1."""
 
     ratio: np.ndarray
     p_above: np.ndarray

@@ -63,7 +63,7 @@ class Cholesky:
         return whitener
 
     def inverse(self) -> np.ndarray:
-        """With zeros in the dropped rows and columns."""
+        """The inverse, with zeros in the dropped rows and columns."""
         return self.solve(np.eye(len(self.kept)))
 
 
@@ -98,7 +98,7 @@ def is_factored(size: int, observations: int) -> bool:
 
 
 def combinations_in(gram: np.ndarray) -> dict[int, np.ndarray]:
-    """The same from the Gram matrix of standardised columns."""
+    """Find the ``collinear_columns`` from the Gram matrix of standardised columns."""
     cholesky = Cholesky(gram)
     dropped = np.flatnonzero(~cholesky.kept & (np.diag(gram) > 0))
     return {int(j): np.flatnonzero(np.abs(cholesky.solve(gram[j])) > _NEGLIGIBLE_COEFFICIENT) for j in dropped}

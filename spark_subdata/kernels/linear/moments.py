@@ -42,7 +42,7 @@ class Moments:
         return self.origin + self.products[0, 1:] / self.weight
 
     def about(self, origin: np.ndarray) -> Moments:
-        """The same rows' moments about another origin."""
+        """Move the moments to another origin."""
         return Moments(origin, shift_origin(self.products, self.origin, origin))
 
     def __add__(self, other: Moments) -> Moments:
@@ -63,7 +63,7 @@ class Moments:
         return with_zeros.subset(sources % len(with_zeros.origin))
 
     def pooled(self) -> Moments:
-        """All groups together, where the first axis holds one matrix per group."""
+        """The moments of all groups together, where the first axis holds one matrix per group."""
         return Moments(self.origin, self.products.sum(axis=0))
 
 
@@ -79,7 +79,7 @@ def with_rows(total: Moments | None, x: Matrix, y: np.ndarray, weight: np.ndarra
 
 
 def add_moments(total: Moments | None, more: Moments | None) -> Moments | None:
-    """Their sum, where None stands for no rows."""
+    """The sum of two sets of moments, where None stands for no rows."""
     if total is None or more is None:
         return total or more
     return total + more

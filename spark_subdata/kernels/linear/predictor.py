@@ -17,11 +17,11 @@ class LinearPredictor:
     coef: np.ndarray
 
     def at(self, x: Matrix) -> np.ndarray:
-        """Its value for each row."""
+        """The predictor's value for each row."""
         return x.product(self.coef[1:], self.origin, self.coef[0])
 
     def about(self, origin: np.ndarray) -> LinearPredictor:
-        """The same function, with its intercept taken at another origin."""
+        """The predictor with its intercept taken at another origin."""
         coef = self.coef.copy()
         coef[0] += (origin - self.origin) @ coef[1:]
         return LinearPredictor(origin, coef)
@@ -30,5 +30,5 @@ class LinearPredictor:
         return LinearPredictor(self.origin, self.coef + step)
 
     def narrowed(self, columns: np.ndarray) -> LinearPredictor:
-        """With only these slopes. The other terms are held at the origin."""
+        """The predictor with only these slopes. The other terms are held at the origin."""
         return LinearPredictor(self.origin[columns], self.coef[np.append(0, columns + 1)])

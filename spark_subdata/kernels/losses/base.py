@@ -23,7 +23,7 @@ class Standardization:
 
     @classmethod
     def of(cls, moments: Moments, intercept: bool, usable: np.ndarray) -> Standardization:
-        """From the moments of (x, y)."""
+        """Find the standardisation from the moments of (x, y)."""
         origin = moments.mean * intercept
         squares = np.diag(moments.about(origin).products)[1:-1] / moments.weight
         rounding = COLLINEAR * np.diag(moments.products)[1:-1] / moments.weight
@@ -54,7 +54,7 @@ def inverse_spreads(mean_squares: np.ndarray, rounding: np.ndarray, intercept: b
 
 
 class Evaluation(NamedTuple):
-    """By problem: the loss, and the gradient of the mean log-likelihood, which is the loss's downhill slope."""
+    """Each problem's loss, and the gradient of its mean log-likelihood, which is the loss's downhill slope."""
 
     values: np.ndarray
     gradients: np.ndarray

@@ -46,7 +46,7 @@ class RowLoss(Loss):
         self._held_out: dict[int, _HeldOut] = {}
 
     def _centre_response(self, intercept: bool) -> float:
-        """Returns what was taken off."""
+        """Centre a linear model's response. Returns the mean that was taken off."""
         is_centred = intercept and self.family.is_linear
         mean = float(self.weight / self.weight.sum() @ (self.y - self.offset)) if is_centred else 0.0
         self.y = self.y - mean

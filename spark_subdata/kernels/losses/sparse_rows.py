@@ -25,7 +25,7 @@ class _Tile(NamedTuple):
 
 
 class SparseRowLoss(RowLoss):
-    """It has no ``columns``."""
+    """The loss of rows whose sparse part stays sparse. Unlike ``RowLoss``, it has no ``columns``."""
 
     def _standardize(self, rows: Observations, order: np.ndarray, intercept: bool) -> None:
         response_mean = self._centre_response(intercept)
@@ -44,7 +44,7 @@ class SparseRowLoss(RowLoss):
 
     @cached_property
     def _tile_at(self) -> dict[int, _Tile]:
-        """By first row."""
+        """The tiles of rows, each under the number of its first row."""
         tiles = {}
         origin = self.standardization.origin[self._x.dense_at]
         for fold, (start, end) in enumerate(itertools.pairwise(self._fold_bounds.tolist())):
@@ -57,7 +57,7 @@ class SparseRowLoss(RowLoss):
         return ((tile.fold, slice(first, first + len(tile.x))) for first, tile in self._tile_at.items())
 
     def eta(self, beta: np.ndarray, rows: slice = slice(None)) -> np.ndarray:
-        """For the rows of one tile."""
+        """The linear predictors for the rows of one tile."""
         tile = self._tile_at[rows.start]
         coef = beta * self.standardization.inverse_spread
         slopes = coef[:, 1:]

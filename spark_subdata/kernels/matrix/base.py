@@ -48,7 +48,7 @@ class Matrix(abc.ABC):
 
     @abc.abstractmethod
     def squared_norms(self, transform: np.ndarray, origin: np.ndarray) -> np.ndarray:
-        """For each row, the squared length of ``(1, row - origin) @ transform``."""
+        """The squared length of ``(1, row - origin) @ transform``, for each row."""
 
     @abc.abstractmethod
     def transposed_product(self, vector: np.ndarray) -> np.ndarray:
@@ -80,11 +80,11 @@ class Matrix(abc.ABC):
 
     @abc.abstractmethod
     def _gram(self, weight: np.ndarray | None, origin: np.ndarray, y: np.ndarray | None) -> np.ndarray:
-        """For weights that are not negative."""
+        """The Gram matrix, for weights that are not negative."""
 
     @abc.abstractmethod
     def take(self, rows: np.ndarray) -> Matrix:
-        """These rows, in this order."""
+        """Take these rows, in this order."""
 
     @abc.abstractmethod
     def between(self, start: int, stop: int) -> Matrix:
@@ -92,7 +92,7 @@ class Matrix(abc.ABC):
 
     @abc.abstractmethod
     def take_columns(self, columns: np.ndarray) -> Matrix:
-        """These columns, each once, in this order."""
+        """Take these columns, each once, in this order."""
 
     @abc.abstractmethod
     def rearranged(self, sources: np.ndarray) -> Matrix:
@@ -116,7 +116,7 @@ class Matrix(abc.ABC):
 
     @abc.abstractmethod
     def to_array(self) -> np.ndarray:
-        """As a NumPy array, which a ``DenseMatrix`` gives without a copy."""
+        """The matrix as a NumPy array, which a ``DenseMatrix`` gives without a copy."""
 
 
 def shift_origin(products: np.ndarray, old: np.ndarray, new: np.ndarray) -> np.ndarray:

@@ -26,8 +26,14 @@ _MAX_FUSED_COLUMNS = 100
 _NONE = np.empty(0)
 
 
+def require_fit(fits: object) -> None:
+    """Guard the kernels that read by address. They trust every length, and no bounds check can see past an address."""
+    if not fits:
+        raise IndexError("a length or a row does not fit the matrix")
+
+
 class TiledMatrix(Matrix):
-    """One that can copy any of its rows into a tile, which has a line for each column."""
+    """A matrix that can copy any of its rows into a tile, which has a line for each column."""
 
     @abc.abstractmethod
     def load(self, out: np.ndarray, rows: slice, origin: np.ndarray) -> None:
@@ -39,14 +45,15 @@ class TiledMatrix(Matrix):
 
     @cached_property
     def _for_kernels(self) -> Columns | None:
-        """None while NumPy does the work."""
+        """The columns' addresses for the compiled kernels, or None while NumPy does the work."""
         located = self._locate() if compiling_pays(len(self) * self.width) else None
         if located is None or not len(self):
             return None
         from .fused import Columns
 
         addresses, length, selected = located
-        selected = np.empty(0, np.int64) if selected is None else contiguous(selected)
+        selected = np.empty(0, np.int64) if selected is None else contiguous(selected.astype(np.int64, copy=False))
+        require_fit(selected.min(initial=0) >= 0 and selected.max(initial=0) < length)
         return Columns(np.array(addresses, np.int64), length, selected.view(np.uint64))
 
     def _tile_rows(self) -> int:
@@ -69,9 +76,11 @@ class TiledMatrix(Matrix):
     def products_with(
         self, sparse: SparseSums | None, weight: np.ndarray | None, origin: np.ndarray, y: np.ndarray | None
     ) -> np.ndarray:
-        """Its own Gram matrix. On the way it adds to the sums of any sparse part of the same rows."""
+        """The Gram matrix of these columns. On the way, this adds to the sums of any sparse part of the same rows."""
         size = len(origin) + 1
         part, across, of_sparse = sparse or (Indicators.none(len(self)), np.empty((0, 0)), np.empty((0, 0)))
+        require_fit(len(origin) == self.width + (y is not None))
+        require_fit(all(each is None or len(each) == len(self) for each in (y, weight)) and part.shape[0] == len(self))
         if self.width <= _MAX_FUSED_COLUMNS and isinstance(part, Indicators) and self._for_kernels:
             from .fused import fused_products
 
@@ -92,7 +101,7 @@ class TiledMatrix(Matrix):
         return products
 
     def product(self, slopes: np.ndarray, origin: np.ndarray, intercept: float) -> np.ndarray:
-        assert len(slopes) == len(origin) == self.width, "the kernel trusts these lengths"
+        require_fit(len(slopes) == len(origin) == self.width)
         result = np.full(len(self), float(intercept))
         if self._for_kernels:
             from .fused import add_centred_product
@@ -125,7 +134,7 @@ class TiledMatrix(Matrix):
     def add_by_group(
         self, sums: np.ndarray, groups: np.ndarray, weight: np.ndarray, origin: np.ndarray, at: np.ndarray | None = None
     ) -> None:
-        """Its columns may be those ``at`` some places in a wider matrix."""
+        """Add the rows to their groups' sums. The columns may be those ``at`` some places in a wider matrix."""
         places = (np.arange(self.width) if at is None else at) + 1
         for rows, tile in self.deviations(origin):
             add_lines_by_code(sums, places, groups[rows], tile, weight[rows])

@@ -35,7 +35,7 @@ _NO_VALUES = Reading(0, 0.0, math.inf, -math.inf)
 
 
 def inspect_column(values: np.ndarray) -> Reading:
-    """Of an array of doubles."""
+    """Read an array of doubles once, for all that a model needs to know of it."""
     if values.flags.writeable or values.ndim > 1 or not values.flags.c_contiguous:
         values = read_only(values.ravel(order="K"))
     if not len(values):

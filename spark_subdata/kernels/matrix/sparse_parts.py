@@ -27,7 +27,7 @@ class SparseSums(NamedTuple):
 
 
 class SparseRows:
-    """Any entries, row by row."""
+    """The sparse part of a matrix, with any entries, held row by row."""
 
     def __init__(self, csr: csr_matrix) -> None:
         self.csr = csr
@@ -38,7 +38,7 @@ class SparseRows:
         return sum(array.nbytes for array in self._entries())
 
     def _entries(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Where each row's entries start, their columns and their values."""
+        """The index at which each row's entries start, their columns and their values."""
         csr = self.csr
         starts, columns = (contiguous(each.astype(np.int32, copy=False)) for each in (csr.indptr, csr.indices))
         return starts.view(np.uint32), columns.view(np.uint32), contiguous(csr.data)
@@ -66,7 +66,7 @@ class SparseRows:
         _add_row_products(starts[first:], columns, values, tile, across, products)
 
     def finish_products(self, across: np.ndarray, products: np.ndarray) -> None:
-        """After the last tile."""
+        """Complete the products after the last tile."""
 
     def take(self, rows: np.ndarray) -> SparseRows:
         return SparseRows(self.csr[rows])
@@ -75,7 +75,7 @@ class SparseRows:
         return SparseRows(self.csr[:, columns])
 
     def widened(self, width: int) -> SparseRows:
-        """With columns of zeros at its end."""
+        """The rows with columns of zeros at their end."""
         csr = self.csr
         return SparseRows(scipy.sparse.csr_matrix((csr.data, csr.indices, csr.indptr), (self.shape[0], width)))
 
@@ -91,7 +91,7 @@ class SparseRows:
 
 
 class Indicators(SparseRows):
-    """Only ones, and at most one for each row of each term, which makes the products faster.
+    """A sparse part of ones, with at most one for each row of each term, which makes the products faster.
 
     ``codes[t, i]`` is the column of term t's 1 in row i, counted from 1. It is 0 where there is none.
     """
@@ -161,7 +161,7 @@ class Indicators(SparseRows):
 
 
 def simplest_part(csr: csr_matrix) -> SparseRows:
-    """As indicators if each row has only a few ones, as one-hot vectors do."""
+    """Hold sparse rows as indicators if each has only a few ones, as one-hot vectors do."""
     per_row = np.diff(csr.indptr)
     slots = per_row.max(initial=0)
     if slots > _MAX_INDICATOR_SLOTS or not (csr.data == 1).all():

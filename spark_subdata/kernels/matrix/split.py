@@ -41,7 +41,7 @@ class SplitMatrix(Matrix):
         return self.dense.nbytes + self.sparse.nbytes
 
     def _sparse_origin(self, origin: np.ndarray) -> np.ndarray:
-        """With zero for the dense columns."""
+        """The origin with zeros for the dense columns."""
         of_sparse = origin.copy()
         of_sparse[self.dense_at] = 0.0
         return of_sparse
@@ -129,7 +129,7 @@ class SplitMatrix(Matrix):
         return wider.take_columns(np.where(is_new, self.width + np.cumsum(is_new) - 1, sources))
 
     def with_dense(self, columns: np.ndarray) -> SplitMatrix:
-        """The same matrix with these sorted columns dense. They include those that are so already."""
+        """The matrix with these sorted columns dense. They must include those that are dense already."""
         if np.array_equal(columns, self.dense_at):
             return self
         rest = self.sparse.csr.copy()

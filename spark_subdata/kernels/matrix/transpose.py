@@ -32,7 +32,7 @@ def copy_columns(out: np.ndarray, source: np.ndarray) -> None:
 
 @kernel
 def transpose_tile(tile: np.ndarray, out: np.ndarray) -> None:
-    """From a line for each column to row order."""
+    """Copy a tile, which has a line for each column, into row order."""
     for i in range(len(out)):
         for j in range(len(tile)):
             out[i, j] = tile[j, i]

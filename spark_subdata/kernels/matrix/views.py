@@ -8,7 +8,7 @@ import numpy as np
 
 from ..jit import contiguous
 from .base import ColumnSummary
-from .dense import DenseMatrix, TiledMatrix, summary_of
+from .dense import DenseMatrix, TiledMatrix, require_fit, summary_of
 from .inspection import Reading, inspect_column
 
 # NumPy loads a tile one column at a time, so its tiles are long.
@@ -17,7 +17,7 @@ _NUMPY_TILE_BYTES = 32 << 20
 
 
 class ColumnViews(TiledMatrix):
-    """Of arrays that are ``length`` long. Its rows are those ``selected``, or all.
+    """A matrix of separate arrays that are ``length`` long. Its rows are those ``selected``, or all.
 
     ``readings`` are those of the whole arrays, if they have been inspected.
     """
@@ -30,7 +30,7 @@ class ColumnViews(TiledMatrix):
         readings: Sequence[Reading] | None = None,
     ) -> None:
         self._columns = [np.ascontiguousarray(column, np.float64) for column in columns]
-        assert all(column.shape == (length,) for column in self._columns), "the kernel trusts these lengths"
+        require_fit(all(column.shape == (length,) for column in self._columns))
         self._length = length
         self._selected = selected
         self._readings = readings
@@ -52,6 +52,7 @@ class ColumnViews(TiledMatrix):
         return max(super()._tile_rows(), min(_NUMPY_TILE_ROWS, _NUMPY_TILE_BYTES // (8 * (self.width + 2))))
 
     def load(self, out: np.ndarray, rows: slice, origin: np.ndarray) -> None:
+        require_fit(len(out) == len(origin) == self.width and 0 <= rows.start <= len(self) - out.shape[1])
         if self._for_kernels:
             from .fused import load_tile
 
@@ -63,8 +64,7 @@ class ColumnViews(TiledMatrix):
 
     def take(self, rows: np.ndarray) -> DenseMatrix:
         in_arrays = rows if self._selected is None else self._selected[rows]
-        if len(rows) and not 0 <= in_arrays.min() <= in_arrays.max() < self._length:
-            raise IndexError("a row lies outside the matrix")
+        require_fit(not len(rows) or 0 <= in_arrays.min() <= in_arrays.max() < self._length)
         taken = ColumnViews(self._columns, self._length, in_arrays)
         return DenseMatrix(taken.to_array())
 

@@ -27,13 +27,13 @@ class Influence(NamedTuple):
 
     @np.errstate(all="ignore")
     def of(self, basis: Basis, variables: np.ndarray) -> np.ndarray:
-        """From a line for each variable, a line for each value."""
+        """Each row's influence on each value, from a line of rows for each variable."""
         used = np.flatnonzero(self.loadings.any(axis=0))
         return self.loadings[:, used] @ basis.evaluate(variables - self.centre[:, None])[used]
 
 
 class Linearized(NamedTuple):
-    """By value."""
+    """The delta method's results, with an entry for each value."""
 
     plain: np.ndarray
     bias: np.ndarray

@@ -32,7 +32,7 @@ class Statistic:
 
     @property
     def arrays_needed(self) -> int:
-        """Roughly how many arrays of a batch's size it holds at once: three per moment, and its results."""
+        """The rough number of batch-sized arrays that it holds at once: three per moment, and its results."""
         return 3 * len(self.moments([0.0] * len(self.inputs))) + 4
 
 

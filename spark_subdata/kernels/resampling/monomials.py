@@ -32,7 +32,7 @@ def _divisors(exponents: Exponents) -> Iterator[Exponents]:
 
 
 class Basis:
-    """Some monomials and all that divide them, by rising degree, so that the constant 1 is first."""
+    """A list of monomials and all that divide them, by rising degree, so that the constant 1 is first."""
 
     def __init__(self, monomials: Iterable[Monomial]) -> None:
         closed = {divisor for monomial in monomials for divisor in _divisors(monomial.exponents)}
@@ -60,7 +60,7 @@ class Basis:
 
     @np.errstate(all="ignore")
     def evaluate(self, variables: np.ndarray) -> np.ndarray:
-        """From a row for each variable, a row for each monomial."""
+        """A line of values for each monomial, from a line for each variable."""
         values = np.empty((len(self), variables.shape[1]))
         values[0] = 1.0
         for i, (earlier, variable) in enumerate(self._recipe, start=1):

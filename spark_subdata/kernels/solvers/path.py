@@ -70,7 +70,7 @@ class PathSolver:
 
     @property
     def gradient(self) -> np.ndarray:
-        """That of problem 0 at its current fit."""
+        """The gradient of problem 0 at its current fit."""
         return self._gradients[0].copy()
 
     def move_to(self, beta: np.ndarray) -> None:
@@ -179,7 +179,7 @@ class PathSolver:
         self._hessians = None
 
     def degrees_of_freedom(self) -> float:
-        """Of problem 0: the terms in use, each counted by how little a ridge holds it back."""
+        """The terms that problem 0 uses, each counted by how little a ridge holds it back."""
         used = np.flatnonzero(self.beta[0, self._working])
         l2 = self.penalty.shape(self._lam).l2
         if l2 == 0 or self._hessians is None:

@@ -75,7 +75,7 @@ def minimize_coordinate(b: float, gradient: float, curvature: float, shape: Shap
 def costs_and_violations(
     beta: np.ndarray, gradients: np.ndarray, penalized: np.ndarray, shape: Shape
 ) -> tuple[np.ndarray, np.ndarray]:
-    """For each row of ``beta``: its penalty, and its worst violation of the optimality conditions."""
+    """The penalty of each row of ``beta``, and its worst violation of the optimality conditions."""
     costs = np.zeros(len(beta))
     worst = np.zeros(len(beta))
     for m in range(len(beta)):

@@ -56,7 +56,7 @@ class LambdaPath:
 
 
 def lambda_grid(solver: PathSolver, n: int) -> np.ndarray:
-    """From the lambda that keeps every term out, down to one well below the noise of n rows."""
+    """Lambdas from the one that keeps every term out, down to one well below the noise of n rows."""
     ratio = _WIDE_GRID_RATIO if n <= solver.loss.size else min(_TALL_GRID_RATIO, 0.1 / math.sqrt(n))
     return solver.lam_max * np.geomspace(1.0, ratio * solver.penalty.grid_depth, _GRID_POINTS)
 
@@ -70,7 +70,7 @@ def _held_out_score(solver: PathSolver) -> _Score:
 
 
 def _bic(solver: PathSolver, n: int, free_scale: bool) -> _Score:
-    """Where terms rival rows, BIC runs to an exact fit, so it takes the extended form of Chen and Chen."""
+    """The BIC, in Chen and Chen's extended form: where terms rival rows, the plain one runs to an exact fit."""
     terms = solver.loss.size
     price = math.log(n) + (2 * math.log(terms) if terms > n / 2 else 0.0)
     deviance = max(2 * solver.values[0], _EXACT_FIT * solver.spread**2)

@@ -28,7 +28,7 @@ class DirectionFinder:
         return GramRows(self._pilot.columns, self._expected_nodes)
 
     def directions(self, nodes: np.ndarray) -> Directions:
-        """In the data's units."""
+        """The nodes' debiasing directions, in the data's units."""
         pilot = self._pilot
         if pilot.inverse is not None:
             return Directions((pilot.inverse[nodes] / pilot.lengths[nodes, None]) @ pilot.columns, inexact=0)

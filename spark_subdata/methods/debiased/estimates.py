@@ -42,7 +42,7 @@ class Debiasing:
 
 
 class InterceptDirection(NamedTuple):
-    """That of the intercept at zero, or the part of it that one share of the nodes gives."""
+    """The direction of the intercept at zero, or the part of it that one share of the nodes gives."""
 
     direction: np.ndarray
     residual: np.ndarray  # Corrected for the degrees of freedom.
@@ -103,7 +103,7 @@ def debias_block(task: Debiasing, block: int, rows: Rows, share: int) -> LocalOu
 
 
 def _bootstrap_weights(local: LocalEstimates, nodes: np.ndarray) -> np.ndarray:
-    """As the blocks combine. It also makes infinite the variance of each term of which the block cannot tell."""
+    """The weights by which the blocks combine. A term that the block cannot see gets an infinite variance."""
     model_variance = local.variances[0]
     model_variance[model_variance == 0] = np.inf
     absorbing = np.isin(nodes, [term for terms in local.report.collinear.values() for term in terms])
@@ -204,7 +204,7 @@ def _scales(task: Debiasing, local: list[LocalEstimates]) -> np.ndarray:
 
 
 def _block_weights(task: Debiasing, local: list[LocalEstimates]) -> np.ndarray:
-    """By block and node, and NaN for a node that no block can see."""
+    """Each block's weight for each node, and NaN for a node that no block can see."""
     confounded = confounded_terms([each.report for each in local])[:, task.nodes]
     precision = 1 / np.array([each.variances[0] for each in local]) * ~confounded
     total = precision.sum(axis=0)

@@ -89,7 +89,7 @@ class Pilot:
         return information
 
     def _weigh_columns(self, beta: np.ndarray, information: np.ndarray, intercept: bool, is_even: bool) -> None:
-        """In place, so that the loss's own columns are of no more use."""
+        """Weight, centre and scale the columns in place, which leaves the loss's own columns of no more use."""
         standardization = self._loss.standardization
         total_information = float(information.sum())
         self.columns = self._loss.columns
@@ -160,7 +160,7 @@ class Pilot:
 
 
 def start_pilot(settings: PilotSettings, rows: Rows, intercept: bool) -> Pilot | None:
-    """None for a block that has nothing to say: too few rows, or a response that never varies."""
+    """Fit a block's pilot. None for a block with too few rows, or with a response that never varies."""
     totals = Totals.of(settings.family, rows)
     if totals.rows < _MIN_ROWS or np.ptp(rows.y[rows.prior_weights > 0]) == 0:
         return None

@@ -49,7 +49,7 @@ class PilotSettings:
     def of(
         cls, family: str, pilot: str, lam: float | None, lam_node: float | None, peak: float | None = None
     ) -> PilotSettings:
-        """From the users' arguments, once checked."""
+        """Check the user's arguments, and make the settings."""
         check_choice("family", family, SPARSE_FAMILIES)
         check_choice("pilot", pilot, ("refit", "lasso", "scad", "mcp"))
         lam = None if lam is None else check_number("lam", lam, 0)
@@ -161,7 +161,7 @@ def _refit(loss: RowLoss, intercept: bool, support: np.ndarray) -> LikelihoodFit
 
 
 def _needed_slopes(fit: LikelihoodFit, bound: float) -> np.ndarray:
-    """Those left after dropping the weakest, one at a time, while its squared statistic is below ``bound``."""
+    """The slopes left after dropping the weakest, one at a time, while its squared statistic is below ``bound``."""
     optimum = fit.optimum
     cov = fit.covariance()[1:, 1:]
     coef = optimum.predictor.coef[1:]

@@ -54,7 +54,7 @@ def _has_repeated_terms(inflation: np.ndarray, support: np.ndarray, blocks: int)
 def choose_projection(
     settings: PilotSettings, loss: RowLoss, columns: np.ndarray, support: np.ndarray, lam_node: float
 ) -> tuple[Projection, np.ndarray | None]:
-    """With the inverse of the columns' Gram matrix, if the projection is exact."""
+    """Choose how a block projects each term. Also returns the Gram matrix's inverse, if the projection is exact."""
     inverse = Cholesky(columns @ columns.T).inverse() if _can_project(settings, loss) else None
     if has_ample_rows(settings, loss):
         return Projection.AMPLE, inverse

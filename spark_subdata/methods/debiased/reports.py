@@ -48,7 +48,7 @@ def usable_blocks(by_block: Mapping[int, _Local | None]) -> list[_Local]:
 
 
 def _leaking(reports: list[PilotReport]) -> list[bool]:
-    """Where most blocks needed the exact projection, so did those that were too small for it."""
+    """Flag the blocks whose projection leaks. Where most needed the exact one, so did those too small for it."""
     is_needed = np.mean([report.projection is Projection.NEEDED for report in reports]) > 0.5
     return [
         not report.projection.is_exact if is_needed else report.projection is Projection.LEAKING for report in reports
@@ -70,7 +70,7 @@ def projection_notes(by_block: Mapping[int, HasReport | None], reports: list[Pil
 
 
 def pilot_doubts(dataset: Dataset, blocking: Blocking, by_block: Mapping[int, HasReport | None]) -> list[str]:
-    """About single blocks that were unused, or whose pilot had trouble."""
+    """Doubts about single blocks that were unused, or whose pilot had trouble."""
     unused = "there are too few rows or the response is constant, so it is unused"
     troubles = {block: result.report.trouble if result else unused for block, result in by_block.items()}
     return block_doubts(dataset, blocking, {block: trouble for block, trouble in troubles.items() if trouble})
@@ -91,7 +91,7 @@ def cautious_scale(settings: PilotSettings, reports: list[PilotReport]) -> float
 
 
 def confounded_terms(reports: list[PilotReport]) -> np.ndarray:
-    """For each block, the terms that absorb a column which is collinear there but not everywhere."""
+    """Flag, in each block, the terms that absorb a column which is collinear there but not everywhere."""
     everywhere = set.intersection(*(set(report.collinear) for report in reports))
     flags = np.zeros((len(reports), len(reports[0].scores)), bool)
     for i, report in enumerate(reports):

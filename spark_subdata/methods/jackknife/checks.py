@@ -25,7 +25,7 @@ _ROUNDING = 1e-12
 
 
 def precision_doubts(groups: list[GroupEstimates], precision: float | None) -> list[str]:
-    """About a standard error above the one asked for."""
+    """Doubts about a standard error above the one asked for."""
     worst = math.sqrt(max(np.nan_to_num(np.diag(group.cov)).max() for group in groups))
     if precision is None or worst <= precision:
         return []
@@ -43,7 +43,7 @@ def small_group_doubts(groups: list[GroupEstimates]) -> list[str]:
 
 
 def pooled_doubts(names: list[str], groups: list[GroupEstimates]) -> list[str]:
-    """About pooled estimates that are undefined, or that rest on a few rows."""
+    """Doubts about pooled estimates that are undefined, or that rest on a few rows."""
     shapes = [group.shape for group in groups if group.shape]
     if not shapes:
         return []
@@ -62,7 +62,7 @@ def pooled_doubts(names: list[str], groups: list[GroupEstimates]) -> list[str]:
 
 @np.errstate(all="ignore")
 def subsample_doubts(names: list[str], groups: list[GroupEstimates], pooled: list[np.ndarray]) -> list[str]:
-    """About the paper's estimator: undefined subsamples, and bias. ``pooled`` are the values of all draws together."""
+    """Doubts about undefined subsamples, and about bias. ``pooled`` are the values of all draws together."""
     subsamples = sum(group.values.shape[1] for group in groups)
     undefined = np.sum([np.isnan(group.values).sum(axis=1) for group in groups], axis=0)
     doubts = [

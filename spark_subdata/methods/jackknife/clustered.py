@@ -36,7 +36,7 @@ _POWERS = np.array([2, 3, 4])
 
 @dataclass(frozen=True)
 class _Influences:
-    """Each group's, in the order of its ``levels``. A row's group goes in a column of the key, named ``group``."""
+    """Each group's influence function, in the order of ``levels``. A row's group joins its key as ``group``."""
 
     inputs: Inputs
     variables: tuple[Variable, ...]
@@ -66,7 +66,7 @@ class _Influences:
 
 
 class _GroupMeats:
-    """By group: its clusters' products, and the sums of their second to fourth powers."""
+    """Each group's meat, and the sums of its clusters' second to fourth powers."""
 
     def __init__(self, group: str, keys: pa.RecordBatch, sums: np.ndarray) -> None:
         self.meats: dict[int, ClusterMeat] = {}

@@ -118,7 +118,7 @@ class _Drawer:
 def estimate_from_draws(
     request: Request, size: int | None, subsamples: int | None, precision: float | None, device: str, seed: int
 ) -> Found:
-    """With a ``size`` or a number of ``subsamples`` it is the paper's estimator."""
+    """Estimate from random draws. With a ``size`` or a number of ``subsamples``, it is the paper's estimator."""
     pools = size is None and subsamples is None
     record_plan("The drawn rows are jackknifed together." if pools else "Each subsample is jackknifed alone.")
     drawer = _Drawer(request, device, pools)

@@ -102,7 +102,7 @@ def _sum_partition(
 
 @purpose("sum the moments of every row")
 def estimate_from_every_row(request: Request) -> Found:
-    """One pass, with or without groups, and another for any clusters."""
+    """Estimate from all rows by one pass, with or without groups, and by another for any clusters."""
     record_plan("The estimates come from the moments of every row, by the delta method.")
     table = request.table
     if table.inputs.keys:

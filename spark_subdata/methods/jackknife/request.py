@@ -40,5 +40,5 @@ class Found(NamedTuple):
 
 
 def are_binary(values: np.ndarray) -> np.ndarray:
-    """For each entry of the first axis."""
+    """Flag each entry of the first axis whose values are all 0 or 1."""
     return ((values == 0) | (values == 1)).all(axis=tuple(range(1, values.ndim)))

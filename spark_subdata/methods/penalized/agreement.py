@@ -29,7 +29,7 @@ def may_disagree(local: LocalFits) -> bool:
 
 
 def affordable_blocks(local: LocalFits, terms: int) -> list[int]:
-    """All blocks if their moments are small enough to compare, and else evenly spaced ones."""
+    """The blocks to compare: all if their moments are small enough, and else evenly spaced ones."""
     blocks = list(local.by_block)
     affordable = max(2, COMPARED_MOMENTS_BYTES // Moments.nbytes(terms))
     return blocks[:: math.ceil(len(blocks) / affordable)]
@@ -41,7 +41,7 @@ def compared_columns(ballot: Ballot, winners: np.ndarray) -> np.ndarray:
 
 
 def agreement_doubts(design: Design, local: LocalFits, moments: BlockMoments) -> list[str]:
-    """About blocks that disagree on the columns of these moments."""
+    """Doubts about blocks that disagree on the columns of these moments."""
     if not may_disagree(local):
         return []
     sizes = {block: fit.totals.rows for block, fit in local.by_block.items()}
@@ -79,7 +79,7 @@ def _cochran_doubts(
 
 
 def _block_estimate(moments: Moments, rows: int, centre: np.ndarray, intercept: bool) -> _BlockEstimate | None:
-    """None for a block too small to give a variance."""
+    """A block's least squares with its precision, or None for a block too small to give a variance."""
     moments = moments.about(np.append(centre, moments.origin[-1]))
     fit = least_squares(moments, intercept)
     df = rows - fit.cholesky.rank

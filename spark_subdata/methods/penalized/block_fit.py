@@ -53,7 +53,7 @@ class FoldMoments:
 
     @classmethod
     def of_width(cls, family: Family, folds: Folds, width: int) -> FoldMoments:
-        """For a first pass, which tells the width that the first rows will show anyway."""
+        """Start the moments for a first pass. The width is ignored, since the first rows show it."""
         return cls(family, folds)
 
     def rearrange(self, sources: np.ndarray) -> None:
@@ -98,7 +98,7 @@ def _is_constant(moments: Moments) -> np.ndarray:
 
 
 def _without_twins(moments: Moments, intercept: bool) -> np.ndarray:
-    """With few rows any column is a mix of others, so only a multiple of a single earlier one goes."""
+    """Flag the usable columns. With few rows any is a mix of others, so only a multiple of one earlier column goes."""
     products = moments.about(moments.mean * intercept).products[1:, 1:]
     squares = np.where(_is_constant(moments), np.inf, np.diag(products))
     with np.errstate(invalid="ignore"):

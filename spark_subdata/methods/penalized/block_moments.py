@@ -24,18 +24,18 @@ from .local_fit import Problem
 
 
 class BlockMoments(NamedTuple):
-    """Some blocks' moments of ``columns`` and the response, and any uniform sample of all rows on those columns."""
+    """The moments of ``columns`` and the response in some blocks, and any uniform sample of all rows."""
 
     columns: np.ndarray
     by_block: dict[int, Moments]
     sample: Rows | None
 
     def pooled(self) -> BlockMoments:
-        """As if all were one block."""
+        """Pool the moments, as if all rows were one block."""
         return self._replace(by_block={0: sum_moments(self.by_block.values())})
 
     def narrowed(self, columns: np.ndarray) -> BlockMoments:
-        """To some of its columns, in this order."""
+        """The moments of only these columns, in this order."""
         order = np.argsort(self.columns)
         places = order[np.searchsorted(self.columns, columns, sorter=order)]
         with_response = np.append(places, len(self.columns))
@@ -86,7 +86,7 @@ class _BlockMomentsScan:
 
 
 def kept_block_moments(local: LocalFits, width: int) -> BlockMoments | None:
-    """Those that Gaussian blocks sent back, if they did."""
+    """The moments that Gaussian blocks sent back, if they did."""
     by_block = {block: fit.moments for block, fit in local.by_block.items() if fit.moments}
     return BlockMoments(np.arange(width), by_block, local.sample) if by_block else None
 
@@ -100,7 +100,7 @@ def scan_block_moments(
     blocks: Sequence[int],
     audits: bool = False,
 ) -> BlockMoments:
-    """By one more pass, for these blocks."""
+    """Sum these blocks' moments by one more pass."""
     predictors = {block: local.by_block[block].predictor for block in blocks}
     plan = SamplePlan.of(dataset, len(columns), problem.seed) if audits else None
     start = functools.partial(_BlockMomentsScan, local.blocking, problem.family, predictors, columns, plan)

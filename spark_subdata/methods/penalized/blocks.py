@@ -81,7 +81,7 @@ def fit_locally(
 def _fit_in_blocks(
     dataset: Dataset, problem: Problem, blocks: int | str | None, by: str | None, audits: bool
 ) -> LocalFits:
-    """One pass."""
+    """Fit each block, in one pass."""
     result_bytes = LocalFit.nbytes(problem.width)
     moments_fit = problem.family.is_linear and problem.gram_bytes <= LONE_BLOCK_GRAM_BYTES
     if blocks is None and by is None and moments_fit:

@@ -143,7 +143,7 @@ def _checked_lambda(lam: float | str) -> float | str:
 
 
 def _fold_count(folds: int, lam: float | str) -> int:
-    """One where there is no cross-validation."""
+    """The number of folds, which is one where there is no cross-validation."""
     folds = check_integer("folds", folds, 2)
     check_number("folds", folds, 2, _MAX_FOLDS, "[]")
     return folds if lam in CROSS_VALIDATION_RULES else 1

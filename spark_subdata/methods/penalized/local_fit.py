@@ -84,12 +84,12 @@ class LocalFit:
 
     @staticmethod
     def nbytes(terms: int) -> int:
-        """Without moments: four floats a term (coefficient, origin, mean and gradient) and two flags."""
+        """A fit's size without moments: four floats a term (coefficient, origin, mean and gradient) and two flags."""
         return (4 * 8 + 2) * (terms + 1) + RESULT_OVERHEAD_BYTES
 
     @property
     def chosen(self) -> np.ndarray:
-        """For each term, whether it is in this block's model."""
+        """Flag the terms that are in this block's model."""
         return self.predictor.coef[1:] != 0
 
 

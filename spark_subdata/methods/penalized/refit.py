@@ -81,7 +81,7 @@ class _Refitter:
         self.first_pass = local.first_pass
 
     def refit(self, columns: np.ndarray, moments: BlockMoments | None) -> _Refit:
-        """From a linear model's pooled ``moments`` if they have these columns, and else by passes."""
+        """Refit these columns: from a linear model's pooled ``moments`` if they have them, and else by passes."""
         problem = self._problem
         if moments and np.isin(columns, moments.columns).all():
             held = self._ballot.runners_up(columns, _RUNNERS_UP_FROM_MOMENTS)
@@ -115,7 +115,7 @@ class _Refitter:
         return refit
 
     def with_factors(self, columns: np.ndarray) -> np.ndarray:
-        """In order, and with each factor whole if there is room for that."""
+        """The columns in order, with each factor whole if there is room for that."""
         whole = with_whole_factors(self._dataset.design, columns, self._ballot.dropped)
         return whole if len(whole) <= min(MAX_DENSE_TERMS, self._totals.rows / 2) else np.sort(columns)
 

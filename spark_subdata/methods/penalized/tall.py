@@ -57,7 +57,7 @@ def is_large(problem: Problem, rows: int) -> bool:
 
 @purpose("expand the likelihood for the penalised fit")
 def fit_tall(problem: Problem, passes: Passes, first: WarmStart, is_rough: bool) -> tuple[LocalFit, Pooled] | None:
-    """None if the rows are too few for their terms, or are separated. A rough fit has only the right terms."""
+    """Fit a tall block, or give None if its rows are too few or separated. A rough fit has only the right terms."""
     totals = first.totals
     if first.moments is None or totals.interior_mean(problem.family) != totals.mean:
         return None
@@ -85,7 +85,7 @@ class _TallBlock:
         self._columns: BlockColumns | None = None
 
     def _expand(self, predictor: LinearPredictor, folds: Folds) -> _Expanded:
-        """One pass. The first also finds how to standardise."""
+        """Expand the likelihood by one pass. The first pass also finds how to standardise."""
         predictor = predictor.about(self._start.origin)
         is_first = self._columns is None
         sums = self.passes.scan(functools.partial(FoldExpansions, self.problem.family, predictor, folds, is_first))
@@ -179,7 +179,7 @@ class _TallBlock:
 
     @staticmethod
     def _predictor_move(expanded: _Expanded, other: LinearPredictor) -> float:
-        """Its root mean square, where rows count by their information."""
+        """The root mean square change in the predictor, where rows count by their information."""
         step = other.about(expanded.predictor.origin).coef - expanded.predictor.coef
         information = expanded.sums.moments.pooled().products[:-1, :-1]
         return math.sqrt(max(step @ information @ step, 0.0) / information[0, 0])

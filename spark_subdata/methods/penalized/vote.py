@@ -16,7 +16,7 @@ _VOTE_ROUNDING = 1e-9
 
 @dataclass
 class Ballot:
-    """By term."""
+    """The blocks' votes, with an entry for each term."""
 
     votes: np.ndarray
     # Among the blocks that can judge the term, and NaN where none can.
@@ -36,7 +36,7 @@ class Ballot:
         return np.flatnonzero(((self.share > threshold) | unpenalized | self.unjudged) & ~self.dropped)
 
     def most_voted(self, outside: np.ndarray, count: int) -> np.ndarray:
-        """Up to ``count`` terms with a vote that are not in ``outside``, the strongest first."""
+        """The terms with a vote that are not in ``outside``: the strongest first, and at most ``count``."""
         ranked = np.lexsort((-self.steepness, -self.votes))
         return ranked[(self.votes[ranked] > 0) & ~np.isin(ranked, outside)][:count]
 

@@ -83,7 +83,7 @@ class IbossSelector:
             self.selected()
 
     def selected(self) -> SelectedRows | None:
-        """Asking also frees the rows that have lost their place."""
+        """The selected rows. Asking also frees the rows that have lost their place."""
         if not self._pieces:
             return None
         self._piled = len(self._extremes)

@@ -23,22 +23,22 @@ class Factor(NamedTuple):
     reference: str
 
     def is_reference(self, x: np.ndarray) -> np.ndarray:
-        """For each row of the model matrix."""
+        """Flag the rows of the model matrix that have the reference level."""
         return np.logical_not(x[:, self.columns].any(axis=1))
 
     def is_reference_in(self, x: Matrix) -> np.ndarray:
-        """The same, without making the matrix dense."""
+        """Flag the rows that have the reference level, without making the matrix dense."""
         is_own = np.zeros(x.width, bool)
         is_own[self.columns] = True
         return keeping(x, is_own).product(1.0 * is_own, np.zeros(x.width), 0.0) == 0
 
     def ranks_its_reference(self) -> bool:
-        """With only two levels, the one column's low tail is the reference level already."""
+        """Whether the reference level needs a ranking of its own. With two levels it is the one column's low tail."""
         return self.columns.stop - self.columns.start > 1
 
 
 def factors_of(design: Design) -> list[Factor]:
-    """Those that have a reference level and at least one other."""
+    """The design's factors that have a reference level and at least one other."""
     return [
         Factor(part.label, span, part.level_labels[part.omitted])
         for (part, *others), span in design.spans

@@ -51,13 +51,13 @@ class SelectionPlan:
         return 8 * self.k * (_COPIES_OF_A_TERM * self.dataset.design.width + len(carry))
 
     def weights(self, selected: SelectedRows) -> np.ndarray | None:
-        """For a random method, the rows of the table that each selected row stands for."""
+        """The number of the table's rows that each selected row stands for. Only a random method has weights."""
         if self.probabilities is not None:
             return 1 / (len(selected) * self.probabilities.of(selected.select_on))
         return np.full(len(selected), self.dataset.tally.rows / len(selected)) if self.request.is_random else None
 
     def select_whole_rows(self) -> Selection:
-        """One pass, which reads every column."""
+        """Select the rows by one pass, which reads every column."""
         carry = [*self.dataset.source.carried_columns, *self.request.seeds.key]
         start = functools.partial(_SelectionScan, self.start, self.request.seeds)
         return self.finish(self.dataset.scan(start, self.selector_bytes(carry), carry).selector)

@@ -51,7 +51,7 @@ class SelectionRequest:
 
     @property
     def scans(self) -> int:
-        """Once any levels are known."""
+        """The number of scans that the method takes once any levels are known."""
         return 1 if self.method in ("iboss", "uniform") else 2
 
     @property

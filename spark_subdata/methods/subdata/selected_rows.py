@@ -31,7 +31,7 @@ class SelectedRows:
 
     @classmethod
     def of(cls, chunk: Chunk, identity: np.ndarray, indices: np.ndarray) -> SelectedRows:
-        """These rows of a chunk."""
+        """Take these rows of a chunk."""
         rows = chunk.rows.take(indices)
         select_on = rows.x if chunk.select_on is chunk.rows.x else chunk.select_on.take(indices)
         table = pa.Table.from_batches([take_decoded(chunk.batch, indices)])
@@ -96,7 +96,7 @@ def whole_rows(
     read_again: Callable[[], SelectedRows | None],
     weights_of: Callable[[SelectedRows], np.ndarray | None],
 ) -> WholeRows:
-    """In table order, with any weights in a last column."""
+    """The selected rows with all their columns, in table order, and with any weights in a last column."""
     selected = fitted
     if not set(source.carried_columns) <= set(fitted.table.column_names):
         again = read_again()

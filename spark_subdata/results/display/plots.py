@@ -132,7 +132,7 @@ def subdata(name: str, chosen: np.ndarray, sample: np.ndarray) -> Panel:
 
 
 def gaps_from(reference: str, tables: dict[str, pd.DataFrame]) -> Panel:
-    """Up to three fits' estimates and intervals, as percentages above those of the reference."""
+    """A panel of up to three fits' estimates and intervals, as percentages above those of the reference."""
 
     def panel(axes: Axes) -> None:
         exact = tables[reference]["estimate"]

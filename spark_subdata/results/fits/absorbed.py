@@ -59,7 +59,7 @@ class AbsorbedFit(GlmFit):
     def predict(
         self, data: Data, *, interval: str | None = None, level: float = 0.95, column: str = "prediction"
     ) -> Any:
-        """The same rows with the predicted mean in ``column``: null where an input is missing or a level has no effect.
+        """Add the predicted mean in ``column``. It is null where an input is missing or a level has no effect.
 
         On a Spark DataFrame the effects are joined, which may change the order of the rows.
         """

@@ -31,13 +31,13 @@ class GlmFit(Fit):
 
     @property
     def aic(self) -> float:
-        """As R counts it: an estimated scale is one more parameter."""
+        """Akaike's criterion as R counts it: an estimated scale is one more parameter."""
         parameters = int((~np.isnan(self.estimates.coef)).sum()) + self.family.has_free_scale
         return 2 * parameters - 2 * self.log_likelihood
 
     @property
     def r_squared(self) -> float:
-        """For the linear model only."""
+        """The share of the variance that a linear model explains. Other models have NaN."""
         return 1 - self.deviance / self.null_deviance if self.family.is_linear and self.null_deviance else math.nan
 
     def _residual_variance(self) -> float | None:

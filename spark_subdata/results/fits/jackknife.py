@@ -72,7 +72,7 @@ class JackknifeResult(Result):
 
     @property
     def cov(self) -> pd.DataFrame:
-        """Between statistics. Groups are taken to be independent."""
+        """The covariance between statistics. Groups are taken to be independent."""
         return pd.DataFrame(linalg.block_diag(*(group.cov for group in self.groups)), self._index, self._index)
 
     @property

@@ -93,7 +93,7 @@ class PenalizedFit(Fit):
         return table
 
     def margins(self, data: Data | None = None, *, level: float = 0.95) -> pd.DataFrame:
-        """As for any fit. Where the selection would bend the errors, only the estimates are given."""
+        """Average effects, as for any fit. Where the selection would bend the errors, only the estimates are given."""
         table = super().margins(data, level=level)
         return (
             table.drop(columns=["std_error", "statistic", "p_value", *INTERVAL_COLUMNS])
@@ -190,7 +190,7 @@ class SelectionAdjustment:
         return reach_down(statistic), reach_down(-statistic)
 
     def p_value(self, gap: np.ndarray, null: float = 0.0) -> np.ndarray:
-        """Of a ``null`` value that the estimate exceeds by ``gap``, both in standard errors."""
+        """The p-value of a ``null`` value that the estimate exceeds by ``gap``, both in standard errors."""
         gap = np.abs(gap)
         on_ramp = self.candidates * two_sided_p(gap + _RAMP * abs(null), self.df)
         false_coverage = two_sided_p(gap, self.df) * self.candidates / self.selected

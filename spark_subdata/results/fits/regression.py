@@ -53,11 +53,11 @@ class Fit(Result):
 
     @property
     def table(self) -> pd.DataFrame:
-        """By term: estimate, std_error, statistic, p_value, and the 95% interval ci_low, ci_high."""
+        """A row for each term: estimate, std_error, statistic, p_value, and the 95% interval ci_low, ci_high."""
         return self._with_features(self._table(DEFAULT_LEVEL))
 
     def _with_features(self, table: pd.DataFrame) -> pd.DataFrame:
-        """With a column ``feature``, if a vector names its entries."""
+        """Add a column ``feature`` to the table, if a vector names its entries."""
         features = self.design.features
         return table.assign(feature=[features.get(term, term) for term in table.index]) if features else table
 
@@ -128,7 +128,7 @@ class Fit(Result):
     def predict(
         self, data: Data, *, interval: str | None = None, level: float = 0.95, column: str = "prediction"
     ) -> Any:
-        """The same rows with the predicted mean in ``column``: null where an input is missing or a level unseen.
+        """Add the predicted mean to the rows, in ``column``. It is null where an input is missing or a level unseen.
 
         On Spark this adds only SQL expressions, so it needs no Python worker and runs on streams.
 

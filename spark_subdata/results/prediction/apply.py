@@ -30,7 +30,7 @@ _MIN_BATCH_ROWS = 256
 
 
 def with_predictions(predictor: Predictor, data: Data) -> Any:
-    """The same rows, with the predictor's output columns."""
+    """Add the predictor's output columns to the rows."""
     data = as_known_table(data)
     if isinstance(data, Source):
         return _for_source(predictor, data)

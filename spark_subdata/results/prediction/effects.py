@@ -44,7 +44,7 @@ class Effects:
 
     @property
     def units(self) -> dict[str, InputUnit]:
-        """Those of the keys, which even an older saved fit has in this table."""
+        """The units of the keys, which even an older saved fit has in this table."""
         schema = self._table.schema if self.is_on_driver else pa.schema(map(arrow_field, self._table.schema.fields))
         return {name: InputUnit.of(schema, name) for name in self.keys}
 

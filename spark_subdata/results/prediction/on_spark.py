@@ -56,7 +56,7 @@ def _arrow_schema(frame: DataFrame) -> pa.Schema:
 
 
 def _with_fitted_inputs(predictor: Predictor, frame: DataFrame) -> tuple[Predictor, DataFrame]:
-    """With a helper column for each input that is a struct's field, or is not held as the fit saw it."""
+    """Add a helper column for each input that is a struct's field, or is not held as the fit saw it."""
     from pyspark.sql import functions
 
     schema, nested = with_nested_fields(_arrow_schema(frame))

@@ -40,14 +40,14 @@ class Predictor:
 
     @cached_property
     def used_terms(self) -> list[tuple[Term, slice]]:
-        """Those with a coefficient, each with its columns. A sparse model does not need its other inputs."""
+        """The terms that have a coefficient, each with its columns. A sparse model does not need its other inputs."""
         is_used = np.nan_to_num(self.estimates.coef) != 0
         is_used[self.estimates.covered] = True
         return [(term, span) for term, span in self.design.spans if is_used[1:][span].any()]
 
     @cached_property
     def encoder(self) -> Encoder:
-        """Of the used terms alone."""
+        """An encoder for the used terms alone."""
         design = Design(tuple(term for term, _ in self.used_terms), self.design.intercept)
         return Encoder.for_prediction(design, self.offset)
 
@@ -63,7 +63,7 @@ class Predictor:
         return self.renamed.get(name, name)
 
     def matched_to(self, schema: pa.Schema) -> Self:
-        """For a table that may spell its inputs in another case. One that lacks an input is refused."""
+        """Match the inputs to a table that may spell them in another case. A table that lacks one is refused."""
         renamed = {name: own_name(schema, self.name_in_table(name)) for name in self.input_names}
         check_inputs(self.encoder.inputs, schema, renamed)
         units = dict(self.units)

@@ -36,7 +36,7 @@ class Cells(NamedTuple):
 
 
 def read_cells(file: Location, delimiter: str | None, encoding: str | None, whole: bool) -> Cells:
-    """Those of the ``whole`` file, or of a sample from its start. What is not given is detected."""
+    """Read the cells of the ``whole`` file, or of a sample from its start. What is not given is detected."""
     content = read_bytes(file, None if whole else CSV_SAMPLE_BYTES)
     whole = whole or len(content) < CSV_SAMPLE_BYTES
     line_break = "\n" if b"\n" in content else "\r"
@@ -53,27 +53,27 @@ def read_cells(file: Location, delimiter: str | None, encoding: str | None, whol
 
 
 def end_of_whole_rows(text: str, delimiter: str) -> int:
-    """Where the last line break that is not within quotes ends."""
+    """The index after the last line break that is not within quotes."""
     if '"' not in text:
         return max(text.rfind("\n"), text.rfind("\r")) + 1
     return _rows_pattern(delimiter, "").match(text).end()  # type: ignore[union-attr]
 
 
 def has_quoted_line_break(text: str, delimiter: str) -> bool:
-    """Of whole lines, the first of which starts a row."""
+    """Whether quotes hold a line break. The text is whole lines, the first of which starts a row."""
     return '"' in text and not _rows_pattern(delimiter, r"\r\n").fullmatch(text)
 
 
 @functools.cache
 def _rows_pattern(delimiter: str, never_quoted: str) -> re.Pattern[str]:
-    """Any number of rows. A quote opens quoted text only at the start of a cell, and elsewhere is a plain character."""
+    """A pattern for any number of rows. A quote opens quoted text only at the start of a cell."""
     within_cell = rf"[^{re.escape(delimiter)}\r\n]"
     quoted = rf'(?<!{within_cell})"(?:[^"{never_quoted}]++|"")*+"'
     return re.compile(rf'(?:(?:[^"\r\n]++|{quoted}|(?<={within_cell})")*+[\r\n])*+')
 
 
 def split_cells(text: str, dialect: Dialect) -> pa.Table:
-    """Of whole rows. Blank ones are left out, and one with another number of fields than the header is refused."""
+    """Split whole rows into cells. Blank rows are left out, and one with another number of fields is refused."""
     ragged_lines = []
 
     def on_ragged(row: pyarrow.csv.InvalidRow) -> str:
@@ -118,7 +118,7 @@ def last_rows_start(table: pa.Table) -> str | None:
 
 
 def totals_doubts(last_start: str | None, path: str) -> list[str]:
-    """Given the first cell of a file's last row."""
+    """A doubt about a row of totals, given the first cell of a file's last row."""
     if not _TOTALS.fullmatch((last_start or "").strip()):
         return []
     return [f"The last row of {path!r} looks like totals, and is read as data. If it is not, remove it."]

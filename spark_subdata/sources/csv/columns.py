@@ -52,7 +52,7 @@ class Columns:
 
     @classmethod
     def of(cls, dialect: Dialect, traits: list[Traits], options: Options) -> Columns:
-        """From the traits of all cells."""
+        """Choose the columns and their types from the traits of all cells."""
         typing = Typing(options.decimal or detect_decimal(traits, dialect.delimiter), options.na)
         columns = []
         for place, (header, of_column) in enumerate(zip(dialect.names, traits)):

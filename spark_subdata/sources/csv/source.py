@@ -101,7 +101,7 @@ def _require_unchanged(matches: list[Match], listed: list[tuple[Location, fs.Fil
 
 
 def _spark_can_read(spark: SparkSession, files: list[Location]) -> bool:
-    """If not, the driver reads even a large table itself."""
+    """Whether Spark can read these files. If it cannot, the driver reads even a large table itself."""
     if any(file.path.lower().endswith(DRIVER_ONLY_SUFFIXES) or file.has_own_access for file in files):
         return False
     return not files[0].uri.startswith("file:") or workers_can_open(spark, files[0])

@@ -45,7 +45,7 @@ class Surveyed(NamedTuple):
 
 @dataclass
 class _FileSurvey:
-    """Of a piece of one file, or of several that were merged in order."""
+    """What a survey found in a piece of one file, or in several pieces that were merged in order."""
 
     file: int
     path: str
@@ -79,7 +79,7 @@ class _CellSurvey:
 
 @reported
 def survey_csv(spark: SparkSession, files: list[Location], options: Options) -> Surveyed | None:
-    """None if Spark does not give every file's bytes, as where it hides one or cannot unpack it."""
+    """Find the table's form and types from every row. None if Spark hides a file or cannot unpack it."""
     sample = read_cells(files[0], options.delimiter, options.encoding, whole=False)
     layout = Layout(sample.line_break, has_wide_characters(sample.encoding.name), sample.encoding.name, sample.dialect)
     columns = Columns.of(sample.dialect, traits_of(sample.table, options.na), options)

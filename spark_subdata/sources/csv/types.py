@@ -128,7 +128,7 @@ class Traits:
         self.examples = later.examples | self.examples
 
     def share(self, trait: str) -> float:
-        """Among the cells that are not missing."""
+        """The share of the cells that have this trait, among those that are not missing."""
         return self.counts[trait] / self.counts["all"]
 
 

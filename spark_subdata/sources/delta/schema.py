@@ -22,7 +22,7 @@ _COLUMN_ID = "delta.columnMapping.id"
 
 
 def keyed_schema(columns: list[dict[str, Any]], mapping: str) -> pa.Schema:
-    """With Spark's own account of the columns, which says what is a vector, collated or padded."""
+    """The table's schema, with Spark's own account of which columns are vectors, collated or padded."""
     account = {"type": "struct", "fields": _as_spark_shows(columns)}
     return pa.schema([_column(each, mapping) for each in columns], {SPARK_SCHEMA: json.dumps(account)})
 
@@ -47,7 +47,7 @@ def _field(mapping: str, described: dict[str, Any]) -> pa.Field:
 
 
 def _as_spark_shows(described: Any) -> Any:
-    """Without Delta's own notes on each field."""
+    """A described type without Delta's own notes on each field."""
     if isinstance(described, list):
         return list(map(_as_spark_shows, described))
     if not isinstance(described, dict) or described.get("type") == "udt":
@@ -73,7 +73,7 @@ def partition_key(described: dict[str, Any], mapping: str) -> str:
 def partition_values(
     texts: Collection[str | None], arrow_type: pa.DataType, clock: SessionClock
 ) -> dict[str | None, pa.Scalar]:
-    """By the log's text. A time with no zone is one of the writer's zone, which Spark takes to be the session's."""
+    """The partition value for each text of the log. As in Spark, a time with no zone is in the session's."""
     nulls = [None, ""] if is_text(arrow_type) else [None, "", HIVE_NULL]
     escaped = {text: quote(text) for text in texts if text is not None and text not in nulls}
     values = typed_values(list(escaped.values()), arrow_type, clock)

@@ -75,7 +75,7 @@ def open_delta(
     storage_options: StorageOptions | None,
     spark: SparkSession | None,
 ) -> Source:
-    """With no ``spark``, on local threads."""
+    """Open a Delta table. With no ``spark``, it is read on local threads."""
     if version is not None and timestamp is not None:
         raise SubdataError("A Delta table is read at a version or at a timestamp. Leave out one of the two.")
     version = None if version is None else check_integer("version", version, 0)

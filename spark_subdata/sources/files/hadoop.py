@@ -52,7 +52,7 @@ class HadoopStore(WritableStore):
 
     @cached_property
     def _filesystem(self) -> Any:
-        """Not asked for until needed, because a data source's address may be no file system's."""
+        """Hadoop's file system. It is asked for late, because a data source's address may be no file system's."""
         return self._path("/").getFileSystem(hadoop_settings(self._spark))
 
     def _path(self, path: str) -> Any:

@@ -50,7 +50,7 @@ def _local_path(uri: str) -> str:
 
 
 def _identities(path: str) -> Iterator[tuple[int, int]]:
-    """Of a name, and of what it leads to. They hold through links, mounts and a file system that ignores case."""
+    """The inodes of a name and of its target. They hold through links, mounts and a file system that ignores case."""
     for look_up in (os.lstat, os.stat):
         try:
             status = look_up(path)

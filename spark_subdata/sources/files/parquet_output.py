@@ -43,7 +43,7 @@ def parquet_bytes(table: pa.Table) -> bytes:
 
 
 def _notes_for_spark(schema: pa.Schema) -> dict[bytes, bytes]:
-    """Only Spark's own account tells it of an ML vector or a collation. It sees no column that the account lacks."""
+    """Spark's account of the columns, which alone tells it of an ML vector or a collation. It must list them all."""
     known = {each["name"]: each for each in spark_json_fields(schema)}
     try:
         fields = [known.get(column.name) or spark_field_of(column) for column in schema]
@@ -53,7 +53,7 @@ def _notes_for_spark(schema: pa.Schema) -> dict[bytes, bytes]:
 
 
 def _notes_for_pandas(table: pa.Table) -> dict[bytes, bytes]:
-    """Without them, pandas would read integers that have a null as floats."""
+    """The notes without which pandas would read integers that have a null as floats."""
     nullable = [i for i, column in enumerate(table.columns) if pa.types.is_integer(column.type) and column.null_count]
     if not nullable or len(set(table.column_names)) < table.num_columns:
         return {}
@@ -76,7 +76,7 @@ def write_rows(store: WritableStore, folder: Location, rows: Rows) -> None:
 
 
 def as_frame(rows: DataFrame | TaskRows) -> DataFrame:
-    """For work that only Spark can do."""
+    """The rows as a DataFrame, for work that only Spark can do."""
     if not isinstance(rows, TaskRows):
         return rows
     if with_nanoseconds := [column.name for column in rows.schema if has_nanoseconds(column.type)]:
@@ -91,7 +91,7 @@ def _is_the_same_place_to_spark(folder: Location, rows: DataFrame) -> bool:
 
 
 def _write_with_pyarrow(store: ArrowStore, folder: Location, rows: TaskRows) -> None:
-    """By the tasks if the driver then finds all their files, and else by the driver."""
+    """Write the rows by the tasks if the driver then finds all their files, and else by the driver."""
     schema = rows.schema.with_metadata(_notes_for_spark(rows.schema))
     store.make_folder(folder.path)
     write_part: Any = functools.partial(_write_part, store, folder.path, schema)

@@ -57,7 +57,7 @@ def split_query(text: str) -> tuple[str, str]:
 def resolve(
     path: PathLike, storage_options: StorageOptions | None = None, spark: SparkSession | None = None
 ) -> Location:
-    """Where the path is. What pyarrow cannot reach goes through ``spark``, or else the active session."""
+    """Find a path's location. What pyarrow cannot reach goes through ``spark``, or else the active session."""
     text = path_text(path)
     session = active_session(spark)
     if not _URI.match(text):

@@ -22,7 +22,7 @@ class Store(abc.ABC):
 
     @abc.abstractmethod
     def open(self, path: str) -> pa.NativeFile:
-        """For random access."""
+        """Open a file for random access."""
 
 
 class WritableStore(Store):

@@ -67,7 +67,7 @@ class Binder:
         self._is_plain = spark is None or _reads_it_as_we_do(spark, where)
 
     def bind(self, schema: pa.Schema) -> Bound:
-        """To the whole table. Without a session, what would be left to Spark is refused."""
+        """Bind the filter to the whole table. Without a session, what would be left to Spark is refused."""
         self._require_columns(schema)
         refusals: list[SubdataError] = []
         condition = self._bound(self.where.condition, schema, refusals)
@@ -78,7 +78,7 @@ class Binder:
         return Bound(condition, None if self._is_plain and not refusals else self.where)
 
     def bind_loosely(self, schema: pa.Schema) -> Condition:
-        """To some of the table's columns. No row that this rules out meets the filter."""
+        """Bind the filter to some of the table's columns. No row that the result rules out meets the filter."""
         return self._bound(self.where.condition, schema, [])
 
     def _require_columns(self, schema: pa.Schema) -> None:

@@ -178,7 +178,7 @@ def _doubles(numbers: Sequence) -> pa.Array | None:
 
 
 def _digits_of_type(arrow_type: pa.DataType) -> tuple[int, int]:
-    """Those before the point, and those after it."""
+    """The digits that a type has before the point, and after it."""
     if pa.types.is_decimal(arrow_type):
         return arrow_type.precision - arrow_type.scale, arrow_type.scale
     is_widened = pa.types.is_unsigned_integer(arrow_type)  # Spark has no unsigned types.
@@ -191,6 +191,6 @@ def _digits_of_number(number: decimal.Decimal) -> tuple[int, int]:
 
 
 def _decimal_for(digits: list[tuple[int, int]]) -> pa.DataType | None:
-    """One that holds them all. None if Spark would have to round."""
+    """A decimal type that holds all these digits, or None if Spark would have to round."""
     before, after = map(max, zip(*digits))
     return pa.decimal128(_MAX_DIGITS, after) if before + after <= _MAX_DIGITS else None

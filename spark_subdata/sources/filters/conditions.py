@@ -43,7 +43,7 @@ class UnsupportedFilterError(SubdataError):
 
 
 class Verdict(enum.IntEnum):
-    """Which rows of a file or row group meet a condition."""
+    """Whether none, some or all of the rows of a file or row group meet a condition."""
 
     NONE = 0
     UNKNOWN = 1
@@ -69,7 +69,7 @@ class Extents(NamedTuple):
 
     @classmethod
     def of_bounds(cls, low: pa.Array, high: pa.Array) -> Extents:
-        """Where nothing else is known."""
+        """Extents of which only the bounds are known."""
         always = np.ones(len(low), bool)
         return cls(low, high, always, ~always, always if pa.types.is_floating(low.type) else ~always)
 
@@ -132,7 +132,7 @@ class AnyOf(Junction):
 
 @dataclass(frozen=True)
 class Fixed(Condition):
-    """The same for every row, and so is its negation."""
+    """A condition that is the same for every row, as is its negation."""
 
     holds: bool
 
@@ -214,7 +214,7 @@ class ValueTest(Condition):
         return _verdicts(may_hold & ~known.is_all_null, may_fail | known.may_have_nulls)
 
     def _may_hold(self, low: np.ndarray, high: np.ndarray, may_have_nan: np.ndarray) -> np.ndarray:
-        """For some value within the bounds, or for NaN."""
+        """Whether the test may hold for some value within the bounds, or for NaN."""
         values = _in_numpy(self.values)
         if ordering := _ORDERINGS.get(self.operator):
             within = ordering(low, values[:1]) | ordering(high, values[:1])

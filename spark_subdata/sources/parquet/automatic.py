@@ -138,7 +138,7 @@ def _is_stored_as(column: pa.Field, name: str, stored: pa.Schema) -> bool:
 
 
 def _is_same_type(stored: pa.DataType, wanted: pa.DataType) -> bool:
-    """Apart from nullability, the names of list items, and which zone an instant is shown in."""
+    """Whether two types agree, apart from nullability, the names of list items, and the zone that shows an instant."""
     stored = plain_type(stored)
     if stored.id != wanted.id or pa.types.is_duration(stored):
         return False
@@ -152,7 +152,7 @@ def _is_same_type(stored: pa.DataType, wanted: pa.DataType) -> bool:
 
 
 def _groups_in_split(file: DataFile, footer: Footer, split: Split) -> list[int]:
-    """As in Spark, a row group belongs to the split that has its middle byte."""
+    """The row groups of a split. As in Spark, those are the ones whose middle byte it has."""
     if split.length == split.file_size:
         return list(range(len(footer.group_rows)))
     within = []

@@ -43,7 +43,7 @@ class AssumedCalendar(NamedTuple):
 
 
 class Calendar(NamedTuple):
-    """Which of a file's values are in the old calendar, and the time zone that wrote them."""
+    """The kinds of value that a file holds in the old calendar, and the time zone that wrote them."""
 
     old_dates: bool = False
     old_instants: bool = False

@@ -66,7 +66,7 @@ def parquet(
 
 
 def open_parquet(matches: list[Match], where: Filter | None, spark: SparkSession | None) -> Source:
-    """With no ``spark``, on local threads."""
+    """Open Parquet files as one table. With no ``spark``, it is read on local threads."""
     listing = list_files(matches)
     only_through = next((file.location.only_through for file in listing.files if file.location.only_through), None)
     is_for_spark = only_through or is_set_to(spark, _SHIFTS_INT96, "true")
@@ -82,7 +82,7 @@ def open_parquet(matches: list[Match], where: Filter | None, spark: SparkSession
 
 
 def read_on_driver(folder: Location) -> pa.Table:
-    """All rows of a small table, even one that only Spark can reach."""
+    """Read all rows of a small table, even one that only Spark can reach."""
     matches = [Match(folder, folder.info, folder.path)]
     source = _read_directly(matches, list_files(matches), None, Placement(LocalRunner(), None, []))
     assert isinstance(source, ParquetSource)

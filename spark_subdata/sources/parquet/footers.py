@@ -44,7 +44,7 @@ class Footer(NamedTuple):
 
 
 def read_footers(files: list[DataFile], runner: Runner, wanted: Wanted | None = None) -> list[Footer]:
-    """Here, or by the runner's tasks where the files are many. Footers share the object of a schema that they share."""
+    """Read the files' footers: here, or in tasks where they are many. Equal schemas are then one object."""
     step = FOOTERS_PER_TASK
     shares = [files[first : first + step] for first in range(0, len(files), step)]
     reader = runner if len(shares) > 1 else LocalRunner()
@@ -159,7 +159,7 @@ def _of_all_files(column: pa.Field, files: list[DataFile], footers: list[Footer]
 
 
 def _in_table_type(extents: Extents, column: pa.Field) -> Extents:
-    """Only a cast that keeps the order of values keeps bounds."""
+    """Cast bounds to the table's type. Only a cast that keeps the order of values keeps them."""
     stored = extents.low.type
     if stored == column.type:
         return extents

@@ -47,7 +47,7 @@ def table_around(folder: Location) -> LoggedTable | None:
 
 
 def format_of(folder: Location) -> str | None:
-    """That of the table whose own folder this is."""
+    """The format of the table whose own folder this is, if it is any table's."""
     with contextlib.suppress(OSError):  # Access often ends above the folder that was shared.
         for marker, name in _MARKERS.items():
             if (folder / marker).exists:

@@ -67,7 +67,7 @@ def _refuse_parts_of_tables(matches: list[Match]) -> None:
 
 
 def _uncommitted_in(folder: Location, entries: list[fs.FileInfo]) -> dict[str, Location]:
-    """By URI."""
+    """A folder's uncommitted files, each under its URI."""
     names = {entry.base_name for entry in entries}
     return {(folder / name).uri: folder / name for name in sorted(uncommitted(folder, names) & names)}
 
@@ -117,7 +117,7 @@ def may_be_uncommitted(name: str) -> bool:
 
 
 def uncommitted(folder: Location, names: Collection[str]) -> set[str]:
-    """Among all that a folder holds: the files of unfinished jobs and lost tasks, and those since overwritten."""
+    """The names in a folder that are of unfinished jobs or lost tasks, or have since been overwritten."""
     added: dict[str, Collection[str]] = {name.removeprefix(_STARTED): () for name in names if name.startswith(_STARTED)}
     left_out = set()
     for marker in (name for name in names if name.startswith(_COMMITTED)):

@@ -47,7 +47,7 @@ def partition_texts(files: list[ListedFile]) -> dict[str, list[str | None]]:
 
 
 def null_spellings(texts: Collection[str | None], is_from_duckdb: bool) -> set[str]:
-    """Which of a column's texts stand for null."""
+    """The texts of a column that stand for null."""
     distinct = {text for text in texts if text is not None}
     if HIVE_NULL in distinct:
         return {HIVE_NULL}

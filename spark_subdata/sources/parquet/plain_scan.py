@@ -101,7 +101,7 @@ def _require_usual_settings(spark: SparkSession, root: str) -> None:
 
 
 def _projected_names(project: Any, leaf: Any) -> list[str]:
-    """By expression id, since aliases can swap names."""
+    """The stored names of the projected columns. They are matched by expression id, since aliases can swap names."""
     by_id = {column.exprId().id(): column.name() for column in _items(leaf.output())}
     names = []
     for expression in _items(project.projectList()):

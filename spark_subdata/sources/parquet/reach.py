@@ -21,7 +21,7 @@ _PROBES_FOR_UNKNOWN_CORES = 2
 
 
 class Placement(NamedTuple):
-    """Where a table's files are read, and the session, if any, whose DataFrames its rows come back as."""
+    """The runner that reads a table's files, and the session, if any, whose DataFrames its rows come back as."""
 
     runner: Runner
     spark: SparkSession | None
@@ -29,7 +29,7 @@ class Placement(NamedTuple):
 
 
 def place(spark: SparkSession | None, sample: Location | None) -> Placement | None:
-    """For files like ``sample``. None if only Spark's own reader can get at them."""
+    """Choose where files like ``sample`` are read. None if only Spark's own reader can get at them."""
     if spark is None:
         return Placement(LocalRunner(), None, [])
     if sample is None or workers_can_open(spark, sample):

@@ -22,7 +22,7 @@ _CODED_STRINGS = pa.dictionary(pa.int32(), pa.string())
 
 @dataclass(frozen=True)
 class Reader:
-    """Of some keyed columns, in batches of at most ``batch_rows``."""
+    """A reader of some keyed columns, in batches of at most ``batch_rows``."""
 
     columns: list[pa.Field]
     batch_rows: int

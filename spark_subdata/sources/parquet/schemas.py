@@ -64,7 +64,7 @@ class ReadingRules(NamedTuple):
         return name if self.is_case_sensitive else name.lower()
 
     def as_read(self, stored: pa.Field) -> pa.Field:
-        """For a file that Spark did not write, and so has no account of its types."""
+        """A column as Spark reads it from a file that has no account of Spark's types."""
         held = stored.type
         if self.reads_bytes_as_text and held in (pa.binary(), pa.large_binary()):
             return stored.with_type(pa.string())
@@ -76,7 +76,7 @@ class ReadingRules(NamedTuple):
 
 
 def plain_type(arrow_type: pa.DataType) -> pa.DataType:
-    """Without what only says how a writer held the values."""
+    """A type without what only says how a writer held the values."""
     plain = value_type(arrow_type)
     return pa.string() if is_text(plain) else plain_layout(plain)
 
@@ -205,7 +205,7 @@ def _without_lost_collations(
 
 
 def _collations(described: object) -> list[str]:
-    """All that Spark's account of a column names, at any depth."""
+    """The collations that Spark's account of a column names, at any depth."""
     if isinstance(described, dict):
         return [*described.get(COLLATIONS, {}).values(), *_collations(list(described.values()))]
     return [name for each in described for name in _collations(each)] if isinstance(described, list) else []

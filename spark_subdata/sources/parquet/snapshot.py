@@ -22,14 +22,14 @@ _COMPRESSION_LEVEL = 1
 
 @dataclass(frozen=True)
 class Deletions:
-    """Which of some consecutive rows the table's log says are gone, and how many those are."""
+    """The deleted rows among some consecutive ones, as the table's log has them, and their number."""
 
     packed: bytes
     count: int
 
     @classmethod
     def of(cls, is_deleted: np.ndarray) -> Deletions | None:
-        """None if no row is."""
+        """Pack these flags. Returns None if no row is deleted."""
         if not is_deleted.any():
             return None
         packed = zlib.compress(np.packbits(is_deleted).tobytes(), _COMPRESSION_LEVEL)
@@ -63,7 +63,7 @@ class RowGroup:
 
     @property
     def live_rows(self) -> int:
-        """Before the filter."""
+        """The number of rows that are not deleted, before any filter."""
         return self.rows - (self.deletions.count if self.deletions else 0)
 
 
@@ -86,7 +86,7 @@ class Snapshot:
 def number_row_groups(
     files: list[DataFile], footers: list[Footer], verdicts: list[list[Verdict]], deleted: Iterable[Deletions | None]
 ) -> list[RowGroup]:
-    """Those that may have rows of the table. Each file is a stored block."""
+    """Number the row groups that may have rows of the table. Each file is a stored block."""
     row_groups = []
     position = 0
     for stored, (file, footer, of_file, deletions) in enumerate(zip(files, footers, verdicts, deleted)):

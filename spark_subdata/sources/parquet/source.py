@@ -94,7 +94,7 @@ class ParquetSource(Source):
         return self.runner.dispatch(self._shares(read), run)
 
     def _check_unread_files(self) -> None:
-        """Once in each call."""
+        """Check the files that no task will read for changes, once in each call."""
         call = current_call()
         if self.snapshot.unread and (call is None or call is not self._checked_for):
             with ThreadPoolExecutor(FOOTER_THREADS) as pool:
@@ -173,7 +173,7 @@ class ParquetSource(Source):
         return pa.Table.from_batches(found).slice(0, rows) if found else pa.table({})
 
     def to_table(self) -> pa.Table:
-        """All rows, read in this process."""
+        """Read all rows in this process."""
         return pa.Table.from_batches(self._read_here(self.carried_columns, _LARGE_BATCH_ROWS), self.schema)
 
     @property
@@ -187,7 +187,7 @@ class ParquetSource(Source):
         return returned(self, append_columns(self._own_types().restored(self.complete(rows, positions)), extra))
 
     def _own_types(self) -> OwnTypes:
-        """Only a copy in Arrow has a use for them."""
+        """The files' own types, of which only a copy in Arrow has any use."""
         return OwnTypes.of(self.snapshot, self.schema) if self.keeps_arrow else OwnTypes({}, {})
 
     def frame(self, added: AddedColumns | None = None) -> Any:

@@ -69,7 +69,7 @@ class StoredFile:
 
     @cached_property
     def _is_int96(self) -> list[bool]:
-        """For each column of the footer, nested ones included. It is empty if the file has no such time."""
+        """Flag the footer's INT96 columns, nested ones included. The list is empty if the file has none."""
         if not any("timestamp" in str(each) for each in set(self.schema_as_read.types)):
             return []
         found = [self.footer.schema.column(j).physical_type == "INT96" for j in range(self.footer.num_columns)]

@@ -91,7 +91,7 @@ def fit_absorbed(model: Model, formula: str, cov_type: CovarianceType) -> Absorb
 
 
 def _null_deviance(family: Family, solved: Solved) -> float:
-    """Of a constant alone."""
+    """The deviance of a constant alone."""
     if family.is_linear:
         return float(solved.regression.tabulation.total_squares[-1])
     totals = solved.constants.totals

@@ -120,7 +120,7 @@ def _too_many_levels(effects: list[Key], order: list[int]) -> SubdataError:
 
 
 def panel_rows(chunk: Chunk, family: Family, origin: np.ndarray, codes: np.ndarray, keys: list[str]) -> KeyedRows:
-    """About the origin. A linear model's offset is taken off its response."""
+    """A chunk's rows about the origin, with their keys. A linear model's offset is taken off its response."""
     rows = chunk.rows
     y, offset = (rows.less_offset(rows.y), None) if family.is_linear else (rows.y, rows.offset)
     values = rows.x.in_row_order(origin, y)
@@ -128,7 +128,7 @@ def panel_rows(chunk: Chunk, family: Family, origin: np.ndarray, codes: np.ndarr
 
 
 class Survey:
-    """In its ``tabulation``, level i of effect e has the code ``i * effects + e``, so that each effect can grow."""
+    """The first pass's sums. Level i of effect e has the code ``i * effects + e`` here, so each effect can grow."""
 
     def __init__(self, family: Family, plans: list[CensusPlan], few_levels: int) -> None:
         self._family = family
@@ -175,7 +175,7 @@ class Survey:
         self._include(other.renumbered(codes, self._size).shifted(other.origin - self.origin))
 
     def renumbered(self, codes: list[np.ndarray], size: int) -> Tabulation:
-        """Its tabulation, with these codes for each effect's levels."""
+        """The survey's tabulation, with these codes for each effect's levels."""
         assert self.tabulation is not None
         interleaved = np.full((len(self.tabulation.weights) // len(codes), len(codes)), -1)
         for e, own in enumerate(codes):

@@ -30,14 +30,14 @@ class Dropped(enum.IntEnum):
 
 
 def reasons_to_drop(observations: np.ndarray, events: np.ndarray) -> np.ndarray:
-    """By level."""
+    """The reason to drop each level, if there is one."""
     is_separated = (observations > 0) & (events == 0)
     return np.where(is_separated, Dropped.SEPARATED, observations == 1).astype(np.int8)
 
 
 @dataclass
 class Counts:
-    """Of the rows that are left."""
+    """Counts of the rows that are left, and of those that were dropped."""
 
     by_level: np.ndarray  # A line of each shared level's observations, and one of those that are events.
     local_levels: int
@@ -51,14 +51,14 @@ class Counts:
 
 @dataclass(frozen=True)
 class Sieve:
-    """Which rows count, given the shared levels that have been dropped so far."""
+    """The rule for which rows count, given the shared levels that have been dropped so far."""
 
     family: Family
     local_key: Key | None
     dropped: np.ndarray
 
     def finer(self, counts: Counts) -> Sieve | None:
-        """None if no more shared levels are to be dropped."""
+        """A sieve that also drops what these counts call for, or None if they call for nothing."""
         reasons = reasons_to_drop(*counts.by_level)
         return replace(self, dropped=np.maximum(self.dropped, reasons)) if reasons.any() else None
 
@@ -76,7 +76,7 @@ class Estimate(NamedTuple):
 
 
 class Panel:
-    """It takes the rows for its own, and changes their values as it goes."""
+    """The rows that a sieve keeps. A panel owns its rows, and changes their values as it goes."""
 
     def __init__(self, rows: KeyedRows, sieve: Sieve) -> None:
         self.family = sieve.family
@@ -121,7 +121,7 @@ class Panel:
         return sum((totals_by_code(codes, values, self.size) for codes in self.shared), np.zeros(self.size))
 
     def counts(self) -> Counts:
-        """While the response is still the rows' own."""
+        """Count the rows by level. Call it while the response is still the rows' own."""
         observations = self.rows.observations
         by_level = self.shared_totals(observations)
         events = by_level if self.family.is_linear else self.shared_totals(self._events(observations))
@@ -137,7 +137,7 @@ class Panel:
         return np.append(by_local_level, 0.0)[self.local]
 
     def predictor(self, estimate: Estimate) -> tuple[np.ndarray, np.ndarray]:
-        """Each row's, with its offset and effects, and the local effects."""
+        """Each row's linear predictor with its offset and effects, and the local effects."""
         eta = self.values @ np.append(estimate.slopes, 0.0)
         for codes in self.shared:
             eta += np.append(estimate.shared, 0.0)[codes]

@@ -91,7 +91,7 @@ class Tabulation:
 
     @staticmethod
     def nbytes(levels: int, width: int) -> int:
-        """With a guess at the coupling."""
+        """A tabulation's rough size, with a guess at the coupling."""
         return 8 * (levels * (width + 64) + (width + 1) ** 2)
 
     def merge(self, other: Tabulation) -> None:
@@ -106,7 +106,7 @@ class Tabulation:
 
     @property
     def total_squares(self) -> np.ndarray:
-        """Each column's, about its mean."""
+        """Each column's sum of squares about its mean."""
         return np.maximum(self.column_squares - self.column_sums**2 / self.weight, 0.0)
 
     def renumbered(self, codes: np.ndarray, size: int) -> Tabulation:
@@ -128,7 +128,7 @@ class Tabulation:
         )
 
     def shifted(self, shift: np.ndarray) -> Tabulation:
-        """As if this had been added to every row. No level may be local."""
+        """The tabulation as if the shift had been added to every row. No level may be local."""
         across = np.outer(self.column_sums + self.weight * shift / 2, shift)
         gram = self.gram + across + across.T
         constants = self.constants and replace(self.constants, extents=self.constants.extents + np.abs(shift[:-1]))

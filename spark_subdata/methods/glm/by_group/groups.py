@@ -27,7 +27,7 @@ class GroupsInMemory:
         self._held = np.ones(count, bool)
 
     def sum(self, measure: Measure, active: np.ndarray) -> list[np.ndarray]:
-        """Only the ``active`` groups' sums are sure to be right."""
+        """Sum a measure by group. Only the ``active`` groups' sums are sure to be right."""
         if (active & ~self._held).any():
             self._rows, self._held = self._all_rows, np.ones(self.count, bool)
         # Most groups converge together, and the few that go on should not cost a pass over all.
@@ -39,7 +39,7 @@ class GroupsInMemory:
 
 @dataclass
 class GroupsInTable:
-    """Those that are too large for one task. Each sum is a pass."""
+    """Groups that are too large for one task. Each sum is a pass."""
 
     items: Items[KeyedRows]
     count: int
@@ -58,7 +58,7 @@ def _of_active(measure: Measure, active: np.ndarray, rows: KeyedRows) -> list[np
 
 
 def numbered(rows: KeyedRows, numbers: np.ndarray) -> KeyedRows:
-    """With these as their groups."""
+    """The rows with these numbers as their groups."""
     return replace(rows, codes=numbers[None])
 
 

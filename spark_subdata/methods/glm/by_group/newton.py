@@ -25,7 +25,7 @@ _SHARE_ROUNDING = 1e-12
 
 
 class Status(enum.IntEnum):
-    """Of several, the last counts."""
+    """The outcome of a group's fit. Where several apply, the last counts."""
 
     OK = 0
     COLLINEAR = 1
@@ -105,7 +105,7 @@ class GroupFits:
         self.status[active] = Status.NOT_CONVERGED
 
     def _next_steps(self, moved: np.ndarray, previous_size: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Returns their sizes, and which of these groups have ended."""
+        """Find these groups' next steps. Returns the steps' sizes, and which groups have ended."""
         allowed, scales = self.kept[moved], self._scales[moved]
         inverse, kept = inverses(self.observed[moved], allowed)
         not_concave = np.flatnonzero((kept != allowed).any(axis=1))  # There it is Fisher scoring.

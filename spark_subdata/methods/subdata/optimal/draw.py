@@ -32,7 +32,7 @@ _COPIES_OF_A_TERM = 2
 
 @dataclass
 class Subsample:
-    """In the order of their identities. Each probability is that of being drawn in either pass."""
+    """The drawn rows in the order of their identities, each with its probability of being drawn in either pass."""
 
     selected: SelectedRows
     probabilities: np.ndarray

@@ -38,7 +38,7 @@ class Importance:
 
     @classmethod
     def of(cls, pilot: Pilot, family: Family) -> tuple[Importance, np.ndarray]:
-        """Also returns each pilot row's, as it would have been had that row not been in the pilot."""
+        """Fit the pilot. Also returns each pilot row's importance, as it would have been without that row."""
         rows = pilot.selected.rows
         weighted = replace(rows, weight=rows.prior_weights / pilot.probabilities)
         fit = _fit_ridge(weighted, family, max(1.0, _RIDGE_ROWS_PER_TERM * rows.x.width) / len(rows))

@@ -87,7 +87,7 @@ class Candidates:
             self.rows()
 
     def rows(self) -> SelectedRows | None:
-        """Those that are needed, in the order of their draws, as ``codes`` and ``draws`` then are."""
+        """The rows that are still needed, in the order of their draws. ``codes`` and ``draws`` then have that order."""
         if not self._pieces:
             return None
         needed = self._needed()
@@ -109,7 +109,7 @@ class Pilot:
     thresholds: list[np.ndarray]
 
     def probabilities_of(self, others: SelectedRows) -> np.ndarray:
-        """Those with which these rows might have been in it."""
+        """The probabilities with which these rows might have been in the pilot."""
         return highest_thresholds(self.thresholds, self.strata.codes(others.rows, as_batch(others.table)))
 
 

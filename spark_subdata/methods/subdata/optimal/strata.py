@@ -28,7 +28,7 @@ class Outcome(enum.IntEnum):
 
 
 class Strata:
-    """Their codes have a line for each way of dividing the rows. Those of levels hold only in this object."""
+    """The pilot's strata. Their codes have a line for each way of dividing the rows, and hold only in this object."""
 
     def __init__(self, family: Family, factors: tuple[str, ...], size: int) -> None:
         self._levels = {name: KeyIndex((name,)) for name in factors}
@@ -52,7 +52,7 @@ class Strata:
         return sum(map(len, self._levels.values())) * (1 + int(self._has_events))
 
     def thresholds(self, codes: np.ndarray, draws: np.ndarray, per_level: int = ROWS_PER_LEVEL) -> list[np.ndarray]:
-        """By line and code, given each stratum's lowest draws. One that has no more rows than its quota gets 1."""
+        """The thresholds by line and code, given the lowest draws. A stratum within its quota gets 1."""
         half = self._size // 2
         of_all = [half if self._has_events else self._size, 0]
         of_outcomes = [half * self._is_binary, half * self._has_events, 0]
@@ -70,5 +70,5 @@ def _first_left_out(codes: np.ndarray, draws: np.ndarray, quotas: np.ndarray) ->
 
 
 def highest_thresholds(thresholds: list[np.ndarray], codes: np.ndarray) -> np.ndarray:
-    """Each row's. A stratum that is new since they were found has 1."""
+    """Each row's highest threshold. A stratum that is new since they were found has 1."""
     return np.max([np.append(by_code, 1.0).take(line, mode="clip") for by_code, line in zip(thresholds, codes)], axis=0)

@@ -1,0 +1,111 @@
+"""The models and plans that obey the laws of ``test_models.py``. A new one joins them by being listed here."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+from hypothesis import strategies as st
+from scipy import special
+
+import spark_subdata as sd
+
+
+class Model(NamedTuple):
+    response: str
+    options: dict
+    effects: str = ""
+    method: Callable = sd.glm
+
+    def fit(self, data, terms, **more):
+        bar = f" | {self.effects}" if self.effects else ""
+        return self.method(data, f"{self.response} ~ {terms}{bar}", **self.options | more)
+
+    @property
+    def is_exact(self):
+        return self.method is sd.glm
+
+    @property
+    def has_terms_alone(self):
+        return self.is_exact and not self.effects
+
+    @property
+    def family(self):
+        return self.options.get("family", "gaussian")
+
+
+MODELS = {
+    "linear": Model("amount", {}),
+    "linear, weighted": Model("amount", {"weights": "w", "offset": "o", "cov": "hc3"}),
+    "linear, clustered": Model("amount", {"cluster": ["unit", "h"]}),
+    "logit": Model("event", {"family": "binomial"}),
+    "probit": Model("event", {"family": "binomial", "link": "probit", "cov": "hc1"}),
+    "poisson": Model("count", {"family": "poisson", "offset": "o", "cov": "hc2"}),
+    "poisson, clustered": Model("count", {"family": "poisson", "cluster": "unit"}),
+    "gamma": Model("amount", {"family": "gamma", "link": "log", "weights": "w"}),
+    "tweedie": Model("count", {"family": "tweedie", "cov": "hc0"}),
+    "negative binomial": Model("count", {"family": "negative_binomial", "dispersion": 0.1}),
+    "absorbed": Model("amount", {"weights": "w"}, "unit + year"),
+    "absorbed, hc1": Model("amount", {"cov": "hc1"}, "year"),
+    "absorbed, clustered": Model("amount", {"cluster": "unit"}, "unit + year"),
+    "absorbed poisson": Model("count", {"family": "poisson", "offset": "o"}, "unit + year"),
+    "iboss": Model("amount", {"k": 200, "key": "id"}, method=sd.iboss),
+    "subsample": Model("count", {"family": "poisson", "k": 400, "key": "id"}, method=sd.subsample),
+    "lasso's refit": Model("amount", {"lam": 1e-4, "blocks": 1, "cov": "model"}, method=sd.penalized),
+}
+
+
+class Plan(NamedTuple):
+    """The thresholds that force a plan, the models that have it, and the words by which ``explain`` shows it."""
+
+    thresholds: dict
+    suits: Callable = lambda model: True
+    shown_as: str = ""
+
+
+def is_iterated(model):
+    return model.has_terms_alone and model.family != "gaussian"
+
+
+PLANS = {
+    "compiled kernels": Plan({"values_before_compiling": 0}),
+    "short batches": Plan({"max_batch_rows": 256, "merge_bytes": 1}),
+    "a pass for the levels": Plan({"open_scan_terms": 1}, lambda model: model.has_terms_alone, "while the levels"),
+    "cells": Plan({"min_grouped_rows": 0, "probed_rows": 2_000}, is_iterated, "are grouped into"),
+    "thin levels": Plan({"min_rows_for_thin_levels": 0}, is_iterated, "are held on the driver"),
+    "buckets": Plan({"few_levels": 0, "bucket_bytes": 100_000}, lambda model: model.effects, "shuffled once"),
+    "effects by passes": Plan(
+        {"max_coupling_entries": 0, "max_batch_rows": 256},
+        lambda model: "+" in model.effects,
+        "Each step of conjugate gradients",
+    ),
+}
+
+# Every one has ``x`` and the factor ``g``. ``h`` has enough levels to be held as codes.
+TERMS = st.sampled_from(["x + g", "x + z + g + h", "x * z + g", "x + g / z", "x + log(z + 9) + g + h", "x * g"])
+
+
+def table(seed, rows=1_000):
+    """Rows with a response for every family, and nothing that is rare or has much leverage."""
+    rng = np.random.default_rng(seed)
+
+    def levels(count):
+        return rng.permutation(rows) % count
+
+    x, z = rng.uniform(-2, 2, (2, rows))
+    eta = 0.3 * x - 0.2 * z
+    return pd.DataFrame({
+        "id": np.arange(rows),
+        "x": x,
+        "z": z,
+        "g": np.array(list("abcdef"))[levels(6)],
+        "h": [f"h{each}" for each in levels(13)],
+        "unit": levels(31),
+        "year": levels(4),
+        "w": rng.uniform(1, 2, rows),
+        "o": rng.uniform(0, 0.2, rows),
+        "copies": rng.integers(1, 4, rows),
+        "amount": rng.gamma(20, np.exp(eta / 4) / 20),
+        "event": 1.0 * (rng.random(rows) < special.expit(eta)),
+        "count": rng.poisson(3 * np.exp(eta)),
+    })  # fmt: skip

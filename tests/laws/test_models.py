@@ -1,0 +1,235 @@
+"""What must agree for every listed model. A law that does not hold yet is a strict expected failure."""
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import spark_subdata as sd
+from tests.laws.models import MODELS, PLANS, TERMS, table
+from tests.laws.runs import law, new_folder
+from tests.laws.tables import seeds
+from tests.tables import on_threads, write_parts
+from tests.thresholds import override
+
+FIGURES = ["estimate", "std_error"]
+EXAMPLES = 3
+
+
+def for_models(suits=lambda model: True):
+    return pytest.mark.parametrize("model", [pytest.param(m, id=name) for name, m in MODELS.items() if suits(m)])
+
+
+def fails_today(reason):
+    return pytest.mark.xfail(strict=True, raises=AssertionError, reason=reason)
+
+
+def assert_close(found, expected):
+    np.testing.assert_allclose(found, expected, rtol=5e-6, atol=1e-8)
+
+
+def kinds_of_doubt(fit):
+    return sorted(" ".join(each.split()[:4]) for each in fit.warnings)
+
+
+def assert_same_fit(fit, expected):
+    assert list(fit.table.index) == list(expected.table.index)
+    assert_close(fit.table[FIGURES], expected.table[FIGURES])
+    for name in ("deviance", "null_deviance", "log_likelihood", "scale"):
+        assert_close(getattr(fit, name, 0), getattr(expected, name, 0))
+
+
+def predictions(fit, data):
+    return fit.predict(data)["prediction"].to_numpy(float)
+
+
+@pytest.mark.parametrize(
+    ("plan", "model"),
+    [pytest.param(p, m, id=f"{a}: {b}") for a, p in PLANS.items() for b, m in MODELS.items() if p.suits(m)],
+)
+@law(2, terms=TERMS, seed=seeds)
+def test_each_plan_gives_the_plain_ones_fit(plan, model, terms, seed):
+    # Every row comes ten times, so that grouping pays.
+    rows = pd.concat(10 * [table(seed, 400)]).sample(frac=1, random_state=0).assign(id=np.arange(4_000))
+    expected = model.fit(rows, terms)
+    with pytest.MonkeyPatch.context() as patch:
+        override(patch, **plan.thresholds)
+        fit = model.fit(rows, terms)
+    assert plan.shown_as in " ".join(fit.explain().split())
+    assert_same_fit(fit, expected)
+    assert kinds_of_doubt(fit) == kinds_of_doubt(expected)
+
+
+@for_models()
+@law(EXAMPLES, terms=TERMS, seed=seeds)
+def test_any_order_and_partitioning_give_one_fit(model, terms, seed):
+    rows = table(seed)
+    cuts = sorted(np.random.default_rng(seed).integers(0, len(rows), 3))
+    with new_folder() as folder, pytest.MonkeyPatch.context() as patch:
+        override(patch, min_task_values=1)
+        stored = on_threads(write_parts(rows.sample(frac=1, random_state=0), folder / "t", cuts, row_group_size=150))
+        assert_same_fit(model.fit(stored, terms), model.fit(rows, terms))
+
+
+def assert_frequencies_are_repeats(model, terms, seed):
+    rows = table(seed)
+    repeated = rows.loc[rows.index.repeat(rows["copies"])]
+    fit, expected = model.fit(rows, terms, freq_weights="copies"), model.fit(repeated, terms)
+    assert_same_fit(fit, expected)
+    if not model.effects:
+        assert_close(fit.margins()[FIGURES], expected.margins()[FIGURES])
+
+
+@for_models(lambda model: model.is_exact)
+@law(EXAMPLES, terms=TERMS, seed=seeds)
+def test_frequency_weights_are_repeated_rows(model, terms, seed):
+    assert_frequencies_are_repeats(model, terms, seed)
+
+
+@fails_today("a curve's knots and constants ignore freq_weights")
+@pytest.mark.parametrize("curve", ["ns(x, 3)", "poly(x, 2)"])
+def test_frequency_weights_count_in_a_curve(curve):
+    assert_frequencies_are_repeats(MODELS["linear"], curve, seed=0)
+
+
+def absorbed_and_dummies(model, rows, terms):
+    dummies = "".join(f" + C({name})" for name in model.effects.split(" + "))
+    return model.fit(rows, terms), model._replace(effects="").fit(rows, terms + dummies)
+
+
+@for_models(lambda model: model.effects)
+@law(EXAMPLES, terms=TERMS, seed=seeds)
+def test_absorbed_effects_are_dummies(model, terms, seed):
+    absorbed, dummies = absorbed_and_dummies(model, table(seed), terms)
+    expected = dummies.table.loc[absorbed.table.index, FIGURES]
+    if "cluster" in model.options:  # As in fixest, an effect that is nested in the clusters is not counted.
+        residual_df = absorbed.n_rows - absorbed.parameters
+        expected["std_error"] *= np.sqrt(residual_df / (residual_df + absorbed.level_counts[0] - 1))
+    assert_close(absorbed.table[FIGURES], expected)
+    assert_close(absorbed.deviance, dummies.deviance)
+
+
+@fails_today("rows of high leverage get a cautious variance only among dummies")
+def test_absorbed_effects_are_dummies_in_a_short_panel():
+    rows = table(0, 200).assign(year=np.arange(200) // 2)
+    absorbed, dummies = absorbed_and_dummies(MODELS["absorbed, hc1"], rows, "x")
+    assert_close(absorbed.table[FIGURES], dummies.table.loc[["x"], FIGURES])
+
+
+def overdispersed():
+    rows = table(0, 4_000)
+    return rows.assign(count=5 * rows["count"])
+
+
+@fails_today("absorbed fits are not audited")
+def test_absorbed_effects_raise_the_doubts_of_dummies():
+    absorbed, dummies = absorbed_and_dummies(MODELS["absorbed poisson"], overdispersed(), "x")
+    assert kinds_of_doubt(absorbed) == kinds_of_doubt(dummies)
+
+
+def assert_groups_are_a_loop(model, rows, terms):
+    by_group = model._replace(method=sd.glm_by).fit(rows, terms, by="year")
+    for year, found in by_group.groupby("year"):
+        assert_close(found[FIGURES], model.fit(rows[rows["year"] == year], terms).table[FIGURES])
+
+
+@for_models(lambda model: model.has_terms_alone and "cluster" not in model.options)
+@law(EXAMPLES, terms=TERMS, seed=seeds)
+def test_a_fit_by_group_is_a_loop_of_fits(model, terms, seed):
+    assert_groups_are_a_loop(model, table(seed, 2_000), terms)
+
+
+@fails_today("a curve's knots are those of all groups together")
+def test_a_fit_by_group_has_each_groups_knots():
+    assert_groups_are_a_loop(MODELS["linear"], table(0), "ns(x, 3)")
+
+
+@fails_today("fits by group are not audited")
+def test_a_fit_by_group_raises_the_loops_doubts():
+    rows = overdispersed()
+    by_group = sd.glm_by(rows, "count ~ x", by="year", family="poisson")
+    assert sd.glm(rows[rows["year"] == 0], "count ~ x", family="poisson").warnings
+    assert "doubt" in by_group and by_group["doubt"].notna().all()
+
+
+def assert_same_conclusions(model, rows, changed, terms, per_unit=1.0):
+    fit, expected = model.fit(changed, terms), model.fit(rows, terms)
+    assert_close(predictions(fit, changed), predictions(expected, rows))
+    if "g" in terms.split(" + ") and "cluster" not in model.options:
+        assert_close(fit.wald_test("g").statistic, expected.wald_test("g").statistic)
+    if not model.effects:
+        assert_close(fit.margins().loc["x", FIGURES] * per_unit, expected.margins().loc["x", FIGURES])
+
+
+@for_models(lambda model: model.is_exact)
+@law(EXAMPLES, terms=TERMS, seed=seeds)
+def test_names_of_levels_and_units_change_no_conclusion(model, terms, seed):
+    rows = table(seed)
+    changed = rows.assign(g=rows["g"].map(dict(zip("abcdef", "fedcba"))), x=1e6 * rows["x"])
+    assert_same_conclusions(model, rows, changed, terms, per_unit=1e6)
+
+
+def shifted(seed):
+    """Rows whose ``x`` loses no digit to a shift of 1e9, and the same rows shifted."""
+    rows = table(seed).assign(x=lambda rows: np.round(rows["x"] * 1024) / 1024)
+    return rows, rows.assign(x=rows["x"] + 1e9)
+
+
+@for_models(lambda model: model.is_exact)
+@law(EXAMPLES, terms=TERMS.filter(lambda terms: "x *" not in terms), seed=seeds)
+def test_a_shift_changes_no_conclusion(model, terms, seed):
+    assert_same_conclusions(model, *shifted(seed), terms)
+
+
+@fails_today("a column is not centred inside an interaction")
+@pytest.mark.parametrize("terms", ["x * g", "x * z"])
+def test_a_shift_inside_an_interaction_changes_no_conclusion(terms):
+    assert_same_conclusions(MODELS["linear"], *shifted(0), terms)
+
+
+@for_models()
+@law(EXAMPLES, terms=TERMS, seed=seeds)
+def test_predictions_are_the_same_for_any_form_of_the_rows_and_after_saving(model, terms, seed):
+    rows = table(seed)
+    fit = model.fit(rows, terms)
+    retyped = rows.astype({"g": "category", "h": "string", "x": "Float64", "unit": "int16"})
+    with new_folder() as folder:
+        fit.save(folder / "fit.json")
+        for data in (retyped, on_threads(write_parts(rows, folder / "t"))):
+            np.testing.assert_allclose(predictions(sd.load(folder / "fit.json"), data), predictions(fit, rows), 1e-12)
+
+
+@for_models(lambda model: not model.effects)
+@law(EXAMPLES, terms=TERMS, seed=seeds)
+def test_margins_are_finite_differences_of_predictions(model, terms, seed):
+    rows, step = table(seed), 1e-5
+    fit = model.fit(rows, terms)
+
+    def mean_at(**values):
+        return predictions(fit, rows.assign(**values)).mean()
+
+    margins = fit.margins()["estimate"]
+    assert_close(margins["x"], (mean_at(x=rows["x"] + step) - mean_at(x=rows["x"] - step)) / (2 * step))
+    assert_close(margins["g[T.c]"], mean_at(g="c") - mean_at(g="a"))
+
+
+@fails_today("margins leave out a variable that is only compared")
+def test_margins_cover_a_variable_in_a_comparison():
+    assert len(sd.glm(table(0), "amount ~ x + I(z > 0)").margins()) == 2
+
+
+def assert_noise_has_errors(model, terms, seed):
+    rows = table(seed)
+    noise = rows.assign(**{model.response: np.random.default_rng(seed).permutation(rows[model.response])})
+    slopes = model.fit(noise, terms).table.drop("Intercept", errors="ignore").query("estimate != 0")
+    assert len(slopes) and not (slopes["std_error"] < 1e-9).any() and not (slopes["p_value"] < 1e-12).any()
+
+
+@for_models()
+@law(EXAMPLES, terms=TERMS, seed=seeds)
+def test_noise_has_no_zero_error(model, terms, seed):
+    assert_noise_has_errors(model, terms, seed)
+
+
+@fails_today("a variance that is zero by construction is reported")
+def test_noise_has_no_zero_error_where_a_term_is_the_cluster():
+    assert_noise_has_errors(MODELS["linear"]._replace(options={"cluster": "g"}), "g", seed=0)

@@ -22,12 +22,12 @@ from spark_subdata.kernels.matrix.views import ColumnViews
 from spark_subdata.sources.memory import MemorySource
 from tests.laws.models import table
 
-COMPARED_CALLS = 3
+COMPARED_CALLS = 20
 MAX_COMPARED_VALUES = 60_000
 # Python cannot read an address. These meet the NumPy form of their matrix instead.
 ONLY_COMPILED = {"_load_line"}
-# This returns room that it has not filled. The kernel that calls it is compared.
-RETURNS_ROOM = {"_open_ledger"}
+# These return room that they have not filled. The kernels that fill it are compared.
+RETURNS_ROOM = {"_open_ledger", "empty_tiles"}
 
 
 @pytest.fixture(autouse=True)
@@ -49,6 +49,9 @@ def arrays_in(value):
 def use_every_kernel(thresholds):
     rows = table(0, 300).assign(word=lambda rows: "unit " + rows["unit"].astype(str))
     rows.loc[::17, "z"] = np.nan
+    sd.select(table(0, 3_000), ["year", "copies"], k=4)
+    sd.penalized(rows.eval("twin = x + o"), "amount ~ x + twin", lam=1e-5)
+    sd.glm(rows, "event ~ x:h", family="binomial")
     sd.glm(rows, "event ~ x + z + h", family="binomial", cov="hc3")
     sd.glm(rows, "amount ~ x * h", cluster="word", weights="w")
     sd.glm(rows, "count ~ x | word + year", family="poisson", cov="hc2")
@@ -61,7 +64,8 @@ def use_every_kernel(thresholds):
     sd.debiased(wide, "y ~ . - id", method="min-variance", terms=["x1"], peak=0.6)
     vectors = pa.table({"v": list(rows[["x", "w", "o"]].to_numpy()), "y": rows["amount"]})
     sd.iboss(vectors, "y ~ v", k=30)
-    thresholds(min_grouped_rows=0, probed_rows=100, max_batch_rows=256)
+    thresholds(min_grouped_rows=0, probed_rows=100, max_batch_rows=256, few_levels=0)
+    sd.glm(rows, "amount ~ x | unit + year", cov="hc2")
     sd.glm(pd.concat([rows] * 2), "event ~ g", family="binomial")
     long = MemorySource(table(1, 9_000))
     sd.select(long, ["x", "z", "h"], k=40)
@@ -91,7 +95,8 @@ def test_every_kernel_runs_and_equals_its_source(monkeypatch, thresholds):
 
     monkeypatch.setattr(jit.Kernel, "__call__", compare)
     use_every_kernel(thresholds)
-    assert {kernel.__name__ for kernel in all_kernels() if not calls[kernel]} == ONLY_COMPILED
+    never_compared = sorted(kernel.__name__ for kernel in all_kernels() if not calls[kernel])
+    assert never_compared == sorted(ONLY_COMPILED), str(never_compared)
 
 
 def test_the_tests_run_with_bounds_checks():

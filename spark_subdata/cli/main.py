@@ -38,7 +38,8 @@ class _Parser(argparse.ArgumentParser):
         flags, unknown = self.parse_known_args(arguments)
         if unknown:
             shown = [flag[0] if (flag := _FLAG.match(word)) else HIDDEN for word in unknown]
-            self.error(f"unrecognized arguments: {' '.join(shown)}. Each KEY=VALUE needs a flag of its own.")
+            hint = " Each KEY=VALUE needs a flag of its own." if HIDDEN in shown else ""
+            self.error(f"unrecognized arguments: {' '.join(shown)}.{hint}")
         return flags
 
 

@@ -21,8 +21,10 @@ from ..kernels.likelihood.observations import Totals
 from ..kernels.linear.moments import Moments
 from ..sources.memory import MemorySource
 from .model import Model
-from .passes import OverDataset
+from .passes import InMemory, OverDataset
 from .warm_start import WarmStart
+
+_MAX_ENCODED_BYTES = 64 << 20
 
 
 def over_equal_rows(model: Model, table: Dataset, cells: GroupedRows, sample_seed: int | None) -> OverDataset:
@@ -30,12 +32,19 @@ def over_equal_rows(model: Model, table: Dataset, cells: GroupedRows, sample_see
     is_complete = _freeze_by_cells(table, cells, are_rows=True)
     rows, counts = cells.rows.filter(pa.array(is_complete)), cells.counts[is_complete]
     count_column = "rows" + "_" * max(map(len, rows.column_names))  # Longer than any other name.
-    source = MemorySource(rows.append_column(count_column, pa.array(counts)))
+    counted = rows.append_column(count_column, pa.array(counts))
+    source = MemorySource(counted)
     source.holds_cells = True
     source.may_change_unseen = False
     frequency = column_variable(source.schema, count_column)
     of_cells = replace(model, source=source, formula=replace(model.formula, surveyed=None), frequency=frequency)
-    passes = OverDataset(of_cells.dataset().use_design(table.design))
+    dataset = of_cells.dataset().use_design(table.design)
+    tally = Tally()
+    dataset.inputs.read(as_batch(counted), tally)
+    dataset.record(tally)
+    passes = OverDataset(dataset)
+    if len(counted) * Rows.dense_row_bytes(dataset.encoder.row_values) <= _MAX_ENCODED_BYTES:
+        passes.encoded = InMemory(_encoded(dataset, counted))
     if sample_seed is not None:  # The audit needs a sample of the table's own rows, and not of its cells.
         size = min(SamplePlan.of(table, table.design.width, sample_seed).size, table.tally.rows)
         positions = np.random.default_rng([sample_seed, Stream.SAMPLE]).choice(table.tally.rows, size, replace=False)

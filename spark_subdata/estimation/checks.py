@@ -32,14 +32,15 @@ class Evidence:
     ending: Ending | None = None
     clusters: Clusters | None = None
     where: str = ""  # Such as " in the subdata".
-    collinear_with: str = "earlier terms"
+    has_effects: bool = False  # Absorbed ones.
 
 
 def _collinearity(fit: Evidence) -> list[str]:
     doubts = []
     dropped = flagged(fit.design.names, np.isnan(fit.estimates.coef[1:]))
     if dropped:
-        doubts.append(f"Dropped {listing(dropped)}: constant or collinear with {fit.collinear_with}{fit.where}.")
+        others = "the effects or earlier terms" if fit.has_effects else "earlier terms"
+        doubts.append(f"Dropped {listing(dropped)}: constant or collinear with {others}{fit.where}.")
     single = [part.label for part in fit.design.parts if not part.names]
     if single:
         doubts.append(f"Dropped {listing(single)}: constant, with a single level.")
@@ -47,7 +48,7 @@ def _collinearity(fit: Evidence) -> list[str]:
 
 
 def _convergence(fit: Evidence) -> list[str] | None:
-    return convergence_doubts(fit.ending, fit.design.names, fit.where) if fit.ending else None
+    return convergence_doubts(fit.ending, fit.design.names, fit.where, fit.has_effects) if fit.ending else None
 
 
 def _cluster_sizes(fit: Evidence) -> list[str] | None:
@@ -78,20 +79,26 @@ def run_checks(fit: Evidence) -> list[str]:
         if isinstance(found, str):
             call_record().checks.append(f"{name}: could not run, because {found}.")
         elif found is not None:
-            call_record().checks.append(f"{name}: {'warned' if found else 'passed'}.")
-            doubts += found
+            doubts += recorded(name, found)
     return doubts
 
 
-def convergence_doubts(ending: Ending, names: list[str], where: str = "") -> list[str]:
+def recorded(check: str, doubts: list[str]) -> list[str]:
+    """Put a check's outcome into the call's record, and return its doubts. A method's own checks use this too."""
+    call_record().checks.append(f"{check}: {'warned' if doubts else 'passed'}.")
+    return doubts
+
+
+def convergence_doubts(ending: Ending, names: list[str], where: str = "", has_effects: bool = False) -> list[str]:
     """Doubts about separation, or about steps that ran out. ``names`` are the slopes'."""
     if ending.converged:
         return []
     terms = listing(flagged([INTERCEPT, *names], ending.diverging)) or "some effects"
     if ending.separated:
+        or_else = "" if has_effects else ", or use a penalty"
         return [
             f"Separation{where}: the response is predicted perfectly along {terms}, so their estimates are not "
-            "finite and mean nothing. Merge or drop those terms, or use a penalty."
+            f"finite and mean nothing. Merge or drop those terms{or_else}."
         ]
     return [f"The fit did not converge{where}: {terms} still moved. Do not rely on it; try another link."]
 

@@ -104,12 +104,12 @@ class Estimator:
     def estimates(
         self, predictor: LinearPredictor, information: Cholesky, meat: np.ndarray | None, ending: Ending | None = None
     ) -> Estimates:
-        """A term with no information gets no estimate. One that the ``ending`` shows separated gets no error."""
+        """A collinear term gets no estimate. One that is separated, or has lost its information, gets no error."""
         cov = self.covariance(information.inverse(), meat)
-        if ending is None or ending.converged:
-            return Estimates.of(predictor, cov, information.kept, self.test_df)
-        has_no_error = ending.diverging & (ending.separated | ~information.kept)
-        return Estimates.of(predictor, cov, information.kept | has_no_error, self.test_df).without_errors(has_no_error)
+        has_lost_information = ~information.kept & (predictor.coef != 0)
+        estimates = Estimates.of(predictor, cov, information.kept | has_lost_information, self.test_df)
+        has_no_error = has_lost_information | (ending.diverging & ending.separated if ending else False)
+        return estimates.without_errors(has_no_error) if has_no_error.any() else estimates
 
 
 def over_residual_share(squares: np.ndarray, leverage: np.ndarray, power: int) -> np.ndarray:

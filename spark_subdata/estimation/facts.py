@@ -46,14 +46,15 @@ def run_facts(table: CheckedTable, doubts: list[str]) -> RunFacts:
     """Raise the doubts as warnings, after any about dropped rows, and give the facts of the run."""
     doubts = table.tally.doubts() + table.doubts + doubts
     announce(doubts)
+    warnings = [*table.source.doubts, *doubts]
     return RunFacts(
         n_rows=table.tally.rows,
         n_dropped=table.tally.dropped,
         passes=len(call_record().passes),
         route=table.source.route,
         event=table.event,
-        warnings=[*table.source.doubts, *doubts],
-        _explanation=_explanation(call_record(), table.source),
+        warnings=warnings,
+        _explanation=_explanation(call_record(), table.source, len(warnings)),
         _read_files=table.source.files,
     )
 
@@ -72,7 +73,7 @@ def fit_facts(dataset: Dataset, doubts: list[str], cells: Dataset | None = None)
     }
 
 
-def _explanation(call: Call, source: Source) -> str:
+def _explanation(call: Call, source: Source, warnings: int) -> str:
     in_passes = sum(seconds for _, seconds in call.passes)
     in_all = time.monotonic() - call.started
     sections = {
@@ -83,7 +84,7 @@ def _explanation(call: Call, source: Source) -> str:
             *filter(None, [source.route_reason]),
             *map(": ".join, call.declined_plans.items()),
         ],
-        "Checks": call.checks,
+        "Checks": [*call.checks, f"Warnings in all, of these and any other checks: {warnings}."],
     }
     lines = [f"sd.{call.name} took {in_all:.2f} s, of which {in_passes:.2f} s were in passes over the table."]
     for heading, entries in sections.items():

@@ -16,7 +16,7 @@ from ..kernels.linear.predictor import LinearPredictor
 from .equations import Sums
 
 # A fit that needs more is reported as not converged.
-NEWTON_STEPS = 50
+NEWTON_STEPS = 70
 # Standard errors are taken one step before the end, so a step this small leaves them six digits.
 TOLERANCE = 5e-7
 # A step that does harm is cut by this factor.
@@ -27,7 +27,8 @@ PART_OF_A_MOVE = 0.1
 _DEVIANCE_ROUNDING = 1e-11
 # Under separation the steps stay above this size while they gain less than this share of one row's deviance.
 _DIVERGING_STEP = 0.1
-_DWINDLING_GAIN = 1e-3
+# A larger share would take many a finite maximum for separation.
+_DWINDLING_GAIN = 1e-7
 # Rounding keeps nearly collinear slopes moving after the predictor has stopped to this precision.
 _PREDICTOR_TOLERANCE = 1e-11
 # A start is given up unless it is at least this close to the model without slopes.

@@ -59,6 +59,7 @@ class OverDataset:
     sample_seed: int | None = None
     may_wait: bool = False
     matrices: int = _MATRICES_PER_PASS  # How many Gram matrices a pass gathers at most.
+    encoded: InMemory | None = None  # All its rows, if they are cells and few enough to encode only once.
 
     @property
     def width(self) -> int:
@@ -66,6 +67,8 @@ class OverDataset:
 
     def scan(self, start: Callable[[], _Sums]) -> _Sums:
         """Make one pass, which adds all rows to the sums that ``start`` makes."""
+        if self.encoded:
+            return self.encoded.scan(start)
         plan = None
         is_waiting = self.may_wait and self.dataset.known_rows() is None
         if self.sample is None and self.sample_seed is not None and not is_waiting:

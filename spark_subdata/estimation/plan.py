@@ -15,6 +15,7 @@ from ..engine.cells import expected_cells, group_rows
 from ..engine.dataset import Dataset
 from ..engine.progress import call_record, one_pass, purpose
 from ..engine.source import MomentRequest
+from ..errors import listing
 from .cells import after_summed_cells, over_equal_rows
 from .covariance import CovarianceType
 from .model import Model
@@ -92,15 +93,21 @@ def _grouped(model: Model, table: Dataset, sample_seed: int | None) -> OverDatas
     source, inputs = table.source, table.inputs
     rows = source.count() if source.counts_without_reading else None
     worthwhile = MAX_CELLS if rows is None else min(MAX_CELLS, rows // _MIN_ROWS_PER_CELL)
-    advice = "Round or bin any continuous term, if its precision does not matter."
+    advice = (
+        f"Rows are compared on {listing(inputs.names)} as they are stored. If a column needs no precision, bin it in "
+        "the table itself and not in the formula."
+    )
     if model.frequency:
-        reason = "rows with freq_weights= are grouped already."
+        reason = "it is not tried with freq_weights=. If rows still repeat, sum their frequencies first."
     elif table.open_design.widths or len(inputs.names) > _MAX_GROUPED_COLUMNS:
-        reason = f"rows with a vector, or with over {_MAX_GROUPED_COLUMNS} columns, are seldom equal."
+        reason = f"it is not tried on a vector or on over {_MAX_GROUPED_COLUMNS} columns, which seldom repeat."
     elif rows is not None and rows < MIN_GROUPED_ROWS:
         reason = f"under {MIN_GROUPED_ROWS:,} rows, a pass costs too little for that to pay."
     elif (expected := expected_cells(source, inputs, PROBED_ROWS)) is None:
-        reason = f"it is judged on the first {PROBED_ROWS:,} rows, and this table gives no quick look at so many."
+        reason = (
+            f"it is judged on the first {PROBED_ROWS:,} rows, and this table gives no quick look at so many. "
+            "If its rows repeat, count them yourself and pass freq_weights=."
+        )
     elif expected > worthwhile:
         reason = f"the first rows promise over {worthwhile:,} distinct ones. {advice}"
     # Sorted rows promise too few cells. Once begun, it is still cheaper to go on while they fit.

@@ -26,8 +26,6 @@ _SEPARATED_ROWS = 200
 # As a chance, it keeps a row whatever else is added to it.
 _CERTAIN = 1e6
 _MAX_ROUNDS = 5
-# Steps are free within a round, so a separated level goes this much further. Its rows then stop moving the other terms.
-_SEPARATION_DEPTH = 1e-3
 
 
 @dataclass(frozen=True)
@@ -94,13 +92,12 @@ def minimum_in_rounds(
     Each round expands the bulk's deviance once, and minimises that quadratic plus the thin rows' exact deviance.
     Where the bulk is too far from quadratic, this gives up and returns the best start that it found.
     """
-    deep_start = replace(start, row_deviance=_SEPARATION_DEPTH * start.row_deviance)
     coef = start.coef
     foreseen: Iterate | None = None
     for _ in range(_MAX_ROUNDS):
         of_bulk = bulk(coef)
         sums = of_bulk + thin(coef)
-        surface = SummedSurface(functools.partial(_with_expanded, (coef, of_bulk), thin), deep_start)
+        surface = SummedSurface(functools.partial(_with_expanded, (coef, of_bulk), thin), start)
         if foreseen is None and not start.is_good(sums, null_deviance()):
             return replace(start, coef=start.null_coef)
         if foreseen is not None and surface.is_worse((coef, sums), foreseen):

@@ -62,9 +62,9 @@ def test_the_passes_are_the_reads_of_the_table(call, thresholds):
     ("terms", "options", "limits", "said"),
     [
         ("g", {}, {}, "Grouping equal rows: under 100,000 rows"),
-        ("g", {"freq_weights": "copies"}, {}, "grouped already"),
+        ("g", {"freq_weights": "copies"}, {}, "not tried with freq_weights="),
         ("g", {}, {"min_grouped_rows": 0}, "judged on the first 20,000 rows"),
-        ("x", {}, {"min_grouped_rows": 0, "probed_rows": 500}, "Round or bin any continuous term"),
+        ("x", {}, {"min_grouped_rows": 0, "probed_rows": 500}, "Rows are compared on 'count', 'x' as they are stored"),
         ("h", {}, {"open_scan_terms": 5}, "absorb the widest categorical"),
         ("x | unit", {"cov": "hc2"}, {"few_levels": 5}, "about 31 levels, and the limit is 5."),
         ("x | unit", {}, {}, "sandwich: could not run, because absorbed fits keep no sample"),
@@ -74,6 +74,16 @@ def test_the_passes_are_the_reads_of_the_table(call, thresholds):
 def test_it_says_why_a_plan_or_a_check_did_not_run(thresholds, terms, options, limits, said):
     thresholds(**limits)
     assert said in words(sd.glm(table(0), f"count ~ {terms}", family="poisson", **options))
+
+
+def test_a_methods_own_checks_are_listed_too():
+    rows = table(0).eval("separated = x > 0").eval("bent = x ** 4")
+    assert "in each block: warned" in words(
+        sd.glm(rows, "separated ~ x", family="binomial", combine="average", blocks=2)
+    )
+    assert "Lack of fit: warned" in words(sd.iboss(rows, "bent ~ x", k=100))
+    said = words(sd.jackknife(rows, sd.stats.mean("x"), cluster="year"))
+    assert "number and sizes: warned. Warnings in all, of these and any other checks: 1." in said
 
 
 def test_margins_after_grouping_are_those_of_the_rows(thresholds):

@@ -193,7 +193,9 @@ def threshold(
     """Refit the terms that a debiased fit's threshold kept."""
     call_record().passes += earlier_passes
     check_dense_width(len(columns))
-    record_plan(f"The {len(columns):,} terms that sd.debiased found are refitted on all rows, after its own passes.")
+    record_plan(
+        "The terms that the threshold kept are refitted on all rows. The first passes are those of sd.debiased."
+    )
     fit = fit_dataset(OverDataset(dataset, columns), family, dataset.design.intercept)
     estimates = fit.estimates().widened(columns, dropped)
     audit = Audit(abstention="a refit after thresholding keeps no sample of rows")

@@ -12,7 +12,7 @@ from ...engine.blocks.run import LocalStep, fit_blocks
 from ...engine.blocks.tasks import LocalOutput
 from ...engine.reservoir import SamplePlan
 from ...errors import SubdataError
-from ...estimation.checks import convergence_doubts, first_few
+from ...estimation.checks import convergence_doubts, first_few, recorded
 from ...estimation.covariance import CovarianceType, Estimator
 from ...estimation.likelihood import LikelihoodFit, fit_rows, no_weight
 from ...estimation.model import Model, check_dense_width
@@ -49,6 +49,7 @@ def combine_blocks(
     doubts = []
     for block, fit in fits.items():
         doubts += convergence_doubts(fit.optimum.ending, design.names, f" in {blocking.label(dataset, block)}")
+    bias = _bias_doubts(family, len(fits), estimator.observations, len(estimates.covered))
     return GlmOutcome(
         dataset=dataset,
         estimates=estimates,
@@ -57,7 +58,8 @@ def combine_blocks(
         high_leverage_rows=sum(fit.high_leverage_rows for fit in fits.values()),
         sample=results.pooled and results.pooled.selected(),
         blocks=blocking.describe(len(results.by_block)),
-        doubts=first_few(doubts) + _bias_doubts(family, len(fits), estimator.observations, len(estimates.covered)),
+        doubts=recorded("Convergence and separation in each block", first_few(doubts))
+        + recorded("The blocks' bias", bias),
     )
 
 

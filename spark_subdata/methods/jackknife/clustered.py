@@ -20,7 +20,7 @@ from ...engine.keyed.reduction import KeySums, Reduction, reduce_by_key
 from ...engine.progress import purpose
 from ...engine.scan import batch_rows
 from ...engine.source import Batch, Read
-from ...estimation.checks import cluster_doubts, first_few
+from ...estimation.checks import cluster_doubts, first_few, recorded
 from ...estimation.clusters import ClusterMeat, Clusters, cluster_keys
 from ...estimation.covariance import CovarianceType, Estimator
 from ...kernels.keys.by_code import groups
@@ -110,7 +110,7 @@ def cluster_errors(
     for code, estimates in enumerate(found):
         where = "" if estimates.label is None else f"In {request.by}={estimates.label}: "
         doubts += [where + doubt for doubt in _set_errors(estimates, inputs.keys, by_key, code)]
-    return first_few(doubts, "groups")
+    return recorded("The clusters' number and sizes", first_few(doubts, "groups"))
 
 
 @np.errstate(all="ignore")

@@ -14,7 +14,7 @@ from ...design.encoding.terms import Design
 from ...engine.dataset import Dataset
 from ...errors import SubdataError, check_choice, listing
 from ...estimation.audit import audit_fit
-from ...estimation.checks import DOUBT_LEVEL
+from ...estimation.checks import DOUBT_LEVEL, recorded
 from ...estimation.covariance import CovarianceType, leverage_notes
 from ...estimation.likelihood import LikelihoodFit, fit_dataset, linear_fit, with_covariance
 from ...estimation.model import MAX_DENSE_TERMS
@@ -135,7 +135,8 @@ def refitted_estimates(
             columns = np.append(columns, ballot.runners_up(columns, COMPARED_RUNNERS_UP))
             blocks = affordable_blocks(local, len(columns))
             moments = scan_block_moments(dataset, problem, local, columns, blocks, asked.audits)
-        doubts = agreement_doubts(design, local, moments.narrowed(compared_columns(ballot, winners)))
+        compared = moments.narrowed(compared_columns(ballot, winners))
+        doubts = recorded("Agreement among the blocks", agreement_doubts(design, local, compared))
     is_enough = moments and problem.family.is_linear and len(moments.by_block) == len(local.by_block)
     refit = refitter.completed(winners, moments.pooled() if moments and is_enough else None)
     if asked.splits:
@@ -148,8 +149,8 @@ def refitted_estimates(
                 "Write the table out first, or pass inference='adjusted'."
             )
 
-    record_plan(f"The {len(refit.columns):,} selected terms are refitted without penalty.")
-    doubts += _omission_doubts(design, ballot, refit, asked)
+    record_plan(f"The selected terms, {len(refit.columns):,} in all, are refitted without penalty.")
+    doubts += recorded("Terms that the selection left out", _omission_doubts(design, ballot, refit, asked))
     notes = _added_notes(design, np.setdiff1d(refit.columns, winners))
     fit = refit.fit
     cov_type = asked.cov_type or CovarianceType.MODEL
@@ -159,6 +160,7 @@ def refitted_estimates(
         audit = audit_fit(problem.family, fit.estimates(), fit.estimator.scale, refit.sample, dataset.tally.rows, names)
     if audit and audit.finding and asked.cov_type is None:
         notes.append(f"{audit.finding}, so the errors are the sandwich's.")
+        record_plan("The model's variance failed its audit, so one more pass sums the sandwich.")
         cov_type, audit = CovarianceType.HC1, None
     if cov_type.is_sandwich:
         fit = with_covariance(OverDataset(dataset, refit.columns), fit, cov_type)

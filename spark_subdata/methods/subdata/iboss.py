@@ -17,7 +17,7 @@ from ...engine.reservoir import SamplePlan
 from ...engine.source import Source
 from ...errors import SubdataError
 from ...estimation.audit import Audit
-from ...estimation.checks import Evidence, run_checks
+from ...estimation.checks import Evidence, recorded, run_checks
 from ...estimation.clusters import refuses_clusters
 from ...estimation.covariance import CovarianceType, leverage_notes
 from ...estimation.facts import fit_facts
@@ -121,7 +121,7 @@ def iboss(
     lack_of_fit_p = math.nan
     if not (method == "uniform" or (request.is_random and weighted)):
         lack_of_fit_p = lack_of_fit_p_value(fit, subdata, sample, design.intercept, is_joint=not cov_type.is_sandwich)
-    of_fit = lack_of_fit_doubts(lack_of_fit_p)
+    of_fit = [] if math.isnan(lack_of_fit_p) else recorded("Lack of fit", lack_of_fit_doubts(lack_of_fit_p))
     audit = None
     if not cov_type.is_sandwich:
         audit = Audit(abstention="no covariance helps under lack of fit") if of_fit else fit.audit(design.names)

@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+import statsmodels.formula.api as smf
 
 import spark_subdata as sd
 from tests.tables import as_pandas, small_frame
@@ -94,3 +95,15 @@ def test_a_key_may_have_the_name_of_a_result_column(frame):
 def test_bad_input_is_refused_at_the_call(route, frame):
     with pytest.raises(sd.SubdataError, match="'gaussian'"):
         sd.glm_by(route(frame), "gaussian ~ a", by="g", family="binomial")
+
+
+def test_a_maximum_that_is_far_out_but_finite_is_no_separation():
+    """Only the common slope keeps the level "b" finite."""
+    delays = {"a": [-10, -5, -4, -2, 3, 15, 14, 27, 31, 38], "b": [-3, -3, -2, 12, 190]}
+    rows = pd.DataFrame([(g, x) for g, values in delays.items() for x in values], columns=["g", "x"])
+    rows = rows.assign(y=[0, 0, 0, 1, 0, 0, 1, 1, 1, 1, 0, 0, 0, 0, 1], all=1)
+    peer = smf.logit("y ~ g + x", rows).fit(disp=False, maxiter=100, tol=1e-12)
+    table = sd.glm_by(rows, "y ~ g + x", by="all", family="binomial")
+    assert set(table["status"]) == {"ok"} and peer.bse["g[T.b]"] > 50
+    np.testing.assert_allclose(table["estimate"], peer.params, rtol=1e-6)
+    assert require_the_loops(table, rows, "y ~ g + x", ["all"], family="binomial") == 1

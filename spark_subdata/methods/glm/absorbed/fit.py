@@ -47,9 +47,7 @@ def fit_absorbed(model: Model, formula: str, cov_type: CovarianceType) -> Absorb
 
     dropped = solved.counts.dropped
     audit = None if model.cluster or cov_type.is_sandwich else Audit(abstention="absorbed fits keep no sample of rows")
-    evidence = Evidence(
-        design, estimates, audit, solved.ending, clusters, collinear_with="the effects or earlier terms"
-    )
+    evidence = Evidence(design, estimates, audit, solved.ending, clusters, has_effects=True)
     doubts = _dropping_doubts(dropped) + run_checks(evidence) + solved.doubts
     facts = fit_facts(dataset, doubts)
     facts["design"] = replace(design, intercept=False)

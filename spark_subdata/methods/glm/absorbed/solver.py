@@ -90,7 +90,8 @@ class PanelSolver:
             self.row_deviance = min(constants.totals.weight / constants.totals.rows, constants.least_count)
             with purpose("take a Newton step"):
                 (estimate, last), final, ending = descend(self, (estimate, self._tabulate(estimate)))
-            estimate, deviance = estimate.moved(final.direction) if final else estimate, last.deviance
+            estimate = estimate.moved(final.direction) if final else estimate
+            deviance = last.deviance
         projections = self._latest.projections
         if not projections.converged:
             self._doubts.append(

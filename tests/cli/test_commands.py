@@ -212,3 +212,33 @@ def test_the_demo_sets_three_kinds_of_subdata_beside_the_exact_fit(spark, run, t
     assert of_optimal < of_iboss and len(printed.splitlines()) <= 25
     assert "<img" in Path(printed.split("Report: ")[1].strip()).read_text()
     assert sd.load(tmp_path / "demo").method == "iboss"
+
+
+def test_fits_by_group_margins_and_effects_are_the_functions(tmp_path):
+    rows = linear_frame(200, 2).assign(g=np.arange(200) % 4)
+    job = ["--input", str(write_parts(rows, tmp_path / "t")), "--output"]
+    assert main(["glm-by", *job, str(tmp_path / "by"), "--formula", "y ~ x1", "--by", "g"]) == 0
+    assert pd.read_parquet(tmp_path / "by").equals(sd.glm_by(sd.parquet(tmp_path / "t"), "y ~ x1", by="g"))
+    assert main(["glm", *job, str(tmp_path / "fit"), "--formula", "y ~ x1 * x2"]) == 0
+    assert main(["margins", *job, str(tmp_path / "m.csv"), "--model", str(tmp_path / "fit")]) == 0
+    margins = sd.glm(rows, "y ~ x1 * x2").margins()
+    np.testing.assert_allclose(pd.read_csv(tmp_path / "m.csv", index_col="term"), margins, atol=1e-12)
+    assert main(["glm", *job, str(tmp_path / "panel"), "--formula", "y ~ x1 | g"]) == 0
+    effects = sd.glm(rows, "y ~ x1 | g").effects()
+    np.testing.assert_allclose(pd.read_parquet(tmp_path / "panel" / "effects")["estimate"], effects["estimate"])
+
+
+@pytest.mark.parametrize(
+    ("flags", "cause"),
+    [
+        (["--table", "t"], "exactly one of"),
+        (["--version", "1"], "is for Delta tables"),
+        (["--table-format", "xml"], "must be csv or parquet"),
+        (["--engine", "gpu"], "must be auto, spark or local"),
+        (["--by", "a", "b"], "takes one column"),
+    ],
+)
+def test_flags_that_do_not_fit_are_named(tmp_path, capsys, flags, cause):
+    table = write_parts(linear_frame(20, 1), tmp_path / "t")
+    assert main(["glm", "--input", str(table), "--formula", "y ~ x1", *flags]) == 2
+    assert cause in capsys.readouterr().err

@@ -83,6 +83,17 @@ def test_products(cases):
         np.testing.assert_allclose(x.transposed_product(vector), values.T @ vector, atol=1e-10)
 
 
+def test_weighted_moments_and_sums_by_group(cases):
+    rng = np.random.default_rng(5)
+    for x, values in cases:
+        weight, origin, groups = rng.random(len(x)), rng.standard_normal(x.width), rng.integers(0, 3, len(x), np.int32)
+        centred = values - origin
+        np.testing.assert_allclose(x.column_moments(weight, origin), [weight @ centred, weight @ centred**2], atol=1e-9)
+        sums = np.zeros((3, 1 + x.width))
+        x.add_by_group(sums, groups, weight, origin)
+        np.testing.assert_allclose(sums[:, 1:], (groups == np.arange(3)[:, None]) * weight @ centred, atol=1e-9)
+
+
 def test_what_leverages_need(cases):
     rng = np.random.default_rng(3)
     for x, values in cases:

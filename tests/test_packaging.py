@@ -33,3 +33,20 @@ def test_a_short_fit_of_plain_numbers_loads_no_compiler_and_no_other_method():
     loaded = set(subprocess.check_output([sys.executable, "-c", script], text=True).split())
     assert "spark_subdata.methods.glm" in loaded
     assert not loaded & {"numba", "matplotlib", "pyspark", "spark_subdata.methods.debiased"}
+
+
+@pytest.mark.oldest
+def test_an_upgrade_that_moves_a_class_survives_the_old_cache(tmp_path):
+    kernel = "from spark_subdata.kernels.jit import kernel\n@kernel\ndef first(pair): return pair.a\n"
+    (tmp_path / "kernels.py").write_text(kernel)
+    hits = []
+    for home in ("before", "after", "after"):
+        (tmp_path / f"{home}.py").write_text("import collections\nPair = collections.namedtuple('Pair', 'a b')\n")
+        script = f"from {home} import Pair; from kernels import first;"
+        script += "print(first(Pair(7, 8)), len(first.compiled.stats.cache_hits))"
+        environment = os.environ | {"PYTHONPATH": str(ROOT), "NUMBA_CACHE_DIR": str(tmp_path / "cache")}
+        hits.append(
+            subprocess.check_output([sys.executable, "-B", "-c", script], env=environment, cwd=tmp_path).split()
+        )
+        (tmp_path / f"{home}.py").unlink()
+    assert hits == [[b"7", b"0"], [b"7", b"0"], [b"7", b"1"]]

@@ -35,6 +35,14 @@ def _require_writable(folder: str) -> None:
     tempfile.TemporaryFile(dir=folder).close()
 
 
+def _drop_unreadable_cache(compiled: Any) -> None:
+    """Empty a cache that an earlier release left, if it names an argument's class that has since moved."""
+    try:
+        compiled._cache._cache_file._load_index()  # numba has no public way to try it, and fails at the first call.
+    except (ImportError, AttributeError):
+        compiled.recompile()
+
+
 class Kernel:
     """A function that numba compiles at its first call."""
 
@@ -53,6 +61,7 @@ class Kernel:
             compiled = numba.njit(cache=True, **self._options)(self._function)
             if compiled is not self._function:  # As it is under NUMBA_DISABLE_JIT.
                 _require_writable(compiled.stats.cache_path)
+                _drop_unreadable_cache(compiled)
         except (RuntimeError, OSError):
             # numba has nowhere to cache: an old release importing from a zip, or no writable folder.
             compiled = numba.njit(**self._options)(self._function)

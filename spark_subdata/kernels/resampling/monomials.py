@@ -52,9 +52,6 @@ class Basis:
     def __len__(self) -> int:
         return len(self._exponents)
 
-    def __contains__(self, monomial: Monomial) -> bool:
-        return monomial.exponents in self._places
-
     def place(self, monomial: Monomial) -> int:
         return self._places[monomial.exponents]
 

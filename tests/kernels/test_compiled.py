@@ -68,6 +68,7 @@ def use_every_kernel(thresholds):
     sd.glm(rows, "amount ~ x | unit + year", cov="hc2")
     sd.glm(pd.concat([rows] * 2), "event ~ g", family="binomial")
     long = MemorySource(table(1, 9_000))
+    long.may_change_unseen = False  # As for files, whose passes compare each column's checksum.
     sd.select(long, ["x", "z", "h"], k=40)
     sd.select(long, ["x", "z"], k=8)
 

@@ -52,7 +52,7 @@ def _arguments(method: Callable[..., Any], settings: Settings) -> Settings:
         if parameter.default is parameter.empty:
             require(settings, name)
     arguments = {name: settings[name] for name in _parameters(method) if name in settings}
-    if isinstance(arguments.get("by"), list) and method is not glm_by:
+    if isinstance(arguments.get("by"), list) and method not in (glm_by, jackknife):
         if len(arguments["by"]) != 1:
             raise UsageError("--by takes one column here.")
         [arguments["by"]] = arguments["by"]

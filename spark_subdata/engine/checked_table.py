@@ -5,6 +5,7 @@ from functools import cached_property
 
 import pyarrow as pa
 
+from ..design.columns.keys import Key
 from ..design.columns.kinds import Kind, kind_of
 from ..design.columns.tally import Tally
 from ..design.encoding.inputs import Inputs
@@ -26,7 +27,7 @@ class CheckedTable:
         self,
         source: Source,
         variables: Sequence[Variable],
-        by: str | None,
+        by: str | Key | None,
         missing: str,
         carry: Sequence[str] = (),
         keys: Sequence[str] = (),
@@ -104,7 +105,7 @@ def tally_among(records: Iterable[Record]) -> Tally:
 
 
 def find_inputs(
-    source: Source, variables: Sequence[Variable], by: str | None, missing: str, keys: Sequence[str] = ()
+    source: Source, variables: Sequence[Variable], by: str | Key | None, missing: str, keys: Sequence[str] = ()
 ) -> Inputs:
     check_choice("missing", missing, ("drop", "raise"))
     numeric: dict[str, int | None] = {}
@@ -119,10 +120,10 @@ def find_inputs(
             numeric[name] = source.vector_width(name)
             if not numeric[name]:
                 raise NoRowsError(f"There are no usable rows: column {name!r} is null or empty. Leave it out.")
-    if by is not None:
-        if kind_of(source.schema, by) is Kind.VECTOR:
-            raise SubdataError(f"by={by!r} is a vector column. Group by a column of single values.")
-        categorical.append(by)
+    for name in by if isinstance(by, tuple) else () if by is None else (by,):
+        if kind_of(source.schema, name) is Kind.VECTOR:
+            raise SubdataError(f"by={name!r} is a vector column. Group by a column of single values.")
+        categorical.append(name)
     ml_vectors = frozenset(name for name in numeric if pa.types.is_struct(source.schema.field(name).type))
     matches = tuple(dict.fromkeys(match for variable in variables for match in variable.expression.matches))
     others = {name for variable in variables if not variable.weights for name in variable.expression.columns}

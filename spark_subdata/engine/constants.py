@@ -1,4 +1,4 @@
-"""The pass that finds what a formula needs of all rows: its curves' constants, and its label's two values."""
+"""The pass that finds what a formula needs of all rows: its curves' constants, its label's two values, its centres."""
 
 from __future__ import annotations
 
@@ -12,6 +12,7 @@ import numpy as np
 from ..design.columns.categories import LabelledLevel, is_present
 from ..design.columns.kinds import Kind
 from ..design.columns.tally import Tally
+from ..design.encoding.centring import centrable, centred
 from ..design.encoding.inputs import Inputs, cell_checksums
 from ..design.syntax.expressions import Expression
 from ..design.syntax.formula import Formula
@@ -25,12 +26,17 @@ from .scan import fold_partitions, long_batch_rows
 from .source import Batch, Read, Source
 
 _BYTES_PER_BIN = 24
+# A number is centred inside an interaction if its first values are so many times their range, and 1, from zero.
+_FAR = 1_000
+_PEEKED_ROWS = 1_000
 
 
 class _Survey:
     """The values of curves' and labels' columns. As in R, a value counts whatever its row lacks in other columns."""
 
-    def __init__(self, inputs: Inputs, curved: list[Expression], batches: Iterator[Batch]) -> None:
+    def __init__(
+        self, inputs: Inputs, curved: list[Expression], frequency: Variable | None, batches: Iterator[Batch]
+    ) -> None:
         self.histograms = {expression: Histogram() for expression in curved}
         self.labels = LevelCounts(inputs.categorical)
         self.tally = Tally()
@@ -38,9 +44,11 @@ class _Survey:
             inputs.read(batch.data, self.tally)
             self.tally.checksums.update(cell_checksums(inputs, batch.data))
             numbers = dict(inputs.numeric_columns(batch.data))
+            counts = frequency.expression.evaluate(numbers) if frequency else None
             for expression, histogram in self.histograms.items():
                 values = expression.evaluate(numbers)
-                histogram.add(values[np.isfinite(values)])
+                counted = np.isfinite(values) & (counts is None or counts > 0)
+                histogram.add(values[counted], None if counts is None else counts[counted])
             for name in inputs.categorical:
                 self.labels.add(batch.data, is_present(batch.data.column(name)))
 
@@ -51,28 +59,65 @@ class _Survey:
             histogram.merge(other.histograms[expression])
 
 
+def with_constants(
+    source: Source, formula: Formula, frequency: Variable | None = None, centres: bool = False
+) -> Formula:
+    """The formula with a term for each column of a curve, and a label as 0 or 1. Either costs a pass.
+
+    A number that lies far from zero is centred in its interactions if the method ``centres``, and else it is doubted.
+    """
+    first_values = _first_values(source, centrable(formula))
+    unseen = [variable for variable, values in first_values.items() if centres and not len(values)]
+    formula, histograms = _surveyed(source, formula, frequency, unseen)
+    first_values |= {variable: histograms[variable.expression].low for variable in unseen}
+    far = {
+        variable: float(np.median(values))
+        for variable, values in first_values.items()
+        if len(values) and np.abs(values).min() > _FAR * max(np.ptp(values), 1.0)
+    }
+    if centres:
+        return centred(formula, far)
+    doubts = [
+        f"{variable.label!r} lies far from zero, where its interactions lose their digits. "
+        f"Write I({variable.label} - {centre:.0f}) in its place."
+        for variable, centre in far.items()
+    ]
+    return replace(formula, doubts=(*formula.doubts, *doubts))
+
+
+def _first_values(source: Source, variables: list[Variable]) -> dict[Variable, np.ndarray]:
+    """Each variable's finite values in the first rows, if there is a quick look at them."""
+    columns = list(dict.fromkeys(name for variable in variables for name in variable.expression.columns))
+    numbers = source.first_numbers(columns, _PEEKED_ROWS) if columns else None
+    found = {variable: variable.expression.evaluate(numbers) if numbers else np.empty(0) for variable in variables}
+    return {variable: values[np.isfinite(values)] for variable, values in found.items()}
+
+
 @purpose("find the curves' knots or the response's two values")
-def with_constants(source: Source, formula: Formula) -> Formula:
-    """The formula with a term for each column of a curve, and a label as 0 or 1. Either costs a pass."""
+def _surveyed(
+    source: Source, formula: Formula, frequency: Variable | None, others: list[Variable]
+) -> tuple[Formula, dict[Expression, Histogram]]:
+    """The formula with its curves and label resolved, and the histograms of the curves and of some ``others``."""
     response = formula.response
     label = response if response and response.kind is Kind.CATEGORY else None
-    curves = [variable for variable in formula.variables if variable.curve]
-    if not (curves or label):
-        return formula
-    inputs = find_inputs(source, [*curves, label] if label else curves, None, "drop")
+    counted = [variable for variable in formula.variables if variable.curve] + others
+    if not (counted or label):
+        return formula, {}
+    frequency = frequency if counted else None
+    inputs = find_inputs(source, [each for each in (*counted, label, frequency) if each], None, "drop")
     read = Read(inputs.names, long_batch_rows(inputs.width), as_codes=inputs.coded)
-    summarize = functools.partial(_Survey, inputs, [variable.expression for variable in curves])
-    survey = fold_partitions(source, read, summarize, _BYTES_PER_BIN * HISTOGRAM_BINS * len(curves) + 1)
+    summarize = functools.partial(_Survey, inputs, [variable.expression for variable in counted], frequency)
+    survey = fold_partitions(source, read, summarize, _BYTES_PER_BIN * HISTOGRAM_BINS * len(counted) + 1)
 
     columns = {variable: _columns(variable, survey) for variable in formula.variables}
     terms = [each for term in formula.terms for each in itertools.product(*(columns[factor] for factor in term))]
     formula = replace(formula, terms=tuple(terms), surveyed=survey.tally)
-    if label is None:
-        return formula
-    name = label.expression.value
-    event = _event(label, survey.labels.levels(name))
-    is_event = Variable(label.label, Expression("match", (name, event.value)))
-    return replace(formula, response=is_event, event=f"{name} = {event.label}")
+    if label is not None:
+        name = label.expression.value
+        event = _event(label, survey.labels.levels(name))
+        is_event = Variable(label.label, Expression("match", (name, event.value)))
+        formula = replace(formula, response=is_event, event=f"{name} = {event.label}")
+    return formula, survey.histograms
 
 
 def _columns(variable: Variable, survey: _Survey) -> list[Variable]:

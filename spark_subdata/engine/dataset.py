@@ -13,6 +13,7 @@ from ..design.encoding.terms import Design
 from ..design.syntax.formula import Formula
 from ..design.syntax.variables import Variable
 from ..kernels.families.base import Family
+from ..kernels.families.binomial import Binomial
 from .checked_table import CheckedTable
 from .levels import LevelCounts, refuse_identifier
 from .open_scan import OpenDesign
@@ -64,11 +65,20 @@ class Dataset(CheckedTable):
         """Fix the design by the levels that a pass has ``seen``. Without them, a categorical takes a pass now."""
         levels = {name: (seen or self.level_counts).levels(name) for name in self.open_design.factors}
         for name, of_factor in levels.items():
-            refuse_identifier(name, of_factor, self.tally.rows)
+            if not self._may_be_saturated:
+                refuse_identifier(name, of_factor, self.tally.rows)
         self.doubts = [*self.formula.doubts, *level_doubts(self._variables, levels)]
         widths = self.open_design.widths
         selection = frozen_design(self._select_on, levels, widths) if self._select_on else None
         return self.use_design(frozen_design(self.formula, levels, widths), selection)
+
+    @property
+    def _may_be_saturated(self) -> bool:
+        """Whether a row may stand for many events, so that a level for each row can be meant."""
+        family, encoder = self.encoder.family, self.encoder
+        if encoder.frequency or family is None or family.has_free_scale:
+            return encoder.frequency is not None
+        return encoder.weight is not None or not isinstance(family, Binomial)
 
     def use_design(self, design: Design, selection: Design | None = None) -> Self:
         self.design = design

@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..design.columns.categories import Level, known_level_codes
+from ..design.columns.keys import Key
 from ..design.columns.tally import Tally
 from ..design.encoding.encoder import finite_values
 from ..design.encoding.inputs import Inputs
@@ -20,6 +20,7 @@ from ..design.syntax.variables import Variable
 from ..kernels.hashing import Stream
 from ..kernels.keys.by_code import groups
 from .checked_table import TALLY_KEY
+from .grouping import GroupLevels, group_codes
 from .runners.base import Record
 from .source import Batch
 
@@ -49,15 +50,15 @@ class PoissonSampler:
     rates: np.ndarray
     first_key: np.ndarray
     seed: tuple[int, ...]
-    by: str | None = None
-    levels: tuple[Level, ...] = ()
+    by: Key = ()
+    levels: tuple[GroupLevels, ...] = ()
 
     def _generator(self, first: int) -> np.random.Generator:
         return np.random.default_rng([*self.seed, Stream.DRAWS, first])
 
     def is_wanted(self, first: int, rows: int) -> bool:
         """Whether any row of the batch that starts at position ``first`` may arrive."""
-        if self.by is not None or self.rates[0] == ONCE_EACH:
+        if self.by or self.rates[0] == ONCE_EACH:
             return True
         return self._generator(first).poisson(self.rates[0] * rows) > 0
 
@@ -86,8 +87,8 @@ class PoissonSampler:
         yield TALLY_KEY, tally
 
     def _arrivals(self, batch: Batch, complete: np.ndarray | None, rng: np.random.Generator) -> _Arrivals:
-        if self.by is not None:
-            codes = known_level_codes(batch.data.column(self.by), self.by, self.levels, complete)
+        if self.by:
+            codes = group_codes(batch.data, self.by, self.levels, complete)
             rates = self.rates[codes]
             rows = np.repeat(np.arange(len(codes)), np.where(rates == ONCE_EACH, 1, rng.poisson(rates)))
             return _Arrivals(rows, codes[rows])

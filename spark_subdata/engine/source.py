@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 import pyarrow as pa
 
+from ..design.columns.kinds import numbers
 from ..design.columns.tables import UserFrame
 from .runners.base import Runner, Stage, Task
 
@@ -163,6 +164,11 @@ class Source(abc.ABC):
     def first_rows(self, columns: list[str], rows: int) -> pa.Table | None:
         """Up to this many first rows, or stand-ins that are equal where they are. None if they are not cheap to get."""
         return None
+
+    def first_numbers(self, columns: list[str], rows: int) -> dict[str, np.ndarray] | None:
+        """Up to this many first values of some numeric columns. None if they are not cheap to get."""
+        first = self.first_rows(columns, rows)
+        return {name: numbers(first[name].combine_chunks()) for name in columns} if first else None
 
     def grouped(self, columns: list[str], max_cells: int) -> GroupedRows | None:
         """The distinct rows of these columns. None if they are more than ``max_cells``."""

@@ -8,12 +8,13 @@ from typing import NamedTuple, TypeVar
 
 import numpy as np
 
-from ..design.columns.categories import LabelledLevel
+from ..design.columns.keys import Key
 from ..design.columns.tally import Tally
 from ..design.syntax.variables import Variable
 from ..errors import SubdataError
 from .checked_table import TALLY_KEY, CheckedTable, tally_among
 from .gpu import Device, GpuPlan, open_device, plan_gpu
+from .grouping import GroupLevels, Label, count_groups, label_of
 from .progress import one_pass
 from .runners.base import Record
 from .sampling import ONCE_EACH, PoissonSampler, arrivals_for, earliest
@@ -36,9 +37,9 @@ _Output = TypeVar("_Output")
 
 
 class Group(NamedTuple):
-    """Rows that get their own subsamples: one level of ``by``, or the whole table, whose label is None."""
+    """Rows that get their own subsamples: one group of ``by``, or the whole table, whose label is None."""
 
-    label: str | None
+    label: Label
     rows: int
 
 
@@ -56,25 +57,26 @@ class BatchShape(NamedTuple):
 class Subsampler:
     """Counts the rows, then draws as often as asked. Until then, a whole table's count includes unusable rows."""
 
-    def __init__(self, table: CheckedTable, variables: Sequence[Variable], by: str | None, device: str) -> None:
+    def __init__(self, table: CheckedTable, variables: Sequence[Variable], by: Key, device: str) -> None:
         self._table = table
         self._variables = tuple(variables)
         self._by = by
         self._gpu = plan_gpu(table.source.runner, device)
-        if by is None:
-            self._levels: list[LabelledLevel] = []
+        if not by:
+            self._levels: tuple[GroupLevels, ...] = ()
             self._usable_share = _EXPECTED_USABLE
             table.expect_reads(scans=1, queries=1)
             self.groups = [Group(None, table.source.count())]
             Tally(rows=self.groups[0].rows).require_rows()
         else:
-            self._levels = table.level_counts.levels(by)
+            counts = count_groups(table, by)
+            self._levels = tuple(counts)
             self._usable_share = 1.0
-            self.groups = [Group(level.label, table.level_counts.rows[by][level]) for level in self._levels]
+            self.groups = [Group(label_of(group), rows) for group, rows in counts.items()]
 
     def usable_groups(self) -> list[Group]:
         """The groups with their usable rows, which are known once something has been drawn."""
-        return [Group(None, self._table.tally.rows)] if self._by is None else self.groups
+        return self.groups if self._by else [Group(None, self._table.tally.rows)]
 
     def run(
         self,
@@ -111,9 +113,8 @@ class Subsampler:
         is_every_row = np.array([batches[0].is_every_row for batches in shapes])
         arrivals = [len(batches) * arrivals_for(batches[0].draws) for batches in shapes]
         rates = np.array(arrivals) / (np.array([group.rows for group in self.groups]) * self._usable_share)
-        levels = tuple(level.value for level in self._levels)
         sampler = PoissonSampler(
-            inputs, self._variables, np.where(is_every_row, ONCE_EACH, rates), first_key, seed, self._by, levels
+            inputs, self._variables, np.where(is_every_row, ONCE_EACH, rates), first_key, seed, self._by, self._levels
         )
         read_rows = min(_MAX_READ_ROWS, _READ_FACTOR * batch_rows(inputs.width), _MAX_ARRIVALS_PER_READ / rates.min())
         read = Read(inputs.names, max(1, int(read_rows)), wanted=sampler.is_wanted)
@@ -124,7 +125,7 @@ class Subsampler:
         task = functools.partial(_run_job, job, self._gpu.for_tasks(), by_key)
         with one_pass(source.runner.spark):
             records = source.read(read, sampler.draw).regroup(task, tasks, self._gpu.profile).collect()
-        if self._by is None:
+        if not self._by:
             self._table.record_partial(tally_among(records), self.groups[0].rows)
         else:
             self._table.record(tally_among(records))

@@ -7,7 +7,7 @@ import numpy as np
 import pyarrow as pa
 
 from ..design.columns.categories import is_present
-from ..design.columns.keys import as_batch
+from ..design.columns.keys import as_batch, unused_name
 from ..design.columns.tally import Tally
 from ..design.encoding.inputs import cell_checksums
 from ..design.encoding.rows import Rows
@@ -17,6 +17,7 @@ from ..engine.levels import LevelCounts
 from ..engine.reservoir import SamplePlan
 from ..engine.source import CellMoments, GroupedRows
 from ..kernels.hashing import Stream
+from ..kernels.keys.by_code import reciprocal
 from ..kernels.likelihood.observations import Totals
 from ..kernels.linear.moments import Moments
 from ..sources.memory import MemorySource
@@ -31,7 +32,7 @@ def over_equal_rows(model: Model, table: Dataset, cells: GroupedRows, sample_see
     """Freeze the table by its grouped rows. Returns passes over those, which run on the driver."""
     is_complete = _freeze_by_cells(table, cells, are_rows=True)
     rows, counts = cells.rows.filter(pa.array(is_complete)), cells.counts[is_complete]
-    count_column = "rows" + "_" * max(map(len, rows.column_names))  # Longer than any other name.
+    count_column = unused_name("rows", rows.column_names)
     counted = rows.append_column(count_column, pa.array(counts))
     source = MemorySource(counted)
     source.holds_cells = True
@@ -93,7 +94,7 @@ def _equivalent_points(cells: CellMoments, numbers: list[str]) -> tuple[pa.Table
     several = np.flatnonzero(counts > 1)
     covariances = cells.covariances[several]
     spreads = np.sqrt(np.maximum(np.einsum("cii->ci", covariances), 0.0))
-    inverse = np.divide(1.0, spreads, out=np.zeros(spreads.shape), where=spreads > 0)
+    inverse = reciprocal(spreads)
     correlations = np.clip(covariances * inverse[:, :, None] * inverse[:, None, :], -1.0, 1.0)
     variances, axes = np.linalg.eigh(correlations)
     steps = spreads[:, :, None] * axes * np.sqrt(len(numbers) * np.maximum(variances, 0.0))[:, None, :]

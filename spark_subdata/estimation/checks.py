@@ -1,11 +1,11 @@
 """The checks that every regression goes through. A *doubt* is a warning's text, before it is raised."""
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..design.encoding.terms import INTERCEPT, Design
+from ..design.encoding.terms import INTERCEPT, Design, Term, term_label, term_width
 from ..engine.blocks.blocking import Blocking
 from ..engine.dataset import Dataset
 from ..engine.progress import call_record
@@ -13,13 +13,26 @@ from ..errors import listing
 from ..results.estimates import Estimates
 from .audit import Audit
 from .clusters import ClusterMeat, Clusters
-from .newton import Ending
+from .newton import Ending, Numbers
 
 # The level of a test behind a warning. It is low, so that a model that holds is rarely doubted.
 DOUBT_LEVEL = 0.002
 _MAX_BLOCK_DOUBTS = 3
 _FEW_CLUSTERS = 30
 _DOMINANT_SHARE = 0.15
+# A term that rests on fewer clusters is significant by chance in about 10% of runs, or more.
+_FEW_CLUSTERS_OF_A_TERM = 10
+# CR2 is doubted where it can estimate less than this share of a variance.
+_SEEN_SHARE = 0.9
+# At this skewness of an estimate, its 95% interval misses on one side in some 7% of runs.
+MAX_SKEWNESS = 0.55
+# A logit's slopes are too large by about its number of levels over its trials. That is doubted from this share,
+# or where it comes to so many standard errors.
+_MAX_LEVELS_PER_TRIAL = 0.1
+_MAX_BIAS = 0.5
+_MANY_LEVELS = 20
+
+_USE_CR2 = "Pass cov='cr2' with one cluster column. Do not cluster more finely, which only hides the correlation."
 
 
 @dataclass(frozen=True)
@@ -33,42 +46,104 @@ class Evidence:
     clusters: Clusters | None = None
     where: str = ""  # Such as " in the subdata".
     has_effects: bool = False  # Absorbed ones.
+    independence: Audit | None = None
+    skewness: np.ndarray | None = None  # Of each slope.
+    trials: float | None = None  # Of a binomial model.
+
+    @property
+    def notes(self) -> list[str]:
+        """What a summary says of audits that could not judge the fit."""
+        return list(dict.fromkeys(note for audit in (self.audit, self.independence) if audit for note in audit.notes))
 
 
 def _collinearity(fit: Evidence) -> list[str]:
-    doubts = []
-    dropped = flagged(fit.design.names, np.isnan(fit.estimates.coef[1:]))
-    if dropped:
-        others = "the effects or earlier terms" if fit.has_effects else "earlier terms"
-        doubts.append(f"Dropped {listing(dropped)}: constant or collinear with {others}{fit.where}.")
-    single = [part.label for part in fit.design.parts if not part.names]
-    if single:
-        doubts.append(f"Dropped {listing(single)}: constant, with a single level.")
-    return doubts
+    return collinear_doubts(fit.design, np.isnan(fit.estimates.coef), fit.where, fit.has_effects)
 
 
 def _convergence(fit: Evidence) -> list[str] | None:
     return convergence_doubts(fit.ending, fit.design.names, fit.where, fit.has_effects) if fit.ending else None
 
 
+def _zero_variances(fit: Evidence) -> list[str] | None:
+    if not len(fit.estimates.covered):
+        return None
+    names = fit.design.coefficient_names()
+    return withheld_doubts([names[place] for place in fit.estimates.withheld], fit.clusters is not None)
+
+
 def _cluster_sizes(fit: Evidence) -> list[str] | None:
-    return cluster_doubts(fit.clusters) if fit.clusters else None
+    if fit.clusters is None or fit.clusters.adjusted:
+        return None
+    return cluster_doubts(fit.clusters, _USE_CR2)
+
+
+def _clusters_of_terms(fit: Evidence) -> list[str] | None:
+    if fit.clusters is None:
+        return None
+    estimates, names = fit.estimates, fit.design.coefficient_names()
+    if estimates.satterthwaite:
+        places = np.flatnonzero(estimates.has_error)
+        is_unseen = estimates.satterthwaite.seen_shares(estimates.gradients(places)) < _SEEN_SHARE
+        terms = listing([names[place] for place in places[is_unseen]])
+        doubt = (
+            f"A single cluster decides {terms}, as when one is treated. No clustered error can then be trusted, so "
+            "compare the estimate with those of placebos in the other clusters."
+        )
+        return [doubt] if terms else []
+    doubts = []
+    for column, effective in fit.clusters.effective.items():
+        is_few = estimates.has_error & (effective < _FEW_CLUSTERS_OF_A_TERM)
+        if is_few.any() and fit.clusters.by_column[column].count >= _FEW_CLUSTERS_OF_A_TERM:
+            doubts.append(
+                f"Few clusters of {column!r} decide {listing(flagged(names, is_few))}, as when few are treated: as few "
+                f"as {effective[is_few].min():.1f} in effect. Those standard errors may be far too small. {_USE_CR2}"
+            )
+    return doubts
+
+
+def _independence(fit: Evidence) -> list[str] | str | None:
+    return (fit.independence.abstention or fit.independence.doubts) if fit.independence else None
 
 
 def _variance(fit: Evidence) -> list[str] | str | None:
-    if fit.audit is None or fit.audit.abstention:
-        return fit.audit.abstention if fit.audit else None
-    doubt = f"{fit.audit.finding}, so these standard errors mislead. {fit.audit.remedy}"
-    return [doubt] if fit.audit.finding else []
+    audit = fit.audit
+    if audit and fit.independence and fit.independence.finding:
+        audit = replace(audit, remedy=fit.independence.remedy)
+    return (audit.abstention or audit.doubts) if audit else None
+
+
+def _skewness(fit: Evidence) -> list[str] | None:
+    if fit.skewness is None:
+        return None
+    return skew_doubts(fit.design.names, fit.estimates.has_error[1:] & (fit.skewness > MAX_SKEWNESS))
+
+
+def _short_units(fit: Evidence) -> list[str] | None:
+    if fit.trials is None:
+        return None
+    with np.errstate(all="ignore"):
+        statistics = fit.estimates.plain_coef() / fit.estimates.std_errors()
+    bias = bias_of_dummies(fit.design, statistics, fit.trials)
+    return bias_doubts(fit.design, bias) if bias else []
 
 
 # Each returns its doubts, or why it could not run, or None where it does not apply.
 CHECKS: dict[str, Callable[[Evidence], list[str] | str | None]] = {
     "Collinear terms": _collinearity,
     "Convergence and separation": _convergence,
+    "Variances that are zero by construction": _zero_variances,
     "The clusters' number and sizes": _cluster_sizes,
+    "The clusters that each term rests on": _clusters_of_terms,
+    "Independence within units": _independence,
     "The model's variance against the sandwich": _variance,
+    "Skewness in a small arm": _skewness,
+    "The bias from many short units": _short_units,
 }
+
+
+def doubts_of(fit: Evidence) -> list[str]:
+    """The doubts of all checks, with no record of them."""
+    return [doubt for check in CHECKS.values() if isinstance(found := check(fit), list) for doubt in found]
 
 
 def run_checks(fit: Evidence) -> list[str]:
@@ -89,6 +164,65 @@ def recorded(check: str, doubts: list[str]) -> list[str]:
     return doubts
 
 
+def collinear_doubts(design: Design, is_dropped: np.ndarray, where: str = "", has_effects: bool = False) -> list[str]:
+    """Doubts about the flagged coefficients. That a named reference goes is what the user asked for."""
+    doubts = []
+    if dropped := flagged(design.names, (is_dropped & ~design.named_references)[1:]):
+        others = "the effects or earlier terms" if has_effects else "earlier terms"
+        doubts.append(f"Dropped {listing(dropped)}: constant or collinear with {others}{where}.")
+    if single := [part.label for part in design.parts if not part.names]:
+        doubts.append(f"Dropped {listing(single)}: constant, with a single level.")
+    return doubts
+
+
+def withheld_doubts(terms: list[str], is_clustered: bool = False) -> list[str]:
+    """Doubts about the terms whose variance is zero or negative by construction."""
+    if not terms:
+        return []
+    if is_clustered:
+        cause = (
+            "the residuals cancel within the one or two clusters that decide it, or in the difference of two "
+            "clusterings. A term needs several clusters on each side"
+        )
+    else:
+        cause = "the rows that decide it are fitted exactly, and leave no residual. Check what the response is made of"
+    return [f"There is no standard error for {listing(terms)}. Each variance is zero or negative because {cause}."]
+
+
+def skew_doubts(names: list[str], is_skewed: np.ndarray) -> list[str]:
+    if not is_skewed.any():
+        return []
+    return [
+        f"The response is too skewed for so small an arm as that of {listing(flagged(names, is_skewed))}, whose "
+        "interval will often miss on one side. Take the response's log1p, or cap it, or bring more units to the arm."
+    ]
+
+
+def _widest_factor(design: Design) -> tuple[Term, slice]:
+    factors = [(term, span) for term, span in design.spans if all(part.levels for part in term)]
+    return max(factors, key=lambda each: term_width(each[0]), default=((), slice(0, 0)))
+
+
+def bias_of_dummies(design: Design, statistics: np.ndarray, trials: Numbers) -> Numbers:
+    """The share by which a binomial fit's slopes are too large, because of many dummies. Zero if it does no harm."""
+    _, span = _widest_factor(design)
+    levels = np.count_nonzero(np.isfinite(statistics[..., 1:][..., span]), axis=-1)
+    others = np.nan_to_num(np.abs(np.delete(statistics[..., 1:], span, axis=-1)))
+    share = levels / np.maximum(trials - levels, 1.0)
+    largest = others.max(axis=-1, initial=0.0)
+    matters = (share > _MAX_LEVELS_PER_TRIAL) | (share * largest > _MAX_BIAS)
+    return share * (matters & (levels >= _MANY_LEVELS) & (largest > 0))
+
+
+def bias_doubts(design: Design, share: float) -> list[str]:
+    factor = term_label(_widest_factor(design)[0])
+    return [
+        f"The levels of {factor!r} have few rows each. With a dummy for each, a binomial model's other slopes are too "
+        f"large by {share:.1%} or more, and their intervals miss. Fit the linear model with the levels absorbed "
+        "after a bar, and cluster by them."
+    ]
+
+
 def convergence_doubts(ending: Ending, names: list[str], where: str = "", has_effects: bool = False) -> list[str]:
     """Doubts about separation, or about steps that ran out. ``names`` are the slopes'."""
     if ending.converged:
@@ -103,8 +237,9 @@ def convergence_doubts(ending: Ending, names: list[str], where: str = "", has_ef
     return [f"The fit did not converge{where}: {terms} still moved. Do not rely on it; try another link."]
 
 
-def cluster_doubts(clusters: Clusters) -> list[str]:
-    doubts = [doubt for name, meat in clusters.by_column.items() for doubt in _size_doubts(name, meat)]
+def cluster_doubts(clusters: Clusters, remedy: str) -> list[str]:
+    faults = filter(None, (_size_fault(name, meat) for name, meat in clusters.by_column.items()))
+    doubts = [f"{fault}, so the standard errors may be too small. {remedy}" for fault in faults]
     if clusters.is_repaired:
         doubts.append(
             "The two-way clustered covariance had negative variances, which were set to zero. That is common with few "
@@ -113,18 +248,16 @@ def cluster_doubts(clusters: Clusters) -> list[str]:
     return doubts
 
 
-def _size_doubts(name: str, meat: ClusterMeat) -> list[str]:
-    """Doubts about clusters that are few, or worth few."""
+def _size_fault(name: str, meat: ClusterMeat) -> str | None:
+    """What is wrong with clusters that are few, or worth few."""
     share = meat.largest / meat.size
     if meat.count < _FEW_CLUSTERS:
-        fault = f"There are only {meat.count} clusters of {name!r}"
-    elif share > _DOMINANT_SHARE:
-        fault = f"One cluster of {name!r} has {share:.0%} of the weight"
-    elif meat.effective_count < _FEW_CLUSTERS:
-        fault = f"The {meat.count:,} clusters of {name!r} are so uneven that they count as {meat.effective_count:.0f}"
-    else:
-        return []
-    return [f"{fault}, so the standard errors may be too small. Cluster by a finer column, or fit the clusters' means."]
+        return f"There are only {meat.count} clusters of {name!r}"
+    if share > _DOMINANT_SHARE:
+        return f"One cluster of {name!r} has {share:.0%} of the weight"
+    if meat.effective_count < _FEW_CLUSTERS:
+        return f"The {meat.count:,} clusters of {name!r} are so uneven that they count as {meat.effective_count:.0f}"
+    return None
 
 
 def block_doubts(dataset: Dataset, blocking: Blocking, troubles: Mapping[int, str]) -> list[str]:

@@ -5,11 +5,12 @@ from __future__ import annotations
 import functools
 import inspect
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import ParamSpec, TypeVar
 
 import numpy as np
 import pyarrow as pa
+from scipy import linalg
 
 from ..design.columns.keys import Key, key_columns
 from ..design.encoding.rows import Chunk
@@ -21,13 +22,21 @@ from ..errors import SubdataError
 from ..kernels.keys.by_code import add_lines_by_code
 from ..kernels.linear.cholesky import Cholesky
 from ..kernels.linear.moments import Moments
-from .covariance import CovarianceType
+from ..kernels.linear.predictor import LinearPredictor
+from ..results.estimates import Estimates, plain_gradients
+from ..results.satterthwaite import Satterthwaite
+from .concentration import Concentration, ShareSampler
+from .covariance import ZERO_VARIANCE, CovarianceType, Estimator, score_powers
+from .cr2 import Adjusted, WeightedRows, adjust_clusters, check_room
 from .equations import Equations
-from .newton import Optimum
+from .newton import Ending, Optimum
 
 _MAX_COLUMNS = 2
 # A direction with less than this share of the largest variance is zero, give or take rounding.
 _ROUNDING = 1e-9
+# A term that rests on one or two clusters is fitted within them if its variance is under this share of the model's.
+_ONE_OR_TWO = 2.5
+_CANCELLED = 0.01
 
 _Arguments = ParamSpec("_Arguments")
 _Returned = TypeVar("_Returned")
@@ -42,7 +51,7 @@ def refuses_clusters(method: Callable[_Arguments, _Returned]) -> Callable[_Argum
         if options.pop("cluster", None) is not None:
             raise SubdataError(
                 f"sd.{method.__name__} takes its rows to be independent, and has no cluster=. "
-                "Use sd.glm or sd.jackknife, or first sum the rows of each cluster."
+                "Use sd.glm, sd.glm_by or sd.jackknife, or first sum the rows of each cluster."
             )
         return method(*arguments, **options)
 
@@ -57,9 +66,11 @@ def cluster_columns(schema: pa.Schema, cluster: str | Sequence[str] | None) -> K
     return columns
 
 
-def check_clustered_cov(cov_type: CovarianceType) -> None:
-    if cov_type.leverage_power:
-        raise SubdataError(f"cov={cov_type.value!r} has no clustered form here. Leave out cov=, or cluster=.")
+def check_clustered_cov(cov_type: CovarianceType, columns: Key) -> None:
+    if columns and cov_type.leverage_power:
+        raise SubdataError(f"cov={cov_type.value!r} is for independent rows. With cluster=, pass cov='cr2' or none.")
+    if cov_type is CovarianceType.CR2 and len(columns) > 1:
+        raise SubdataError("cov='cr2' takes one cluster column. Keep the coarser one, or leave out cov=.")
 
 
 @dataclass
@@ -72,17 +83,20 @@ class ClusterMeat:
     size: float
     squared_sizes: float
     largest: float
+    cubes: float  # The sum of the cubes of the first score.
 
     @classmethod
     def of(cls, keys: pa.RecordBatch | None, sums: np.ndarray) -> ClusterMeat:
         """``sums`` has a row for each cluster, with its scores and then its size."""
         scores, sizes = sums[:, :-1], sums[:, -1]
         count = int(np.count_nonzero(sizes))
-        return cls(scores.T @ scores, count, float(sizes.sum()), float(sizes @ sizes), float(sizes.max(initial=0.0)))
+        of_sizes = float(sizes.sum()), float(sizes @ sizes), float(sizes.max(initial=0.0))
+        return cls(scores.T @ scores, count, *of_sizes, cubes=float(np.vdot(scores[:, :1] ** 2, scores[:, :1])))
 
     def merge(self, other: ClusterMeat) -> None:
         self.products = self.products + other.products
         self.count += other.count
+        self.cubes += other.cubes
         self.size += other.size
         self.squared_sizes += other.squared_sizes
         self.largest = max(self.largest, other.largest)
@@ -100,31 +114,63 @@ class Clusters:
     the ``metric`` so that the repair depends on no unit.
     """
 
-    def __init__(self, columns: Key, meats: list[ClusterMeat], metric: Cholesky) -> None:
+    def __init__(
+        self, columns: Key, meats: list[ClusterMeat], metric: Cholesky, concentrations: Sequence[Concentration] = ()
+    ) -> None:
         self.by_column = dict(zip(columns, meats))
         self.counts = [meat.count for meat in self.by_column.values()]
-        self.meat = meats[0].products
+        # For each column, how many of its clusters each plain coefficient rests on.
+        self.effective = {name: each.effective_clusters for name, each in zip(columns, concentrations)}
+        self.meat = self.unrepaired = meats[0].products
         self.is_repaired = False
+        self.adjusted: Adjusted | None = None  # Under CR2.
+        self.powers = np.zeros(2)  # The rows' ``score_powers``.
         if len(columns) > 1:
             first, second, of_pairs = (meat.products for meat in meats)
-            self.meat = first + second - of_pairs
+            self.meat = self.unrepaired = first + second - of_pairs
             self._repair(metric)
 
     def _repair(self, metric: Cholesky) -> None:
         whitener = metric.whitener()
         variances, axes = np.linalg.eigh(whitener.T @ self.meat @ whitener)
         if variances.min(initial=0.0) < -_ROUNDING * np.abs(variances).max(initial=0.0):
-            back = np.zeros(whitener.shape)
-            back[metric.kept] = metric.lower @ axes
-            self.meat = back * np.maximum(variances, 0.0) @ back.T
+            self.meat = metric.unwhitened(axes * np.maximum(variances, 0.0) @ axes.T)
             self.is_repaired = True
 
     def fewest(self) -> int:
         """The smaller number of clusters. A single cluster is refused."""
         for name, meat in self.by_column.items():
             if meat.count < 2:
-                raise SubdataError(f"All rows are in one cluster of {name!r}. Cluster by a finer column.")
+                raise SubdataError(
+                    f"All rows are in one cluster of {name!r}, so there are no errors. Bring more clusters."
+                )
         return min(self.counts)
+
+    def estimates(
+        self,
+        estimator: Estimator,
+        predictor: LinearPredictor,
+        information: Cholesky,
+        ending: Ending | None,
+        basis: np.ndarray | None,
+    ) -> Estimates:
+        """The estimates with their clustered covariance. ``estimator`` must know the number of clusters."""
+        effective = np.min([np.full(len(predictor.coef), np.inf), *self.effective.values()], axis=0)
+        least_shares = np.where(effective < _ONE_OR_TWO, _CANCELLED, ZERO_VARIANCE)
+        if self.is_repaired:
+            unrepaired = estimator.estimates(predictor, information, self.unrepaired, ending, basis)
+            least_shares[unrepaired.withheld] = np.inf
+        meat = self.meat if self.adjusted is None else information.unwhitened(self.adjusted.meat)
+        estimates = estimator.estimates(predictor, information, meat, ending, basis, least_shares)
+        estimates = replace(estimates, effective_clusters=effective)
+        if self.adjusted is None:
+            return estimates
+        whitening = information.whitener()
+        whitening[0] += (estimates.origin - predictor.origin) @ whitening[1 : 1 + len(predictor.origin)]
+        satterthwaite = Satterthwaite(whitening[estimates.covered], self.adjusted.seen, *self.adjusted.stacks)
+        estimates = replace(estimates, satterthwaite=satterthwaite)
+        estimates.df = float(np.fmin.reduce(np.append(np.asarray(estimates.plain_df), self.counts[0] - 1)))
+        return estimates
 
 
 def cluster_keys(columns: Key) -> list[Key]:
@@ -137,24 +183,62 @@ def score_reductions(columns: Key, scores: int) -> list[Reduction]:
     return [Reduction(key, 1 + scores, ClusterMeat.of) for key in cluster_keys(columns)]
 
 
+@dataclass
+class ScorePowers:
+    """The ``score_powers`` of some rows."""
+
+    sums: np.ndarray
+
+    def merge(self, other: ScorePowers) -> None:
+        self.sums = self.sums + other.sums
+
+
 @purpose("sum each cluster's scores")
-def sum_cluster_scores(dataset: Dataset, equations: Equations, optimum: Optimum, columns: Key) -> Clusters:
-    size = len(optimum.coef)
-    add = functools.partial(_add_scores, equations, optimum.coef, columns)
-    reductions = score_reductions(columns, size)
-    *meats, _ = reduce_by_key(chunks_of(dataset), reductions, add, dataset.tally.rows, Moments.nbytes(size - 1))
-    return Clusters(columns, meats, Cholesky(optimum.sums.curvature, among=optimum.kept))
+def sum_cluster_scores(
+    dataset: Dataset, equations: Equations, optimum: Optimum, columns: Key, basis: np.ndarray | None = None
+) -> Clusters:
+    size, rows = len(optimum.coef), dataset.tally.rows
+    predictors = size // (1 + len(optimum.origin))
+    gradients = linalg.block_diag(*[plain_gradients(optimum.origin, basis)] * predictors)
+    sampler = ShareSampler(Cholesky(optimum.sums.expected, among=optimum.kept), gradients, optimum.origin, rows)
+    add = functools.partial(_add_scores, equations, optimum.coef, columns, sampler)
+    reductions = score_reductions(columns, size) + sampler.reductions(columns)
+    *found, powers = reduce_by_key(chunks_of(dataset), reductions, add, rows, Moments.nbytes(size - 1))
+    metric = Cholesky(optimum.sums.curvature, among=optimum.kept)
+    clusters = Clusters(columns, found[: -len(columns)], metric, list(filter(None, found[-len(columns) :])))
+    clusters.powers = powers.sums
+    return clusters
 
 
-def _add_scores(equations: Equations, coef: np.ndarray, columns: Key, chunk: Chunk, tables: list[KeySums]) -> None:
+def _add_scores(
+    equations: Equations, coef: np.ndarray, columns: Key, sampler: ShareSampler, chunk: Chunk, tables: list[KeySums]
+) -> ScorePowers:
     rows = chunk.rows
     terms = equations.at(coef, rows)
     keys = chunk.keys(columns)
     # Where each predictor's intercept is among a cluster's sums, and last its size.
     starts = np.arange(0, len(coef) + 1, 1 + len(equations.origin))
     lines = np.vstack([terms.score, rows.prior_weights])
-    for table in tables:
+    for table in tables[: -len(columns)]:
         sums, numbers = table.places(keys)
         add_lines_by_code(sums, starts, numbers, lines, np.ones(len(rows)))
         for start, score in zip(starts, terms.score):
             terms.instruments.add_by_group(sums[:, start:], numbers, score, equations.origin)
+    sampler.add(tables[-len(columns) :], keys, terms.instruments, terms.expected)
+    return ScorePowers(score_powers(terms.score[0], terms.copies))
+
+
+def adjust_for_cr2(dataset: Dataset, equations: Equations, optimum: Optimum, clusters: Clusters) -> None:
+    """Give the clusters of a model with one predictor their CR2 adjustment, by a pass."""
+    key, count = tuple(clusters.by_column), clusters.fewest()
+    whitener = Cholesky(optimum.sums.expected, among=optimum.kept).whitener()
+    check_room(count, *whitener.shape)
+    rows = chunks_of(dataset, dense=True).converted(functools.partial(_weighted_rows, equations, optimum.coef, key))
+    clusters.adjusted = adjust_clusters(rows, key, count, whitener, reported=whitener.shape[1])
+
+
+def _weighted_rows(equations: Equations, coef: np.ndarray, key: Key, chunk: Chunk) -> WeightedRows:
+    terms = equations.at(coef, chunk.rows)
+    information = terms.expected[0, 0]
+    values = terms.instruments.in_row_order(np.append(equations.origin, 0.0), terms.score[0] / information)
+    return WeightedRows(chunk.keys(key), np.column_stack([np.ones(len(values)), values]), information)

@@ -15,8 +15,9 @@ from ..kernels.linear.cholesky import Cholesky
 from ..kernels.linear.least_squares import least_squares, normal_equations
 from ..kernels.linear.moments import Moments
 from ..results.estimates import Estimates
+from .aliases import Aliases
 from .clusters import Clusters
-from .covariance import CovarianceType, Estimator, Meat, Sandwich
+from .covariance import CovarianceType, Estimator, Meat, Sandwich, exact_fit_rounding
 from .equations import Likelihood, Sums
 from .newton import Ending, Optimum
 from .passes import InMemory, OverDataset, Passes
@@ -47,8 +48,9 @@ class LikelihoodFit:
 
     @property
     def estimator(self) -> Estimator:
-        pearson = self.optimum.sums.pearson
-        return Estimator(self.cov_type, self.family.has_free_scale, self.totals.rows, self.residual_df, pearson)
+        family, totals, sums = self.family, self.totals, self.optimum.sums
+        rounding = exact_fit_rounding(family, totals.weight, totals.mean, self.null_deviance)
+        return Estimator(self.cov_type, family.has_free_scale, totals.rows, self.residual_df, sums.pearson, 0, rounding)
 
     @property
     def log_likelihood(self) -> float:
@@ -73,12 +75,19 @@ class LikelihoodFit:
         information = self.estimator.information(self.optimum.sums, self.optimum.kept)
         return self.estimator.covariance(information.inverse(), self.meat.products if self.meat else None)
 
-    def estimates(self, clusters: Clusters | None = None) -> Estimates:
+    def estimates(self, clusters: Clusters | None = None, basis: np.ndarray | None = None) -> Estimates:
+        """``basis`` undoes any centres of the design."""
         estimator = replace(self.estimator, clusters=clusters.fewest()) if clusters else self.estimator
-        meat = clusters.meat if clusters else self.meat.products if self.meat else None
         optimum = self.optimum
         information = estimator.information(optimum.sums, optimum.kept)
-        return estimator.estimates(optimum.predictor, information, meat, optimum.ending)
+        aliases = Aliases(optimum.sums.expected, optimum.kept, optimum.origin)
+        basis = aliases.plain_basis(basis)
+        if clusters:
+            estimates = clusters.estimates(estimator, optimum.predictor, information, optimum.ending, basis)
+        else:
+            meat = self.meat.products if self.meat else None
+            estimates = estimator.estimates(optimum.predictor, information, meat, optimum.ending, basis)
+        return aliases.attached_to(estimates)
 
 
 def fit_dataset(
@@ -129,7 +138,7 @@ def _fit(passes: Passes, family: Family, intercept: bool, cov_type: CovarianceTy
     if first.moments is None:
         return None
     if family.is_linear:
-        fit = linear_fit(family, first.moments, first.totals, intercept, held)
+        fit = linear_fit(family, first.moments, first.totals, intercept, held, passes.priority)
         needs_pass = cov_type.is_sandwich or fit.optimum.deviance < _TRUSTED_RSS * fit.null_deviance
     else:
         fit = _newton_fit(passes, family, first, intercept, cov_type, held)
@@ -141,7 +150,7 @@ def _fit(passes: Passes, family: Family, intercept: bool, cov_type: CovarianceTy
 def _newton_fit(
     passes: Passes, family: Family, first: WarmStart, intercept: bool, cov_type: CovarianceType, held: int
 ) -> LikelihoodFit:
-    start = first.starting_point(held)
+    start = first.starting_point(held, passes.priority)
     null_model = NullModel(family, start.null_coef[0], is_fitted=intercept)
     solver = Solver(passes, Likelihood(family, start.origin), start, cov_type, null_model)
     optimum, meat = solver.solve(plan_thin_levels(passes, first, start.kept))
@@ -150,9 +159,11 @@ def _newton_fit(
     return LikelihoodFit(family, optimum, first.totals, null_model.deviance, cov_type, meat)
 
 
-def linear_fit(family: Family, moments: Moments, totals: Totals, intercept: bool, held: int = 0) -> LikelihoodFit:
+def linear_fit(
+    family: Family, moments: Moments, totals: Totals, intercept: bool, held: int = 0, priority: np.ndarray | None = None
+) -> LikelihoodFit:
     """The linear model's fit from the moments of (x, y) alone. The last ``held`` terms stay at zero."""
-    fit = least_squares(moments, intercept, held)
+    fit = least_squares(moments, intercept, held, priority)
     products = normal_equations(moments, intercept).products
     information = products[:-1, :-1]
     centred_coef = fit.predictor.coef.copy()

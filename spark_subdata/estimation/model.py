@@ -10,7 +10,7 @@ from ..design.syntax.variables import Variable
 from ..engine.constants import with_constants
 from ..engine.dataset import Dataset
 from ..engine.source import Source
-from ..errors import SubdataError, as_list
+from ..errors import SubdataError, as_list, listing
 from ..kernels.families.base import Family
 from ..kernels.families.binomial import Binomial
 from ..sources.routes import Data, as_source
@@ -58,6 +58,7 @@ def parse_model(
     missing: str,
     freq_weights: str | None = None,
     absorbs: bool = False,
+    centres: bool = False,
     cluster: str | Sequence[str] | None = None,
     groups: Key = (),
 ) -> Model:
@@ -72,10 +73,19 @@ def parse_model(
     parsed = parse_formula(terms, source.schema, reserved, isinstance(family, Binomial), takes_offset=True)
     if not (parsed.terms or parsed.intercept or effects):
         raise SubdataError(f"The formula {formula!r} has no terms. Add one, or keep the intercept.")
-    parsed = with_constants(source, parsed)
+    frequency = given.get("freq_weights")
+    # The effects hold the constant, so a categorical has its contrasts whatever the formula says.
+    parsed = replace(parsed, intercept=True) if effects else parsed
+    pooled = [variable.label for variable in parsed.variables if variable.curve and variable.curve.depends_on_rows]
+    if groups and pooled:
+        doubt = (
+            f"The knots or constants of {listing(pooled)} are those of the whole table, so the coefficients differ "
+            "from a fit of one group alone. To fix them, pass knots= and Boundary.knots=, or raw=True to poly()."
+        )
+        parsed = replace(parsed, doubts=(*parsed.doubts, doubt))
+    parsed = with_constants(source, parsed, frequency, centres)
     weight = joined("*", given.get("weights"), parsed.trials)
     offset_variable = joined("+", given.get("offset"), parsed.offset)
-    frequency = given.get("freq_weights")
     assert parsed.response is not None
     of_rows = tuple(each.expression for each in (weight, frequency) if each)
     parsed = replace(parsed, response=replace(parsed.response, weights=of_rows))

@@ -200,9 +200,7 @@ class SummedSurface:
         direction = cholesky.solve(sums.gradient)
         gain = float(direction @ sums.gradient)
 
-        weightless = np.flatnonzero(kept & ~cholesky.kept)
-        flat_directions = -cholesky.solve(sums.expected[:, weightless]).T
-        flat_directions[np.arange(len(weightless)), weightless] = 1.0
+        flat_directions = cholesky.null_vectors(sums.expected, kept & ~cholesky.kept)
         predictor_move = np.sqrt(max(gain, 0) / sums.expected[0, 0]) * scales[0]
         size = max((np.abs(direction) * scales).max(), predictor_move)
         return Step(direction, 0.0 if predictor_move < _PREDICTOR_TOLERANCE else size, gain, flat_directions)

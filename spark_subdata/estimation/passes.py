@@ -34,6 +34,8 @@ _Sums = TypeVar("_Sums", bound=RowSums)
 
 
 class InMemory:
+    priority = None
+
     def __init__(self, rows: Observations) -> None:
         self._rows = rows
         self.width = rows.x.width
@@ -64,6 +66,11 @@ class OverDataset:
     @property
     def width(self) -> int:
         return self.dataset.design.width if self.columns is None else len(self.columns)
+
+    @property
+    def priority(self) -> np.ndarray | None:
+        """The order in which collinear coefficients are kept, if it is not their own."""
+        return self.dataset.design.priority if self.columns is None else None
 
     def scan(self, start: Callable[[], _Sums]) -> _Sums:
         """Make one pass, which adds all rows to the sums that ``start`` makes."""

@@ -16,6 +16,7 @@ from ..engine.dataset import Dataset
 from ..engine.progress import call_record, one_pass, purpose
 from ..engine.source import MomentRequest
 from ..errors import listing
+from .audit import unit_factors
 from .cells import after_summed_cells, over_equal_rows
 from .covariance import CovarianceType
 from .model import Model
@@ -76,8 +77,10 @@ def plan_exact_fit(model: Model, cov_type: CovarianceType, seed: int) -> tuple[D
         table.expect_reads(scans=1 if is_audited else 2)
         passes = _summed_by_spark(model, table, sample_seed) or plan_first_pass(table, model, sample_seed=sample_seed)
     else:
-        passes = _grouped(model, table, sample_seed) or _newton_over_rows(model, table)
-    passes.sample_seed = sample_seed
+        passes = _grouped(model, table, None if model.cluster else seed) or _newton_over_rows(model, table)
+    # A sandwich still takes the rows to be independent. The pass that sums it can take the sample that checks this.
+    checks_units = not model.cluster and unit_factors(table.design, table.known_rows() or 0)
+    passes.sample_seed = seed if is_audited or checks_units else None
     return table, passes
 
 

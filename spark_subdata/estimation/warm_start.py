@@ -177,10 +177,10 @@ class WarmStart:
         spread[self._indicators] = 1.0
         return spread
 
-    def starting_point(self, held: int = 0) -> StartingPoint:
+    def starting_point(self, held: int = 0, priority: np.ndarray | None = None) -> StartingPoint:
         """The point at which Newton's steps begin. The last ``held`` terms stay at zero."""
         assert self.moments is not None, "no row has weight"
-        fit = least_squares(self.moments, self._intercept, held)
+        fit = least_squares(self.moments, self._intercept, held, priority)
         null_coef = np.zeros(len(fit.predictor.coef))
         if self._intercept:
             null_coef[0] = self.totals.null_intercept(self._family)

@@ -24,8 +24,13 @@ class Histogram:
         self._exponent: int | None = None
         self.low = self.high = self.counts = np.empty(0)
 
-    def add(self, values: np.ndarray) -> None:
-        distinct, counts = np.unique(values, return_counts=True)
+    def add(self, values: np.ndarray, frequency: np.ndarray | None = None) -> None:
+        """Count each value once, or as often as its frequency, which must be above zero."""
+        if frequency is None:
+            distinct, counts = np.unique(values, return_counts=True)
+        else:
+            distinct, places = np.unique(values, return_inverse=True)
+            counts = np.bincount(places, frequency)
         self._include(distinct, distinct, counts)
 
     def merge(self, other: Histogram) -> None:
@@ -54,11 +59,15 @@ class Histogram:
         self.high = np.maximum.reduceat(high, starts)
         self.counts = np.add.reduceat(counts, starts)
 
-    def quantiles(self, shares: np.ndarray) -> np.ndarray:
-        """Quantiles by R's default rule, with a bin's values spread evenly between its least and greatest."""
-        last_ranks = np.cumsum(self.counts) - 1
-        ranks = np.column_stack([last_ranks - self.counts + 1, last_ranks]).ravel()
-        return np.interp(shares * last_ranks[-1], ranks, np.column_stack([self.low, self.high]).ravel())
+    def quantiles(self, shares: np.ndarray, low: float = -np.inf, high: float = np.inf) -> np.ndarray:
+        """Quantiles by R's default rule, of the bins between two bounds. A bin's values are spread evenly in it."""
+        inside = (self.high >= low) & (self.low <= high)
+        if not inside.any():
+            return np.full(len(shares), np.nan)
+        counts = self.counts[inside]
+        last_ranks = np.cumsum(counts) - 1
+        ranks = np.column_stack([last_ranks - counts + 1, last_ranks]).ravel()
+        return np.interp(shares * last_ranks[-1], ranks, np.column_stack([self.low, self.high])[inside].ravel())
 
 
 def _starts(ordered: np.ndarray, exponent: int | None) -> np.ndarray:

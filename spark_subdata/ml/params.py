@@ -127,7 +127,7 @@ class SelectionParams(Stage, HasRowsToSelect, HasBlocks):
 
 
 class HasCovariance(Params):
-    cov = _param("cov", "model, or the sandwich hc0, hc1, hc2 or hc3", _TEXT)
+    cov = _param("cov", "model, or the sandwich hc0, hc1, hc2 or hc3; with clusters, also cr2", _TEXT)
 
 
 class IBOSSParams(SelectionParams, Regression, HasCovariance):

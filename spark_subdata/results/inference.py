@@ -2,16 +2,22 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
-from scipy import special
+from scipy import linalg, special
 
-from ..kernels.linear.cholesky import Cholesky
+from ..errors import SubdataError, announce
+from .estimates import Estimates
 
 DEFAULT_LEVEL = 0.95
 INTERVAL_COLUMNS = ["ci_low", "ci_high"]
+# A direction with less than this share of the largest variance has none, give or take rounding.
+_SINGULAR = 1e-12
+# Of a test at the 5% level.
+_TOLERATED_SIZE = 0.09
 
 
 def critical_value(level: float, df: float | None) -> float:
@@ -20,10 +26,10 @@ def critical_value(level: float, df: float | None) -> float:
     return -float(special.ndtri(tail) if df is None else special.stdtrit(df, tail))
 
 
-def critical_values(level: float, df: np.ndarray | None) -> np.ndarray | float:
-    """The ``critical_value`` for each of many degrees of freedom, of which few differ."""
-    if df is None:
-        return critical_value(level, None)
+def critical_values(level: float, df: np.ndarray | float | None) -> np.ndarray | float:
+    """The ``critical_value`` for each of many degrees of freedom, of which few may differ."""
+    if not isinstance(df, np.ndarray):
+        return critical_value(level, df)
     distinct, places = np.unique(df, return_inverse=True)
     return -special.stdtrit(distinct, (1 - level) / 2)[places].reshape(df.shape)
 
@@ -35,12 +41,12 @@ def two_sided_p(statistic: np.ndarray, df: np.ndarray | float | None) -> np.ndar
 
 
 def inference_table(
-    index: pd.Index, estimate: np.ndarray, std_error: np.ndarray, df: float | None, level: float
+    index: pd.Index, estimate: np.ndarray, std_error: np.ndarray, df: np.ndarray | float | None, level: float
 ) -> pd.DataFrame:
-    """The columns that every table starts with."""
+    """The columns that every table starts with, and ``df`` where each row has its own."""
     with np.errstate(divide="ignore", invalid="ignore"):
         statistic = estimate / std_error
-    margin = critical_value(level, df) * std_error
+    margin = critical_values(level, df) * std_error
     columns = {
         "estimate": estimate,
         "std_error": std_error,
@@ -49,7 +55,7 @@ def inference_table(
         "ci_low": estimate - margin,
         "ci_high": estimate + margin,
     }
-    return pd.DataFrame(columns, index=index)
+    return pd.DataFrame(columns | ({"df": df} if isinstance(df, np.ndarray) else {}), index=index)
 
 
 @dataclass(frozen=True)
@@ -60,16 +66,64 @@ class WaldTest:
     p_value: float
     df: int
     distribution: str
+    denominator_df: float | None = None  # Of a t or an F distribution.
 
     @classmethod
     def of_one(cls, statistic: float, df: float | None) -> WaldTest:
-        return cls(statistic, float(two_sided_p(np.asarray(statistic), df)), 1, "normal" if df is None else "t")
+        p_value = float(two_sided_p(np.asarray(statistic), df))
+        return cls(statistic, p_value, 1, "normal" if df is None else "t", df)
 
     @classmethod
     def of_several(cls, gaps: np.ndarray, cov: np.ndarray, df: float | None) -> WaldTest:
-        cholesky = Cholesky(cov)
-        rank = cholesky.rank
-        chi_squared = float(gaps @ cholesky.solve(gaps))
+        """Test all the gaps, or refuse if their covariance cannot carry so many."""
+        errors = np.sqrt(np.diag(cov))
+        variances, axes = np.linalg.eigh(np.nan_to_num(cov / np.outer(errors, errors)))
+        count, rank = len(gaps), np.count_nonzero(variances > _SINGULAR * variances[-1])
+        if rank < count:
+            raise too_many_to_test(count, f"their covariance has rank {rank}")
+        chi_squared = float((gaps / errors @ axes) ** 2 @ (1 / variances))
         if df is None:
-            return cls(chi_squared, float(special.chdtrc(rank, chi_squared)), rank, "chi2")
-        return cls(chi_squared / rank, float(special.fdtrc(rank, df, chi_squared / rank)), rank, "F")
+            return cls(chi_squared, float(special.chdtrc(count, chi_squared)), count, "chi2")
+        return cls.of_ratio(chi_squared / count, count, df)
+
+    @classmethod
+    def of_ratio(cls, statistic: float, count: int, df: float) -> WaldTest:
+        return cls(statistic, float(special.fdtrc(count, df, statistic)), count, "F", df)
+
+
+def too_many_to_test(count: int, reason: str) -> SubdataError:
+    return SubdataError(f"{count} terms cannot be tested jointly, because {reason}. Test fewer at a time.")
+
+
+def joint_test(estimates: Estimates, gradients: np.ndarray, gaps: np.ndarray) -> WaldTest:
+    """Test several combinations of the covered coefficients. Under CR2 it is the approximate Hotelling test."""
+    # The same hypothesis in orthogonal terms, since an intercept at zero can be all but a multiple of a slope.
+    scales = np.sqrt(np.diag(estimates.cov))
+    scales[~(scales > 0)] = 1.0
+    axes, triangle = np.linalg.qr((gradients * scales).T)
+    gradients, gaps = axes.T / scales, linalg.solve_triangular(triangle, gaps, trans="T")
+    test = WaldTest.of_several(gaps, gradients @ estimates.cov @ gradients.T, estimates.df)
+    if estimates.satterthwaite is None:
+        return test
+    wishart_df = estimates.satterthwaite.of_all(gradients)
+    df = wishart_df - test.df + 1
+    if df > 0:
+        return WaldTest.of_ratio(test.statistic * df / wishart_df, test.df, df)
+    announce([f"{test.df} terms rest on too few clusters for a joint test, so it is NaN. Test fewer at a time."])
+    return WaldTest(math.nan, math.nan, test.df, "F", math.nan)
+
+
+def joint_test_doubts(test: WaldTest, clusters: float) -> list[str]:
+    """Doubts about a test under the usual clustered covariance, whose terms rest on so many clusters."""
+    count, wishart_df = test.df, clusters - 1
+    df = wishart_df - count + 1
+    level = 1 - DEFAULT_LEVEL
+    nominal = test.denominator_df
+    critical = special.chdtri(count, level) / count if nominal is None else special.fdtri(count, nominal, 1 - level)
+    # Hotelling's distribution says how often the test rejects a true hypothesis.
+    if df > 0 and special.fdtrc(count, df, critical * df / wishart_df) <= _TOLERATED_SIZE:
+        return []
+    return [
+        f"A joint test of {count} terms that rest on about {clusters:.0f} clusters rejects too often. "
+        "Fit with cov='cr2' and one cluster column, whose test allows for that."
+    ]

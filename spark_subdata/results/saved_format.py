@@ -10,7 +10,7 @@ from ..design.syntax.expressions import Expression
 from ..kernels.families.base import Family
 from ..kernels.families.catalogue import restore_family
 from .error_shape import ErrorShape
-from .estimates import Estimates
+from .estimates import Aliasing, Estimates
 from .fits.absorbed import AbsorbedFit
 from .fits.debiased import DebiasedFit
 from .fits.glm import GlmFit
@@ -19,6 +19,7 @@ from .fits.penalized import PathSummary, PenalizedFit
 from .fits.regression import Fit
 from .fits.score_test import ScoreTest
 from .fits.subdata import SubdataFit, SubsampleFit
+from .satterthwaite import Satterthwaite
 from .storage.codec import SavedRecord, register
 
 
@@ -57,8 +58,13 @@ _DEBIASED_FIT = _FIT | _fields(
     "method", "pilot", "adjust", "blocks", "sparsity", "nodes", "std_errors", "joint_cov", "max_statistics", "cutoff"
 )
 _SCORE_TEST = _RESULT | _fields("formula", "term", "value", "statistic", "blocks")
-_JACKKNIFE = _RESULT | _fields("names", "by", "groups", "device", "gpu_addresses", "cluster_columns")
-_PART = _fields("label", "expression", "width", "levels", "level_labels", "omitted", "entry_names")
+_JACKKNIFE = _RESULT | _fields("names", "by", "groups", "device", "gpu_addresses", "cluster_columns", "between_groups")
+_PART = _fields(
+    "label", "expression", "width", "levels", "level_labels", "omitted", "entry_names", "reference", "centre"
+)
+_ESTIMATES = _fields(
+    "origin", "coef", "covered", "cov", "df", "basis", "withheld", "aliasing", "effective_clusters", "satterthwaite"
+)
 _PATH_SUMMARY = _fields("lams", "scores", "score_errors", "sizes", "chosen", "columns", "coefficients")
 _GROUP_ESTIMATES = _fields("label", "rows", "size", "estimate", "plain", "cov", "values", "shape", "clusters")
 
@@ -75,7 +81,9 @@ register([
     SavedRecord("Design", Design, _fields("terms", "intercept", "booleans")),
     SavedRecord("Part", Part, _PART),
     SavedRecord("Expression", Expression, _fields("kind", "value", "arguments")),
-    SavedRecord("Estimates", Estimates, _fields("origin", "coef", "covered", "cov", "df")),
+    SavedRecord("Estimates", Estimates, _ESTIMATES),
+    SavedRecord("Aliasing", Aliasing, _fields("directions", "scales")),
+    SavedRecord("Satterthwaite", Satterthwaite, _fields("whitening", "seen", "own", "shared", "overlap")),
     SavedRecord("Family", Family, _fields("name", "power", "dispersion", link="link_name"), restore_family),
     SavedRecord("PathSummary", PathSummary, _PATH_SUMMARY),
     SavedRecord("GroupEstimates", GroupEstimates, _GROUP_ESTIMATES),

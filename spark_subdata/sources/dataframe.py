@@ -166,6 +166,14 @@ class DataFrameSource(Source):
         hashes = self._numbered.selectExpr(f"xxhash64({values})").take(rows)
         return pa.table({"": pa.array([row[0] for row in hashes], pa.int64())})
 
+    def first_numbers(self, columns: list[str], rows: int) -> dict[str, np.ndarray] | None:
+        with explained_failure():
+            first = self._numbered.selectExpr(*map(self._as_number, columns)).take(rows)
+        return dict(zip(columns, np.array(first, float).T)) if first else None
+
+    def _as_number(self, name: str) -> str:
+        return sql.number(self._alias[name], self._fields[name].dataType.simpleString())
+
     def grouped(self, columns: list[str], max_cells: int) -> GroupedRows | None:
         table = _collected(self._numbered.groupBy(*(self._alias[name] for name in columns)).count(), max_cells)
         if table is None:
@@ -178,9 +186,7 @@ class DataFrameSource(Source):
         return has_strings and self._kept is None and is_large_and_cheap(self._frame)
 
     def cell_moments(self, request: MomentRequest) -> CellMoments | None:
-        numbers = [
-            sql.number(self._alias[name], self._fields[name].dataType.simpleString()) for name in request.numbers
-        ]
+        numbers = list(map(self._as_number, request.numbers))
         aliases = Aliases([self._alias[name] for name in request.keys], numbers)
         return cell_moments(self._numbered, aliases, request, _collected)
 

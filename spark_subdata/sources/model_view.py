@@ -97,6 +97,9 @@ class _ModelView(Source):
     def first_rows(self, columns: list[str], rows: int) -> pa.Table | None:
         return self._table.first_rows(columns, rows) if self._paths.keys().isdisjoint(columns) else None
 
+    def first_numbers(self, columns: list[str], rows: int) -> dict[str, np.ndarray] | None:
+        return self._table.first_numbers(columns, rows) if self._paths.keys().isdisjoint(columns) else None
+
     def groups_by_itself(self) -> bool:
         return self._table.groups_by_itself()
 

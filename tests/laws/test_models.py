@@ -1,4 +1,4 @@
-"""What must agree for every listed model. A law that does not hold yet is a strict expected failure."""
+"""What must agree for every listed model."""
 
 import numpy as np
 import pandas as pd
@@ -17,10 +17,6 @@ EXAMPLES = 3
 
 def for_models(suits=lambda model: True):
     return pytest.mark.parametrize("model", [pytest.param(m, id=name) for name, m in MODELS.items() if suits(m)])
-
-
-def fails_today(reason):
-    return pytest.mark.xfail(strict=True, raises=AssertionError, reason=reason)
 
 
 def assert_close(found, expected):
@@ -85,7 +81,6 @@ def test_frequency_weights_are_repeated_rows(model, terms, seed):
     assert_frequencies_are_repeats(model, terms, seed)
 
 
-@fails_today("a curve's knots and constants ignore freq_weights")
 @pytest.mark.parametrize("curve", ["ns(x, 3)", "poly(x, 2)"])
 def test_frequency_weights_count_in_a_curve(curve):
     assert_frequencies_are_repeats(MODELS["linear"], curve, seed=0)
@@ -108,7 +103,6 @@ def test_absorbed_effects_are_dummies(model, terms, seed):
     assert_close(absorbed.deviance, dummies.deviance)
 
 
-@fails_today("rows of high leverage get a cautious variance only among dummies")
 def test_absorbed_effects_are_dummies_in_a_short_panel():
     rows = table(0, 200).assign(year=np.arange(200) // 2)
     absorbed, dummies = absorbed_and_dummies(MODELS["absorbed, hc1"], rows, "x")
@@ -120,7 +114,6 @@ def overdispersed():
     return rows.assign(count=5 * rows["count"])
 
 
-@fails_today("absorbed fits are not audited")
 def test_absorbed_effects_raise_the_doubts_of_dummies():
     absorbed, dummies = absorbed_and_dummies(MODELS["absorbed poisson"], overdispersed(), "x")
     assert kinds_of_doubt(absorbed) == kinds_of_doubt(dummies)
@@ -138,12 +131,10 @@ def test_a_fit_by_group_is_a_loop_of_fits(model, terms, seed):
     assert_groups_are_a_loop(model, table(seed, 2_000), terms)
 
 
-@fails_today("a curve's knots are those of all groups together")
 def test_a_fit_by_group_has_each_groups_knots():
     assert_groups_are_a_loop(MODELS["linear"], table(0), "ns(x, 3)")
 
 
-@fails_today("fits by group are not audited")
 def test_a_fit_by_group_raises_the_loops_doubts():
     rows = overdispersed()
     by_group = sd.glm_by(rows, "count ~ x", by="year", family="poisson")
@@ -180,7 +171,6 @@ def test_a_shift_changes_no_conclusion(model, terms, seed):
     assert_same_conclusions(model, *shifted(seed), terms)
 
 
-@fails_today("a column is not centred inside an interaction")
 @pytest.mark.parametrize("terms", ["x * g", "x * z"])
 def test_a_shift_inside_an_interaction_changes_no_conclusion(terms):
     assert_same_conclusions(MODELS["linear"], *shifted(0), terms)
@@ -212,7 +202,6 @@ def test_margins_are_finite_differences_of_predictions(model, terms, seed):
     assert_close(margins["g[T.c]"], mean_at(g="c") - mean_at(g="a"))
 
 
-@fails_today("margins leave out a variable that is only compared")
 def test_margins_cover_a_variable_in_a_comparison():
     assert len(sd.glm(table(0), "amount ~ x + I(z > 0)").margins()) == 2
 
@@ -230,6 +219,5 @@ def test_noise_has_no_zero_error(model, terms, seed):
     assert_noise_has_errors(model, terms, seed)
 
 
-@fails_today("a variance that is zero by construction is reported")
 def test_noise_has_no_zero_error_where_a_term_is_the_cluster():
     assert_noise_has_errors(MODELS["linear"]._replace(options={"cluster": "g"}), "g", seed=0)

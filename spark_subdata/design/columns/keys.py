@@ -114,3 +114,8 @@ def text_buffers(array: pa.Array) -> tuple[np.ndarray, np.ndarray]:
         return np.empty(0, np.uint8), np.zeros(1, np.int64)
     bounds = np.frombuffer(offsets, np.int64)[array.offset : array.offset + len(array) + 1]
     return np.frombuffer(data or b"", np.uint8), bounds
+
+
+def unused_name(stem: str, names: Sequence[str]) -> str:
+    """A name for a helper column that is longer than all of these."""
+    return stem + "_" * max(map(len, names))

@@ -49,10 +49,6 @@ def frozen_design(formula: Formula, levels: Mapping[str, list[LabelledLevel]], w
     return design
 
 
-def _has_levels(variable: Variable) -> bool:
-    return variable.kind is Kind.CATEGORY or variable.is_boolean
-
-
 def _products(term: tuple[Variable, ...], spanned: set[frozenset[Variable]]) -> list[_Product]:
     """The fewest products that add what ``term`` spans beyond ``spanned``.
 
@@ -60,14 +56,14 @@ def _products(term: tuple[Variable, ...], spanned: set[frozenset[Variable]]) -> 
     of its categoricals. Pieces seen before are left out. Two that differ by one set of contrasts
     join into one with all of that variable's levels.
     """
-    options = [([variable], []) if _has_levels(variable) else ([variable],) for variable in term]
+    options = [([variable], []) if variable.has_levels else ([variable],) for variable in term]
     pieces = [list(itertools.chain(*choice)) for choice in itertools.product(*options)]
     products: list[_Product] = []
     for piece in sorted(pieces, key=len):
         if frozenset(piece) in spanned:
             continue
         spanned.add(frozenset(piece))
-        product = {variable: _has_levels(variable) for variable in piece}
+        product = {variable: variable.has_levels for variable in piece}
         while joinable := _joinable(product, products):
             earlier, variable = joinable
             products.remove(earlier)
@@ -96,12 +92,14 @@ def _parts(
         is_false = combined("-", [Expression("number", 1.0), expression])
         return [Part(f"{label}[False]", is_false), Part(f"{label}[True]", expression)]
     if variable.kind is Kind.NUMBER:
-        return [Part(label, expression)]
+        return [Part(label, expression, centre=variable.centre)]
     if variable.kind is Kind.VECTOR:
         return [Part(label, expression, widths[name], entry_names=variable.declared)]
     values, labels = zip(*levels[name])
     reference = _reference_index(name, labels, variable.reference)
-    return [Part(label, expression, None, values, labels, reference if reduced else None)]
+    if reduced:
+        return [Part(label, expression, None, values, labels, omitted=reference)]
+    return [Part(label, expression, None, values, labels, reference=None if variable.reference is None else reference)]
 
 
 def _reference_index(name: str, labels: Sequence[str], reference: str | None) -> int:

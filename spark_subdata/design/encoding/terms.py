@@ -37,6 +37,8 @@ class Part:
     level_labels: tuple[str, ...] = ()
     omitted: int | None = None  # The reference level's index, where it gets no column.
     entry_names: tuple[str, ...] = field(default=(), compare=False)  # A vector's own, for its first entries.
+    reference: int | None = None  # The index of a reference level that the user named, but that has a column.
+    centre: float = 0.0  # What ``expression`` takes off the variable that ``label`` names.
 
     @property
     def column(self) -> str:
@@ -118,6 +120,34 @@ class Design:
         """The number of each column's term if that term is made of categoricals alone, and else -1."""
         numbers = [t if all(part.levels is not None for part in term) else -1 for t, term in enumerate(self.terms)]
         return np.repeat(np.array(numbers, np.int64), list(map(term_width, self.terms)))
+
+    def places_in(self, part: Part) -> np.ndarray:
+        """Which of this part's own columns each of the design's is a multiple of, or -1."""
+        places = np.full(self.width, -1)
+        for term, span in self.spans:
+            if part in term and span.stop > span.start:
+                stride = term_width(term[: term.index(part)])
+                places[span] = np.arange(span.stop - span.start) // stride % len(part.names)
+        return places
+
+    @cached_property
+    def named_references(self) -> np.ndarray:
+        """Flag the coefficients that belong to a reference level which the user named."""
+        flags = np.zeros(1 + self.width, bool)
+        for part in {part for part in self.parts if part.reference is not None}:
+            flags[1:] |= self.places_in(part) == part.reference
+        return flags
+
+    @cached_property
+    def priority(self) -> np.ndarray | None:
+        """The coefficients in the order in which collinear ones are kept, if it is not their own.
+
+        A named reference comes last in its term, so that it is the one to go.
+        """
+        if not self.named_references.any():
+            return None
+        term_numbers = np.repeat(np.arange(1 + len(self.terms)), [1, *map(term_width, self.terms)])
+        return np.lexsort([self.named_references, term_numbers])
 
     def matrix(self, values: InputValues) -> np.ndarray:
         """The model matrix of these rows, in column order."""

@@ -14,6 +14,8 @@ from .expressions import Expression
 
 # What each takes after its variable, in R's order.
 CURVES = {"poly": ("degree", "raw"), "bs": ("df", "knots", "degree"), "ns": ("df", "knots")}
+# A spline also takes this, by name. Python's parser needs it spelt without R's dot.
+_BOUNDARY = "Boundary_knots"
 _CUBIC = 3
 _MAX_DEGREE = 12
 _MAX_DF = 200
@@ -26,6 +28,11 @@ class Curve:
     # How many interior knots go at quantiles, or else where they are.
     knots: int | tuple[float, ...] = 0
     is_raw: bool = False
+    ends: tuple[float, ...] = ()  # The boundary knots, if they are not the least and the greatest value.
+
+    @property
+    def depends_on_rows(self) -> bool:
+        return not (self.is_raw or (self.ends and (self.knots == 0 or isinstance(self.knots, tuple))))
 
     def basis(self, of: Expression, values: Histogram, label: str) -> list[Expression]:
         if self.is_raw:
@@ -39,13 +46,15 @@ class Curve:
 
     def _knots(self, values: Histogram, label: str) -> np.ndarray:
         """The curve's knots, with the ends of its range."""
-        if isinstance(self.knots, int):
-            knots = values.quantiles(np.linspace(0, 1, self.knots + 2))
+        low, high = self.ends or (values.low[0], values.high[-1])
+        if isinstance(self.knots, int):  # As in R, values beyond the ends do not count.
+            inner = values.quantiles(np.linspace(0, 1, self.knots + 2)[1:-1], low, high)
         else:
-            knots = np.array([values.low[0], *sorted(self.knots), values.high[-1]])
+            inner = np.sort(self.knots)
+        knots = np.array([low, *inner, high])
         if not (np.diff(knots) > 0).all():
             raise SubdataError(
-                f"The knots of {label!r} must differ and lie inside the data, but with the ends they are "
+                f"The knots of {label!r} must differ and lie between the ends, but with those they are "
                 f"{', '.join(f'{knot:g}' for knot in knots)}. Lower df, or give knots=[...]."
             )
         return knots
@@ -56,19 +65,24 @@ def curve_from_call(call: ast.Call, label: str) -> Curve:
     kind = call.func.id
     allowed = CURVES[kind]
     nodes = dict(zip(allowed, call.args[1:])) | {each.arg or "": each.value for each in call.keywords}
-    if len(nodes) != len(call.args) - 1 + len(call.keywords) or not nodes.keys() <= set(allowed):
-        raise SubdataError(f"{label!r} is not allowed. After its variable, {kind}() takes {', '.join(allowed)}.")
+    names = [*allowed, *[_BOUNDARY] * (kind != "poly")]
+    if len(nodes) != len(call.args) - 1 + len(call.keywords) or not nodes.keys() <= set(names):
+        takes = ", ".join(names).replace("_", ".")
+        raise SubdataError(f"{label!r} is not allowed. After its variable, {kind}() takes {takes}.")
     given = {name: _constant(node, label) for name, node in nodes.items()}
     degree = check_integer(f"The degree of {label!r}", given.get("degree", 1 if kind == "poly" else _CUBIC), 1)
     without_knots = 1 if kind == "ns" else degree
     df = check_integer(f"The df of {label!r}", given.get("df", without_knots), without_knots)
     if degree > _MAX_DEGREE or df > _MAX_DF:
         raise SubdataError(f"{label!r} is too wide. The degree may be {_MAX_DEGREE}, and df {_MAX_DF}.")
+    ends = tuple(np.sort(np.array(given.get(_BOUNDARY, []), float, ndmin=1)).tolist())
+    if len(ends) != 2 * (_BOUNDARY in given):
+        raise SubdataError(f"{label!r} needs two boundary knots. Write Boundary.knots=c(low, high).")
     if "knots" not in given:
-        return Curve(kind, degree, df - without_knots, bool(given.get("raw")))
+        return Curve(kind, degree, df - without_knots, bool(given.get("raw")), ends)
     if "df" in given:
         raise SubdataError(f"{label!r} has both df and knots. Give one.")
-    return Curve(kind, degree, tuple(np.array(given["knots"], float, ndmin=1).tolist()))
+    return Curve(kind, degree, tuple(np.array(given["knots"], float, ndmin=1).tolist()), ends=ends)
 
 
 def _constant(node: ast.expr, label: str) -> float | list[float]:

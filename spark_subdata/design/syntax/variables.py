@@ -30,6 +30,7 @@ _ATOM = r"[\w.]*\w"
 _POWER = re.compile(rf"(?P<base>{_ATOM}|\(\s*{_ATOM}\s*\))\s*(\^|\*\*)\s*[\w.]*")
 _PRODUCT = re.compile(rf"(?P<left>{_ATOM})\s*[*:]\s*(?=(?P<right>{_ATOM}))")
 _REMOVAL = re.compile(rf"-\s*(?P<atom>(?!\d){_ATOM})\s*(?=[-+)]|$)")
+_DOTTED_KEYWORD = re.compile(r"(?<=[A-Za-z])\.(?=[A-Za-z]+\s*=(?!=))")
 _DOT = re.compile(r"(?<![\w.])\.(?![\w.])")
 
 
@@ -43,12 +44,18 @@ class Variable:
     reference: str | None = None
     # A number that is true or false. Interactions code it as a categorical.
     is_boolean: bool = False
+    # What the expression takes off a number that lies far from zero, for the sake of an interaction.
+    centre: float = 0.0
     # Until its constants are known, a curve of the expression.
     curve: Curve | None = None
     # For a response: the weights under which, where one is zero, it may be anything.
     weights: tuple[Expression, ...] = ()
     # A vector's own names for its entries, or a categorical's levels in their declared order.
     declared: tuple[str, ...] = field(default=(), compare=False)
+
+    @property
+    def has_levels(self) -> bool:
+        return self.kind is Kind.CATEGORY or self.is_boolean
 
 
 def quote(name: str) -> str:
@@ -91,7 +98,10 @@ class Names:
         return _TOKEN.sub(replacement, text)
 
     def show(self, text: str) -> str:
-        return PLACEHOLDER.sub(lambda found: quote(self.column_of.get(found[0], found[0])), text)
+        return PLACEHOLDER.sub(
+            lambda found: quote(self.column_of.get(found[0], found[0])),
+            text.replace("Boundary_knots=", "Boundary.knots="),
+        )
 
     def parsed(self, text: str) -> ast.expr:
         try:
@@ -174,12 +184,13 @@ def outline(text: str) -> str:
 
 
 def in_python(text: str, is_arithmetic: bool = False) -> str:
-    """Respell R's ``^`` and ``as.factor`` for Python's parser. Outside a call, ``^`` is a formula's own."""
+    """Respell R's ``^`` and dotted names for Python's parser. Outside a call, ``^`` is a formula's own."""
     masked = _STRING.sub(lambda found: "_" * len(found[0]), text)
     algebra = outline(text)
     powers = {i for i, character in enumerate(masked) if character == "^" and (is_arithmetic or algebra[i] != "^")}
     pieces = _STRING.split("".join("**" if i in powers else character for i, character in enumerate(text)))
     pieces[::2] = [re.sub(r"\bas\.factor\b", "factor", piece) for piece in pieces[::2]]
+    pieces[::2] = [_DOTTED_KEYWORD.sub("_", piece) for piece in pieces[::2]]
     return "".join(pieces)
 
 

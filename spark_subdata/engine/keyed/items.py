@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import abc
 import functools
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, replace
 from typing import Any, Generic, TypeVar
 
@@ -86,6 +86,22 @@ class TableItems(Items[Item]):
 
     def converted(self, convert: Callable[[Item], Any]) -> TableItems[Any]:
         return TableItems(self.table, self._read, functools.partial(_converted, self._prepare, convert))
+
+
+class SplitItems(Items[Item]):
+    """Other items, each of which ``split`` makes into any number of these."""
+
+    def __init__(self, items: Items[Any], split: Callable[[Any], Iterable[Item]]) -> None:
+        self._items = items
+        self._split = split
+        self.senders = items.senders
+
+    def run(self, task: Task, then: Callable[[Stage], Stage]) -> list[Record]:
+        return self._items.run(functools.partial(_with_split, self._split, task), then)
+
+
+def _with_split(split: Any, task: Task, number: int, items: Iterator[object]) -> Iterable[Record]:
+    return task(number, (piece for item in items for piece in split(item)))
 
 
 def chunks_of(dataset: Dataset, dense: bool = False) -> TableItems[Chunk]:

@@ -35,6 +35,13 @@ class Reduction(NamedTuple):
     key: Key
     width: int
     finish: Callable[[pa.RecordBatch, np.ndarray], Mergeable]
+    most_keys: int | None = None  # If that is known to be less than the rows.
+    together: Key | None = None  # The part of the key whose every value is finished at once, if not the whole.
+    held_bytes: int | None = None  # What a task sums before it sends, if not a bucket's size.
+
+    def buckets(self, rows: int) -> int:
+        nbytes = min(rows, self.most_keys or rows) * 8 * (self.width + _KEY_VALUES)
+        return min(max(math.ceil(nbytes / BUCKET_BYTES), 1), _MAX_BUCKETS)
 
 
 @dataclass
@@ -70,7 +77,9 @@ class KeySums:
 
     @property
     def is_full(self) -> bool:
-        return 8 * len(self._index) * (self._reduction.width + _KEY_VALUES) > BUCKET_BYTES
+        return 8 * len(self._index) * (self._reduction.width + _KEY_VALUES) > (
+            self._reduction.held_bytes or BUCKET_BYTES
+        )
 
     def finished(self) -> Mergeable:
         return self._reduction.finish(self._index.values, self._sums[: len(self._index)])
@@ -78,7 +87,7 @@ class KeySums:
     def drained(self, buckets: int) -> Iterator[tuple[int, _Piece]]:
         if len(self._index):
             keys = self._index.values
-            for bucket, rows in groups(key_buckets(keys, self._reduction.key, buckets)):
+            for bucket, rows in groups(key_buckets(keys, self._reduction.together or self._reduction.key, buckets)):
                 rows = np.arange(len(keys)) if rows is None else rows
                 yield bucket, _Piece(keys.take(rows), self._sums[rows])
         self._clear()
@@ -90,7 +99,7 @@ class _Plan:
 
     reductions: Sequence[Reduction]
     add: Callable[[Any, list[KeySums]], Mergeable | None]
-    buckets: int
+    buckets: list[int]  # Of each reduction.
     tree: MergeTree
 
     def sum_locally(self, number: int, items: Iterator[object]) -> Iterator[Record]:
@@ -101,13 +110,14 @@ class _Plan:
             yield from self._drained(tables, only_full=True)
         yield from self._drained(tables, only_full=False)
         if side is not None:
-            yield number % self.buckets * self.tree.targets + len(tables), side
+            yield number % max(self.buckets) * self.tree.targets + len(tables), side
 
     def _drained(self, tables: list[KeySums], only_full: bool) -> Iterator[Record]:
         for target, table in enumerate(tables):
             if table.is_full or not only_full:
                 yield from (
-                    (bucket * self.tree.targets + target, piece) for bucket, piece in table.drained(self.buckets)
+                    (bucket * self.tree.targets + target, piece)
+                    for bucket, piece in table.drained(self.buckets[target])
                 )
 
     def finish(self, key: int, values: Iterator[Any]) -> Iterator[Record]:
@@ -138,8 +148,22 @@ def reduce_by_key(
         rows: How many there are, which bounds the keys.
         nbytes: The rough size of any of the results.
     """
-    row_bytes = 8 * (max(reduction.width for reduction in reductions) + _KEY_VALUES)
-    buckets = min(max(math.ceil(rows * row_bytes / BUCKET_BYTES), 1), _MAX_BUCKETS)
-    plan = _Plan(reductions, add, buckets, MergeTree.of(buckets, nbytes, targets=len(reductions) + 1))
+    buckets = [reduction.buckets(rows) for reduction in reductions]
+    plan = _Plan(reductions, add, buckets, MergeTree.of(max(buckets), nbytes, targets=len(reductions) + 1))
     records = items.run(plan.sum_locally, plan.after)
     return [merged(value for key, value in records if key == target) for target in range(plan.tree.targets)]
+
+
+class ByCode(dict[int, Any]):
+    """A summary for each value of one part of the key, which holds codes."""
+
+    @classmethod
+    def of(
+        cls, column: str, finish: Callable[[int, np.ndarray], Mergeable | None], keys: pa.RecordBatch, sums: np.ndarray
+    ) -> ByCode:
+        found = groups(keys.column(column).to_numpy())
+        return cls({code: finish(code, sums if rows is None else sums[rows]) for code, rows in found})
+
+    def merge(self, other: ByCode) -> None:
+        for code, summary in other.items():
+            self[code] = merged([self.get(code), summary])

@@ -58,6 +58,12 @@ class KeyedRows(Bulky):
         keys = plain_keys(self.keys.take(rows))
         return KeyedRows(self.values.take(rows, axis=0), self.codes.take(rows, axis=1), keys, *vectors)
 
+    def between(self, start: int, stop: int) -> KeyedRows:
+        """A run of rows, which shares their memory."""
+        run = slice(start, stop)
+        vectors = [None if each is None else each[run] for each in (self.weight, self.offset, self.frequency)]
+        return KeyedRows(self.values[run], self.codes[:, run], self.keys[run], *vectors)
+
     @classmethod
     def stack(cls, pieces: list[KeyedRows]) -> KeyedRows:
         """Join the pieces into fresh arrays."""

@@ -50,32 +50,40 @@ def root_table(local: np.ndarray, shared: np.ndarray, weight: np.ndarray, weight
 
 @dataclass
 class Coupling:
-    """The matrix is the shared levels' weights on its diagonal, plus ``half + half.T - wide.T @ wide``."""
+    """The matrix is the shared levels' weights on its diagonal, plus ``half + half.T``, less C'C."""
 
-    half: csr_matrix
+    half: csr_matrix  # Each pair of effects' cross-tabulation, once.
+    # C'C is ``narrow + wide.T @ wide``.
+    narrow: csr_matrix
     wide: list[csr_matrix]
 
     @classmethod
     def of(cls, shared: np.ndarray, weight: np.ndarray, size: int, root: csr_matrix | None) -> Coupling:
-        half = scipy.sparse.csr_matrix((size, size))
+        half = empty = scipy.sparse.csr_matrix((size, size))
         for first, second in itertools.combinations(shared, 2):
-            half += table_of(first, second, weight, half.shape)
+            half = half + table_of(first, second, weight, half.shape)
         if root is None:
-            return cls(half, [])
+            return cls(half, empty, [])
         is_wide = np.diff(root.indptr) > _MAX_MULTIPLIED_ENTRIES
         narrow = root[~is_wide] if is_wide.any() else root
-        return cls(half - narrow.T.tocsr() @ narrow / 2, [root[is_wide]] if is_wide.any() else [])
+        return cls(half, narrow.T.tocsr() @ narrow, [root[is_wide]] if is_wide.any() else [])
 
     @property
     def entries(self) -> int:
-        return self.half.nnz + sum(rows.nnz for rows in self.wide)
+        return self.half.nnz + self.narrow.nnz + sum(rows.nnz for rows in self.wide)
+
+    @property
+    def wide_rows(self) -> csr_matrix | None:
+        return scipy.sparse.vstack(self.wide, format="csr") if self.wide else None
 
     def merge(self, other: Coupling) -> None:
         self.half = self.half + other.half
+        self.narrow = self.narrow + other.narrow
         self.wide += other.wide
 
     def renumbered(self, codes: np.ndarray, size: int) -> Coupling:
         """Level j becomes ``codes[j]``."""
-        assert not self.wide, "levels are numbered for good before any is local"
+        assert not (self.wide or self.narrow.nnz), "levels are numbered for good before any is local"
         pairs = self.half.tocoo()
-        return Coupling(table_of(codes[pairs.row], codes[pairs.col], pairs.data, (size, size)), [])
+        half = table_of(codes[pairs.row], codes[pairs.col], pairs.data, (size, size))
+        return Coupling(half, scipy.sparse.csr_matrix((size, size)), [])

@@ -48,7 +48,11 @@ class System:
     def __init__(self, weights: np.ndarray, diagonal: np.ndarray, multiply: Operator) -> None:
         self._weights = weights
         self._inverse_diagonal = reciprocal(diagonal * (diagonal > _NESTED * weights))
-        self._multiply = multiply
+        self.multiply = multiply
+
+    def among(self, levels: np.ndarray) -> System:
+        """The equations of the flagged levels, with the others held at zero."""
+        return System(self._weights, levels * reciprocal(self._inverse_diagonal), self.multiply)
 
     def _by_diagonal(self, residual: np.ndarray) -> np.ndarray:
         return self._inverse_diagonal[:, None] * residual
@@ -59,7 +63,7 @@ class System:
     def solve(self, right: np.ndarray, tolerances: np.ndarray, start: np.ndarray | None = None) -> Solution:
         """Solve by conjugate gradients, until each column's error, as a sum of squares, is about its tolerance."""
         values = np.zeros(right.shape) if start is None else start * (self._inverse_diagonal > 0)[:, None]
-        residual = right.copy() if start is None else right - self._multiply(values)
+        residual = right.copy() if start is None else right - self.multiply(values)
         most = CONJUGATE_GRADIENT_STEPS
         plain = self._descend(self._by_diagonal, values, residual, tolerances, min(_PLAIN_STEPS, most))
         if plain.converged:
@@ -77,7 +81,7 @@ class System:
         for step in range(most):
             if not is_active.any():
                 return Solution(values, residual, step, True)
-            image = self._multiply(direction)
+            image = self.multiply(direction)
             length = is_active * errors * reciprocal(np.einsum("ij,ij->j", direction, image))
             values += length * direction
             residual -= length * image
@@ -94,8 +98,8 @@ class StoredSystem(System):
 
     def __init__(self, weights: np.ndarray, diagonal: np.ndarray, coupling: Coupling, signs: np.ndarray) -> None:
         super().__init__(weights, diagonal, self._product)
-        self._square = (coupling.half + coupling.half.T + scipy.sparse.diags(weights)).tocsr()
-        self._wide = scipy.sparse.vstack(coupling.wide, format="csr") if coupling.wide else None
+        self._square = (coupling.half + coupling.half.T + (scipy.sparse.diags(weights) - coupling.narrow)).tocsr()
+        self._wide = coupling.wide_rows
         self._signs = signs
 
     def _product(self, values: np.ndarray) -> np.ndarray:

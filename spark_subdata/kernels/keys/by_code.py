@@ -60,6 +60,19 @@ def add_by_code(sums: np.ndarray, codes: np.ndarray, rows: np.ndarray, weight: n
 
 
 @kernel
+def add_products_by_code(sums: np.ndarray, codes: np.ndarray, rows: np.ndarray, weight: np.ndarray) -> None:
+    """``sums[code] += weight * outer(row, row)``, of which only the lower triangle is kept, line after line."""
+    for i in range(len(codes)):
+        own, row = sums[np.uint32(codes[i])], rows[i]
+        for j in range(len(row)):
+            if row[j] != 0:
+                scaled = weight[i] * row[j]
+                line = own[j * (j + 1) // 2 :]
+                for k in range(j + 1):
+                    line[k] += scaled * row[k]
+
+
+@kernel
 def subtract_by_code(rows: np.ndarray, codes: np.ndarray, values: np.ndarray) -> None:
     """``row -= values[code]``."""
     for i in range(len(codes)):

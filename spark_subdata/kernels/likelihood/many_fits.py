@@ -71,6 +71,35 @@ def quadratic_forms(values: np.ndarray, groups: np.ndarray, origin: np.ndarray, 
 
 
 @kernel
+def transformed(values: np.ndarray, groups: np.ndarray, origin: np.ndarray, matrices: np.ndarray) -> np.ndarray:
+    """Each row's ``(1, terms - origin)``, with its group's matrix before it."""
+    result = np.empty((len(groups), matrices.shape[1]))
+    for i in range(len(groups)):
+        g = np.uint32(groups[i])
+        for j in range(matrices.shape[1]):
+            total = matrices[g, j, 0]
+            for k in range(origin.shape[1]):
+                total += matrices[g, j, k + 1] * (values[i, k] - origin[g, k])
+            result[i, j] = total
+    return result
+
+
+@kernel
+def add_powers(
+    sums: np.ndarray, groups: np.ndarray, weights: np.ndarray, lines: np.ndarray, powers: np.ndarray
+) -> None:
+    """``sums[group, column] += lines * weight ** powers``, for each row's weight in each column and powers up to 3."""
+    factors = np.ones(4)
+    for i in range(len(groups)):
+        g = np.uint32(groups[i])
+        for j in range(weights.shape[1]):
+            for power in range(1, 4):
+                factors[power] = factors[power - 1] * weights[i, j]
+            for k in range(len(powers)):
+                sums[g, j, k] += lines[k, i] * factors[np.uint32(powers[k])]
+
+
+@kernel
 def inverses(matrices: np.ndarray, allowed: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Invert each matrix's leading ``allowed`` columns by sweeping them in order. Also returns which were kept.
 

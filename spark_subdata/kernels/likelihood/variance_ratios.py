@@ -2,6 +2,7 @@
 
 An estimate's error is a sum of loading * residual over rows, so the ratio of the two variances is a weighted mean
 of the squared Pearson residuals, with the squared loadings as weights. Under the model that mean is 1.
+The tests need only sums over rows. Leading axes of those are for a batch of fits.
 """
 
 from typing import NamedTuple
@@ -15,7 +16,8 @@ _CAP = 9.0
 _MIN_SKEWNESS = 1e-3
 # A few squares may lie close together by chance, so they are taken to vary at least as a normal's square does.
 _NORMAL_SQUARE_VARIANCE = 2.0
-_TINY = 1e-300
+# Each of the ``summands`` is multiplied by a row's weight to this power. Zero is for those that no term has a say in.
+WEIGHT_POWERS = np.array([0, 0, 0, 0, 1, 1, 1, 2, 2, 2, 2, 2, 3])
 
 
 class VarianceRatios(NamedTuple):
@@ -26,47 +28,62 @@ class VarianceRatios(NamedTuple):
     p_below: np.ndarray
 
 
+def summands(squares: np.ndarray, copies: np.ndarray) -> np.ndarray:
+    """A line for each of the ``WEIGHT_POWERS``. A residual that is the mean of independent ``copies`` varies less."""
+    lines = np.empty((len(WEIGHT_POWERS), len(squares)))
+    capped = np.minimum(squares, _CAP, out=lines[1])
+    lines[0] = lines[4] = 1.0
+    np.multiply(capped, capped, out=lines[2])
+    np.multiply(lines[2], capped, out=lines[3])
+    lines[5], lines[6] = squares, capped
+    each = np.divide(1.0, copies, out=lines[7])
+    np.multiply(each, squares, out=lines[8])
+    np.multiply(lines[8], squares, out=lines[9])
+    np.multiply(each, capped, out=lines[10])
+    np.multiply(lines[10], capped, out=lines[11])
+    np.multiply(each, each, out=lines[12])
+    return lines
+
+
+def ratio_sums(weights: np.ndarray, lines: np.ndarray) -> np.ndarray:
+    """Sum the ``summands`` for each estimate. ``weights`` is (rows, estimates), and holds the squared loadings."""
+    squared = weights * weights
+    powers = [np.ones((len(weights), 1)), weights, squared, squared * weights]
+    sums = np.empty((len(lines), weights.shape[1]))
+    for power, factors in enumerate(powers):
+        sums[power == WEIGHT_POWERS] = lines[power == WEIGHT_POWERS] @ factors
+    return sums
+
+
 @np.errstate(all="ignore")
-def variance_ratios(
-    squared_loadings: np.ndarray, squares: np.ndarray, copies: np.ndarray, identically_distributed: bool
-) -> VarianceRatios:
-    """``squared_loadings`` is (rows, estimates). A residual that is the mean of independent ``copies`` varies less.
+def variance_ratios(sums: np.ndarray, identically_distributed: bool) -> VarianceRatios:
+    """Where the model has all residuals ``identically_distributed``, a test has more power, and sees both ways."""
+    by_line = np.moveaxis(sums, -2, 0)
+    mean, second, third = by_line[1:4] / by_line[0]
+    ratio, capped_mean = by_line[5:7] / by_line[4]
+    count, of_squares, of_fourths, of_capped, of_capped_squares = by_line[7:12] / by_line[4] ** 2
 
-    Where the model says that all residuals are ``identically_distributed``, a test has more power, and sees both ways.
-    """
-    weights = squared_loadings / np.maximum(squared_loadings.sum(axis=0), _TINY)
-    squared_weights = weights * weights
-    ratio = squares @ weights
+    def spread(of_values: np.ndarray, of_their_squares: np.ndarray, centre: np.ndarray) -> np.ndarray:
+        """The variance of a weighted mean, from the values' own scatter about it."""
+        return np.maximum(of_their_squares - 2 * centre * of_values + centre**2 * count, 0.0)
+
     # The plain mean over its own standard error. Only many rows together can make this large.
-    own_variance = _spread(squares, ratio, squared_weights, copies)
-    least_variance = _NORMAL_SQUARE_VARIANCE * ratio**2 * ((1 / copies) @ squared_weights)
-    p_plain = special.ndtr((1 - ratio) / np.sqrt(np.maximum(own_variance, least_variance)))
+    least_variance = _NORMAL_SQUARE_VARIANCE * ratio**2 * count
+    p_plain = special.ndtr((1 - ratio) / np.sqrt(np.maximum(spread(of_squares, of_fourths, ratio), least_variance)))
 
-    capped = np.minimum(squares, _CAP)
-    capped_mean = capped @ weights
-    deviations = capped - capped.mean()
-    pooled_variance = np.mean(deviations**2) * ((1 / copies) @ squared_weights)
+    pooled_variance = (second - mean**2) * count
     if identically_distributed:
-        z = (capped_mean - capped.mean()) / np.sqrt(pooled_variance)
+        z = (capped_mean - mean) / np.sqrt(pooled_variance)
         p_below = special.ndtr(z)
     else:  # Capping can only lower each row's mean of 1.
-        z = (capped_mean - 1) / np.sqrt(
-            np.maximum(pooled_variance, _spread(capped, capped_mean, squared_weights, copies))
-        )
-        p_below = np.ones(len(z))
-    third_moment = np.mean(deviations**3) * np.einsum("i,ij,ij->j", 1 / copies**2, squared_weights, weights)
-    p_capped = _skewed_tail(z, third_moment / pooled_variance**1.5)
-    p_above = 2 * np.fmin(p_plain, p_capped)
+        z = (capped_mean - 1) / np.sqrt(np.maximum(pooled_variance, spread(of_capped, of_capped_squares, capped_mean)))
+        p_below = np.ones(z.shape)
+    third_moment = (third - 3 * mean * second + 2 * mean**3) * by_line[12] / by_line[4] ** 3
+    p_above = 2 * np.fmin(p_plain, skewed_tail(z, third_moment / pooled_variance**1.5))
     return VarianceRatios(ratio, np.nan_to_num(p_above, nan=1.0), np.nan_to_num(p_below, nan=1.0))
 
 
-def _spread(values: np.ndarray, means: np.ndarray, squared_weights: np.ndarray, copies: np.ndarray) -> np.ndarray:
-    """The variance of each weighted mean, from the values' own scatter about it."""
-    second, first, count = np.array([values**2, values, np.ones(len(values))]) / copies @ squared_weights
-    return np.maximum(second - 2 * means * first + means**2 * count, 0.0)
-
-
-def _skewed_tail(z: np.ndarray, skewness: np.ndarray) -> np.ndarray:
+def skewed_tail(z: np.ndarray, skewness: np.ndarray) -> np.ndarray:
     """The chance of exceeding z, under the standardised gamma distribution of this skewness."""
     shape = 4 / np.fmax(skewness, _MIN_SKEWNESS) ** 2
     return special.gammaincc(shape, np.maximum(shape + z * np.sqrt(shape), 0.0))

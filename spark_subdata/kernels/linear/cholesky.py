@@ -55,6 +55,13 @@ class Cholesky:
             solution[self.kept] = linalg.cho_solve((self.lower, True), right[self.kept], check_finite=False)
         return solution
 
+    def null_vectors(self, matrix: np.ndarray, dropped: np.ndarray) -> np.ndarray:
+        """A row for each flagged column of the factored matrix: that column less the kept ones that make it."""
+        columns = np.flatnonzero(dropped)
+        vectors = -self.solve(matrix[:, columns]).T
+        vectors[np.arange(len(columns)), columns] = 1.0
+        return vectors
+
     def whitener(self) -> np.ndarray:
         """W such that ``W @ W.T`` is the inverse."""
         whitener = np.zeros((len(self.kept), self.rank))
@@ -62,9 +69,24 @@ class Cholesky:
             whitener[self.kept] = linalg.lapack.dtrtri(self.lower, lower=1)[0].T
         return whitener
 
+    def unwhitened(self, products: np.ndarray) -> np.ndarray:
+        """The matrix M for which ``W.T @ M @ W`` is this one."""
+        back = np.zeros((len(self.kept), self.rank))
+        back[self.kept] = self.lower
+        return back @ products @ back.T
+
     def inverse(self) -> np.ndarray:
         """The inverse, with zeros in the dropped rows and columns."""
         return self.solve(np.eye(len(self.kept)))
+
+
+def kept_by_priority(matrix: np.ndarray, priority: np.ndarray | None, floor: np.ndarray | None = None) -> np.ndarray:
+    """Flag the columns that stay if they are taken in this order. With no order, all may still stay."""
+    kept = np.ones(len(matrix), bool)
+    if priority is not None:
+        floors = 0.0 if floor is None else floor[priority]
+        kept[priority] = Cholesky(matrix[np.ix_(priority, priority)], floor=floors).kept
+    return kept
 
 
 def _factor_column_by_column(matrix: np.ndarray, negligible: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -50,6 +50,10 @@ class Matrix(abc.ABC):
     def squared_norms(self, transform: np.ndarray, origin: np.ndarray) -> np.ndarray:
         """The squared length of ``(1, row - origin) @ transform``, for each row."""
 
+    def transformed(self, transform: np.ndarray, origin: np.ndarray) -> np.ndarray:
+        """``(1, row - origin) @ transform``, for each row."""
+        return (self.to_array() - origin) @ transform[1:] + transform[0]
+
     @abc.abstractmethod
     def transposed_product(self, vector: np.ndarray) -> np.ndarray:
         """``x.T @ vector``."""

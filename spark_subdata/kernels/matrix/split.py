@@ -74,6 +74,12 @@ class SplitMatrix(Matrix):
             result[rows] = np.einsum("ij,ij->i", transformed, transformed)
         return result
 
+    def transformed(self, transform: np.ndarray, origin: np.ndarray) -> np.ndarray:
+        slopes = transform[1:]
+        result = self.sparse.csr @ slopes + (transform[0] - self._sparse_origin(origin) @ slopes)
+        result += (self.dense.to_array() - origin[self.dense_at]) @ slopes[self.dense_at]
+        return result
+
     def transposed_product(self, vector: np.ndarray) -> np.ndarray:
         result = self.sparse.transposed_product(vector)
         result[self.dense_at] = self.dense.transposed_product(vector)

@@ -6,12 +6,15 @@ from dataclasses import replace
 
 import numpy as np
 
+from ...design.encoding.centring import uncentring
 from ...design.encoding.rows import Rows
+from ...design.encoding.terms import Design
 from ...engine.blocks.blocking import plan_blocks
 from ...engine.blocks.run import LocalStep, fit_blocks
 from ...engine.blocks.tasks import LocalOutput
 from ...engine.reservoir import SamplePlan
 from ...errors import SubdataError
+from ...estimation.aliases import Aliases
 from ...estimation.checks import convergence_doubts, first_few, recorded
 from ...estimation.covariance import CovarianceType, Estimator
 from ...estimation.likelihood import LikelihoodFit, fit_rows, no_weight
@@ -19,7 +22,7 @@ from ...estimation.model import Model, check_dense_width
 from ...estimation.newton import Optimum
 from ...estimation.plan import record_plan
 from ...kernels.families.base import Family
-from ...kernels.linear.cholesky import Cholesky
+from ...kernels.linear.cholesky import Cholesky, kept_by_priority
 from ...kernels.linear.moments import Moments, sum_moments
 from ...kernels.linear.predictor import LinearPredictor
 from ...results.estimates import Estimates
@@ -44,7 +47,7 @@ def combine_blocks(
         raise no_weight()
     record_plan("Each block is fitted alone, and the fits are combined, as combine= asks.")
     estimator = _pooled_estimator(list(fits.values()), family, cov_type)
-    estimates = _weighted_mean(list(fits.values()), estimator, design.intercept, by_information)
+    estimates = _weighted_mean(list(fits.values()), estimator, design, by_information)
 
     doubts = []
     for block, fit in fits.items():
@@ -57,6 +60,8 @@ def combine_blocks(
         converged=not doubts,
         high_leverage_rows=sum(fit.high_leverage_rows for fit in fits.values()),
         sample=results.pooled and results.pooled.selected(),
+        weight=sum(fit.totals.weight for fit in fits.values()),
+        under_model=None if cov_type.is_sandwich else estimates,
         blocks=blocking.describe(len(results.by_block)),
         doubts=recorded("Convergence and separation in each block", first_few(doubts))
         + recorded("The blocks' bias", bias),
@@ -85,11 +90,14 @@ def _information(fit: LikelihoodFit) -> Moments:
     return Moments(fit.optimum.origin, fit.optimum.sums.expected)
 
 
-def _weighted_mean(fits: list[LikelihoodFit], estimator: Estimator, intercept: bool, by_information: bool) -> Estimates:
+def _weighted_mean(fits: list[LikelihoodFit], estimator: Estimator, design: Design, by_information: bool) -> Estimates:
+    intercept = design.intercept
     pooled = sum_moments(map(_information, fits))
     origin = pooled.mean if intercept else pooled.origin
     information = pooled.about(origin).products
-    kept = Cholesky(information, among=np.append(intercept, np.ones(len(origin), bool))).kept
+    allowed = kept_by_priority(information, design.priority) & np.append(intercept, np.ones(len(origin), bool))
+    kept = Cholesky(information, among=allowed).kept
+    aliases = Aliases(information, kept, origin)
 
     total_weight = np.zeros(information.shape)
     weighted_sum = np.zeros(len(kept))
@@ -110,8 +118,10 @@ def _weighted_mean(fits: list[LikelihoodFit], estimator: Estimator, intercept: b
 
     cholesky = Cholesky(total_weight, among=kept)
     predictor = LinearPredictor(origin, cholesky.solve(weighted_sum))
-    # Each block's covariance has had the correction already.
-    return replace(estimator, kind=CovarianceType.HC0).estimates(predictor, cholesky, variance_of_sum)
+    # Each block's covariance has had the correction already, and these weights are no model's information.
+    uncorrected = replace(estimator, kind=CovarianceType.HC0, pearson=math.nan)
+    basis = aliases.plain_basis(uncentring(design))
+    return aliases.attached_to(uncorrected.estimates(predictor, cholesky, variance_of_sum, basis=basis))
 
 
 def _estimable(optimum: Optimum, to_origin: np.ndarray, squares: np.ndarray) -> np.ndarray:

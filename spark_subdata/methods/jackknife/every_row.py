@@ -6,13 +6,13 @@ import functools
 from collections.abc import Iterator, Sequence
 
 import numpy as np
-import pyarrow as pa
 
-from ...design.columns.categories import LabelledLevel, known_level_codes, rows_per_level
+from ...design.columns.keys import Key
 from ...design.columns.tally import Tally
 from ...design.encoding.encoder import finite_values
 from ...design.encoding.inputs import Inputs
 from ...design.syntax.variables import Variable
+from ...engine.grouping import GroupLevels, groups_in, label_of
 from ...engine.levels import MAX_LEVELS
 from ...engine.progress import purpose
 from ...engine.scan import batch_rows, fold_partitions
@@ -38,11 +38,11 @@ class _GroupSums:
     def __init__(self, basis: Basis, variables: int) -> None:
         self._basis = basis
         self.tally = Tally()
-        self.by_group: dict[LabelledLevel | None, MonomialSums] = {}
+        self.by_group: dict[GroupLevels, MonomialSums] = {}
         self.is_binary = np.ones(variables, bool)
 
     @np.errstate(all="ignore")
-    def add(self, values: np.ndarray, levels: Sequence[LabelledLevel | None], codes: np.ndarray) -> None:
+    def add(self, values: np.ndarray, levels: Sequence[GroupLevels], codes: np.ndarray) -> None:
         """``values`` has a row for each variable, and ``codes`` are places in ``levels``."""
         self.is_binary[self.is_binary] = are_binary(values[self.is_binary])
         order = np.argsort(codes, kind="stable") if len(levels) > 1 else slice(None)
@@ -58,7 +58,7 @@ class _GroupSums:
         for each, span in zip(sums, spans):
             each.products += monomials[:, span] @ monomials[:, span].T
 
-    def _start(self, level: LabelledLevel | None, centre: np.ndarray) -> None:
+    def _start(self, level: GroupLevels, centre: np.ndarray) -> None:
         size = len(self._basis)
         most = min(MAX_LEVELS, _MAX_SUMS_BYTES // (8 * size**2))
         if len(self.by_group) >= most:
@@ -82,7 +82,7 @@ def _exact_if_constant(values: np.ndarray) -> np.ndarray:
 
 
 def _sum_partition(
-    inputs: Inputs, variables: Sequence[Variable], by: str | None, basis: Basis, batches: Iterator[Batch]
+    inputs: Inputs, variables: Sequence[Variable], by: Key, basis: Basis, batches: Iterator[Batch]
 ) -> _GroupSums:
     sums = _GroupSums(basis, len(variables))
     for batch in batches:
@@ -90,13 +90,7 @@ def _sum_partition(
         values = np.array([finite_values(variable, complete.numbers) for variable in variables])
         if not values.shape[1]:
             continue
-        if by is None:
-            sums.add(values, [None], np.zeros(values.shape[1], np.int64))
-            continue
-        column = batch.data.column(by)
-        column = column if complete.mask is None else column.filter(pa.array(complete.mask))
-        levels = list(rows_per_level(column, by))
-        sums.add(values, levels, known_level_codes(column, by, tuple(level.value for level in levels)))
+        sums.add(values, *groups_in(batch.data, by, complete.mask))
     return sums
 
 
@@ -108,8 +102,8 @@ def estimate_from_every_row(request: Request) -> Found:
     if table.inputs.keys:
         table.expect_reads(scans=2)
     delta = DeltaMethod(request.inputs, request.statistics)
-    groups = 1 if request.by is None else _ASSUMED_GROUPS
-    rows = batch_rows(len(delta.basis)) * (1 if request.by is None else _GROUPED_BATCH_FACTOR)
+    groups = _ASSUMED_GROUPS if request.by else 1
+    rows = batch_rows(len(delta.basis)) * (_GROUPED_BATCH_FACTOR if request.by else 1)
     summarize = functools.partial(_sum_partition, table.inputs, request.variables, request.by, delta.basis)
     sums = fold_partitions(
         table.source,
@@ -118,21 +112,21 @@ def estimate_from_every_row(request: Request) -> Found:
         8 * groups * len(delta.basis) ** 2,
     )
     table.record(sums.tally)
-    levels = sorted(sums.by_group, key=lambda level: level or ())
+    levels = sorted(sums.by_group)
     linearized = [delta.linearize(sums.by_group[level]) for level in levels]
     found = [_estimates(each, level, sums.by_group[level]) for each, level in zip(linearized, levels)]
     if not table.inputs.keys:
         return Found(found, sums.is_binary)
-    values = tuple(level.value for level in levels if level)
     influences = [each.influence for each in linearized]
-    return Found(found, sums.is_binary, cluster_errors(request, delta.basis, values, influences, found))
+    doubts, between_groups = cluster_errors(request, delta.basis, levels, influences, found)
+    return Found(found, sums.is_binary, doubts, between_groups=between_groups)
 
 
-def _estimates(found: Linearized, level: LabelledLevel | None, sums: MonomialSums) -> GroupEstimates:
+def _estimates(found: Linearized, level: GroupLevels, sums: MonomialSums) -> GroupEstimates:
     estimate = found.plain - found.bias
     unknown = np.where(np.isnan(estimate), np.nan, 1.0)
     return GroupEstimates(
-        label=level.label if level else None,
+        label=label_of(level),
         rows=sums.rows,
         size=sums.rows,
         estimate=estimate,

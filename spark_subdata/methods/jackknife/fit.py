@@ -22,7 +22,7 @@ def jackknife(
     size: int | None = None,
     subsamples: int | str | None = None,
     precision: float | None = None,
-    by: str | None = None,
+    by: str | Sequence[str] | None = None,
     cluster: str | Sequence[str] | None = None,
     device: str = "auto",
     seed: int = 0,
@@ -40,7 +40,7 @@ def jackknife(
         size: Rows per subsample, drawn uniformly with replacement. By default 2,000, or all if fewer.
         subsamples: How many: by default 100, or fewer on a small table. "all" uses every row, in one pass.
         precision: Instead of ``subsamples``: the largest standard error wanted. A pilot scan sets K.
-        by: A column; each of its values gets its own subsamples and estimates.
+        by: One or more columns. Each combination of their values gets its own subsamples and estimates.
         cluster: One or two columns. Rows that share a value may be related in any way. It uses every row.
         device: "cpu", "gpu", or "auto" for a GPU where the tasks have one. The rows drawn are the same.
     """
@@ -76,7 +76,8 @@ def jackknife(
     return JackknifeResult(
         title="Subsampling with the jackknife",
         names=request.names,
-        by=by,
+        by=list(request.by) if len(request.by) > 1 else next(iter(request.by), None),
+        between_groups=found.between_groups,
         groups=found.groups,
         cluster_columns=list(table.inputs.keys),
         device="+".join(sorted(found.devices)),

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ...design.columns.keys import key_columns
 from ...design.syntax.formula import parse_numeric
 from ...engine.checked_table import CheckedTable
 from ...estimation.clusters import cluster_columns
@@ -18,17 +19,19 @@ class Request:
         self,
         data: Data,
         statistics: list[Statistic],
-        by: str | None,
+        by: str | Sequence[str] | None,
         missing: str,
         cluster: str | Sequence[str] | None = None,
     ) -> None:
         source = as_source(data)
         self.statistics = statistics
-        self.by = by
+        self.by = () if by is None else key_columns(source.schema, by, "by")
         self.names = [name for statistic in statistics for name in statistic.names]
         self.inputs = list(dict.fromkeys(text for statistic in statistics for text in statistic.inputs))
         self.variables = [parse_numeric(text, source.schema, "A statistic's input") for text in self.inputs]
-        self.table = CheckedTable(source, self.variables, by, missing, keys=cluster_columns(source.schema, cluster))
+        self.table = CheckedTable(
+            source, self.variables, self.by, missing, keys=cluster_columns(source.schema, cluster)
+        )
 
 
 class Found(NamedTuple):
@@ -37,6 +40,7 @@ class Found(NamedTuple):
     doubts: Sequence[str] = ()
     devices: Collection[str] = ("cpu",)
     gpu_addresses: Collection[str] = ()
+    between_groups: np.ndarray | None = None
 
 
 def are_binary(values: np.ndarray) -> np.ndarray:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import functools
 import math
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -125,6 +126,7 @@ def iboss(
     audit = None
     if not cov_type.is_sandwich:
         audit = Audit(abstention="no covariance helps under lack of fit") if of_fit else fit.audit(design.names)
+        audit = replace(audit, remedy="Pass cov='hc1'.")
     doubts += run_checks(Evidence(design, estimates, audit, where=" in the subdata")) + of_fit
     plotted = _plotted_columns(subdata.x.to_array())
     return SubdataFit(

@@ -6,7 +6,7 @@ import numpy as np
 
 from ...design.encoding.rows import Rows
 from ...errors import SubdataError
-from ...estimation.audit import EXACT_FIT, Audit, Residuals, audit_residuals
+from ...estimation.audit import EXACT_FIT, Audit, Auditor, Residuals
 from ...estimation.covariance import CovarianceType, Estimator, Meat, Sandwich
 from ...estimation.equations import RowTerms
 from ...kernels.families.gaussian import Gaussian
@@ -82,9 +82,8 @@ class SelectedFit:
             return EXACT_FIT
         covered = self.estimates.covered
         at_unit_scale = replace(self.estimates, cov=self._bread[np.ix_(covered, covered)])
-        ones = np.ones(len(self._rows))
-        residuals = Residuals(self._residuals**2, self._weight**2, self._weight, frequency=ones, copies=ones)
-        return audit_residuals(Gaussian(Identity()), at_unit_scale, self._rows.x, residuals, names)
+        residuals = Residuals(self._residuals, self._weight**2, self._weight, frequency=np.ones(len(self._rows)))
+        return Auditor(Gaussian(Identity()), at_unit_scale, self._rows.x, residuals, names).of_variance()
 
 
 def through_the_means(estimates: Estimates, x_mean: np.ndarray, y_mean: float, mean_variance: float) -> Estimates:

@@ -26,7 +26,7 @@ class AbsorbedFit(GlmFit):
     absorbed: list[str]
     effect_columns: list[list[str]]
     level_counts: list[int]
-    # The slopes, the constant, and each effect's levels but one.
+    # The slopes, the constant, and the effects' levels less those that are redundant.
     parameters: int
     n_singletons: int
     n_separated: int
@@ -45,7 +45,8 @@ class AbsorbedFit(GlmFit):
     def effects(self) -> UserFrame:
         """A row for each level: ``effect``, the effects' columns, ``estimate`` and ``n_rows``.
 
-        It is a Spark DataFrame if Spark ran the fit, and else pandas.
+        If the levels fall into unconnected sets, ``free_shift`` adds up to zero for just those levels whose sum is
+        known. It is a Spark DataFrame if Spark ran the fit, and else pandas.
         """
         if self._kept_effects is not None:
             return as_user_frame(self._spark, self._kept_effects)

@@ -12,7 +12,7 @@ import pandas as pd
 from ...design.encoding.terms import INTERCEPT
 from ...errors import SubdataError, check_choice, check_number
 from ..estimates import Estimates
-from ..inference import DEFAULT_LEVEL, inference_table
+from ..inference import DEFAULT_LEVEL, WaldTest, inference_table
 from ..prediction.predictor import Predictor
 from .regression import Fit
 
@@ -88,10 +88,10 @@ class DebiasedFit(Fit):
         np.fill_diagonal(cov, table["std_error"] ** 2)
         return pd.DataFrame(cov, table.index, table.index)
 
-    def _joint_cov(self, names: list[str]) -> np.ndarray:
+    def _joint_test(self, names: list[str], gaps: np.ndarray) -> WaldTest:
         if self.joint_cov is None or INTERCEPT in names:
             raise SubdataError("A joint test needs covariances. Fit again with terms= naming at most 200 slopes.")
-        return super()._joint_cov(names)
+        return WaldTest.of_several(gaps, self.cov.loc[names, names].to_numpy(), None)
 
     def _require_whole(self, action: str) -> None:
         if not self._is_whole:

@@ -7,7 +7,9 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from ...errors import announce
 from ..display.text import counted
+from ..inference import WaldTest, joint_test_doubts, too_many_to_test
 from .regression import Fit
 
 
@@ -39,6 +41,19 @@ class GlmFit(Fit):
     def r_squared(self) -> float:
         """The share of the variance that a linear model explains. Other models have NaN."""
         return 1 - self.deviance / self.null_deviance if self.family.is_linear and self.null_deviance else math.nan
+
+    def _joint_test(self, names: list[str], gaps: np.ndarray) -> WaldTest:
+        if not self.cluster_counts:
+            return super()._joint_test(names, gaps)
+        clusters: float = min(self.cluster_counts)
+        if len(names) >= clusters:
+            raise too_many_to_test(len(names), f"{clusters} clusters carry at most {clusters - 1}")
+        test = super()._joint_test(names, gaps)
+        if self.estimates.satterthwaite is None:
+            if (effective := self.estimates.effective_clusters) is not None:
+                clusters = min(clusters, effective[self._coefficient_index.get_indexer(names)].min())
+            announce(joint_test_doubts(test, clusters))
+        return test
 
     def _residual_variance(self) -> float | None:
         return self.scale if self.family.is_linear else None

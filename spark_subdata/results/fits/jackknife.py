@@ -8,7 +8,8 @@ import numpy as np
 import pandas as pd
 from scipy import linalg
 
-from ...errors import check_number
+from ...design.columns.keys import unused_name
+from ...errors import announce, as_list, check_number
 from ..display import plots
 from ..error_shape import ErrorShape
 from ..inference import DEFAULT_LEVEL, INTERVAL_COLUMNS, inference_table
@@ -21,7 +22,7 @@ _MAX_PANELS = 9
 class GroupEstimates:
     """One group's statistics, from subsamples of ``size`` among its ``rows``."""
 
-    label: str | None
+    label: str | tuple[str, ...] | None
     rows: int
     size: int
     estimate: np.ndarray
@@ -39,17 +40,24 @@ class JackknifeResult(Result):
     """What ``sd.jackknife`` returns."""
 
     names: list[str]
-    by: str | None
+    by: str | list[str] | None
     groups: list[GroupEstimates]
     device: str  # "cpu", "gpu", or "cpu+gpu" where tasks differed.
     gpu_addresses: list[str]  # Those that Spark assigned to the tasks.
     cluster_columns: list[str] = field(default_factory=list)
+    # With cluster=: a line of rows, one of columns and one of values, for the entries of ``cov`` above the groups' own.
+    between_groups: np.ndarray | None = None
 
     @property
     def _index(self) -> pd.Index:
         if self.by is None:
             return pd.Index(self.names, name="term")
         labels = [group.label for group in self.groups]
+        if isinstance(self.by, list):
+            rows = [(*(label or ()), name) for label in labels for name in self.names]
+            return pd.MultiIndex.from_tuples(
+                rows, names=[*self.by, unused_name("term", self.by) if "term" in self.by else "term"]
+            )
         return pd.MultiIndex.from_product([labels, self.names], names=["group", "term"])
 
     def _table(self, level: float) -> pd.DataFrame:
@@ -72,8 +80,16 @@ class JackknifeResult(Result):
 
     @property
     def cov(self) -> pd.DataFrame:
-        """The covariance between statistics. Groups are taken to be independent."""
-        return pd.DataFrame(linalg.block_diag(*(group.cov for group in self.groups)), self._index, self._index)
+        """The covariance between statistics. Groups are independent, but for any clusters that they share."""
+        cov = linalg.block_diag(*(group.cov for group in self.groups))
+        if self.between_groups is not None:
+            rows, columns = self.between_groups[:2].astype(int)
+            is_unknown = np.isnan(np.diag(cov))
+            values = np.where(is_unknown[rows] | is_unknown[columns], np.nan, self.between_groups[2])
+            cov[rows, columns] = cov[columns, rows] = values
+        elif self.cluster_columns and len(self.groups) > 1:
+            announce(["This result was saved without the covariances between its groups. Compute it again for those."])
+        return pd.DataFrame(cov, self._index, self._index)
 
     @property
     def size(self) -> int:
@@ -98,7 +114,7 @@ class JackknifeResult(Result):
     def _facts(self) -> dict[str, str]:
         groups_differ = len({(group.size, group.values.shape[1]) for group in self.groups}) > 1
         most = "up to " if groups_differ else ""
-        grouped = {"Groups": f"{len(self.groups):,}, by {self.by}"} if self.by else {}
+        grouped = {"Groups": f"{len(self.groups):,}, by {', '.join(as_list(self.by))}"} if self.by else {}
         is_every_row = all(
             group.shape and group.size == group.rows and group.values.shape[1] == 1 for group in self.groups
         )

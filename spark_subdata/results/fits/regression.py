@@ -20,7 +20,7 @@ from ...kernels.families.links import Identity
 from ...sources.routes import Data, as_source
 from ..display import plots
 from ..estimates import Estimates
-from ..inference import DEFAULT_LEVEL, INTERVAL_COLUMNS, WaldTest, critical_value, inference_table
+from ..inference import DEFAULT_LEVEL, INTERVAL_COLUMNS, WaldTest, critical_value, inference_table, joint_test
 from ..margins import TableRows, average_effects
 from ..prediction.apply import with_predictions
 from ..prediction.predictor import Predictor, check_inputs
@@ -48,7 +48,7 @@ class Fit(Result):
     def _table(self, level: float) -> pd.DataFrame:
         estimates = self.estimates
         index = self._coefficient_index
-        table = inference_table(index, estimates.plain_coef(), estimates.std_errors(), estimates.df, level)
+        table = inference_table(index, estimates.plain_coef(), estimates.std_errors(), estimates.plain_df, level)
         return table if self.design.intercept else table.iloc[1:]
 
     @property
@@ -74,7 +74,8 @@ class Fit(Result):
     def margins(self, data: Data | None = None, *, level: float = 0.95) -> pd.DataFrame:
         """Each variable's effect on the mean response, averaged over the fitted rows or over ``data``, in one pass.
 
-        For a number it is the slope. For a level or a boolean it is the change from the reference.
+        For a number it is the slope. For a level, a boolean or a comparison it is the change from the reference.
+        A row counts as often as its ``freq_weights``. Its ``weights``, and a binomial's trials, do not count.
         """
         rows = self._fitted_rows
         if data is not None:
@@ -96,9 +97,10 @@ class Fit(Result):
     @property
     def cov(self) -> pd.DataFrame:
         """The estimates' covariance, NaN for terms that have no standard error."""
-        covered = self._coefficient_index[self.estimates.covered]
-        terms = self.table.index
-        return pd.DataFrame(self.estimates.plain_cov(), covered, covered).reindex(index=terms, columns=terms)
+        index, terms = self._coefficient_index, self.table.index
+        covered, with_errors = index[self.estimates.covered], index[self.estimates.has_error]
+        cov = pd.DataFrame(self.estimates.plain_cov(), covered, covered).loc[with_errors, with_errors]
+        return cov.reindex(index=terms, columns=terms)
 
     @property
     def selected(self) -> list[str]:
@@ -113,6 +115,8 @@ class Fit(Result):
     def wald_test(self, terms: str | Sequence[str], value: float | Sequence[float] = 0.0) -> WaldTest:
         """Test that the terms equal ``value``. A categorical or vector column stands for all its terms."""
         names = self.design.find_terms(terms)
+        references = self._coefficient_index[self.design.named_references & np.isnan(self.estimates.coef)]
+        names = [name for name in names if name not in references] or names
         tested = self.table.reindex(names)
         without_errors = list(tested.index[tested["std_error"].isna()])
         if without_errors:
@@ -122,8 +126,9 @@ class Fit(Result):
             raise SubdataError(f"There are {len(values)} values for {len(names)} terms. Give one, or one each.")
         gaps = tested["estimate"].to_numpy() - values
         if len(names) == 1:
-            return WaldTest.of_one(float(gaps[0] / tested["std_error"].iloc[0]), self.estimates.df)
-        return WaldTest.of_several(gaps, self._joint_cov(names), self.estimates.df)
+            df = float(tested["df"].iloc[0]) if "df" in tested else self.estimates.df
+            return WaldTest.of_one(float(gaps[0] / tested["std_error"].iloc[0]), df)
+        return self._joint_test(names, gaps)
 
     def predict(
         self, data: Data, *, interval: str | None = None, level: float = 0.95, column: str = "prediction"
@@ -147,7 +152,7 @@ class Fit(Result):
     def _with_interval(self, predictor: Predictor, interval: str, level: float) -> Predictor:
         check_choice("interval", interval, ("confidence", "prediction"))
         estimated = np.flatnonzero(np.nan_to_num(self.estimates.coef))
-        if not np.isin(estimated, self.estimates.covered).all():
+        if len(self.estimates.withheld) or not np.isin(estimated, self.estimates.covered).all():
             raise SubdataError("This fit has no full covariance, so it gives no intervals. Use a refit.")
         residual_variance = self._residual_variance() if interval == "prediction" else 0.0
         if residual_variance is None:
@@ -159,8 +164,8 @@ class Fit(Result):
         """The variance of a row about its mean, where that is one number."""
         return None
 
-    def _joint_cov(self, names: list[str]) -> np.ndarray:
-        return self.cov.loc[names, names].to_numpy()
+    def _joint_test(self, names: list[str], gaps: np.ndarray) -> WaldTest:
+        return joint_test(self.estimates, self.estimates.gradients(self._coefficient_index.get_indexer(names)), gaps)
 
     def _panels(self) -> list[plots.Panel]:
         # The intercept is usually on another scale, and would squeeze the rest.

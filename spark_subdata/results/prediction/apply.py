@@ -74,23 +74,20 @@ def predict_in_memory(
     inputs = table.select(list(dict.fromkeys(path[0] for path in paths)))
     outputs = [np.empty((len(predictor.output_columns), 0))]
     with_unknown_levels: set[str] = set()
-    without_effects: set[str] = set()
+    doubts: list[str] = []
     for batch in inputs.to_batches(max(_MIN_BATCH_ROWS, _BATCH_VALUES // max(encoder.design.width, 1))):
         as_fitted = converted(picked(batch, paths, names), predictor.conversions, session_zone)
         rows = encoder.encode_unchecked(as_fitted)
         if predictor.effects:
-            effects, unseen = predictor.effects.looked_up(as_fitted)
+            effects, about_effects = predictor.effects.looked_up(as_fitted)
             rows = rows._replace(offset=rows.offset + effects)
-            without_effects |= unseen
+            doubts += about_effects
         with_unknown_levels |= rows.with_unknown_levels
         outputs.append(_predict(predictor, rows))
     if with_unknown_levels and warns:
         columns = listing(sorted(with_unknown_levels))
         announce([f"Rows with a level of {columns} that the fit never saw have a null prediction."])
-    if without_effects and warns:
-        announce(
-            [f"Rows with a level of {listing(sorted(without_effects))} that has no effect have a null prediction."]
-        )
+    announce(dict.fromkeys(doubts) if warns else ())
     return dict(zip(predictor.output_columns, np.hstack(outputs)))
 
 

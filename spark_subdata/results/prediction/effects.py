@@ -24,11 +24,9 @@ from ...sources.spark_rows import TaskRows, rows_to_spark
 if TYPE_CHECKING:
     from pyspark.sql import Column, DataFrame
 
-_ESTIMATE = -2
-
 
 class Effects:
-    """A table whose first column is the effect's label and whose last but one is the estimate.
+    """A table of the effect's label, the keys, the estimate, the rows and, if the levels are unconnected, a shift.
 
     ``columns`` has each effect's key, by its label.
     """
@@ -41,6 +39,8 @@ class Effects:
         self._columns = columns
         self.keys = list(dict.fromkeys(name for names in columns.values() for name in names))
         self.is_on_driver = isinstance(table, pa.Table)
+        # The places of the estimate and of any shift. Levels whose shifts do not cancel have no known sum.
+        self._summed = list(range(1 + len(self.keys), len(table.columns), 2))
 
     @property
     def units(self) -> dict[str, InputUnit]:
@@ -50,7 +50,7 @@ class Effects:
 
     @cached_property
     def _by_label(self) -> dict[str, tuple[KeyIndex, np.ndarray]]:
-        """Each effect's levels, and their estimates with a NaN at the end."""
+        """Each effect's levels, and a line of their estimates and one of any shifts, with a NaN at the end."""
         table = self._table
         if not isinstance(table, pa.Table):
             rows = TaskRows.of_frame(table)
@@ -58,27 +58,30 @@ class Effects:
         found = {}
         for label, names in self._columns.items():
             own = table.filter(pc.equal(table.column(0), label))
-            estimates = np.append(own.columns[_ESTIMATE].to_numpy(), np.nan)
+            estimates = np.array([np.append(own.columns[place].to_numpy(), np.nan) for place in self._summed])
             found[label] = KeyIndex.of(tuple(names), as_batch(own.select(names))), estimates
         return found
 
-    def looked_up(self, rows: pa.RecordBatch) -> tuple[np.ndarray, set[str]]:
-        """The sum of each row's effects, or NaN, and the labels of the effects that lack some row's level."""
-        total = np.zeros(len(rows))
-        unseen = set()
+    def looked_up(self, rows: pa.RecordBatch) -> tuple[np.ndarray, list[str]]:
+        """The sum of each row's effects, or NaN, and the warnings about the rows that have none."""
+        total = np.zeros((len(self._summed), len(rows)))
+        doubts = []
         for label, (index, estimates) in self._by_label.items():
             fitted = index.values.schema
             present = np.flatnonzero(np.all([is_present(rows.column(name)) for name in fitted.names], axis=0))
             arrays = [_in_type(decoded(rows.column(key.name)).take(present), key) for key in fitted]
             numbers = np.full(len(rows), -1)
             numbers[present] = index.find(pa.record_batch(arrays, fitted.names))
-            total += estimates[numbers]
+            total += estimates[:, numbers]
             if (numbers[present] < 0).any():
-                unseen.add(label)
-        return total, unseen
+                doubts.append(f"Rows with a level of {label!r} that has no effect have a null prediction.")
+        is_unconnected = np.nan_to_num(total[1:]).any(axis=0)
+        if is_unconnected.any():
+            doubts.append("Rows whose levels come from sets that no fitted row connects have a null prediction.")
+        return np.where(is_unconnected, np.nan, total[0]), doubts
 
-    def joined_to(self, frame: DataFrame, keys: Mapping[str, str], prefix: str) -> tuple[DataFrame, list[str]]:
-        """The frame with a column for each effect, and their names. ``keys`` gives the frame's name for each key."""
+    def joined_to(self, frame: DataFrame, keys: Mapping[str, str], prefix: str) -> tuple[DataFrame, str]:
+        """The frame with the effects' columns, and SQL for their sum. ``keys`` has its name for each key."""
         from pyspark.sql import functions
 
         def column(name: str) -> Column:
@@ -98,11 +101,12 @@ class Effects:
             ]
             own = table.where(column(table.columns[0]) == label).select(
                 *(key.alias(alias) for key, alias in zip(own_keys, aliases)),
-                column(table.columns[_ESTIMATE]).alias(helper),
+                *(column(table.columns[place]).alias(helper + end) for place, end in zip(self._summed, ("", "s"))),
             )
             matches = [column(keys[name]) == column(alias) for name, alias in zip(names, aliases)]
             frame = frame.join(functions.broadcast(own) if self.is_on_driver else own, matches, "left").drop(*aliases)
-        return frame, helpers
+        total, shifts = sql.total(helpers), sql.total([helper + "s" for helper in helpers])
+        return frame, f"IF({shifts} = 0, {total}, NULL)" if len(self._summed) > 1 else total
 
 
 def _in_type(array: pa.Array, fitted: pa.Field) -> pa.Array:

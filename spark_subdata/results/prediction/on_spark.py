@@ -34,11 +34,12 @@ def predict_on_spark(predictor: Predictor, frame: DataFrame) -> DataFrame:
     own_columns = frame.columns
     predictor, frame = _with_fitted_inputs(predictor, frame)
     frame, inputs = _with_inputs(predictor, frame, _arrow_schema(frame))
-    effects: list[str] = []
+    summands = [_linear_predictor(predictor, inputs)]
     if predictor.effects:
         frame, effects = predictor.effects.joined_to(frame, predictor.renamed, f"{_HELPER}effect")
+        summands.append(effects)
     link = predictor.family.link.name
-    steps = {"eta": sql.total([_linear_predictor(predictor, inputs), *effects]), "finite": sql.finite(f"{_HELPER}eta")}
+    steps = {"eta": sql.total(summands), "finite": sql.finite(f"{_HELPER}eta")}
     outputs = [sql.mean(link, f"{_HELPER}finite")]
     if predictor.critical:
         steps |= _interval_steps(predictor, predictor.critical, inputs)
@@ -78,7 +79,7 @@ def _with_fitted_inputs(predictor: Predictor, frame: DataFrame) -> tuple[Predict
 
 
 def _linear_predictor(predictor: Predictor, inputs: sql.SqlInputs) -> str:
-    coef = np.nan_to_num(predictor.estimates.plain_coef())
+    coef = predictor.estimates.predictor.about(np.zeros(predictor.design.width)).coef
     summands = [sql.literal(coef[0])]
     if predictor.offset:
         summands.append(sql.expression(predictor.offset, inputs.numbers))

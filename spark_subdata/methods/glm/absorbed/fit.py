@@ -6,48 +6,48 @@ from dataclasses import replace
 import numpy as np
 import pyarrow as pa
 
+from ....design.encoding.terms import Design
 from ....design.syntax.formula import effect_label
+from ....engine.dataset import Dataset
 from ....errors import SubdataError
-from ....estimation.audit import Audit
 from ....estimation.checks import Evidence, run_checks
-from ....estimation.covariance import CovarianceType
+from ....estimation.covariance import CovarianceType, leverage_notes
 from ....estimation.facts import fit_facts
 from ....estimation.model import Model, check_keyed_width
 from ....estimation.plan import NEWTON_SCANS
-from ....kernels.families.base import Family
+from ....estimation.skew import arm_skewness, can_be_skewed
 from ....kernels.families.positive import Poisson
 from ....results.fits.absorbed import AbsorbedFit
 from ....sources.derived import session_of
-from .covariance import check_leverages, count_parameters, level_counts, slope_estimates
+from .audit import audit_absorbed
+from .covariance import Covariance, check_leverages, level_counts, null_deviance
 from .effects import effects_table
-from .layout import lay_out
+from .layout import Layout, lay_out
 from .panel import Dropped
 from .solver import PanelSolver, Solved
 
-_NOT_AUDITED = "These errors take the rows to be independent, and were not audited. For repeated units, pass cluster=."
 
-
-def fit_absorbed(model: Model, formula: str, cov_type: CovarianceType) -> AbsorbedFit:
+def fit_absorbed(model: Model, formula: str, cov_type: CovarianceType, seed: int) -> AbsorbedFit:
     family = model.family
     if not (family.is_linear or (isinstance(family, Poisson) and family.is_canonical)):
         raise SubdataError(
             "Effects can be absorbed only by the gaussian and poisson families, with their default links. "
-            "Write an effect with few levels as a term, C(column)."
+            "For a 0/1 response, fit the linear model. Write an effect as a term, C(column), only if its levels "
+            "have many rows each."
         )
-    # The effects hold the constant, so a categorical has its contrasts whatever the formula says.
-    dataset = replace(model, formula=replace(model.formula, intercept=True)).dataset()
+    dataset = model.dataset()
     dataset.expecting(2 if family.is_linear else NEWTON_SCANS).freeze()
     design = dataset.design
     check_keyed_width(design.width, "Absorb the wide categoricals too, after the bar")
-    layout = lay_out(dataset, family, list(model.effects), model.cluster, cov_type)
+    layout = lay_out(dataset, family, list(model.effects), model.cluster, cov_type, seed)
     check_leverages(layout, cov_type)
-    solved = PanelSolver(layout, design.width).solve()
-    estimates, clusters = slope_estimates(layout, solved, cov_type, model.cluster)
+    solved = PanelSolver(layout, design).solve()
+    covariance = Covariance(layout, solved, design, cov_type, model.cluster)
+    estimates, clusters, deviance = covariance.estimates, covariance.clusters, covariance.deviance
     effects = effects_table(dataset.source, layout, solved)
 
     dropped = solved.counts.dropped
-    audit = None if model.cluster or cov_type.is_sandwich else Audit(abstention="absorbed fits keep no sample of rows")
-    evidence = Evidence(design, estimates, audit, solved.ending, clusters, has_effects=True)
+    evidence = _evidence(dataset, layout, solved, covariance)
     doubts = _dropping_doubts(dropped) + run_checks(evidence) + solved.doubts
     facts = fit_facts(dataset, doubts)
     facts["design"] = replace(design, intercept=False)
@@ -55,32 +55,32 @@ def fit_absorbed(model: Model, formula: str, cov_type: CovarianceType) -> Absorb
     facts["n_dropped"] += int(dropped[1:].sum())
     levels = dict(zip(layout.levels.effects, level_counts(layout, solved)))
     totals = solved.constants.totals
-    parameters = count_parameters(layout, solved)
-    scale = solved.deviance / (totals.rows - parameters) if totals.rows > parameters else math.nan
+    parameters = covariance.parameters
+    scale = deviance / (totals.rows - parameters) if totals.rows > parameters else math.nan
     within_squares = solved.regression.within[-1, -1]
     return AbsorbedFit(
         title="Generalised linear model with absorbed effects",
         formula=formula,
         estimates=estimates,
         family=family,
-        cov_type="cluster" if model.cluster else cov_type.value,
+        cov_type=cov_type.label(bool(model.cluster)),
         cluster_columns=list(model.cluster),
         cluster_counts=clusters.counts if clusters else [],
         combine="exact",
         blocks=None,
         converged=solved.ending.converged and solved.regression.projections.converged,
         scale=scale if family.is_linear else 1.0,
-        deviance=solved.deviance,
-        null_deviance=_null_deviance(family, solved),
-        log_likelihood=family.log_likelihood(solved.deviance, totals.likelihood_constant, totals.rows, totals.weight),
+        deviance=deviance,
+        null_deviance=null_deviance(family, solved),
+        log_likelihood=family.log_likelihood(deviance, totals.likelihood_constant, totals.rows, totals.weight),
         absorbed=[effect_label(key) for key in model.effects],
         effect_columns=[list(key) for key in model.effects],
         level_counts=[levels[key] for key in model.effects],
         parameters=parameters,
         n_singletons=int(dropped[Dropped.SINGLETON]),
-        n_separated=int(dropped[Dropped.SEPARATED]),
-        within_r_squared=1 - solved.deviance / within_squares if family.is_linear and within_squares > 0 else math.nan,
-        notes=[_NOT_AUDITED] if audit else [],
+        n_separated=int(dropped[Dropped.SEPARATED] + dropped[Dropped.PREDICTED]),
+        within_r_squared=1 - deviance / within_squares if family.is_linear and within_squares > 0 else math.nan,
+        notes=_notes(design, layout, solved, covariance) + evidence.notes,
         _kept_effects=effects if isinstance(effects, pa.Table) else None,
         _compute_effects=None if isinstance(effects, pa.Table) else effects,
         _spark=session_of(dataset.source),
@@ -88,21 +88,39 @@ def fit_absorbed(model: Model, formula: str, cov_type: CovarianceType) -> Absorb
     )
 
 
-def _null_deviance(family: Family, solved: Solved) -> float:
-    """The deviance of a constant alone."""
-    if family.is_linear:
-        return float(solved.regression.tabulation.total_squares[-1])
-    totals = solved.constants.totals
-    return 2 * (solved.constants.saturated - totals.response * totals.null_intercept(family))
+def _evidence(dataset: Dataset, layout: Layout, solved: Solved, covariance: Covariance) -> Evidence:
+    design, estimator, clusters = dataset.design, covariance.estimator, covariance.clusters
+    audit = independence = skewness = None
+    if clusters is None:
+        audit, independence = audit_absorbed(layout, solved, covariance, design, dataset.tally.rows)
+    sandwich = clusters or covariance.meat
+    if sandwich and can_be_skewed(layout.sieve.family, estimator.dispersion):
+        totals = solved.first.column_totals(layout.origin)
+        skewness = arm_skewness(design, totals, estimator.observations, sandwich.powers)
+    found = (design, covariance.estimates, audit, solved.ending, clusters)
+    return Evidence(*found, has_effects=True, independence=independence, skewness=skewness)
+
+
+def _notes(design: Design, layout: Layout, solved: Solved, covariance: Covariance) -> list[str]:
+    notes = leverage_notes(covariance.meat.high_leverage_rows if covariance.meat else 0)
+    labels = list(map(effect_label, layout.levels.effects))
+    for pair in solved.sets.split:
+        notes.append(
+            f"The levels of {labels[pair.first]!r} and {labels[pair.second]!r} fall into {pair.size:,} sets that "
+            "no row connects. Effects can be compared, and predictions made, only within a set."
+        )
+    if len(labels) > 1 and solved.first.coupling is None:
+        notes.append("The effects have too many links to check, so their levels are taken to be connected.")
+    if centres := dict.fromkeys(f"{part.label} = {part.centre:.17g}" for part in design.parts if part.centre):
+        notes.append(f"The effects are those at {', '.join(centres)}, and not at zero.")
+    return notes
 
 
 def _dropping_doubts(dropped: np.ndarray) -> list[str]:
+    no_effect = "They say nothing of the slopes, and their levels get no effect."
     reasons = {
-        Dropped.SINGLETON: "singletons, each alone in a level of some effect",
-        Dropped.SEPARATED: "rows of levels whose counts are all zero",
+        Dropped.SINGLETON: f"singletons, each alone in a level of some effect. {no_effect}",
+        Dropped.SEPARATED: f"rows of levels whose counts are all zero. {no_effect}",
+        Dropped.PREDICTED: "rows whose count of zero is predicted perfectly. They say nothing of the finite slopes.",
     }
-    return [
-        f"Dropped {dropped[reason]:,} {text}. They say nothing of the slopes, and their levels get no effect."
-        for reason, text in reasons.items()
-        if dropped[reason]
-    ]
+    return [f"Dropped {dropped[reason]:,} {text}" for reason, text in reasons.items() if dropped[reason]]

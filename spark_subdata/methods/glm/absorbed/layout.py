@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 import functools
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
+import pyarrow as pa
 
-from ....design.columns.keys import Key, KeyIndex
-from ....design.encoding.rows import Chunk
+from ....design.columns.keys import Key, KeyIndex, plain_keys
+from ....design.encoding.rows import Chunk, Rows
 from ....design.syntax.formula import effect_label
 from ....engine.dataset import Dataset
 from ....engine.keyed.buckets import Buckets, bucket_rows
@@ -16,18 +17,21 @@ from ....engine.keyed.census import Census, CensusPlan
 from ....engine.keyed.items import Items, chunks_of
 from ....engine.keyed.rows import KeyedRows
 from ....engine.progress import purpose
+from ....engine.reservoir import Reservoir, SamplePlan
 from ....errors import INPUT_CHANGED, SubdataError
 from ....estimation.covariance import CovarianceType
 from ....estimation.plan import record_effects_plan, tabulated_levels
 from ....kernels.families.base import Family
+from ....kernels.hashing import Stream, row_hash
 from ....kernels.linear.moments import nearby_origin
 from .panel import Sieve
-from .tabulation import Tabulation
+from .tabulation import Tabulation, UnitSample
 
 # The first pass keeps an effect's levels up to this many, and else only estimates their number.
 SURVEYED_LEVELS = 100_000
 MAX_SHARED_LEVELS = 5_000_000
 _BYTES_PER_KEY = 32
+_MIN_SAMPLED_UNITS = 30
 
 
 @dataclass(frozen=True)
@@ -46,8 +50,7 @@ class Levels:
     def spans(self) -> list[slice]:
         return list(map(slice, self.starts[:-1], self.starts[1:]))
 
-    def rows_of(self, family: Family, origin: np.ndarray, cluster: Key, chunk: Chunk) -> KeyedRows:
-        keys = chunk.keys(list(dict.fromkeys(name for key in self.effects for name in key)))
+    def codes_of(self, keys: pa.RecordBatch) -> np.ndarray:
         codes = np.full((len(self.effects), len(keys)), -1, np.int32)
         for e, (index, start) in enumerate(zip(self.indices, self.starts)):
             if len(index):
@@ -55,7 +58,12 @@ class Levels:
             if (e or not self.has_local) and codes[e].min() < 0:
                 raise SubdataError(INPUT_CHANGED)
             codes[e] += start
-        return panel_rows(chunk, family, origin, codes, list(dict.fromkeys([*self.effects[0], *cluster])))
+        return codes
+
+    def rows_of(self, family: Family, origin: np.ndarray, cluster: Key, chunk: Chunk) -> KeyedRows:
+        codes = self.codes_of(chunk.keys(list(dict.fromkeys(name for key in self.effects for name in key))))
+        keys = chunk.keys(list(dict.fromkeys([*self.effects[0], *cluster])))
+        return panel_rows(chunk.rows, keys, family, origin, codes)
 
 
 @dataclass
@@ -67,16 +75,22 @@ class Layout:
     items: Items[KeyedRows]
     sieve: Sieve
     first: Tabulation | None  # That of the first pass, if it could make one.
+    # For the audit: a uniform sample from that pass, or else the plan of a sample from the buckets.
+    sample: KeyedRows | None = None
+    units: UnitSample | None = None
 
 
-def lay_out(dataset: Dataset, family: Family, effects: list[Key], cluster: Key, cov_type: CovarianceType) -> Layout:
+def lay_out(
+    dataset: Dataset, family: Family, effects: list[Key], cluster: Key, cov_type: CovarianceType, seed: int
+) -> Layout:
     """Survey the effects by one pass, or by two if more than one effect has very many levels."""
-    survey = _survey(dataset, family, effects, [SURVEYED_LEVELS] * len(effects), tabulated_levels(cov_type))
+    plan = None if cluster else SamplePlan.of(dataset, dataset.design.width, seed)
+    survey = _survey(dataset, family, effects, [SURVEYED_LEVELS] * len(effects), tabulated_levels(cov_type), plan)
     order = np.argsort([-census.count for census in survey.censuses], kind="stable").tolist()
     if any(survey.censuses[e].index is None for e in order[1:]):
         limits = [0 if e == order[0] else MAX_SHARED_LEVELS for e in range(len(effects))]
         _require_room(effects, order, [census.count for census in survey.censuses])
-        survey = _survey(dataset, family, effects, limits, few_levels=0)
+        survey = _survey(dataset, family, effects, limits, few_levels=0, sample=None)
     has_local = survey.tabulation is None
     all_levels = sum(census.count for census in survey.censuses)
     record_effects_plan(effect_label(effects[order[0]]), all_levels, cov_type, is_shuffled=has_local)
@@ -93,17 +107,27 @@ def lay_out(dataset: Dataset, family: Family, effects: list[Key], cluster: Key, 
     rows = chunks_of(dataset, dense=True).converted(functools.partial(levels.rows_of, family, survey.origin, cluster))
     sieve = Sieve(family, levels.effects[0] if has_local else None, np.zeros(size, np.int8))
     if has_local:
-        return Layout(levels, survey.origin, Buckets(rows, levels.effects[0], dataset.design.width), sieve, None)
+        buckets = Buckets(rows, levels.effects[0], dataset.design.width)
+        layout = Layout(levels, survey.origin, buckets, sieve, None)
+        if plan:
+            share = max(plan.size / dataset.tally.rows, _MIN_SAMPLED_UNITS / survey.censuses[order[0]].count)
+            layout.units = UnitSample(levels.effects[0], min(share, 1.0), plan.size, seed)
+        return layout
     codes = [np.arange(size)[levels.spans()[order.index(e)]] for e in range(len(effects))]
-    return Layout(levels, survey.origin, rows, sieve, survey.renumbered(codes, size))
+    sample = survey.sample.selected() if survey.sample else None
+    if sample:
+        sample = replace(sample, values=sample.values - survey.origin, codes=levels.codes_of(sample.keys))
+    return Layout(levels, survey.origin, rows, sieve, survey.renumbered(codes, size), sample)
 
 
 @purpose("count the effects' levels, and tabulate them while they are few")
-def _survey(dataset: Dataset, family: Family, effects: list[Key], limits: list[int], few_levels: int) -> Survey:
+def _survey(
+    dataset: Dataset, family: Family, effects: list[Key], limits: list[int], few_levels: int, sample: SamplePlan | None
+) -> Survey:
     width = dataset.design.width
     plans = [CensusPlan(key, limit, bucket_rows(width)) for key, limit in zip(effects, limits)]
-    nbytes = _BYTES_PER_KEY * sum(limits) + Tabulation.nbytes(few_levels, width)
-    return dataset.scan(functools.partial(Survey, family, plans, few_levels), nbytes, dense=True)
+    nbytes = _BYTES_PER_KEY * sum(limits) + Tabulation.nbytes(few_levels, width) + (sample.nbytes if sample else 0)
+    return dataset.scan(functools.partial(Survey, family, plans, few_levels, sample), nbytes, dense=True)
 
 
 def _require_room(effects: list[Key], order: list[int], counts: list[int]) -> None:
@@ -119,18 +143,19 @@ def _too_many_levels(effects: list[Key], order: list[int]) -> SubdataError:
     )
 
 
-def panel_rows(chunk: Chunk, family: Family, origin: np.ndarray, codes: np.ndarray, keys: list[str]) -> KeyedRows:
-    """A chunk's rows about the origin, with their keys. A linear model's offset is taken off its response."""
-    rows = chunk.rows
+def panel_rows(rows: Rows, keys: pa.RecordBatch, family: Family, origin: np.ndarray, codes: np.ndarray) -> KeyedRows:
+    """Rows about the origin, with their keys. A linear model's offset is taken off its response."""
     y, offset = (rows.less_offset(rows.y), None) if family.is_linear else (rows.y, rows.offset)
-    values = rows.x.in_row_order(origin, y)
-    return KeyedRows(values, codes, chunk.keys(keys), rows.weight, offset, rows.frequency, rows.position)
+    return KeyedRows(rows.x.in_row_order(origin, y), codes, keys, rows.weight, offset, rows.frequency, rows.position)
 
 
 class Survey:
     """The first pass's sums. Level i of effect e has the code ``i * effects + e`` here, so each effect can grow."""
 
-    def __init__(self, family: Family, plans: list[CensusPlan], few_levels: int) -> None:
+    def __init__(self, family: Family, plans: list[CensusPlan], few_levels: int, sample: SamplePlan | None) -> None:
+        self._seed = sample.seed if sample else 0
+        # About zero, and without codes, as neither is settled yet.
+        self.sample: Reservoir[KeyedRows] | None = Reservoir(sample.size, sample.share) if sample else None
         self._family = family
         self._columns = list(dict.fromkeys(name for plan in plans for name in plan.key))
         self._few_levels = few_levels
@@ -155,13 +180,22 @@ class Survey:
         keys = chunk.keys(self._columns)
         numbers = [census.add(keys, rows.position) for census in self.censuses]
         if not self.has_few_levels:
-            self.tabulation = None
+            self.tabulation = self.sample = None
             return
+        if self.sample:
+            self.sample.offer_by_hash(
+                row_hash(rows.position, self._seed, Stream.SAMPLE), functools.partial(self._drawn, rows, keys)
+            )
         codes = np.array(numbers) * np.int32(len(numbers)) + np.arange(len(numbers), dtype=np.int32)[:, None]
         sieve = Sieve(self._family, None, np.zeros(self._size, np.int8))
-        self._include(
-            Tabulation.of(sieve, None, True, panel_rows(chunk, self._family, self.origin, codes, self._columns))
+        self._include(Tabulation.of(sieve, None, True, panel_rows(rows, keys, self._family, self.origin, codes)))
+
+    def _drawn(self, rows: Rows, keys: pa.RecordBatch, drawn: np.ndarray) -> KeyedRows:
+        no_codes = np.empty((0, len(drawn)), np.int32)
+        found = panel_rows(
+            rows.take(drawn), plain_keys(keys.take(drawn)), self._family, np.zeros(rows.x.width + 1), no_codes
         )
+        return replace(found, position=None)
 
     def merge(self, other: Survey) -> None:
         if other.origin is None:
@@ -169,8 +203,10 @@ class Survey:
         self.origin = other.origin if self.origin is None else self.origin
         numbers = [own.merge(theirs) for own, theirs in zip(self.censuses, other.censuses)]
         if not self.has_few_levels or other.tabulation is None:
-            self.tabulation = None
+            self.tabulation = self.sample = None
             return
+        if self.sample and other.sample:
+            self.sample.merge(other.sample)
         codes = [np.asarray(each) * len(numbers) + e for e, each in enumerate(numbers)]
         self._include(other.renumbered(codes, self._size).shifted(other.origin - self.origin))
 

@@ -27,6 +27,7 @@ class Dropped(enum.IntEnum):
     NO = 0
     SINGLETON = 1
     SEPARATED = 2  # Its counts are all zero.
+    PREDICTED = 3  # Of a row alone: its zero count is predicted perfectly.
 
 
 def reasons_to_drop(observations: np.ndarray, events: np.ndarray) -> np.ndarray:
@@ -49,20 +50,6 @@ class Counts:
         self.dropped = self.dropped + other.dropped
 
 
-@dataclass(frozen=True)
-class Sieve:
-    """The rule for which rows count, given the shared levels that have been dropped so far."""
-
-    family: Family
-    local_key: Key | None
-    dropped: np.ndarray
-
-    def finer(self, counts: Counts) -> Sieve | None:
-        """A sieve that also drops what these counts call for, or None if they call for nothing."""
-        reasons = reasons_to_drop(*counts.by_level)
-        return replace(self, dropped=np.maximum(self.dropped, reasons)) if reasons.any() else None
-
-
 class Estimate(NamedTuple):
     """The local effects are whatever suits these best."""
 
@@ -75,6 +62,25 @@ class Estimate(NamedTuple):
         return Estimate(self.slopes + of_slopes, self.shared + of_shared)
 
 
+@dataclass(frozen=True)
+class Sieve:
+    """The rule for which rows count, given the shared levels that have been dropped so far, and how they are read."""
+
+    family: Family
+    local_key: Key | None
+    dropped: np.ndarray
+    # By shared level, what is taken off the columns as they are read, lest the sums lose their digits.
+    taken_off: np.ndarray | None = None
+    # A predictor that is 0 for the rows that stay, and -1 or less for the zero counts that it separates.
+    separating: Estimate | None = None
+    weighs_events_alone: bool = False
+
+    def finer(self, counts: Counts) -> Sieve | None:
+        """A sieve that also drops what these counts call for, or None if they call for nothing."""
+        reasons = reasons_to_drop(*counts.by_level)
+        return replace(self, dropped=np.maximum(self.dropped, reasons)) if reasons.any() else None
+
+
 class Panel:
     """The rows that a sieve keeps. A panel owns its rows, and changes their values as it goes."""
 
@@ -83,13 +89,17 @@ class Panel:
         self.size = len(sieve.dropped)
         self.index = KeyIndex(sieve.local_key or ())
         self.local = np.full(len(rows), -1, np.int32)
-        has_shared_largest = bool((rows.codes[0] >= 0).any())
+        self._has_shared_largest = bool((rows.codes[0] >= 0).any())
         if sieve.local_key:
             self.local = self.index.add(rows.keys)
             self.local[rows.codes[0] >= 0] = -1
         self.rows = rows
+        self._weighs_events_alone = sieve.weighs_events_alone
+        if sieve.taken_off is not None:
+            for codes in rows.codes:
+                subtract_by_code(rows.values, codes, sieve.taken_off)
         self._drop_rows(sieve)
-        self.shared = self.rows.codes if has_shared_largest else self.rows.codes[1:]
+        self.shared = self.rows.codes if self._has_shared_largest else self.rows.codes[1:]
         self.values = self.rows.values
 
     def _events(self, observations: np.ndarray) -> np.ndarray:
@@ -100,6 +110,9 @@ class Panel:
         reasons = np.zeros(len(self.rows), np.int8)
         if sieve.dropped.any():
             reasons = np.append(sieve.dropped, np.int8(Dropped.NO))[self.rows.codes].max(axis=0)
+        if sieve.separating:
+            is_left = (reasons == Dropped.NO) & (observations > 0)
+            reasons[is_left & (self.along(sieve.separating, is_left) < -0.5)] = Dropped.PREDICTED
         left = observations * (reasons == Dropped.NO)
         self.local_observations = self.local_totals(left)
         events = self.local_observations if self.family.is_linear else self.local_totals(self._events(left))
@@ -136,11 +149,27 @@ class Panel:
     def _at_rows(self, by_local_level: np.ndarray) -> np.ndarray:
         return np.append(by_local_level, 0.0)[self.local]
 
+    def _without_local(self, estimate: Estimate) -> np.ndarray:
+        eta = self.rows.values @ np.append(estimate.slopes, 0.0)
+        for codes in self.rows.codes[int(not self._has_shared_largest) :]:
+            eta += np.append(estimate.shared, 0.0)[codes]
+        return eta
+
+    def along(self, direction: Estimate, is_counted: np.ndarray | bool = True) -> np.ndarray:
+        """How far a direction moves each row's predictor, if the local effects keep those of the events in place."""
+        moves = self._without_local(direction)
+        events = 1.0 * (is_counted & (self.rows.values[:, -1] > 0))
+        return moves - self._at_rows(self.local_totals(events * moves) * reciprocal(self.local_totals(events)))
+
+    def of_local_levels(self, values: np.ndarray, rows: np.ndarray | slice = slice(None)) -> np.ndarray:
+        """Each local level's value, where these rows of it have one and the same."""
+        by_level = np.zeros(len(self.index) + 1, values.dtype)
+        by_level[self.local[rows]] = values[rows]
+        return by_level[:-1]
+
     def predictor(self, estimate: Estimate) -> tuple[np.ndarray, np.ndarray]:
         """Each row's linear predictor with its offset and effects, and the local effects."""
-        eta = self.values @ np.append(estimate.slopes, 0.0)
-        for codes in self.shared:
-            eta += np.append(estimate.shared, 0.0)[codes]
+        eta = self._without_local(estimate)
         if self.rows.offset is not None:
             eta += self.rows.offset
         if not len(self.index):
@@ -165,6 +194,8 @@ class Panel:
         if self.family.is_linear or not len(weight):
             return weight, 0.0
         y = self.values[:, -1].copy()
+        if self._weighs_events_alone:
+            return 1.0 * (y > 0), 0.0
         if estimate is None:
             eta = self.family.starting_eta(y, self.family.interior_mean(np.average(y, weights=weight), 1 / len(y)))
         else:

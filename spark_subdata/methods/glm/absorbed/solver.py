@@ -4,27 +4,37 @@ from __future__ import annotations
 
 import functools
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
+from ....design.encoding.terms import Design
+from ....engine.keyed.rows import KeyedRows
 from ....engine.progress import purpose
 from ....errors import SubdataError
 from ....estimation.newton import PART_OF_A_MOVE, Ending, Step, descend, has_risen
 from ....estimation.plan import record_no_coupling
+from ....kernels.effects.sets import Sets
 from ....kernels.effects.system import Solution, StoredSystem, System
-from ....kernels.linear.cholesky import Cholesky
+from ....kernels.linear.cholesky import Cholesky, kept_by_priority
 from .layout import Layout
 from .panel import Counts, Estimate
-from .tabulation import Constants, Tabulation, counts_of, levels_product
+from .separation import separating_direction
+from .tabulation import Constants, Tabulation, UnitSample, counts_of, levels_product
 
 # Conjugate gradients may leave this share of a column's sum of squares, and besides this share of its total one.
 _UNEXPLAINED = 1e-20
 _ROUNDING = 1e-28
-# A slope is collinear when the effects and the earlier slopes leave less than this share of its variance.
+# A slope is collinear when the effects and the earlier slopes leave less than this share of the squares that were
+# summed, or of its variance, or of its squares about zero.
 _COLLINEAR = 1e-10
-# Or less than rounding makes of its squares, as for a constant.
-_SUMMING_ERROR = 1e-12
+_COLLINEAR_OF_VARIANCE = 1e-13
+_COLLINEAR_ABOUT_ZERO = 1e-28
+# Where the effects leave less than this share of a column's squares, what they leave has too few digits.
+TOO_LITTLE_LEFT = 1e-7
+# A separated row's predictor is reported as lower by so much, at least.
+_FAR_DOWN = 30.0
+_PART_OF_A_DIRECTION = 1e-6
 # Dropping one level can make a singleton of the next, all along a chain. Each round costs a pass.
 _MAX_DROPPING_ROUNDS = 30
 
@@ -46,6 +56,11 @@ class Regression:
     def rss(self) -> float:
         return max(float(self.within[-1, -1] - self.change.slopes @ self.within[:-1, -1]), 0.0)
 
+    def null_directions(self, slopes: np.ndarray) -> list[Estimate]:
+        """For each of these collinear slopes, the change in the slopes and effects that moves no row with weight."""
+        vectors = self.information.null_vectors(self.within[:-1, :-1], slopes)
+        return [Estimate(each, -self.projections.values[:, :-1] @ each) for each in vectors]
+
     @property
     def gain(self) -> float:
         of_shared = self.tabulation.sums[:, -1] @ self.projections.values[:, -1]
@@ -55,9 +70,13 @@ class Regression:
 @dataclass
 class Solved:
     estimate: Estimate
+    reported: Estimate  # The same, but far along any direction in which slopes separate.
     regression: Regression  # The last.
+    first: Tabulation  # Of the columns as the table has them.
     counts: Counts
     constants: Constants
+    sets: Sets
+    sample: KeyedRows | None
     deviance: float
     ending: Ending
     doubts: list[str]
@@ -66,47 +85,105 @@ class Solved:
 class PanelSolver:
     """Supplies Newton's method with its sums, by passes over the table or its buckets."""
 
-    def __init__(self, layout: Layout, width: int) -> None:
+    def __init__(self, layout: Layout, design: Design) -> None:
         self._layout = layout
-        self._nbytes = Tabulation.nbytes(len(layout.sieve.dropped), width)
+        self._nbytes = Tabulation.nbytes(len(layout.sieve.dropped), design.width)
+        self._priority = None if design.priority is None else design.priority[1:] - 1
         self._couples = True
         self._doubts: list[str] = []
 
     def solve(self) -> Solved:
-        tabulation = self._without_dropped_levels()
-        constants = tabulation.constants
-        assert constants is not None
-        if not constants.totals.rows:
-            raise SubdataError(
-                "No rows are left: each is alone in a level of some effect, or in one whose counts are all zero, "
-                "or has no weight. Absorb coarser effects."
-            )
-        self._latest = first = self._regress(tabulation, None, None)
-        estimate, deviance, ending = first.change, first.rss, Ending.exact(1 + len(first.change.slopes))
-        if not self._layout.sieve.family.is_linear:
-            self._extents = constants.extents
-            self._kept = first.information.kept
-            # Only rows with no count can gain less than any count would.
-            self.row_deviance = min(constants.totals.weight / constants.totals.rows, constants.least_count)
-            with purpose("take a Newton step"):
-                (estimate, last), final, ending = descend(self, (estimate, self._tabulate(estimate)))
-            estimate = estimate.moved(final.direction) if final else estimate
-            deviance = last.deviance
+        layout = self._layout
+        first = self._without_dropped_levels(layout.first)
+        mean_squares = first.column_squares / first.weight + layout.origin**2
+        self._floor_per_weight = (
+            _COLLINEAR_OF_VARIANCE * first.total_squares / first.weight + _COLLINEAR_ABOUT_ZERO * mean_squares
+        )
+        start = self._with_all_digits(self._regress(first, None, None))
+        separated = np.zeros(len(start.change.slopes), bool)
+        if _constants_of(first).has_zeros:
+            start, separated = self._without_separated_rows(start)
+        tabulation = start.tabulation
+        constants = _constants_of(first if layout.sieve.family.is_linear else tabulation)
+        self._latest = start
+        estimate, deviance, ending = start.change, start.rss, Ending.exact(1 + len(separated))
+        if not layout.sieve.family.is_linear:
+            estimate, deviance, ending = self._descend(start, constants)
+        reported = estimate
+        if layout.sieve.separating and separated.any():
+            reported = estimate.moved(_FAR_DOWN * np.concatenate(layout.sieve.separating))
+            reported.slopes[~separated] = estimate.slopes[~separated]
+            ending = Ending(False, True, ending.diverging | np.append(False, separated))
         projections = self._latest.projections
         if not projections.converged:
             self._doubts.append(
                 f"The effects did not converge in {projections.steps:,} steps of conjugate gradients, as "
                 "their levels are too weakly connected. Do not rely on the fit; absorb fewer or coarser effects."
             )
-        return Solved(estimate, self._latest, tabulation.counts, constants, deviance, ending, self._doubts)
+        sample = KeyedRows.stack(first.sample) if first.sample else layout.sample
+        found = (self._latest, first, tabulation.counts, constants, self._sets(tabulation), sample)
+        return Solved(estimate, reported, *found, deviance, ending, self._doubts)
+
+    def _sets(self, tabulation: Tabulation) -> Sets:
+        return Sets(tabulation.coupling, tabulation.weights, self._layout.levels.spans())
+
+    def _with_all_digits(self, regression: Regression) -> Regression:
+        """The regression again, by a pass, if the effects leave too little of a column for its sums to show."""
+        layout, tabulation = self._layout, regression.tabulation
+        squares = np.diag(tabulation.gram)
+        is_lost = (np.diag(regression.within) < TOO_LITTLE_LEFT * squares) & (
+            squares > self._floor_per_weight * tabulation.weight
+        )
+        # What is left of a column of zeros and ones is either plain or nothing.
+        is_lost[:-1] &= ~tabulation.column_totals(layout.origin).is_indicator
+        is_lost[-1] &= layout.sieve.family.is_linear
+        if not is_lost.any():
+            return regression
+        layout.sieve = replace(layout.sieve, taken_off=regression.projections.values * is_lost)
+        with purpose("tabulate again what the effects leave of the columns"):
+            return self._regress(self._tabulate(None), None, None)
+
+    def _without_separated_rows(self, of_all: Regression) -> tuple[Regression, np.ndarray]:
+        """The regression on the rows that are not separated, and flags for the slopes that separate the others."""
+        layout, sieve = self._layout, self._layout.sieve
+        extents = _constants_of(of_all.tabulation).extents
+        layout.sieve = replace(sieve, weighs_events_alone=True)
+        with purpose("tabulate the rows whose count is not zero"):
+            of_events = self._regress(self._tabulate(None), None, None, among=of_all.information.kept)
+        layout.sieve = sieve
+        lost = of_all.information.kept & ~of_events.information.kept
+        directions = [
+            Estimate(*(part / np.abs(each.slopes * extents).max() for part in each))
+            for each in of_events.null_directions(lost)
+        ]
+        separating = separating_direction(layout, directions, self._sets(of_events.tabulation))
+        if separating is None:
+            return of_all, np.zeros(len(lost), bool)
+        layout.sieve = replace(sieve, separating=separating)
+        of_rest = self._regress(self._without_dropped_levels(None), None, None, among=of_all.information.kept)
+        separated = np.zeros(len(lost), bool)
+        for direction in of_rest.null_directions(lost & ~of_rest.information.kept):
+            moves = np.abs(direction.slopes) * extents
+            separated |= moves > _PART_OF_A_DIRECTION * moves.max()
+        return of_rest, separated
+
+    @purpose("take a Newton step")
+    def _descend(self, start: Regression, constants: Constants) -> tuple[Estimate, float, Ending]:
+        self._extents = constants.extents
+        self._kept = start.information.kept
+        # Only rows with no count can gain less than any count would.
+        self.row_deviance = min(constants.totals.weight / constants.totals.rows, constants.least_count)
+        (estimate, last), final, ending = descend(self, (start.change, self._tabulate(start.change)))
+        return estimate.moved(final.direction) if final else estimate, last.deviance, ending
 
     def step_from(self, point: _Point) -> Step:
         estimate, tabulation = point
-        self._latest = regression = self._regress(tabulation, estimate, self._latest)
+        self._latest = regression = self._regress(
+            tabulation, estimate, self._latest, among=self._latest.information.kept
+        )
         direction = np.concatenate(regression.change)
-        weightless = np.flatnonzero(self._kept & ~regression.information.kept)
-        flat_directions = [np.arange(len(direction)) == slope for slope in weightless]
-        return Step(direction, self._moves(direction).max(initial=0.0), regression.gain, flat_directions)
+        flat_directions = map(np.concatenate, regression.null_directions(self._kept & ~regression.information.kept))
+        return Step(direction, self._moves(direction).max(initial=0.0), regression.gain, list(flat_directions))
 
     def moved(self, point: _Point, step: Step, fraction: float) -> _Point:
         estimate = point[0].moved(fraction * step.direction)
@@ -127,18 +204,19 @@ class PanelSolver:
         of_slopes, of_shared = np.split(np.abs(direction), [len(self._extents)])
         return np.append(of_slopes * self._extents, of_shared)
 
-    def _tabulate(self, estimate: Estimate | None) -> Tabulation:
+    def _tabulate(self, estimate: Estimate | None, units: UnitSample | None = None) -> Tabulation:
         layout = self._layout
-        found = layout.items.fold(functools.partial(Tabulation.of, layout.sieve, estimate, self._couples), self._nbytes)
+        summarize = functools.partial(Tabulation.of, layout.sieve, estimate, self._couples, units=units)
+        found = layout.items.fold(summarize, self._nbytes)
         assert found is not None, "a pass refuses a table without rows"
         self._couples = found.coupling is not None
         return found
 
     @purpose("tabulate the effects, without singletons and levels whose counts are all zero")
-    def _without_dropped_levels(self) -> Tabulation:
+    def _without_dropped_levels(self, known: Tabulation | None) -> Tabulation:
         """Singletons and all-zero levels go, again and again, until none is left."""
         layout = self._layout
-        tabulation: Tabulation | None = layout.first or self._tabulate(None)
+        tabulation: Tabulation | None = known or self._tabulate(None, layout.units)
         counts = tabulation.counts if tabulation else None
         for rounds in range(_MAX_DROPPING_ROUNDS + 1):
             assert counts is not None
@@ -147,7 +225,7 @@ class PanelSolver:
                 break
             layout.sieve = finer
             # Over the table, reading is most of a pass, so each round may as well be the last.
-            tabulation = None if layout.levels.has_local and rounds else self._tabulate(None)
+            tabulation = None if layout.levels.has_local and rounds else self._tabulate(None, layout.units)
             counts = (
                 tabulation.counts
                 if tabulation
@@ -158,7 +236,13 @@ class PanelSolver:
                 f"Some singletons are left after {_MAX_DROPPING_ROUNDS} rounds of dropping them. They change no slope, "
                 "but count among the rows and clusters."
             )
-        return tabulation or self._tabulate(None)
+        tabulation = tabulation or self._tabulate(None, layout.units)
+        if not _constants_of(tabulation).totals.rows:
+            raise SubdataError(
+                "No rows are left: each is alone in a level of some effect, or in one whose counts are all zero, "
+                "or has no weight. Absorb coarser effects."
+            )
+        return tabulation
 
     def _system(self, tabulation: Tabulation, estimate: Estimate | None) -> System:
         layout = self._layout
@@ -175,7 +259,13 @@ class PanelSolver:
 
         return System(tabulation.weights, tabulation.diagonal, multiply)
 
-    def _regress(self, tabulation: Tabulation, estimate: Estimate | None, previous: Regression | None) -> Regression:
+    def _regress(
+        self,
+        tabulation: Tabulation,
+        estimate: Estimate | None,
+        previous: Regression | None,
+        among: np.ndarray | None = None,
+    ) -> Regression:
         system = self._system(tabulation, estimate)
         squares = np.diag(tabulation.gram).copy()
         start = None
@@ -186,8 +276,14 @@ class PanelSolver:
         # In this form, the solution's error enters only by its square.
         within = tabulation.gram - solution.values.T @ (tabulation.sums + solution.residual)
         within = (within + within.T) / 2
-        floor = _COLLINEAR * tabulation.total_squares[:-1] + _SUMMING_ERROR * tabulation.column_squares[:-1]
-        information = Cholesky(within[:-1, :-1], among=previous.information.kept if previous else None, floor=floor)
+        floor = (_COLLINEAR * np.diag(tabulation.gram) + self._floor_per_weight * tabulation.weight)[:-1]
+        among = kept_by_priority(within[:-1, :-1], self._priority, floor) if among is None else among
+        information = Cholesky(within[:-1, :-1], among, floor)
         slopes = information.solve(within[:-1, -1])
         change = Estimate(slopes, solution.values @ np.append(-slopes, 1.0))
         return Regression(tabulation, system, solution, within, information, change)
+
+
+def _constants_of(tabulation: Tabulation) -> Constants:
+    assert tabulation.constants is not None, "it was taken at an estimate"
+    return tabulation.constants

@@ -6,9 +6,13 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from ....design.columns.identities import key_hashes
+from ....design.columns.keys import Key
 from ....engine.keyed.rows import KeyedRows
 from ....estimation.plan import MAX_COUPLING_ENTRIES
+from ....estimation.skew import ColumnTotals
 from ....kernels.effects.coupling import Coupling, root_table
+from ....kernels.hashing import Stream, largest_hash_below, row_hash
 from ....kernels.keys.by_code import add_by_code, subtract_by_code
 from ....kernels.likelihood.observations import Observations, Totals
 from ....kernels.matrix.dense import DenseMatrix
@@ -23,6 +27,7 @@ class Constants:
     saturated: float  # Of a Poisson model: the sum of y (log y - offset).
     extents: np.ndarray  # Of a Poisson model: each slope's farthest value from the origin.
     least_count: float = np.inf  # Of a Poisson model: the least weighted response above zero.
+    has_zeros: bool = False
 
     @classmethod
     def of(cls, panel: Panel) -> Constants:
@@ -35,12 +40,31 @@ class Constants:
         log_y = np.log(np.where(y > 0, y, 1.0)) - (0.0 if rows.offset is None else rows.offset)
         counts = rows.prior_weights * y
         extents = np.abs(panel.values[:, :-1]).max(axis=0, initial=0.0)
-        return cls(totals, float(counts @ log_y), extents, counts.min(initial=np.inf, where=counts > 0))
+        return cls(totals, float(counts @ log_y), extents, counts.min(initial=np.inf, where=counts > 0), not y.all())
 
     def plus(self, other: Constants) -> Constants:
         extents = np.maximum(self.extents, other.extents)
         least_count = min(self.least_count, other.least_count)
-        return Constants(self.totals + other.totals, self.saturated + other.saturated, extents, least_count)
+        has_zeros = self.has_zeros or other.has_zeros
+        return Constants(self.totals + other.totals, self.saturated + other.saturated, extents, least_count, has_zeros)
+
+
+@dataclass(frozen=True)
+class UnitSample:
+    """The plan of a sample of whole local levels, for the audit. One with over ``max_rows`` is passed over."""
+
+    key: Key
+    share: float
+    max_rows: int
+    seed: int
+
+    def of(self, panel: Panel) -> KeyedRows:
+        hashes = row_hash(key_hashes(panel.index.values, self.key).view(np.int64), self.seed, Stream.SAMPLE)
+        is_drawn = np.append(hashes <= largest_hash_below(self.share), False)
+        rows = np.flatnonzero(is_drawn[panel.local])
+        rows = rows[np.bincount(panel.local[rows])[panel.local[rows]] <= self.max_rows]
+        of_heavy = np.flatnonzero(panel.local < 0)[:: round(1 / self.share)]
+        return panel.rows.take(np.append(rows, of_heavy))
 
 
 @dataclass
@@ -61,10 +85,14 @@ class Tabulation:
     weight: float
     column_sums: np.ndarray
     column_squares: np.ndarray
+    sample: list[KeyedRows]
 
     @classmethod
-    def of(cls, sieve: Sieve, estimate: Estimate | None, couples: bool, rows: KeyedRows) -> Tabulation:
+    def of(
+        cls, sieve: Sieve, estimate: Estimate | None, couples: bool, rows: KeyedRows, units: UnitSample | None = None
+    ) -> Tabulation:
         panel = Panel(rows, sieve)
+        sample = [units.of(panel)] if units else []
         counts = panel.counts()
         constants = Constants.of(panel) if estimate is None else None
         weight, deviance = panel.linearize(estimate)
@@ -87,7 +115,7 @@ class Tabulation:
             diagonal = weights - np.bincount(root.indices, root.data**2, panel.size)
         coupling = Coupling.of(panel.shared, weight, panel.size, root) if couples else None
         found = (weights, diagonal, sums, coupling, gram, float(weight.sum()), column_sums, column_squares)
-        return cls(counts, constants, deviance, *found)
+        return cls(counts, constants, deviance, *found, sample)
 
     @staticmethod
     def nbytes(levels: int, width: int) -> int:
@@ -96,6 +124,7 @@ class Tabulation:
 
     def merge(self, other: Tabulation) -> None:
         self.counts.merge(other.counts)
+        self.sample += other.sample
         self.constants = self.constants and other.constants and self.constants.plus(other.constants)
         for name in ("deviance", "weights", "diagonal", "sums", "gram", "weight", "column_sums", "column_squares"):
             setattr(self, name, getattr(self, name) + getattr(other, name))
@@ -108,6 +137,10 @@ class Tabulation:
     def total_squares(self) -> np.ndarray:
         """Each column's sum of squares about its mean."""
         return np.maximum(self.column_squares - self.column_sums**2 / self.weight, 0.0)
+
+    def column_totals(self, origin: np.ndarray) -> ColumnTotals:
+        """The slopes' totals, given the origin that the rows were read about."""
+        return ColumnTotals.about_zero(self.weight, self.column_sums[:-1], self.column_squares[:-1], origin[:-1])
 
     def renumbered(self, codes: np.ndarray, size: int) -> Tabulation:
         """Level j becomes ``codes[j]``. One that has no rows may have -1."""

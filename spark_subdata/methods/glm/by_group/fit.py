@@ -18,7 +18,7 @@ from ....engine.keyed.items import chunks_of
 from ....engine.keyed.rows import KeyedRows
 from ....engine.progress import reported
 from ....errors import announce
-from ....estimation.clusters import refuses_clusters
+from ....estimation.clusters import check_clustered_cov
 from ....estimation.covariance import CovarianceType
 from ....estimation.model import check_keyed_width, parse_model
 from ....kernels.families.catalogue import make_family
@@ -26,13 +26,12 @@ from ....kernels.linear.moments import Moments
 from ....sources.derived import derived_table, with_keys
 from ....sources.routes import Data, as_source
 from .groups import GroupsInTable
-from .table import OWN_COLUMNS, GroupFitter
+from .table import GroupFitter, announce_doubts, own_columns
 
 _CENSUS_BYTES = 1 << 16
 
 
 @reported
-@refuses_clusters
 def glm_by(
     data: Data,
     formula: str,
@@ -44,6 +43,7 @@ def glm_by(
     freq_weights: str | None = None,
     offset: str | None = None,
     cov: str = "model",
+    cluster: str | Sequence[str] | None = None,
     power: float | None = None,
     dispersion: float | None = None,
     missing: str = "drop",
@@ -52,15 +52,16 @@ def glm_by(
 
     Args:
         by: The columns whose values make the groups. There may be any number of groups, of any size.
-        family, link, weights, freq_weights, offset, cov, power, dispersion, missing: As for ``glm``.
+        family, link, weights, freq_weights, offset, cov, cluster, power, dispersion, missing: As for ``glm``.
 
     Returns:
-        A row for each group and term: the ``by`` columns, ``term``, the columns of a fit's table, ``n_rows``, and a
-        ``status`` of "ok", "collinear", "not converged", "separated" or "too few rows". It is a Spark DataFrame if
-        Spark ran the job, which fits the groups when it is used, and else pandas.
+        A row for each group and term: the ``by`` columns, ``term``, the columns of a fit's table, ``n_rows``, a
+        ``status`` of "ok", "collinear", "not converged", "separated" or "too few rows", and in ``doubt`` any warnings
+        that ``glm`` would give the group. It is a Spark DataFrame if Spark ran the job, which fits the groups when it
+        is used, and else pandas.
     """
     distribution = make_family(family, link, power, dispersion)
-    cov_type = CovarianceType.named(cov)
+    cov_type = CovarianceType.named(cov, is_clustered=cluster is not None)
     source = as_source(data)
     key = key_columns(source.schema, by, "by")
     model = parse_model(
@@ -72,8 +73,11 @@ def glm_by(
         by=None,
         missing=missing,
         freq_weights=freq_weights,
+        centres=True,
+        cluster=cluster,
         groups=key,
     )
+    check_clustered_cov(cov_type, model.cluster)
     dataset = model.dataset().freeze()
     width = dataset.design.width
     check_keyed_width(width, "Leave some out")
@@ -82,14 +86,16 @@ def glm_by(
     heavy = dataset.scan(functools.partial(_GroupCensus, plan), _CENSUS_BYTES).census.heavy()
     announce(dataset.tally.doubts() + dataset.doubts)
 
-    fitter = GroupFitter(key, dataset.design, distribution, cov_type, with_keys(source, key, OWN_COLUMNS))
-    rows = chunks_of(dataset, dense=True).converted(functools.partial(_keyed_rows, key, heavy))
+    schema = with_keys(source, key, own_columns(cov_type, with_chances=source.runner.spark is None))
+    fitter = GroupFitter(key, dataset.design, distribution, cov_type, model.cluster, schema)
+    rows = chunks_of(dataset, dense=True).converted(functools.partial(_keyed_rows, model.keys, heavy))
     of_heavy = fitter.schema.empty_table()
     if len(heavy):
         dataset.expect_reads(scans=3)
-        of_heavy = fitter.fit(GroupsInTable(rows, len(heavy), 2 * len(heavy) * Moments.nbytes(width)), heavy.values)
+        groups = GroupsInTable(rows, len(heavy), 2 * len(heavy) * Moments.nbytes(width), dataset.tally.rows)
+        of_heavy = fitter.fit(groups, heavy.values)
     stage = Buckets(rows, key, width, sends_heavy=False).lasting_stage(fitter.fit_bucket)
-    return derived_table(source, stage, of_heavy, functools.partial(_in_order, key))
+    return derived_table(source, stage, of_heavy, functools.partial(_finished, key, width + dataset.design.intercept))
 
 
 class _GroupCensus:
@@ -112,7 +118,8 @@ def _keyed_rows(key: Key, heavy: KeyIndex, chunk: Chunk) -> KeyedRows:
     return KeyedRows(values, codes[None], keys, rows.weight, rows.offset, rows.frequency, rows.position)
 
 
-def _in_order(key: Key, table: pa.Table) -> pa.Table:
-    """The sort is stable, so each group's terms keep their order."""
+def _finished(key: Key, terms: int, table: pa.Table) -> pa.Table:
+    """Warn of the groups' doubts, and sort them. The sort is stable, so each group's terms keep their order."""
+    table = announce_doubts(table, max(terms, 1))
     by_place = pa.table([table[name] for name in key], list(map(str, range(len(key)))))
     return table.take(pc.sort_indices(by_place, [(name, "ascending") for name in by_place.column_names]))

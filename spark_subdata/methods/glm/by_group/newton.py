@@ -2,10 +2,10 @@
 
 import enum
 import functools
-from collections.abc import Sequence
 
 import numpy as np
 
+from ....design.encoding.terms import Design
 from ....estimation.newton import (
     NEWTON_STEPS,
     STEP_SHRINKAGE,
@@ -15,6 +15,7 @@ from ....estimation.newton import (
     shows_separation,
 )
 from ....kernels.families.base import Family
+from ....kernels.jit import contiguous
 from ....kernels.keys.by_code import reciprocal
 from ....kernels.likelihood.many_fits import inverses
 from .groups import Groups, Measures, sizes
@@ -46,7 +47,8 @@ class GroupFits:
     """Every array has a first axis for the groups. Coefficients are about ``origin``, with the intercept first."""
 
     @np.errstate(all="ignore")
-    def __init__(self, groups: Groups, family: Family, intercept: bool, factors: Sequence[slice]) -> None:
+    def __init__(self, groups: Groups, family: Family, design: Design, needs_residuals: bool) -> None:
+        intercept = design.intercept
         self._groups = groups
         self.family = family
         everyone = np.ones(groups.count, bool)
@@ -54,6 +56,7 @@ class GroupFits:
             functools.partial(sizes, groups.count), everyone
         )
         means = sums * reciprocal(weight)[:, None]
+        self.weight, self.mean_response = weight, means[:, -1]
         self.origin = means[:, :-1] * intercept
         self.measures = Measures(family, self.origin)
         nudges = 0.5 / (self.observations + 1)
@@ -64,7 +67,12 @@ class GroupFits:
 
         start = functools.partial(self.measures.at_start, mean_responses, self.coef[:, 0])
         self.expected, fourth_powers = groups.sum(start, everyone)
-        inverse, self.kept = inverses(self.expected, _allowed(means[:, :-1], intercept, factors))
+        allowed = _allowed(means[:, :-1], design)
+        if (order := design.priority) is not None:
+            in_order = contiguous(self.expected[:, order[:, None], order])
+            allowed[:, order] = inverses(in_order, contiguous(allowed[:, order]))[1]
+        inverse, self.kept = inverses(self.expected, allowed)
+        self.response_squares = self.expected[:, -1, -1].copy()  # About the start, and in the predictor's unit.
         self._step = times(inverse, self.expected[:, :-1, -1])
         self.observed = self.expected if family.is_canonical else self.expected.copy()
         squares = np.einsum("gjj->gj", self.expected)[:, 1:-1]
@@ -73,8 +81,9 @@ class GroupFits:
         residual_squares = self.expected[:, -1, -1] - np.einsum("gj,gj->g", self._step, self.expected[:, :-1, -1])
         self._row_deviance = (residual_squares if family.has_free_scale else weight) * reciprocal(self.observations)
 
-        self.status = np.where(self.kept[:, int(not intercept) :].all(axis=1), Status.OK, Status.COLLINEAR)
-        self.status[self.residual_df <= 0] = Status.TOO_FEW_ROWS
+        is_whole = (self.kept | design.named_references)[:, int(not intercept) :].all(axis=1)
+        self.status = np.where(is_whole, Status.OK, Status.COLLINEAR)
+        self.status[(self.residual_df < needs_residuals) | (self.observations == 0)] = Status.TOO_FEW_ROWS
         self.deviance = np.full(groups.count, np.inf)
         self.diverging = np.zeros(self.coef.shape, bool)
         self._iterate(self.status != Status.TOO_FEW_ROWS)
@@ -128,12 +137,14 @@ class GroupFits:
         return size, is_final | is_separated
 
 
-def _allowed(means: np.ndarray, intercept: bool, factors: Sequence[slice]) -> np.ndarray:
+def _allowed(means: np.ndarray, design: Design) -> np.ndarray:
     """A group that lacks a factor's reference level takes its own first level for that, as a fit of it alone would."""
     allowed = np.ones((len(means), means.shape[1] + 1), bool)
-    allowed[:, 0] = intercept
-    for span in factors:
+    allowed[:, 0] = design.intercept
+    for (factor, *others), span in design.spans:
+        if others or factor.omitted is None or not factor.names:
+            continue
         shares = means[:, span]
         lacking = np.flatnonzero(shares.sum(axis=1) > 1 - _SHARE_ROUNDING)
-        allowed[lacking, 1 + span.start + np.argmax(shares[lacking] > 0, axis=1)] = False
+        allowed[lacking, 1:] &= design.places_in(factor) != np.argmax(shares[lacking] > 0, axis=1)[:, None]
     return allowed

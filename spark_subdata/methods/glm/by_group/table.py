@@ -2,34 +2,57 @@
 
 from __future__ import annotations
 
-import functools
 from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
 import pyarrow as pa
+from scipy import special
 
 from ....design.columns.keys import Key, KeyIndex
 from ....design.encoding.terms import Design
 from ....engine.keyed.rows import KeyedRows
-from ....estimation.covariance import CovarianceType, Estimator
+from ....errors import announce
+from ....estimation.audit import AUDIT_LEVEL
+from ....estimation.covariance import CovarianceType
 from ....kernels.families.base import Family
 from ....kernels.keys.by_code import groups as split_by
-from ....kernels.likelihood.many_fits import inverses
 from ....kernels.linear.moments import Moments
 from ....results.inference import DEFAULT_LEVEL, critical_values, two_sided_p
+from .checks import independent_errors
+from .clustered import clustered_errors
+from .errors import FittedGroups
 from .groups import Groups, GroupsInMemory, numbered
 from .newton import GroupFits, Status
 
 _NUMBERS = ["estimate", "std_error", "statistic", "p_value", "ci_low", "ci_high"]
-OWN_COLUMNS = {
-    "term": pa.string(),
-    **dict.fromkeys(_NUMBERS, pa.float64()),
-    "n_rows": pa.int64(),
-    "status": pa.string(),
-}
+# On the driver, the result has this last column until the call's warning has been decided.
+_CHANCE = "chance"
+# The audits doubt up to this share of the groups whose model holds.
+_FALSE_ALARMS = 0.03
 # Of one Gram matrix for each of the groups that are fitted at once.
 _BATCH_BYTES = 16 << 20
+
+
+def own_columns(cov_type: CovarianceType, with_chances: bool) -> dict[str, pa.DataType]:
+    numbers = dict.fromkeys([*_NUMBERS, *["df"] * (cov_type is CovarianceType.CR2)], pa.float64())
+    columns = {"term": pa.string(), **numbers, "n_rows": pa.int64(), "status": pa.string(), "doubt": pa.string()}
+    return columns | ({_CHANCE: pa.float64()} if with_chances else {})
+
+
+def announce_doubts(table: pa.Table, terms: int) -> pa.Table:
+    """Warn once, unless chance would raise such doubts. Returns the table without the chances."""
+    doubts, chances = (column.take(np.arange(0, len(table), terms)) for column in table.columns[-2:])
+    groups, doubted = len(doubts), len(doubts) - doubts.null_count
+    if doubted:
+        surest = int(np.argmin(chances.to_numpy()))
+        is_sure = chances[surest].as_py() * groups < AUDIT_LEVEL
+        if is_sure or special.bdtrc(doubted - 1, groups, _FALSE_ALARMS) < AUDIT_LEVEL / 2:
+            column = table.column_names[-2]
+            announce(
+                [f"{doubted:,} of {groups:,} groups have a doubt, in the column {column!r}. One is: {doubts[surest]}"]
+            )
+    return table.remove_column(table.num_columns - 1)
 
 
 @dataclass(frozen=True)
@@ -38,6 +61,7 @@ class GroupFitter:
     design: Design
     family: Family
     cov_type: CovarianceType
+    cluster: Key
     schema: pa.Schema
 
     def fit_bucket(self, bucket: int, items: Iterator[KeyedRows]) -> Iterator[tuple[int, pa.Table]]:
@@ -58,28 +82,19 @@ class GroupFitter:
     def fit(self, groups: Groups, keys: pa.RecordBatch) -> pa.Table:
         """A row for each group and term."""
         design = self.design
-        factors = [
-            span for (part, *others), span in design.spans if not others and part.omitted is not None and part.names
-        ]
-        fits = GroupFits(groups, self.family, design.intercept, factors)
-        is_fitted = np.isfinite(fits.deviance)
-        counts = (fits.observations, np.maximum(fits.residual_df, 1), fits.expected[:, -1, -1])
-        estimator = Estimator(self.cov_type, self.family.has_free_scale, *counts)
-        cov = self._covariances(groups, fits, estimator, is_fitted)
-        contrast = np.column_stack([np.ones(len(cov)), -fits.origin])
-        estimate = fits.coef.copy()
-        estimate[:, 0] = np.einsum("gj,gj->g", contrast, fits.coef)
-        variance = np.einsum("gjj->gj", cov).copy()
-        variance[:, 0] = np.einsum("gj,gjk,gk->g", contrast, cov, contrast)
-        estimate[~(fits.kept & is_fitted[:, None])] = np.nan
-        std_error = np.where(np.isnan(estimate) | fits.diverging, np.nan, np.sqrt(np.maximum(variance, 0.0)))
+        needs_residuals = self.family.has_free_scale or self.cov_type.is_sandwich or bool(self.cluster)
+        fits = GroupFits(groups, self.family, design, needs_residuals)
+        fitted = FittedGroups(groups, fits, design, self.cov_type)
+        errors = clustered_errors(fitted, self.cluster) if self.cluster else independent_errors(fitted)
 
         first = int(not design.intercept)
-        estimate, std_error = estimate[:, first:], std_error[:, first:]
-        df = None if estimator.test_df is None else estimator.test_df[:, None]
+        estimate, std_error = errors.estimate[:, first:], errors.std_error[:, first:]
+        df = None if errors.df is None else errors.df[:, first:]
         statistic = estimate / std_error
         margin = critical_values(DEFAULT_LEVEL, df) * std_error
         numbers = [estimate, std_error, statistic, two_sided_p(statistic, df), estimate - margin, estimate + margin]
+        if df is not None and self.cov_type is CovarianceType.CR2:
+            numbers.append(df)
         group, term = np.divmod(np.arange(estimate.size), estimate.shape[1])
         columns = [
             *keys.take(group).columns,
@@ -87,14 +102,7 @@ class GroupFitter:
             *(pa.array(values.ravel(), from_pandas=True) for values in numbers),
             fits.rows[group].astype(np.int64),
             pa.array([status.label for status in Status]).take(fits.status[group]),
+            pa.array(errors.doubts, pa.string(), mask=errors.doubts == "").take(group),
+            errors.chances[group],
         ]
-        return pa.table(columns, self.schema.names).cast(self.schema)
-
-    def _covariances(self, groups: Groups, fits: GroupFits, estimator: Estimator, is_fitted: np.ndarray) -> np.ndarray:
-        inverse, _ = inverses(fits.expected, fits.kept)
-        if not (self.cov_type.is_sandwich and is_fitted.any()):
-            return estimator.covariance(inverse, None)
-        measure = functools.partial(fits.measures.meat, self.cov_type, fits.coef, inverse, estimator.cautious_scale)
-        [meat] = groups.sum(measure, is_fitted)
-        bread = inverse if self.family.is_canonical else inverses(fits.observed, fits.kept)[0]
-        return estimator.covariance(bread, meat)
+        return pa.table(columns[: len(self.schema)], self.schema.names).cast(self.schema)

@@ -13,7 +13,7 @@ from ....engine.dataset import Dataset
 from ....engine.progress import purpose
 from ....engine.reservoir import Reservoir
 from ....errors import SubdataError
-from ....estimation.covariance import CovarianceType, trusted_squares
+from ....estimation.covariance import HIGH_LEVERAGE, CovarianceType, caution, row_squares
 from ....estimation.likelihood import fit_rows
 from ....estimation.newton import Optimum
 from ....kernels.families.base import Family
@@ -117,7 +117,9 @@ def fit_subsample(subsample: Subsample, family: Family, intercept: bool) -> Weig
     estimator = replace(fit.estimator, kind=CovarianceType.HC3, has_free_scale=True)
     scale = estimator.scale * len(rows) / (1 / probabilities).sum()
     variance = (scale if family.has_free_scale else max(scale, 1.0)) * information / probabilities
-    squares = trusted_squares(estimator.kind, terms.score[0] ** 2, information * norms, variance)
+    leverage = information * norms
+    more = caution(estimator.kind, terms.score[0] ** 2, leverage, variance) * (leverage > HIGH_LEVERAGE)
+    squares = row_squares(estimator.kind, terms.score[0] ** 2, leverage) + more
     bread = estimator.information(optimum.sums, optimum.kept)
     of_population, of_all_rows = (
         estimator.estimates(optimum.predictor, bread, rows.x.gram(each, optimum.origin), optimum.ending)

@@ -1,0 +1,88 @@
+"""Centring a number inside its interactions, and taking the coefficients back to the formula's own terms.
+
+The product of a timestamp and a level is all but a multiple of that level, and their sums of squares cannot tell
+the two apart. With the timestamp centred they can, and the model is the same if it also has the level alone.
+"""
+
+import itertools
+import math
+from collections.abc import Mapping
+from dataclasses import replace
+
+import numpy as np
+
+from ..columns.kinds import Kind
+from ..syntax.expressions import Expression, combined
+from ..syntax.formula import Formula
+from ..syntax.variables import Variable
+from .terms import Design, Part
+
+# A column as a sum of products of variables. Each product is a set, and has a coefficient.
+_Polynomial = dict[frozenset, float]
+
+
+def centrable(formula: Formula) -> list[Variable]:
+    """The numbers that are in an interaction, and whose centring would not change the model."""
+
+    def is_spanned(term: frozenset[Variable]) -> bool:
+        others = [frozenset(each) for each in formula.terms] + [frozenset()] * formula.intercept
+        return any(term <= other and all(each.has_levels for each in other - term) for other in others)
+
+    def can_move(variable: Variable) -> bool:
+        terms = [frozenset(term) for term in formula.terms if variable in term]
+        return any(len(term) > 1 for term in terms) and all(is_spanned(term - {variable}) for term in terms)
+
+    numbers = [each for each in formula.variables if each.kind is Kind.NUMBER and not each.is_boolean]
+    # The columns of a curve are on a scale of their own already.
+    return [each for each in numbers if not (each.curve or each.expression.matches) and can_move(each)]
+
+
+def centred(formula: Formula, centres: Mapping[Variable, float]) -> Formula:
+    """The formula with each of these variables less its centre."""
+    moved = {
+        variable: replace(
+            variable, expression=combined("-", [variable.expression, Expression("number", centre)]), centre=centre
+        )
+        for variable, centre in centres.items()
+    }
+    return replace(formula, terms=tuple(tuple(moved.get(each, each) for each in term) for term in formula.terms))
+
+
+def uncentring(design: Design) -> np.ndarray | None:
+    """The matrix that takes the design's coefficients to those without its centres. None if it has none."""
+    centres = {(part.expression, 0): part.centre for part in design.parts if part.centre}
+    if not centres:
+        return None
+    columns: list[_Polynomial] = [{frozenset(): 1.0} if design.intercept else {}]
+    for term in design.terms:
+        columns += map(_product, itertools.product(*map(_polynomials, reversed(term))))
+    products = list(dict.fromkeys(itertools.chain(*columns)))
+    expanded = np.array([[column.get(product, 0.0) for column in columns] for product in products])
+    basis = np.eye(len(columns))
+    for variable, centre in centres.items():
+        slopes = [
+            [0.0 if variable in product else column.get(product | {variable}, 0.0) for column in columns]
+            for product in products
+        ]
+        # Each column's slope in the variable is a sum or difference of other columns.
+        basis -= centre * np.round(np.linalg.lstsq(expanded, slopes, rcond=None)[0]) @ basis
+    return basis
+
+
+def _polynomials(part: Part) -> list[_Polynomial]:
+    """A part's columns. So that any coding has one form, the first level is 1 less the others."""
+    expression = part.expression
+    if part.levels is not None:
+        others = [{frozenset([(expression, i)]): 1.0} for i in range(1, len(part.levels))]
+        first: _Polynomial = {frozenset(): 1.0, **dict.fromkeys(itertools.chain(*others), -1.0)}
+        return [each for i, each in enumerate([first, *others]) if i != part.omitted]
+    if part.label.endswith("[False]") and expression.kind == "-":
+        return [{frozenset(): 1.0, frozenset([(expression.arguments[1], 0)]): -1.0}]
+    return [{frozenset([(expression, j)]): 1.0} for j in range(len(part.names))]
+
+
+def _product(factors: tuple[_Polynomial, ...]) -> _Polynomial:
+    return {
+        frozenset().union(*(product for product, _ in summands)): math.prod(value for _, value in summands)
+        for summands in itertools.product(*(factor.items() for factor in factors))
+    }

@@ -204,7 +204,7 @@ def correlation_audit(key: Key, term: str, ratio: float) -> Audit:
 
 
 def clustering_remedy(key: Key) -> str:
-    return f"Pass cluster={key[0] if len(key) == 1 else list(key[:2])!r}."
+    return f"Pass cluster={key[0]!r}." if len(key) == 1 else "Join those columns into one, and pass it as cluster=."
 
 
 def looks_like_units(levels: Numbers, rows: Numbers) -> Numbers:

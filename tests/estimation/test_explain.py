@@ -67,7 +67,7 @@ def test_the_passes_are_the_reads_of_the_table(call, thresholds):
         ("x", {}, {"min_grouped_rows": 0, "probed_rows": 500}, "Rows are compared on 'count', 'x' as they are stored"),
         ("h", {}, {"open_scan_terms": 5}, "absorb the widest categorical"),
         ("x | unit", {"cov": "hc2"}, {"few_levels": 5}, "about 31 levels, and the limit is 5."),
-        ("x | unit", {}, {}, "sandwich: could not run, because absorbed fits keep no sample"),
+        ("x | unit", {}, {}, "Independence within units: passed."),
         ("x + I(2 * x)", {}, {}, "Collinear terms: warned. Convergence and separation: passed."),
     ],
 )

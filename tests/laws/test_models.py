@@ -131,8 +131,10 @@ def test_a_fit_by_group_is_a_loop_of_fits(model, terms, seed):
     assert_groups_are_a_loop(model, table(seed, 2_000), terms)
 
 
-def test_a_fit_by_group_has_each_groups_knots():
-    assert_groups_are_a_loop(MODELS["linear"], table(0), "ns(x, 3)")
+def test_a_fit_by_group_has_the_loops_curves_or_warns():
+    assert_groups_are_a_loop(MODELS["linear"], table(0), "ns(x, knots=c(-1, 1), Boundary.knots=c(-2, 2))")
+    with pytest.warns(sd.SubdataWarning, match="those of the whole table"):
+        sd.glm_by(table(0), "amount ~ ns(x, 3)", by="year")
 
 
 def test_a_fit_by_group_raises_the_loops_doubts():

@@ -78,9 +78,9 @@ def test_grouped_rows_and_a_loaded_fit_have_the_same_margins(visits, thresholds,
         sd.load(tmp_path / "fit.json").margins()
 
 
-def test_a_dropped_term_has_no_margin(visits):
-    found = sd.glm(visits.eval("twice = 2 * age"), "visits ~ age + twice").margins()
-    assert found.iloc[:, :2].isna().to_numpy().tolist() == [[False, False], [True, True]]
+def test_collinear_variables_have_no_margins(visits):
+    found = sd.glm(visits.eval("twice = 2 * age"), "visits ~ age + twice + I(age > 40)").margins()
+    assert found.iloc[:, :2].isna().all(axis=1).to_dict() == {"age": True, "I(age > 40)": False, "twice": True}
 
 
 def test_ratios(visits):

@@ -138,7 +138,13 @@ def test_sandwiches_are_those_of_the_model_with_indicators(thresholds, plan, fam
     solved = np.linalg.solve(x.T * weight @ x, x.T)
     leverage = weight * np.einsum("ij,ji->i", x, solved)
     squares = (rows["w"] * (rows["fatal"] - mean)) ** 2 / (1 - leverage) ** {"hc0": 0, "hc2": 1, "hc3": 2}[cov]
-    np.testing.assert_allclose(fit.table["std_error"], np.sqrt(solved[:2] ** 2 @ squares), rtol=1e-6)
+    scale = np.sum(rows["w"] * (rows["fatal"] - mean) ** 2 / peer_family.variance(mean)) / (len(x) - x.shape[1])
+    cautious = np.maximum((rows["w"] * (rows["fatal"] - mean)) ** 2 / (1 - leverage) ** 2, scale * weight)
+    shares = solved[:2] ** 2 * weight / (solved[:2] ** 2 @ weight)[:, None]
+    is_swaying = (leverage > 0.3) & (shares > 0.1)
+    assert is_swaying.sum() == 1
+    variances = (solved[:2] ** 2 * np.where(is_swaying, cautious, squares)).sum(axis=1)
+    np.testing.assert_allclose(fit.table["std_error"], np.sqrt(variances), rtol=1e-6)
 
 
 @pytest.mark.parametrize("plan", ["tabulated", "buckets"])

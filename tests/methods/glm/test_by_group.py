@@ -57,7 +57,7 @@ def test_real_groups_on_every_route_with_heavy_ones_among_them(route, flights, t
     table = sd.glm_by(route(rows), "arr_delay ~ dep_delay + origin", by=by)
     assert isinstance(table, pd.DataFrame) == (route.name in ("memory", "parquet-threads"))
     table = as_pandas(table)
-    assert list(table) == [*by, "term", *NUMBERS, "n_rows", "status"]
+    assert list(table) == [*by, "term", *NUMBERS, "n_rows", "status", "doubt"]
     assert len(table) == 4 * rows.groupby(by).ngroups
     several_origins = rows.groupby(by).filter(lambda group: group["origin"].nunique() > 1)
     assert (
@@ -80,9 +80,9 @@ def test_a_bad_group_gets_a_status_and_stops_nothing():
         "small": {"x": x[:3], "z": z[:3], "y": [0, 1, 0]},
     }
     rows = pd.concat(pd.DataFrame(columns).assign(g=name) for name, columns in groups.items())
-    table = sd.glm_by(rows, "y ~ x + z", by="g", family="binomial")
+    table = sd.glm_by(rows, "y ~ x + z", by="g", family="binomial", cov="hc0")
     assert table["status"][::3].tolist() == ["collinear", "separated", "ok", "separated", "too few rows"]
-    assert require_the_loops(table, rows, "y ~ x + z", ["g"], family="binomial") == 2
+    assert require_the_loops(table, rows, "y ~ x + z", ["g"], family="binomial", cov="hc0") == 2
     std_error = table.set_index(["g", "term"])["std_error"]
     assert std_error[[("separated", "x"), ("no event", "Intercept"), ("small", "x"), ("collinear", "z")]].isna().all()
 

@@ -116,10 +116,13 @@ def test_few_or_dominant_clusters_bring_a_warning(frame):
 def test_an_indefinite_two_way_covariance_is_repaired(frame):
     fit = sd.glm(frame, "gaussian ~ a + C(day)", cluster=["user", "day"])
     assert any("negative variances" in text for text in fit.warnings)
-    assert np.linalg.eigvalsh(fit.cov).min() > -1e-12
+    assert np.linalg.eigvalsh(fit.cov.dropna(how="all").dropna(axis=1)).min() > -1e-12
+    without_errors = fit.table.index[fit.table["std_error"].isna()]
+    assert len(without_errors) and all(term.startswith(("C(day)", "Intercept")) for term in without_errors)
+    assert any(text.startswith("There is no standard error for") for text in fit.warnings)
 
 
-@pytest.mark.parametrize("method", [sd.iboss, sd.penalized, sd.debiased, sd.score_test, sd.glm_by])
+@pytest.mark.parametrize("method", [sd.iboss, sd.penalized, sd.debiased, sd.score_test])
 def test_other_methods_refuse_clusters_by_name(frame, method):
     with pytest.raises(sd.SubdataError, match=rf"sd\.{method.__name__} takes its rows to be independent"):
         method(frame, "gaussian ~ a + b", cluster="user")
@@ -132,7 +135,7 @@ def test_other_methods_refuse_clusters_by_name(frame, method):
         ({"cluster": []}, "a column's name"),
         ({"cluster": "users"}, "'users'"),
         ({"cluster": "one"}, "one cluster of 'one'"),
-        ({"cluster": "user", "cov": "hc3"}, "no clustered form"),
+        ({"cluster": "user", "cov": "hc3"}, "is for independent rows"),
     ],
 )
 def test_bad_clusters_are_refused(frame, options, message):

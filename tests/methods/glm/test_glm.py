@@ -66,8 +66,8 @@ def test_flights_equal_statsmodels(route, delays, peer_fits, thresholds, family)
         fit = sd.glm(data, f"{response} ~ {TERMS}", family=family, weights="w", offset="o", cov=cov, **options)
         np.testing.assert_allclose(fit.coef[estimate.index], estimate, rtol=1e-6)
         np.testing.assert_allclose(fit.table["std_error"][estimate.index], std_error, rtol=1e-6)
-        # No family's variance describes the flights.
-        assert all("cov='hc1'" in doubt and cov == "model" for doubt in fit.warnings)
+        # No family's variance describes the flights, and one carrier has 29 of them.
+        assert all(("cov='hc1'" if cov == "model" else "'carrier[T.OO]'") in doubt for doubt in fit.warnings)
         one_more = (family, cov) == ("gaussian", "hc0") or (family, route.name) == ("poisson", "dataframe")
         assert fit.passes <= FLIGHTS_PASSES[family] + one_more
 

@@ -13,7 +13,7 @@ from ....engine.dataset import Dataset
 from ....engine.progress import purpose
 from ....engine.reservoir import Reservoir
 from ....errors import SubdataError
-from ....estimation.covariance import HIGH_LEVERAGE, CovarianceType, caution, row_squares
+from ....estimation.covariance import HIGH_LEVERAGE, ZERO_VARIANCE, CovarianceType, caution, row_squares
 from ....estimation.likelihood import fit_rows
 from ....estimation.newton import Optimum
 from ....kernels.families.base import Family
@@ -122,8 +122,9 @@ def fit_subsample(subsample: Subsample, family: Family, intercept: bool) -> Weig
     squares = row_squares(estimator.kind, terms.score[0] ** 2, leverage) + more
     bread = estimator.information(optimum.sums, optimum.kept)
     of_population, of_all_rows = (
-        estimator.estimates(optimum.predictor, bread, rows.x.gram(each, optimum.origin), optimum.ending)
-        for each in (squares, squares * (1 - probabilities))
+        estimator.estimates(optimum.predictor, bread, rows.x.gram(each, optimum.origin), optimum.ending, None, least)
+        # The draw adds no error where every row is drawn.
+        for each, least in [(squares, ZERO_VARIANCE), (squares * (1 - probabilities), -1.0)]
     )
     # A uniform sample of n of the N rows adds N / n - 1 times the variance that all rows have.
     of_table = (squares * probabilities) @ norms

@@ -47,7 +47,7 @@ def _ranges(frame: pd.DataFrame) -> pd.DataFrame:
     return by_kind.agg(lambda values: f"{values.min():.1f} to {values.max():.1f}").rename_axis("statistic")
 
 
-def _four_figures(frame: pd.DataFrame) -> pd.DataFrame:
+def _joined_figures(frame: pd.DataFrame) -> pd.DataFrame:
     """One cell for each row, with the index's last level across the page."""
     cells = frame.apply(lambda row: " / ".join(f"{value:.0f}" for value in row), axis=1)
     across = frame.index.get_level_values(-1).unique()
@@ -66,9 +66,10 @@ def _over_tables(frame: pd.DataFrame) -> pd.DataFrame:
 
 
 SHAPES = {
-    "real_residuals": _four_figures,
+    "real_residuals": _joined_figures,
     "real_correct_models": _over_tables,
-    "real_jackknife": _four_figures,
+    "real_jackknife": _joined_figures,
+    **dict.fromkeys(["panel_placebos", "panel_false_alarms", "few_treated", "advice"], _joined_figures),
     "iboss_errors": _iboss_claims,
     "blockwise_errors": lambda frame: frame.div(frame["exact merge"], axis=0).iloc[:, 1:],
     "chen_xie_table_1": _selection,

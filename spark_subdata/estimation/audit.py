@@ -15,7 +15,7 @@ from ..design.encoding.rows import Rows
 from ..design.encoding.terms import INTERCEPT, Design
 from ..kernels.families.base import Family
 from ..kernels.likelihood.observations import MIN_INFORMATION
-from ..kernels.likelihood.unit_ratios import add_unit_sums, unit_ratios
+from ..kernels.likelihood.unit_ratios import UNIT_SUMS, add_unit_sums, unit_ratios
 from ..kernels.likelihood.variance_ratios import VarianceRatios, ratio_sums, summands, variance_ratios
 from ..kernels.matrix.base import Matrix
 from ..results.estimates import Estimates
@@ -144,12 +144,11 @@ class Auditor:
         copies = residuals.frequency
         if not residuals.is_whole:
             pearson, copies = pearson * np.sqrt(copies), np.ones(len(copies))
-        influences = np.ascontiguousarray(loadings[:, judged] * pearson[:, None])
         leverage = np.minimum(leverage, MAX_LEVERAGE)
         found = []
         for units in all_units:
-            sums = np.zeros((units.codes.max() + 1, 4, len(judged)))
-            add_unit_sums(sums, units.codes, influences, leverage, copies)
+            sums = np.zeros((units.codes.max() + 1, UNIT_SUMS, len(judged)))
+            add_unit_sums(sums, units.codes, loadings[:, judged], pearson, leverage, copies)
             found.append(Worst.among(unit_ratios(sums, units.share), len(judged) * len(all_units)))
         units, worst = max(zip(all_units, found), key=lambda pair: (pair[1].place >= 0) * pair[1].ratio)
         if worst.place < 0:

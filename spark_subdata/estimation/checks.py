@@ -21,11 +21,11 @@ _MAX_BLOCK_DOUBTS = 3
 _FEW_CLUSTERS = 30
 _DOMINANT_SHARE = 0.15
 # A term that rests on fewer clusters is significant by chance in about 10% of runs, or more.
-_FEW_CLUSTERS_OF_A_TERM = 10
+_FEW_CLUSTERS_OF_A_TERM = 11
 # CR2 is doubted where it can estimate less than this share of a variance.
 _SEEN_SHARE = 0.9
-# At this skewness of an estimate, its 95% interval misses on one side in some 7% of runs.
-MAX_SKEWNESS = 0.55
+# At this skewness of an estimate, its 95% interval misses on one side in some 6% of runs.
+MAX_SKEWNESS = 0.45
 # A logit's slopes are too large by about its number of levels over its trials. That is doubted from this share,
 # or where it comes to so many standard errors.
 _MAX_LEVELS_PER_TRIAL = 0.1

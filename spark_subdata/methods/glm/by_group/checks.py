@@ -37,10 +37,9 @@ from ....estimation.checks import (
 from ....estimation.newton import Numbers
 from ....estimation.skew import ColumnTotals, arm_skewness, can_be_skewed
 from ....kernels.families.binomial import Binomial
-from ....kernels.jit import contiguous
 from ....kernels.keys.by_code import add_by_code
 from ....kernels.likelihood import many_fits
-from ....kernels.likelihood.unit_ratios import add_unit_sums, unit_ratios
+from ....kernels.likelihood.unit_ratios import UNIT_SUMS, add_unit_sums, unit_ratios
 from ....kernels.likelihood.variance_ratios import WEIGHT_POWERS, variance_ratios
 from .errors import FittedGroups, GroupErrors
 from .groups import Measures
@@ -180,7 +179,9 @@ class _AuditSums:
         count, size = self.coef.shape
         of_variance = np.zeros((count, size, len(WEIGHT_POWERS)))
         of_weights = np.zeros((count, 2))
-        of_units = [np.zeros((count, span.stop - span.start + 1, 4, len(self.judged))) for _, span in self.factors]
+        of_units = [
+            np.zeros((count, span.stop - span.start + 1, UNIT_SUMS, len(self.judged))) for _, span in self.factors
+        ]
         rows = rows if rows.weight is None or rows.weight.all() else rows.take(np.flatnonzero(rows.weight))
         for at in range(0, len(rows), _PIECE_ROWS):
             self._add(rows.between(at, at + _PIECE_ROWS), of_variance, of_units)
@@ -195,14 +196,13 @@ class _AuditSums:
         information = found.expected / frequency
         leverage = self.measures.leverages(rows, self.inverses, information)
         loadings = self.measures.transformed(rows, self.loadings)
-        score = found.score / frequency / np.sqrt(self.scales[groups])
+        loadings *= np.sqrt(information)[:, None]
+        pearson = found.score / frequency / np.sqrt(information * self.scales[groups])
         for (_, span), sums in zip(self.factors, of_units):
             units = groups * np.int32(sums.shape[1]) + level_numbers(rows.values[:, span])
-            influences = contiguous(loadings[:, self.judged] * score[:, None])
-            add_unit_sums(
-                sums.reshape(-1, *sums.shape[2:]), units, influences, np.minimum(leverage, MAX_LEVERAGE), frequency
-            )
+            of_rows = (loadings[:, self.judged], pearson, np.minimum(leverage, MAX_LEVERAGE), frequency)
+            add_unit_sums(sums.reshape(-1, *sums.shape[2:]), units, *of_rows)
         if self.checks_variance:
-            loadings *= loadings * found.expected[:, None]
-            lines = evidence(score * score / information, leverage, frequency)
+            loadings *= loadings * frequency[:, None]
+            lines = evidence(pearson * pearson, leverage, frequency)
             many_fits.add_powers(of_variance, groups, loadings, lines, WEIGHT_POWERS)

@@ -95,7 +95,7 @@ METHOD = {
     "intercept": Option("true intercept", _NUMBER),
     "sigma": Option("standard deviation of the noise", _NUMBER),
     "blocks": Option("number of random blocks, or 'stored'", (int, str)),
-    "by": Option("column whose values make the blocks or groups; glm-by takes several", _NAMES),
+    "by": Option("column whose values make the blocks or groups; glm-by and jackknife take several", _NAMES),
     "seed": Option("seed of all randomness", _WHOLE),
     "missing": Option("drop or raise"),
 }

@@ -74,3 +74,13 @@ def test_a_histogram_depends_on_no_order_or_cut_and_its_quantiles_are_close(thre
     found = whole.quantiles(shares)
     assert (np.quantile(values, (shares - 0.02).clip(0)) <= found).all()
     assert (found <= np.quantile(values, (shares + 0.02).clip(max=1))).all()
+
+
+def test_boundary_knots_are_rs():
+    women = pd.DataFrame({"height": np.arange(58.0, 73), "weight": np.arange(15.0) ** 1.5})
+    formulas = [f"weight ~ {kind}(height, df=4, Boundary.knots=c(60, 70))" for kind in ("ns", "bs")]
+    expected = [
+        [15.52794034, 23.83791859, 38.12236908, 35.62269288],
+        [3.402479584, 14.64795817, 30.01575121, 38.67544064],
+    ]
+    np.testing.assert_allclose([sd.glm(women, formula).coef[1:] for formula in formulas], expected, rtol=1e-7)

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 import spark_subdata as sd
-from tests.laws.models import MODELS, PLANS, TERMS, table
+from tests.laws.models import MODELS, PLANS, TERMS, Model, table
 from tests.laws.runs import law, new_folder
 from tests.laws.tables import seeds
 from tests.tables import on_threads, write_parts
@@ -96,36 +96,53 @@ def absorbed_and_dummies(model, rows, terms):
 def test_absorbed_effects_are_dummies(model, terms, seed):
     absorbed, dummies = absorbed_and_dummies(model, table(seed), terms)
     expected = dummies.table.loc[absorbed.table.index, FIGURES]
-    if "cluster" in model.options:  # As in fixest, an effect that is nested in the clusters is not counted.
+    if (
+        "cluster" in model.options and "cov" not in model.options
+    ):  # As in fixest, an effect that is nested in the clusters is not counted.
         residual_df = absorbed.n_rows - absorbed.parameters
         expected["std_error"] *= np.sqrt(residual_df / (residual_df + absorbed.level_counts[0] - 1))
     assert_close(absorbed.table[FIGURES], expected)
     assert_close(absorbed.deviance, dummies.deviance)
 
 
-def test_absorbed_effects_are_dummies_in_a_short_panel():
-    rows = table(0, 200).assign(year=np.arange(200) // 2)
-    absorbed, dummies = absorbed_and_dummies(MODELS["absorbed, hc1"], rows, "x")
-    assert_close(absorbed.table[FIGURES], dummies.table.loc[["x"], FIGURES])
+@pytest.mark.parametrize("cov", ["hc1", "hc3"])
+@pytest.mark.parametrize("terms", ["x", "x + rare"])
+def test_absorbed_effects_are_dummies_in_a_short_panel(cov, terms):
+    rows = table(0, 200).assign(unit=np.arange(200) // 2, year=np.arange(200) % 2, rare=np.arange(200) % 99 == 0)
+    absorbed, dummies = absorbed_and_dummies(Model("amount", {"cov": cov}, "unit + year"), rows, terms)
+    assert_close(absorbed.table[FIGURES], dummies.table.loc[absorbed.table.index, FIGURES])
 
 
-def overdispersed():
+def troubled(trouble):
+    """Rows whose counts are overdispersed, or whose amounts follow each unit's own slope."""
     rows = table(0, 4_000)
-    return rows.assign(count=5 * rows["count"])
+    if trouble == "overdispersed":
+        return rows.assign(count=5 * rows["count"])
+    return rows.assign(amount=rows["amount"] + np.sin(rows["unit"]) * rows["x"] / 10)
 
 
-def test_absorbed_effects_raise_the_doubts_of_dummies():
-    absorbed, dummies = absorbed_and_dummies(MODELS["absorbed poisson"], overdispersed(), "x")
+TROUBLES = [("overdispersed", Model("count", {"family": "poisson"})), ("correlated", Model("amount", {"cov": "hc1"}))]
+
+
+@pytest.mark.parametrize("limits", [{}, PLANS["buckets"].thresholds])
+@pytest.mark.parametrize(("trouble", "model"), TROUBLES)
+def test_absorbed_effects_raise_the_doubts_of_dummies(thresholds, limits, trouble, model):
+    thresholds(**limits)
+    absorbed, dummies = absorbed_and_dummies(model._replace(effects="unit + year"), troubled(trouble), "x")
     assert kinds_of_doubt(absorbed) == kinds_of_doubt(dummies)
+    assert len(absorbed.warnings) == 1 and trouble in absorbed.warnings[0]
 
 
 def assert_groups_are_a_loop(model, rows, terms):
     by_group = model._replace(method=sd.glm_by).fit(rows, terms, by="year")
     for year, found in by_group.groupby("year"):
-        assert_close(found[FIGURES], model.fit(rows[rows["year"] == year], terms).table[FIGURES])
+        expected = model.fit(rows[rows["year"] == year], terms)
+        assert_close(found[[*FIGURES, "ci_low"]], expected.table[[*FIGURES, "ci_low"]])
+        assert set(found["doubt"].fillna("")) == {" ".join(expected.warnings)}
+    return by_group
 
 
-@for_models(lambda model: model.has_terms_alone and "cluster" not in model.options)
+@for_models(lambda model: model.has_terms_alone)
 @law(EXAMPLES, terms=TERMS, seed=seeds)
 def test_a_fit_by_group_is_a_loop_of_fits(model, terms, seed):
     assert_groups_are_a_loop(model, table(seed, 2_000), terms)
@@ -137,11 +154,26 @@ def test_a_fit_by_group_has_the_loops_curves_or_warns():
         sd.glm_by(table(0), "amount ~ ns(x, 3)", by="year")
 
 
-def test_a_fit_by_group_raises_the_loops_doubts():
-    rows = overdispersed()
-    by_group = sd.glm_by(rows, "count ~ x", by="year", family="poisson")
-    assert sd.glm(rows[rows["year"] == 0], "count ~ x", family="poisson").warnings
-    assert "doubt" in by_group and by_group["doubt"].notna().all()
+@pytest.mark.parametrize("limits", [{}, {"bucket_bytes": 30_000}], ids=["in memory", "by passes"])
+@pytest.mark.parametrize(
+    ("trouble", "model", "terms"),
+    [
+        (*TROUBLES[0], "x"),
+        (*TROUBLES[1], "x + C(unit)"),
+        ("Few clusters", Model("amount", {"cluster": "unit"}), "x + I(unit < 3)"),
+        ("A single cluster", Model("amount", {"cluster": "unit", "cov": "cr2"}), "x + I(x * (unit < 1))"),
+        ("too skewed", Model("exp(8 * amount)", {"cov": "hc0"}), "I(id < 100)"),
+    ],
+)
+def test_a_fit_by_group_raises_the_loops_doubts(thresholds, limits, trouble, model, terms):
+    thresholds(**limits)
+    with pytest.warns(sd.SubdataWarning, match="of 4 groups have a doubt"):
+        by_group = assert_groups_are_a_loop(model, troubled(trouble), terms)
+    assert by_group["doubt"].str.contains(trouble).any()
+
+
+def test_a_fit_by_group_is_as_cautious_as_the_loop():
+    assert_groups_are_a_loop(Model("amount", {"cov": "hc1"}), table(0, 400), "x + I(id < 12) + I(z ** 9)")
 
 
 def assert_same_conclusions(model, rows, changed, terms, per_unit=1.0):
@@ -168,14 +200,31 @@ def shifted(seed):
 
 
 @for_models(lambda model: model.is_exact)
-@law(EXAMPLES, terms=TERMS.filter(lambda terms: "x *" not in terms), seed=seeds)
+@law(EXAMPLES, terms=TERMS, seed=seeds)
 def test_a_shift_changes_no_conclusion(model, terms, seed):
     assert_same_conclusions(model, *shifted(seed), terms)
 
 
-@pytest.mark.parametrize("terms", ["x * g", "x * z"])
-def test_a_shift_inside_an_interaction_changes_no_conclusion(terms):
-    assert_same_conclusions(MODELS["linear"], *shifted(0), terms)
+@pytest.mark.parametrize(
+    "terms", ["g / x", "0 + g * x", "x * z * g", "x * I(z > 0)", "I(z > 0) / x", "I(g == 'b') + g * x"]
+)
+def test_a_shift_inside_an_interaction_only_moves_the_terms_that_it_should(terms):
+    rows, far = shifted(0)
+    fit = MODELS["poisson"].fit(far, terms)
+    # A shift that loses no digits shows how far each coefficient moves.
+    near, base = (MODELS["poisson"].fit(rows.assign(x=rows["x"] + shift), terms) for shift in (10, 0))
+    np.testing.assert_allclose(fit.coef, base.coef + 1e8 * (near.coef - base.coef), rtol=1e-5, atol=1e-5)
+    slopes = [term for term in fit.table.index if "x" in term.split(":")]
+    assert_close(fit.table.loc[slopes, FIGURES], base.table.loc[slopes, FIGURES])
+    every = list(fit.coef.dropna().index)
+    assert_close(fit.wald_test(every).statistic, base.wald_test(every).statistic)
+    assert_close(
+        *(each.predict(data, interval="confidence")["prediction_low"] for each, data in [(fit, far), (base, rows)])
+    )
+
+
+def test_a_fit_by_group_centres_as_the_loop_does():
+    assert_groups_are_a_loop(MODELS["linear"], shifted(0)[1], "x * g")
 
 
 @for_models()
@@ -221,5 +270,10 @@ def test_noise_has_no_zero_error(model, terms, seed):
     assert_noise_has_errors(model, terms, seed)
 
 
-def test_noise_has_no_zero_error_where_a_term_is_the_cluster():
-    assert_noise_has_errors(MODELS["linear"]._replace(options={"cluster": "g"}), "g", seed=0)
+@pytest.mark.parametrize("terms", ["g", "x + g"])
+@pytest.mark.parametrize("options", [{}, {"family": "poisson"}, {"cov": "cr2"}])
+def test_noise_has_no_zero_error_where_a_term_is_the_cluster(terms, options):
+    fit = Model("count", options | {"cluster": "g"}).fit(table(0, 6_000), terms)
+    assert fit.table.filter(like="g[", axis=0)["std_error"].isna().all()
+    assert fit.margins().filter(like="g[", axis=0)["std_error"].isna().all()
+    assert any(doubt.startswith("There is no standard error for 'Intercept', 'g[T.b]'") for doubt in fit.warnings)

@@ -79,8 +79,8 @@ def test_grouped_rows_and_a_loaded_fit_have_the_same_margins(visits, thresholds,
 
 
 def test_collinear_variables_have_no_margins(visits):
-    found = sd.glm(visits.eval("twice = 2 * age"), "visits ~ age + twice + I(age > 40)").margins()
-    assert found.iloc[:, :2].isna().all(axis=1).to_dict() == {"age": True, "I(age > 40)": False, "twice": True}
+    found = sd.glm(visits.eval("twice = 2 * age"), "visits ~ age + twice + I(age > 7)").margins()
+    assert found.iloc[:, :2].isna().all(axis=1).to_dict() == {"age": True, "I(age > 7)": False, "twice": True}
 
 
 def test_ratios(visits):
@@ -101,3 +101,43 @@ def test_a_comparison_aligns_the_terms(visits):
     assert "<table" in comparison.to_html() and "<script" not in comparison.to_html()
     with pytest.raises(sd.SubdataError, match="fitted regressions"):
         sd.compare(small)
+
+
+def test_a_comparison_has_the_margin_of_a_boolean(visits):
+    options = {"family": "poisson"}
+    found = sd.glm(visits, "visits ~ age * I(age >= 7)", **options).margins()
+    expected = sd.glm(visits.eval("old = age >= 7"), "visits ~ age * old", **options).margins()
+    assert list(found.index) == ["age", "I(age >= 7)"]
+    np.testing.assert_allclose(found, expected, rtol=1e-9)
+
+
+def test_a_variable_in_an_offset_has_its_whole_slope(visits):
+    fit = sd.glm(visits, "visits ~ age + offset(log(age))", family="poisson")
+    higher, lower = (
+        fit.predict(visits.assign(age=visits["age"] + step))["prediction"].mean() for step in (1e-4, -1e-4)
+    )
+    assert fit.margins()["estimate"]["age"] == pytest.approx((higher - lower) / 2e-4)
+
+
+def test_a_variable_with_no_slope_is_named(visits):
+    with pytest.warns(sd.SubdataWarning, match="no margin for 'age'"):
+        sd.glm(visits.assign(x=np.arange(len(visits)) % 7), "visits ~ x + sign(age - 7)").margins()
+
+
+@pytest.mark.parametrize("family", ["gaussian", "poisson"])
+def test_a_contrast_that_needs_an_empty_cell_is_nan(family):
+    cells = [("A", "high"), ("A", "low"), ("B", "high"), ("B", "low"), ("C", "low")]
+    rows = pd.DataFrame(20 * cells, columns=["arm", "dose"]).assign(y=np.arange(100) % 7)
+    fit = sd.glm(rows, "y ~ arm * dose", family=family)
+    with pytest.warns(sd.SubdataWarning, match="no fitted row has"):
+        assert fit.margins()["estimate"].isna().tolist() == [False, True, True]
+    assert fit.margins(rows.query("dose == 'low'"))["estimate"].isna().tolist() == [False, False, True]
+
+
+@pytest.mark.parametrize(("effect", "warns"), [(3.0, True), (0.1, False)])
+def test_a_slope_of_zeros_and_ones_warns_where_it_is_not_the_change(recwarn, effect, warns):
+    rng = np.random.default_rng(0)
+    rows = pd.DataFrame({"d": 1 * (rng.random(5_000) < 0.1)})
+    fit = sd.glm(rows.assign(y=1 * (rng.logistic(size=5_000) < effect * rows["d"] - 3)), "y ~ d", family="binomial")
+    fit.margins()
+    assert any("is only 0 or 1" in str(each.message) for each in recwarn) == warns

@@ -20,7 +20,7 @@ if TYPE_CHECKING:
     from scipy.sparse import csr_matrix
 
 # Beside the largest effect, so many levels are few enough for their exact rank.
-_MAX_RANKED_LEVELS = 2_000
+MAX_RANKED_LEVELS = 2_000
 # With more rows to a level, a miscount of all those levels could not move a standard error by 0.005%.
 _MAX_RANKED_ROWS_PER_LEVEL = 10_000
 _REDUNDANT = 1e-9
@@ -73,7 +73,7 @@ class Sets:
         if not effects:
             return 1
         others = sum(level_counts[e] for e in effects[1:])
-        is_worth_ranking = rows / _MAX_RANKED_ROWS_PER_LEVEL <= others <= _MAX_RANKED_LEVELS
+        is_worth_ranking = rows / _MAX_RANKED_ROWS_PER_LEVEL <= others <= MAX_RANKED_LEVELS
         if len(effects) > 2 and self._coupling and is_worth_ranking:
             return level_counts[effects[0]] + self._rank_beside_first(self._coupling, effects)
         redundant = [

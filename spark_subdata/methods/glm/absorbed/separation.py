@@ -22,7 +22,9 @@ from .panel import Estimate, Panel, Sieve
 # With more kinds of zero counts that can move, Newton's steps are left to find any separation.
 _MAX_PATTERNS = 200_000
 # The directions move no row by much more than 1, so a smaller move is rounding.
-_DECIMALS = 7
+_DECIMALS = 8
+# So each unit of a direction may raise a row by this much. It costs more than all rows together could gain by that.
+_SLACK = 3e-8
 
 
 @dataclass
@@ -58,7 +60,7 @@ def separating_direction(layout: Layout, directions: list[Estimate], sets: Sets)
     patterns = layout.items.fold(summarize, 8 * width * _MAX_PATTERNS)
     if patterns is None or not 0 < len(patterns.rows) <= _MAX_PATTERNS:
         return None
-    amounts = _most_separating(_moves(patterns.rows, len(directions), sets.split))
+    amounts = _most_separating(_moves(patterns.rows, len(directions), sets.split), len(directions))
     if amounts is None:
         return None
     of_directions, *by_set = np.split(amounts, np.cumsum([len(directions), *(pair.size for pair in sets.split)])[:-1])
@@ -78,15 +80,23 @@ def _moves(patterns: np.ndarray, directions: int, pairs: list[Pair]) -> scipy.sp
     return scipy.sparse.hstack(blocks, format="csr")
 
 
-def _most_separating(moves: scipy.sparse.csr_matrix) -> np.ndarray | None:
+def _most_separating(moves: scipy.sparse.csr_matrix, directions: int) -> np.ndarray | None:
     """Amounts that move no pattern up, and as many as possible down by 1 or more. None if none can go down."""
     from scipy.optimize import linprog
 
     patterns, amounts = moves.shape
+    along = moves[:, :directions].toarray()
+    # The unknowns: how far to go back along each direction, and forth, each set's shift, and each pattern's fall.
+    counts = [2 * directions, amounts - directions, patterns]
     found = linprog(
-        np.append(np.zeros(amounts), -np.ones(patterns)),
-        A_ub=scipy.sparse.hstack([moves, scipy.sparse.identity(patterns)]),
+        np.repeat([10 * _SLACK * patterns, 0.0, -1.0], counts),
+        A_ub=scipy.sparse.hstack(
+            [-along - _SLACK, along - _SLACK, moves[:, directions:], scipy.sparse.identity(patterns)]
+        ),
         b_ub=np.zeros(patterns),
-        bounds=[(None, None)] * amounts + [(0, 1)] * patterns,
+        bounds=np.repeat([(0, np.inf), (-np.inf, np.inf), (0, 1)], counts, axis=0),
     )
-    return found.x[:amounts] if found.success and found.fun < -0.5 else None
+    if not (found.success and found.x[-patterns:].max() > 0.5):
+        return None
+    back, forth, shifts, _ = np.split(found.x, [directions, 2 * directions, directions + amounts])
+    return np.append(forth - back, shifts)

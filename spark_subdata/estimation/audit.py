@@ -26,6 +26,8 @@ AUDIT_LEVEL = 0.02
 # Ratios of variances that matter. At the first, a 95% interval covers 92.6%.
 _TOO_NARROW = 1.2
 _TOO_WIDE = 0.5
+# An audit does not vouch for a larger ratio, even if that is not significant.
+_SUSPECT = 4.0
 # Residuals below this share of the response are rounding.
 _ROUNDING = 1e-13
 # A row of more leverage fits itself, and is no evidence either way.
@@ -126,9 +128,16 @@ class Auditor:
         squares = residuals.pearson**2 / (overall if family.has_free_scale else 1.0)
         lines = evidence(squares, leverage, residuals.frequency if residuals.is_whole else 1.0)
         sums = ratio_sums(loadings * loadings * residuals.frequency[:, None], lines)
-        worst = Worst.among(variance_ratios(sums, family.has_identical_errors), len(self._places))
+        found = variance_ratios(sums, family.has_identical_errors)
+        worst = Worst.among(found, len(self._places))
         if worst.place < 0:
-            return Audit()
+            largest = np.argmax(np.nan_to_num(found.ratio))
+            if not found.ratio[largest] > _SUSPECT:
+                return Audit()
+            return Audit(
+                abstention=f"few rows decide {self._names[self._places[largest]]!r}. Its sandwich standard error is "
+                f"{math.sqrt(found.ratio[largest]):.2g} times the model's, which may be chance"
+            )
         return variance_audit(self._names[self._places[worst.place]], worst.ratio, is_overdispersed(family, overall))
 
     def of_independence(self, all_units: Sequence[Units], is_judged: np.ndarray) -> Audit | None:

@@ -22,6 +22,7 @@ _FEW_CLUSTERS = 30
 _DOMINANT_SHARE = 0.15
 # A term that rests on fewer clusters is significant by chance in about 10% of runs, or more.
 _FEW_CLUSTERS_OF_A_TERM = 11
+_ONE_CLUSTER = 1.5
 # CR2 is doubted where it can estimate less than this share of a variance.
 _SEEN_SHARE = 0.9
 # At this skewness of an estimate, its 95% interval misses on one side in some 6% of runs.
@@ -84,15 +85,11 @@ def _clusters_of_terms(fit: Evidence) -> list[str] | None:
     if estimates.satterthwaite:
         places = np.flatnonzero(estimates.has_error)
         is_unseen = estimates.satterthwaite.seen_shares(estimates.gradients(places)) < _SEEN_SHARE
-        terms = listing([names[place] for place in places[is_unseen]])
-        doubt = (
-            f"A single cluster decides {terms}, as when one is treated. No clustered error can then be trusted, so "
-            "compare the estimate with those of placebos in the other clusters."
-        )
-        return [doubt] if terms else []
-    doubts = []
+        return _single_cluster_doubts([names[place] for place in places[is_unseen]])
+    is_single = np.any([effective < _ONE_CLUSTER for effective in fit.clusters.effective.values()], axis=0)
+    doubts = _single_cluster_doubts(flagged(names, estimates.has_error & is_single))
     for column, effective in fit.clusters.effective.items():
-        is_few = estimates.has_error & (effective < _FEW_CLUSTERS_OF_A_TERM)
+        is_few = estimates.has_error & ~is_single & (effective < _FEW_CLUSTERS_OF_A_TERM)
         if is_few.any() and fit.clusters.by_column[column].count >= _FEW_CLUSTERS_OF_A_TERM:
             doubts.append(
                 f"Few clusters of {column!r} decide {listing(flagged(names, is_few))}, as when few are treated: as few "
@@ -101,13 +98,26 @@ def _clusters_of_terms(fit: Evidence) -> list[str] | None:
     return doubts
 
 
+def _single_cluster_doubts(terms: list[str]) -> list[str]:
+    if not terms:
+        return []
+    return [
+        f"A single cluster decides {listing(terms)}, as when one is treated. No clustered error can then be trusted, "
+        "so compare the estimate with those of placebos in the other clusters."
+    ]
+
+
 def _independence(fit: Evidence) -> list[str] | str | None:
-    return (fit.independence.abstention or fit.independence.doubts) if fit.independence else None
+    if fit.independence is None:
+        return None
+    if _short_units(fit):
+        return "the bias from many short units looks like a correlation"
+    return fit.independence.abstention or fit.independence.doubts
 
 
 def _variance(fit: Evidence) -> list[str] | str | None:
     audit = fit.audit
-    if audit and fit.independence and fit.independence.finding:
+    if audit and fit.independence and fit.independence.finding and not _short_units(fit):
         audit = replace(audit, remedy=fit.independence.remedy)
     return (audit.abstention or audit.doubts) if audit else None
 
@@ -121,9 +131,7 @@ def _skewness(fit: Evidence) -> list[str] | None:
 def _short_units(fit: Evidence) -> list[str] | None:
     if fit.trials is None:
         return None
-    with np.errstate(all="ignore"):
-        statistics = fit.estimates.plain_coef() / fit.estimates.std_errors()
-    bias = bias_of_dummies(fit.design, statistics, fit.trials)
+    bias = bias_of_dummies(fit.design, fit.estimates.plain_coef(), fit.estimates.std_errors(), fit.trials)
     return bias_doubts(fit.design, bias) if bias else []
 
 
@@ -186,7 +194,9 @@ def withheld_doubts(terms: list[str], is_clustered: bool = False) -> list[str]:
         )
     else:
         cause = "the rows that decide it are fitted exactly, and leave no residual. Check what the response is made of"
-    return [f"There is no standard error for {listing(terms)}. Each variance is zero or negative because {cause}."]
+    return [
+        f"There is no standard error for {listing(terms)}. Each variance is next to zero, or negative, because {cause}."
+    ]
 
 
 def skew_doubts(names: list[str], is_skewed: np.ndarray) -> list[str]:
@@ -194,7 +204,8 @@ def skew_doubts(names: list[str], is_skewed: np.ndarray) -> list[str]:
         return []
     return [
         f"The response is too skewed for so small an arm as that of {listing(flagged(names, is_skewed))}, whose "
-        "interval will often miss on one side. Take the response's log1p, or cap it, or bring more units to the arm."
+        "interval will often miss on one side. Bring more units to the arm. Amounts with a long right tail can also be "
+        "capped or put in log1p(), and a 0/1 response can take family='binomial'."
     ]
 
 
@@ -203,11 +214,12 @@ def _widest_factor(design: Design) -> tuple[Term, slice]:
     return max(factors, key=lambda each: term_width(each[0]), default=((), slice(0, 0)))
 
 
-def bias_of_dummies(design: Design, statistics: np.ndarray, trials: Numbers) -> Numbers:
+@np.errstate(all="ignore")
+def bias_of_dummies(design: Design, estimate: np.ndarray, std_error: np.ndarray, trials: Numbers) -> Numbers:
     """The share by which a binomial fit's slopes are too large, because of many dummies. Zero if it does no harm."""
     _, span = _widest_factor(design)
-    levels = np.count_nonzero(np.isfinite(statistics[..., 1:][..., span]), axis=-1)
-    others = np.nan_to_num(np.abs(np.delete(statistics[..., 1:], span, axis=-1)))
+    levels = np.count_nonzero(np.isfinite(estimate[..., 1:][..., span]), axis=-1)
+    others = np.nan_to_num(np.abs(np.delete((estimate / std_error)[..., 1:], span, axis=-1)))
     share = levels / np.maximum(trials - levels, 1.0)
     largest = others.max(axis=-1, initial=0.0)
     matters = (share > _MAX_LEVELS_PER_TRIAL) | (share * largest > _MAX_BIAS)

@@ -55,7 +55,9 @@ def inference_table(
         "ci_low": estimate - margin,
         "ci_high": estimate + margin,
     }
-    return pd.DataFrame(columns | ({"df": df} if isinstance(df, np.ndarray) else {}), index=index)
+    return pd.DataFrame(
+        columns | ({"df": np.where(np.isnan(std_error), np.nan, df)} if isinstance(df, np.ndarray) else {}), index=index
+    )
 
 
 @dataclass(frozen=True)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import functools
 from collections.abc import Callable, Iterator, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -79,8 +79,8 @@ def _comparisons(expression: Expression) -> list[Expression]:
 
 def _with_outcome(expression: Expression, comparison: Expression, is_true: bool) -> Expression:
     """The expression with a comparison in it decided. It still has a value for each row."""
-    if expression == comparison:
-        return combined("==" if is_true else "!=", [comparison, comparison])
+    if expression in (comparison, comparison.opposite):
+        return combined("==" if is_true == (expression == comparison) else "!=", [comparison, comparison])
     return replace(
         expression, arguments=tuple(_with_outcome(each, comparison, is_true) for each in expression.arguments)
     )
@@ -138,8 +138,10 @@ class _Sums:
     moves: np.ndarray
     # For the slope of a column that is only 0 or 1, the sum of the changes from 0 to 1. It is NaN for any other effect.
     changes: np.ndarray
+    with_other_texts: set[str] = field(default_factory=set)
 
     def merge(self, other: _Sums) -> None:
+        self.with_other_texts |= other.with_other_texts
         self.tally.merge(other.tally)
         for name in ("rows", "effects", "gradients", "moves", "changes"):
             setattr(self, name, getattr(self, name) + getattr(other, name))
@@ -270,8 +272,10 @@ def _sum_partition(
             raise SubdataError("These rows have a level that the fit never saw. Filter them out.") from None
         counts = finite_values(encoder.frequency, numbers) if encoder.frequency else np.ones(complete.count)
         rows = _Batch(encoder, estimates, link, InputValues(numbers, codes, complete.count))
+        total.with_other_texts |= encoder.inputs.with_other_texts(complete)
         found = zip(*(rows.sums(effect, counts) for effect in effects))
-        total.merge(_Sums(Tally(), float(counts.sum()), *map(np.array, found)))
+        values, gradients, moves, changes = map(np.array, found)
+        total.merge(_Sums(Tally(), float(counts.sum()), values, gradients, moves, changes))
     return total
 
 
@@ -290,6 +294,15 @@ def average_effects(rows: TableRows, estimates: Estimates, link: Link, level: fl
         sums.tally.require_same(rows.tally)
     sums.tally.require_rows()
     table, doubts = _inference(pd.Index(names, name="term"), sums, estimates, level)
+    for column in dict.fromkeys(
+        name
+        for name, _ in encoder.inputs.matches
+        if name in encoder.inputs.matched_several_times - sums.with_other_texts
+    ):
+        table.loc[table.index.str.startswith(f"{column} == ")] = np.nan
+        doubts.append(
+            f"The formula names every value of {column!r}, so none is left to compare with. Write it as a categorical."
+        )
     announce(doubts + _omission_doubts(encoder, effects) + _zero_one_doubts(table, sums.changes / sums.rows))
     return table
 

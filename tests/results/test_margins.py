@@ -141,3 +141,16 @@ def test_a_slope_of_zeros_and_ones_warns_where_it_is_not_the_change(recwarn, eff
     fit = sd.glm(rows.assign(y=1 * (rng.logistic(size=5_000) < effect * rows["d"] - 3)), "y ~ d", family="binomial")
     fit.margins()
     assert any("is only 0 or 1" in str(each.message) for each in recwarn) == warns
+
+
+def test_a_comparison_turns_together_with_its_opposite(visits):
+    found = sd.glm(visits, "visits ~ I(age >= 7) + I(age < 7) : school + school").margins()
+    expected = sd.glm(visits, "visits ~ I(age >= 7) * school").margins()
+    np.testing.assert_allclose(found.loc["I(age >= 7)"], expected.loc["I(age >= 7)"], rtol=1e-9)
+
+
+def test_texts_that_leave_no_other_have_no_margins(visits):
+    fit = sd.glm(visits, "visits ~ I(health == 'poor') + I(health == 'average') : school")
+    assert fit.margins()["estimate"].notna().all()
+    with pytest.warns(sd.SubdataWarning, match="names every value of 'health'"):
+        assert fit.margins(visits.query("health != 'excellent'"))["estimate"].isna().tolist() == [True, True, False]

@@ -89,6 +89,20 @@ class Inputs:
         of_ml_vectors = sum(self.numeric[name] or 0 for name in self.ml_vectors)
         return self.width - of_ml_vectors + of_ml_vectors // _ASSUMED_SPARSITY
 
+    @cached_property
+    def matched_several_times(self) -> set[str]:
+        """The columns that are compared with more than one text."""
+        return {name for name, count in Counter(name for name, _ in self.matches).items() if count > 1}
+
+    def with_other_texts(self, rows: CompleteRows) -> set[str]:
+        """Those of ``matched_several_times`` that hold yet another text in these rows."""
+        numbers: Mapping[Any, Numeric] = rows.numbers
+        return {
+            column
+            for column in self.matched_several_times
+            if not np.any([numbers[match] for match in self.matches if match[0] == column], axis=0).all()
+        }
+
     def numeric_columns(self, batch: pa.RecordBatch) -> Iterator[tuple[Any, Numeric]]:
         """Each numeric column and each match of all rows, as float64 with NaN for null."""
         arrays = dict(zip(batch.schema.names, batch.columns))

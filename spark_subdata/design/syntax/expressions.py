@@ -65,7 +65,7 @@ _SYMBOLS: dict[type, str] = {
     ast.Add: "+", ast.Sub: "-", ast.Mult: "*", ast.Div: "/", ast.Pow: "**",
     ast.Lt: "<", ast.LtE: "<=", ast.Gt: ">", ast.GtE: ">=", ast.Eq: "==", ast.NotEq: "!=",
 }  # fmt: skip
-_COMPARISONS = ("<", "<=", ">", ">=", "==", "!=")
+_OPPOSITES = {"<": ">=", "<=": ">", ">": "<=", ">=": "<", "==": "!=", "!=": "=="}
 
 # A column, and one of its levels.
 Match = tuple[str, str | int | float]
@@ -122,7 +122,12 @@ class Expression:
 
     @property
     def is_comparison(self) -> bool:
-        return self.arguments[0].is_comparison if self.kind == "I" else self.kind in ("match", *_COMPARISONS)
+        return self.arguments[0].is_comparison if self.kind == "I" else self.kind in ("match", *_OPPOSITES)
+
+    @property
+    def opposite(self) -> Expression:
+        """The comparison that is true where this one is false."""
+        return Expression(_OPPOSITES[self.kind], None, self.arguments)
 
     def evaluate(self, columns: Mapping[Any, np.ndarray]) -> np.ndarray:
         """Compute the value from the numeric columns and matches. Where undefined, it is silently NaN or infinite."""

@@ -153,7 +153,10 @@ class Fit(Result):
         check_choice("interval", interval, ("confidence", "prediction"))
         estimated = np.flatnonzero(np.nan_to_num(self.estimates.coef))
         if len(self.estimates.withheld) or not np.isin(estimated, self.estimates.covered).all():
-            raise SubdataError("This fit has no full covariance, so it gives no intervals. Use a refit.")
+            raise SubdataError(
+                "Some terms have no standard error, so there is no full covariance for intervals. Leave out those "
+                "terms or interval=, or refit a penalised model."
+            )
         residual_variance = self._residual_variance() if interval == "prediction" else 0.0
         if residual_variance is None:
             raise SubdataError("Prediction intervals need sd.iboss or a linear sd.glm. Pass interval='confidence'.")

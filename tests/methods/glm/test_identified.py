@@ -174,3 +174,9 @@ def test_a_group_without_the_reference_level_measures_its_interactions_from_its_
     found = sd.glm_by(rows, "y ~ C(year) * x", by="town").query("town == 0").set_index("term")["estimate"]
     expected = sd.glm(rows.query("town == 0"), "y ~ C(year) * x").coef
     pd.testing.assert_series_equal(found.dropna(), expected)
+
+
+def test_a_timestamp_times_an_absorbed_level_keeps_its_slopes(plan):
+    rows = towns().assign(t=np.arange(900) % 60)
+    fit, expected = (sd.glm(each, "y ~ C(town):t | worker") for each in (rows.eval("t = t + 1.7e9"), rows))
+    np.testing.assert_allclose(fit.table.iloc[:, :2], expected.table.iloc[:, :2], rtol=1e-5)

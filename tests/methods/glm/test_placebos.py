@@ -6,6 +6,7 @@ import pytest
 
 import spark_subdata as sd
 from tests.simulations import panels
+from tests.simulations.real_designs import public_table
 
 
 @pytest.mark.parametrize("terms", ["law | unit + period", "law + C(unit) + C(period)"])
@@ -67,3 +68,16 @@ def test_groups_whose_model_holds_bring_no_warning():
 def test_other_methods_warn_of_a_far_number_in_an_interaction():
     rows = panels.panel_rows("wages").eval("time = 1.7e9 + period")
     assert "Write I(time - 1700000" in sd.iboss(rows, "y ~ time * I(unit < 200)", k=400).warnings[0]
+
+
+def test_short_units_are_doubted_for_their_bias_alone_even_if_the_reference_is_separated():
+    rng = np.random.default_rng(0)
+    rows = pd.DataFrame({"unit": np.arange(600) // 6, "x": rng.normal(size=600)})
+    rows["y"] = (rng.logistic(size=600) < rows["x"]) * (rows["unit"] > 0)
+    doubts = sd.glm(rows, "y ~ x + C(unit)", family="binomial").warnings
+    assert [doubt.split()[0:2] for doubt in doubts] == [["Separation:", "the"], ["The", "levels"]]
+
+
+def test_an_audit_does_not_vouch_for_what_few_rows_decide():
+    fit = sd.glm(public_table("plm", "Grunfeld"), "inv ~ value + capital | firm + year")
+    assert not fit.warnings and "few rows decide 'capital'" in fit.notes[-1]

@@ -28,7 +28,7 @@ _ROUNDING = 1e-28
 # A slope is collinear when the effects and the earlier slopes leave less than this share of the squares that were
 # summed, or of its variance, or of its squares about zero.
 _COLLINEAR = 1e-10
-_COLLINEAR_OF_VARIANCE = 1e-13
+_COLLINEAR_OF_VARIANCE = 1e-22
 _COLLINEAR_ABOUT_ZERO = 1e-28
 # Where the effects leave less than this share of a column's squares, what they leave has too few digits.
 TOO_LITTLE_LEFT = 1e-7

@@ -84,15 +84,16 @@ def independent_errors(fitted: FittedGroups) -> GroupErrors:
     has_not_ended = fitted.is_fitted & (fits.status > Status.COLLINEAR)
     doubts.add(has_not_ended, endings, lambda g: convergence_doubts(fitted.ending(g), design.names))
     doubts.add(is_zero.any(axis=1), is_zero, lambda g: withheld_doubts(flagged(names, is_zero[g])))
-    _audit(fitted, has_error, doubts)
+    bias = np.zeros(len(std_error))
+    if isinstance(fits.family, Binomial):
+        bias = bias_of_dummies(design, fitted.estimate, std_error, fits.weight)
+    _audit(fitted, has_error, bias > 0, doubts)
     if powers is not None:
         totals = ColumnTotals.of(fitted.information, fits.origin)
         is_skewed = has_error[:, 1:] & (arm_skewness(design, totals, fits.observations, powers) > MAX_SKEWNESS)
         is_skewed &= can_be_skewed(fits.family, estimator.dispersion)[:, None]
         doubts.add(is_skewed.any(axis=1), is_skewed, lambda g: skew_doubts(design.names, is_skewed[g]))
-    if isinstance(fits.family, Binomial):
-        bias = bias_of_dummies(design, fitted.estimate / std_error, fits.weight)
-        doubts.add(bias > 0, bias.round(3), lambda g: bias_doubts(design, bias[g]))
+    doubts.add(bias > 0, bias.round(3), lambda g: bias_doubts(design, bias[g]))
     df = None if estimator.test_df is None else np.broadcast_to(estimator.test_df[:, None], std_error.shape)
     return GroupErrors(fitted.estimate, std_error, df, doubts.texts, doubts.chances)
 
@@ -103,7 +104,7 @@ def unfitted_doubts(fitted: FittedGroups, g: int) -> list[str]:
     return [f"The {fitted.fits.family.link.name} link finds no possible mean for these rows. Use another link."]
 
 
-def _audit(fitted: FittedGroups, has_error: np.ndarray, doubts: _Doubts) -> None:
+def _audit(fitted: FittedGroups, has_error: np.ndarray, is_biased: np.ndarray, doubts: _Doubts) -> None:
     """Audit the groups on all their rows, by one sum."""
     fits, design, estimator = fitted.fits, fitted.design, fitted.estimator
     family, names = fits.family, design.coefficient_names()
@@ -131,6 +132,7 @@ def _audit(fitted: FittedGroups, has_error: np.ndarray, doubts: _Doubts) -> None
             has_error[:, judged]
             & looks_like_units(np.count_nonzero(sums[:, :, 1, 0], axis=1), fits.observations)[:, None]
         )
+        is_judged &= ~is_biased[:, None]
         found = unit_ratios(sums)
         worst = Worst.among(
             found._replace(ratio=np.where(is_judged, found.ratio, 1.0)), is_judged.sum(axis=1) * len(factors)

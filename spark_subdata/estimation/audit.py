@@ -16,7 +16,7 @@ from ..design.encoding.terms import INTERCEPT, Design
 from ..kernels.families.base import Family
 from ..kernels.likelihood.observations import MIN_INFORMATION
 from ..kernels.likelihood.unit_ratios import UNIT_SUMS, add_unit_sums, unit_ratios
-from ..kernels.likelihood.variance_ratios import VarianceRatios, ratio_sums, summands, variance_ratios
+from ..kernels.likelihood.variance_ratios import MAX_LEVERAGE, VarianceRatios, evidence, ratio_sums, variance_ratios
 from ..kernels.matrix.base import Matrix
 from ..results.estimates import Estimates
 from .newton import Numbers
@@ -30,8 +30,6 @@ _TOO_WIDE = 0.5
 _SUSPECT = 4.0
 # Residuals below this share of the response are rounding.
 _ROUNDING = 1e-13
-# A row of more leverage fits itself, and is no evidence either way.
-MAX_LEVERAGE = 0.99
 # An effect with so many levels may be a panel's units. So may a categorical, if it has no more rows to a level.
 MIN_UNITS = 8
 _MAX_UNIT_ROWS = 500
@@ -163,13 +161,6 @@ class Auditor:
         if worst.place < 0:
             return Audit()
         return correlation_audit(units.key, self._names[self._places[judged[worst.place]]], worst.ratio)
-
-
-def evidence(squares: np.ndarray, leverage: np.ndarray, copies: np.ndarray | float) -> np.ndarray:
-    """The rows' ``summands``. Rows of a small level share their residuals, so each counts for 1 - leverage."""
-    is_evidence = leverage <= MAX_LEVERAGE
-    free = np.where(is_evidence, 1 - leverage, 1.0)
-    return summands(np.where(is_evidence, squares / free, 1.0), copies * free)
 
 
 class Worst(NamedTuple):

@@ -90,9 +90,11 @@ class ShareSampler:
             return np.arange(len(x)), np.ones(len(x))
         chances = np.full(len(x), self._share / 2)  # Lest the probes miss some term's rows.
         for k, probes in enumerate(np.split(self._probes, len(information))):
-            for probe in probes.T:
-                squares = np.square(x.product(probe[1:], self._origin, probe[0]))
-                chances += np.multiply(squares, information[k, k], out=squares)
+            products = [x.product(probe[1:], self._origin, probe[0]) for probe in probes.T]
+            for each in products:
+                each *= each
+                each *= information[k, k]
+                chances += each
         ends = np.cumsum(np.minimum(chances, 1.0, out=chances))
         start = np.random.default_rng(ends[-1:].view(np.uint64)).random()
         drawn = np.searchsorted(ends, np.arange(start, ends[-1], 1.0)) if len(x) else np.arange(0)

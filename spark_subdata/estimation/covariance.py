@@ -199,7 +199,7 @@ def slight_loadings(loadings: np.ndarray, information: np.ndarray, variances: np
 
 def score_powers(score: np.ndarray, copies: np.ndarray | float) -> np.ndarray:
     """The sums of the observations' squared and cubed scores. A row's score is that of all its copies."""
-    each = score / copies
+    each = score / copies if np.ndim(copies) else score
     squares = each * score
     return np.array([squares.sum(), squares @ each])
 

@@ -4,6 +4,7 @@ import numpy as np
 
 from ..jit import kernel
 from ..linear.cholesky import COLLINEAR
+from .variance_ratios import MAX_LEVERAGE, SQUARE_CAP
 
 
 @kernel
@@ -85,18 +86,54 @@ def transformed(values: np.ndarray, groups: np.ndarray, origin: np.ndarray, matr
 
 
 @kernel
-def add_powers(
-    sums: np.ndarray, groups: np.ndarray, weights: np.ndarray, lines: np.ndarray, powers: np.ndarray
+def add_ratio_sums(
+    sums: np.ndarray,
+    values: np.ndarray,
+    groups: np.ndarray,
+    origin: np.ndarray,
+    loadings: np.ndarray,
+    inverses: np.ndarray,
+    rows: np.ndarray,
 ) -> None:
-    """``sums[group, column] += lines * weight ** powers``, for each row's weight in each column and powers up to 3."""
-    factors = np.ones(4)
+    """Add to each group's ``ratio_sums`` of its rows' ``evidence``, all in one sweep.
+
+    ``loadings`` take a row to its say in each estimate. ``rows`` has a line each of the rows' information,
+    squared Pearson residuals and frequencies. Sums that no estimate has a say in go to the first estimate's alone.
+    """
+    size = loadings.shape[1]
+    row, weights = np.ones(size), np.empty(size)
     for i in range(len(groups)):
         g = np.uint32(groups[i])
-        for j in range(weights.shape[1]):
-            for power in range(1, 4):
-                factors[power] = factors[power - 1] * weights[i, j]
-            for k in range(len(powers)):
-                sums[g, j, k] += lines[k, i] * factors[np.uint32(powers[k])]
+        information, square, frequency = rows[0, i], rows[1, i], rows[2, i]
+        for j in range(size - 1):
+            row[j + 1] = values[i, j] - origin[g, j]
+        leverage = 0.0
+        for j in range(size):
+            loading = solved = 0.0
+            for k in range(size):
+                loading += loadings[g, j, k] * row[k]
+                solved += inverses[g, j, k] * row[k]
+            weights[j] = loading * loading * information * frequency
+            leverage += solved * row[j] * information
+        per_free = 1 / (1 - leverage) if leverage <= MAX_LEVERAGE else 1.0
+        square = square * per_free if leverage <= MAX_LEVERAGE else 1.0
+        capped, each = min(square, SQUARE_CAP), per_free / frequency
+        sums[g, 0, 0] += 1.0
+        sums[g, 0, 1] += capped
+        sums[g, 0, 2] += capped * capped
+        sums[g, 0, 3] += capped * capped * capped
+        for j in range(size):
+            weight = weights[j]
+            squared = weight * weight * each
+            sums[g, j, 4] += weight
+            sums[g, j, 5] += weight * square
+            sums[g, j, 6] += weight * capped
+            sums[g, j, 7] += squared
+            sums[g, j, 8] += squared * square
+            sums[g, j, 9] += squared * square * square
+            sums[g, j, 10] += squared * capped
+            sums[g, j, 11] += squared * capped * capped
+            sums[g, j, 12] += squared * weight * each
 
 
 @kernel

@@ -11,12 +11,14 @@ import numpy as np
 from scipy import special
 
 # One outlier must not pass for a pattern, so one test cuts the squares here: three standard deviations.
-_CAP = 9.0
+SQUARE_CAP = 9.0
+# A row of more leverage fits itself, and is no evidence either way.
+MAX_LEVERAGE = 0.99
 # A smaller skewness is taken for this, where the gamma distribution is as good as normal.
 _MIN_SKEWNESS = 1e-3
 # A few squares may lie close together by chance, so they are taken to vary at least as a normal's square does.
 _NORMAL_SQUARE_VARIANCE = 2.0
-# Each of the ``summands`` is multiplied by a row's weight to this power. Zero is for those that no term has a say in.
+# Each line of ``evidence`` is multiplied by a row's weight to this power. Zero is for those that no term has a say in.
 WEIGHT_POWERS = np.array([0, 0, 0, 0, 1, 1, 1, 2, 2, 2, 2, 2, 3])
 
 
@@ -28,10 +30,15 @@ class VarianceRatios(NamedTuple):
     p_below: np.ndarray
 
 
-def summands(squares: np.ndarray, copies: np.ndarray) -> np.ndarray:
-    """A line for each of the ``WEIGHT_POWERS``. A residual that is the mean of independent ``copies`` varies less."""
+def evidence(squares: np.ndarray, leverage: np.ndarray, copies: np.ndarray | float) -> np.ndarray:
+    """A line for each of the ``WEIGHT_POWERS``. A residual that is the mean of independent ``copies`` varies less.
+
+    The rows of a small level share their residuals, so each counts for 1 - leverage.
+    """
+    free = np.where(leverage <= MAX_LEVERAGE, 1 - leverage, 1.0)
+    squares, copies = np.where(leverage <= MAX_LEVERAGE, squares / free, 1.0), copies * free
     lines = np.empty((len(WEIGHT_POWERS), len(squares)))
-    capped = np.minimum(squares, _CAP, out=lines[1])
+    capped = np.minimum(squares, SQUARE_CAP, out=lines[1])
     lines[0] = lines[4] = 1.0
     np.multiply(capped, capped, out=lines[2])
     np.multiply(lines[2], capped, out=lines[3])
@@ -46,7 +53,7 @@ def summands(squares: np.ndarray, copies: np.ndarray) -> np.ndarray:
 
 
 def ratio_sums(weights: np.ndarray, lines: np.ndarray) -> np.ndarray:
-    """Sum the ``summands`` for each estimate. ``weights`` is (rows, estimates), and holds the squared loadings."""
+    """Sum the ``evidence`` for each estimate. ``weights`` is (rows, estimates), and holds the squared loadings."""
     squared = weights * weights
     powers = [np.ones((len(weights), 1)), weights, squared, squared * weights]
     sums = np.empty((len(lines), weights.shape[1]))

@@ -221,6 +221,13 @@ class DenseMatrix(TiledMatrix):
     def load(self, out: np.ndarray, rows: slice, origin: np.ndarray) -> None:
         np.subtract(self._values[rows].T, origin[:, None], out=out)
 
+    def product(self, slopes: np.ndarray, origin: np.ndarray, intercept: float) -> np.ndarray:
+        if (
+            self._values.strides[1] == self._values.itemsize and not origin.any()
+        ):  # In row order, a tile costs a transpose.
+            return self._values @ slopes + intercept
+        return super().product(slopes, origin, intercept)
+
     def transposed_product(self, vector: np.ndarray) -> np.ndarray:
         return vector @ self._values
 

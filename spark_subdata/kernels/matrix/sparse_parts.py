@@ -68,6 +68,10 @@ class SparseRows:
     def finish_products(self, across: np.ndarray, products: np.ndarray) -> None:
         """Complete the products after the last tile."""
 
+    def add_by_group(self, sums: np.ndarray, groups: np.ndarray, weight: np.ndarray) -> None:
+        """Add each row's ``weight * row`` to its group's sums, whose column 0 is an intercept's."""
+        _add_entries_by_group(sums, groups, weight, *self._entries())
+
     def take(self, rows: np.ndarray) -> SparseRows:
         return SparseRows(self.csr[rows])
 
@@ -120,6 +124,9 @@ class Indicators(SparseRows):
 
     def add_product(self, slopes: np.ndarray, result: np.ndarray) -> None:
         _add_effects(self.codes, np.append(0.0, slopes), result)
+
+    def add_by_group(self, sums: np.ndarray, groups: np.ndarray, weight: np.ndarray) -> None:
+        _add_codes_by_group(sums, groups, weight, self.codes)
 
     def transposed_product(self, vector: np.ndarray) -> np.ndarray:
         sums = np.zeros(self.shape[1] + 1)
@@ -253,3 +260,25 @@ def add_indicator_products(
             other = codes[s, first:]
             for i in range(len(root)):
                 products[term[i], other[i]] += root[i] * root[i]
+
+
+@kernel
+def _add_entries_by_group(
+    sums: np.ndarray,
+    groups: np.ndarray,
+    weight: np.ndarray,
+    starts: np.ndarray,
+    columns: np.ndarray,
+    values: np.ndarray,
+) -> None:
+    for i in range(len(groups)):
+        for at in range(starts[i], starts[i + 1]):
+            sums[np.uint32(groups[i]), columns[at] + 1] += weight[i] * values[at]
+
+
+@kernel
+def _add_codes_by_group(sums: np.ndarray, groups: np.ndarray, weight: np.ndarray, codes: np.ndarray) -> None:
+    for i in range(len(groups)):
+        for t in range(len(codes)):
+            if codes[t, i]:
+                sums[np.uint32(groups[i]), codes[t, i]] += weight[i]

@@ -87,8 +87,7 @@ class SplitMatrix(Matrix):
 
     def add_by_group(self, sums: np.ndarray, groups: np.ndarray, weight: np.ndarray, origin: np.ndarray) -> None:
         self.dense.add_by_group(sums, groups, weight, origin[self.dense_at], self.dense_at)
-        entries = self.sparse.csr.tocoo()
-        np.add.at(sums, (groups[entries.row], entries.col + 1), entries.data * weight[entries.row])
+        self.sparse.add_by_group(sums, groups, weight)
         off_zero = np.flatnonzero(self._sparse_origin(origin))
         if len(off_zero):
             sums[:, off_zero + 1] -= np.outer(np.bincount(groups, weight, len(sums)), origin[off_zero])

@@ -12,12 +12,10 @@ from ....design.columns.keys import Key
 from ....engine.keyed.rows import KeyedRows
 from ....estimation.audit import (
     FRACTIONAL_TRIALS,
-    MAX_LEVERAGE,
     Audit,
     Worst,
     beside_units,
     correlation_audit,
-    evidence,
     is_overdispersed,
     level_numbers,
     looks_like_units,
@@ -40,7 +38,7 @@ from ....kernels.families.binomial import Binomial
 from ....kernels.keys.by_code import add_by_code
 from ....kernels.likelihood import many_fits
 from ....kernels.likelihood.unit_ratios import UNIT_SUMS, add_unit_sums, unit_ratios
-from ....kernels.likelihood.variance_ratios import WEIGHT_POWERS, variance_ratios
+from ....kernels.likelihood.variance_ratios import MAX_LEVERAGE, WEIGHT_POWERS, variance_ratios
 from .errors import FittedGroups, GroupErrors
 from .groups import Measures
 from .newton import Status
@@ -190,21 +188,21 @@ class _AuditSums:
         if rows.weight is not None and isinstance(self.measures.family, Binomial):
             flags = np.column_stack([rows.weight / rows.observations % 1 != 0, rows.values[:, -1] % 1 != 0])
             add_by_code(of_weights, rows.codes[0], 1.0 * flags, np.ones(len(rows)))
+        of_variance[:, :, WEIGHT_POWERS == 0] = of_variance[:, :1, WEIGHT_POWERS == 0]
         return [of_variance, of_weights, *of_units]
 
     def _add(self, rows: KeyedRows, of_variance: np.ndarray, of_units: list[np.ndarray]) -> None:
         groups, frequency = rows.codes[0], rows.observations
         found = self.measures.derivatives(self.coef, rows)
         information = found.expected / frequency
-        leverage = self.measures.leverages(rows, self.inverses, information)
-        loadings = self.measures.transformed(rows, self.loadings)
-        loadings *= np.sqrt(information)[:, None]
         pearson = found.score / frequency / np.sqrt(information * self.scales[groups])
-        for (_, span), sums in zip(self.factors, of_units):
-            units = groups * np.int32(sums.shape[1]) + level_numbers(rows.values[:, span])
-            of_rows = (loadings[:, self.judged], pearson, np.minimum(leverage, MAX_LEVERAGE), frequency)
-            add_unit_sums(sums.reshape(-1, *sums.shape[2:]), units, *of_rows)
         if self.checks_variance:
-            loadings *= loadings * frequency[:, None]
-            lines = evidence(pearson * pearson, leverage, frequency)
-            many_fits.add_powers(of_variance, groups, loadings, lines, WEIGHT_POWERS)
+            of_rows = np.array([information, pearson * pearson, frequency])
+            many_fits.add_ratio_sums(
+                of_variance, rows.values, groups, self.measures.origin, self.loadings, self.inverses, of_rows
+            )
+        for (_, span), sums in zip(self.factors, of_units):
+            leverage = np.minimum(self.measures.leverages(rows, self.inverses, information), MAX_LEVERAGE)
+            loadings = self.measures.transformed(rows, self.loadings)[:, self.judged] * np.sqrt(information)[:, None]
+            units = groups * np.int32(sums.shape[1]) + level_numbers(rows.values[:, span])
+            add_unit_sums(sums.reshape(-1, *sums.shape[2:]), units, loadings, pearson, leverage, frequency)

@@ -58,6 +58,7 @@ def use_every_kernel(thresholds):
     sd.glm(rows, "amount ~ x | unit", cluster="g")
     sd.glm_by(rows, "event ~ x", by="year", family="binomial", cov="hc3")
     sd.glm_by(rows, "amount ~ x", by="year")
+    sd.glm_by(rows, "amount ~ x", by="year", cluster="unit")
     sd.glm(rows, "amount ~ x + h", cluster="unit")
     sd.glm(rows, "amount ~ x", cluster="g", cov="cr2")
     sd.iboss(rows, "amount ~ x + z + h", k=60, key="word")

@@ -20,10 +20,11 @@ KEPT = Path("output/studies")
 if __name__ == "__main__":
     os.environ |= {"SPARK_SUBDATA_PROGRESS": "0", "OPENBLAS_NUM_THREADS": "1"}
     KEPT.mkdir(parents=True, exist_ok=True)
-    names = [name for name in sys.argv[1:] or [study.__name__ for study in catalogue.STUDIES] if name != "page"]
+    studies = {study.__name__: study for study in catalogue.STUDIES}
+    names = [name for name in sys.argv[1:] or studies if name != "page"]
     quiet = warnings.simplefilter, ("ignore", UserWarning)
     with ProcessPoolExecutor(min(4, os.cpu_count() or 1), multiprocessing.get_context("spawn"), *quiet) as pool:
-        running = {pool.submit(getattr(catalogue, name)): name for name in names}
+        running = {pool.submit(studies[name]): name for name in names}
         for done in as_completed(running):
             done.result().to_pickle(KEPT / f"{running[done]}.pkl")
             print(f"{running[done]} is done", flush=True)

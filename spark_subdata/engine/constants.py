@@ -1,4 +1,4 @@
-"""The pass that finds what a formula needs of all rows: its curves' constants, its label's two values, its centres."""
+"""The pass that finds what a formula needs of all rows: its constants, and its label's two values."""
 
 from __future__ import annotations
 
@@ -6,6 +6,7 @@ import functools
 import itertools
 from collections.abc import Iterator
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -14,11 +15,14 @@ from ..design.columns.kinds import Kind
 from ..design.columns.tally import Tally
 from ..design.encoding.centring import centrable, centred
 from ..design.encoding.inputs import Inputs, cell_checksums
-from ..design.syntax.expressions import Expression
+from ..design.syntax.curves import Cut
+from ..design.syntax.expressions import Expression, combined, number_expression
 from ..design.syntax.formula import Formula
 from ..design.syntax.variables import Variable
 from ..errors import SubdataError, listing
 from ..kernels.histogram import HISTOGRAM_BINS, Histogram
+from ..kernels.linear.moments import Moments, add_moments
+from ..kernels.matrix.dense import DenseMatrix
 from .checked_table import find_inputs
 from .levels import LevelCounts
 from .progress import purpose
@@ -41,14 +45,9 @@ class _Survey:
         self.labels = LevelCounts(inputs.categorical)
         self.tally = Tally()
         for batch in batches:
-            inputs.read(batch.data, self.tally)
-            self.tally.checksums.update(cell_checksums(inputs, batch.data))
-            numbers = dict(inputs.numeric_columns(batch.data))
-            counts = frequency.expression.evaluate(numbers) if frequency else None
+            numbers = _tallied_numbers(inputs, batch, self.tally)
             for expression, histogram in self.histograms.items():
-                values = expression.evaluate(numbers)
-                counted = np.isfinite(values) & (counts is None or counts > 0)
-                histogram.add(values[counted], None if counts is None else counts[counted])
+                histogram.add(*_counted_values(expression, frequency, numbers))
             for name in inputs.categorical:
                 self.labels.add(batch.data, is_present(batch.data.column(name)))
 
@@ -66,6 +65,7 @@ def with_constants(
 
     A number that lies far from zero is centred in its interactions if the method ``centres``, and else it is doubted.
     """
+    formula = _standardised(source, formula, frequency)
     first_values = _first_values(source, centrable(formula))
     unseen = [variable for variable, values in first_values.items() if centres and not len(values)]
     formula, histograms = _surveyed(source, formula, frequency, unseen)
@@ -83,6 +83,77 @@ def with_constants(
         for variable, centre in far.items()
     ]
     return replace(formula, doubts=(*formula.doubts, *doubts))
+
+
+class _Spreads:
+    """The moments of some expressions, each over the rows where it has a value."""
+
+    def __init__(
+        self, inputs: Inputs, expressions: list[Expression], frequency: Variable | None, batches: Iterator[Batch]
+    ) -> None:
+        self.moments: list[Moments | None] = [None] * len(expressions)
+        self.tally = Tally()
+        for batch in batches:
+            numbers = _tallied_numbers(inputs, batch, self.tally)
+            for i, expression in enumerate(expressions):
+                values, counts = _counted_values(expression, frequency, numbers)
+                if len(values):
+                    self.moments[i] = add_moments(
+                        self.moments[i], Moments.of(DenseMatrix(values[:, None]), None, counts)
+                    )
+
+    def merge(self, other: _Spreads) -> None:
+        self.tally.merge(other.tally)
+        self.moments = list(map(add_moments, self.moments, other.moments))
+
+
+def _tallied_numbers(inputs: Inputs, batch: Batch, tally: Tally) -> dict[Any, Any]:
+    inputs.read(batch.data, tally)
+    tally.checksums.update(cell_checksums(inputs, batch.data))
+    return dict(inputs.numeric_columns(batch.data))
+
+
+def _counted_values(
+    expression: Expression, frequency: Variable | None, numbers: dict[Any, Any]
+) -> tuple[np.ndarray, np.ndarray | None]:
+    """The expression's finite values, and any frequencies of them."""
+    values = expression.evaluate(numbers)
+    counts = frequency.expression.evaluate(numbers) if frequency else None
+    counted = np.isfinite(values) & (counts is None or counts > 0)
+    return values[counted], None if counts is None else counts[counted]
+
+
+@purpose("find the means and spreads for center() and scale()")
+def _standardised(source: Source, formula: Formula, frequency: Variable | None) -> Formula:
+    """The formula with arithmetic in place of center() and scale(). It costs a pass for each depth of them."""
+    variables = [each for each in (formula.response, formula.offset, formula.trials, *formula.variables) if each]
+    calls = list(dict.fromkeys(call for variable in variables for call in variable.expression.standardisers))
+    if not calls:
+        return formula
+    arguments = [call.arguments[0] for call in calls]
+    inputs = find_inputs(
+        source, [*(Variable("", each) for each in arguments), *filter(None, [frequency])], None, "drop"
+    )
+    read = Read(inputs.names, long_batch_rows(inputs.width), as_codes=inputs.coded)
+    found = fold_partitions(source, read, functools.partial(_Spreads, inputs, arguments, frequency), 100 * len(calls))
+    nodes = dict(zip(calls, map(_arithmetic, calls, found.moments)))
+
+    def resolved(variable: Any) -> Any:
+        return variable and replace(variable, expression=variable.expression.replacing(nodes))
+
+    terms = tuple(tuple(map(resolved, term)) for term in formula.terms)
+    others = {name: resolved(getattr(formula, name)) for name in ("response", "offset", "trials")}
+    return _standardised(source, replace(formula, terms=terms, surveyed=found.tally, **others), frequency)
+
+
+def _arithmetic(call: Expression, moments: Moments | None) -> Expression:
+    squares = moments.about(moments.mean).products[1, 1] if moments else 0.0
+    if moments is None or not (squares > 0 or call.kind == "center"):
+        raise SubdataError(f"{call.kind}() of {listing(call.columns)} has no two values that differ. Leave it out.")
+    centred = combined("-", [call.arguments[0], number_expression(moments.mean[0])])
+    if call.kind == "center":
+        return centred
+    return combined("/", [centred, number_expression(np.sqrt(squares / (moments.weight - 1)))])
 
 
 def _first_values(source: Source, variables: list[Variable]) -> dict[Variable, np.ndarray]:
@@ -123,7 +194,10 @@ def _surveyed(
 def _columns(variable: Variable, survey: _Survey) -> list[Variable]:
     if variable.curve is None:
         return [variable]
-    basis = variable.curve.basis(variable.expression, survey.histograms[variable.expression], variable.label)
+    given = (variable.expression, survey.histograms[variable.expression], variable.label)
+    if isinstance(variable.curve, Cut):
+        return [replace(variable, curve=None, bins=variable.curve.bins(*given))]
+    basis = variable.curve.basis(*given)
     return [Variable(f"{variable.label}[{j}]", expression) for j, expression in enumerate(basis)]
 
 

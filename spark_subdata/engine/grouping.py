@@ -31,6 +31,14 @@ def label_of(group: GroupLevels) -> Label:
     return labels if len(labels) > 1 else next(iter(labels), None)
 
 
+def shown_values(group: GroupLevels) -> tuple[object, ...]:
+    """A group's levels as a table shows them: text, numbers and booleans as themselves, and others by their label."""
+    booleans: dict[tuple, object] = {(0, "False"): False, (1, "True"): True}
+    return tuple(
+        booleans.get(level, level.value if level.label == str(level.value) else level.label) for level in group
+    )
+
+
 def groups_in(batch: pa.RecordBatch, by: Key, mask: np.ndarray | None) -> tuple[list[GroupLevels], np.ndarray]:
     """The groups among the rows in the mask, or among all, and each of those rows' place in that list."""
     found: list[GroupLevels] = [()]

@@ -13,7 +13,7 @@ from ..engine.dataset import Dataset
 from ..engine.progress import Call, call_record
 from ..engine.source import Source
 from ..errors import announce
-from ..results.margins import TableRows
+from ..results.averaging.sums import TableRows
 from ..sources.derived import zone_of
 
 _LINE_WIDTH = 100
@@ -63,14 +63,20 @@ def fit_facts(dataset: Dataset, doubts: list[str], cells: Dataset | None = None)
     """``run_facts``, and what a regression needs in order to predict. Margins are averaged over any ``cells``."""
     offset = dataset.encoder.offset
     source = dataset.source
-    fitted = cells or dataset
+    fitted = _table_rows(dataset)
+    if cells is not None and cells is not dataset:
+        fitted = _table_rows(cells)._replace(whole=fitted)
     return {
         "design": dataset.design,
         "offset": offset.expression if offset else None,
         "_input_units": saved_units(source.schema, dataset.inputs.names, zone_of(source)),
-        "_fitted_rows": TableRows(fitted.source, fitted.encoder, fitted.tally if fitted.is_tally_exact else None),
+        "_fitted_rows": fitted,
         **run_facts(dataset, doubts),
     }
+
+
+def _table_rows(dataset: Dataset) -> TableRows:
+    return TableRows(dataset.source, dataset.encoder, dataset.tally if dataset.is_tally_exact else None)
 
 
 def _explanation(call: Call, source: Source, warnings: int) -> str:

@@ -76,11 +76,11 @@ def parse_model(
     frequency = given.get("freq_weights")
     # The effects hold the constant, so a categorical has its contrasts whatever the formula says.
     parsed = replace(parsed, intercept=True) if effects else parsed
-    pooled = [variable.label for variable in parsed.variables if variable.curve and variable.curve.depends_on_rows]
+    pooled = [variable.label for variable in parsed.variables if variable.depends_on_rows]
     if groups and pooled:
         doubt = (
             f"The knots or constants of {listing(pooled)} are those of the whole table, so the coefficients differ "
-            "from a fit of one group alone. To fix them, pass knots= and Boundary.knots=, or raw=True to poly()."
+            "from a fit of one group alone. Give them as numbers, as by knots= and Boundary.knots=, or raw=True."
         )
         parsed = replace(parsed, doubts=(*parsed.doubts, doubt))
     parsed = with_constants(source, parsed, frequency, centres)

@@ -16,6 +16,8 @@ DEFAULT_LEVEL = 0.95
 INTERVAL_COLUMNS = ["ci_low", "ci_high"]
 # A direction with less than this share of the largest variance has none, give or take rounding.
 _SINGULAR = 1e-12
+# A variance below this share of its terms' is what rounding leaves of zero.
+_CANCELLED = 1e-14
 # Of a test at the 5% level.
 _TOLERATED_SIZE = 0.09
 
@@ -38,6 +40,12 @@ def two_sided_p(statistic: np.ndarray, df: np.ndarray | float | None) -> np.ndar
     """The two-sided p-value, from the lower tail, which keeps its precision where 1 - cdf would round to zero."""
     lower = -np.abs(statistic)
     return 2 * (special.ndtr(lower) if df is None else special.stdtr(df, lower))
+
+
+def delta_errors(gradients: np.ndarray, cov: np.ndarray) -> np.ndarray:
+    """The delta method's standard errors. A function that the estimates do not move has none."""
+    variances = np.einsum("kj,kj->k", gradients @ cov, gradients)
+    return np.sqrt(np.where(variances > _CANCELLED * (gradients**2 @ np.diag(cov)), variances, np.nan))
 
 
 def inference_table(

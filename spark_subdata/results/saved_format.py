@@ -60,7 +60,16 @@ _DEBIASED_FIT = _FIT | _fields(
 _SCORE_TEST = _RESULT | _fields("formula", "term", "value", "statistic", "blocks")
 _JACKKNIFE = _RESULT | _fields("names", "by", "groups", "device", "gpu_addresses", "cluster_columns", "between_groups")
 _PART = _fields(
-    "label", "expression", "width", "levels", "level_labels", "omitted", "entry_names", "reference", "centre"
+    "label",
+    "expression",
+    "width",
+    "levels",
+    "level_labels",
+    "omitted",
+    "entry_names",
+    "reference",
+    "centre",
+    "variable",
 )
 _ESTIMATES = _fields(
     "origin", "coef", "covered", "cov", "df", "basis", "withheld", "aliasing", "effective_clusters", "satterthwaite"

@@ -8,6 +8,7 @@ import pytest
 import spark_subdata as sd
 from spark_subdata.kernels.histogram import Histogram
 from tests.simulations.real_designs import public_table
+from tests.tables import as_pandas
 
 
 def wages():
@@ -84,3 +85,57 @@ def test_boundary_knots_are_rs():
         [3.402479584, 14.64795817, 30.01575121, 38.67544064],
     ]
     np.testing.assert_allclose([sd.glm(women, formula).coef[1:] for formula in formulas], expected, rtol=1e-7)
+
+
+@pytest.mark.parametrize(
+    ("call", "options"),
+    [
+        ("cut(x, 4)", {"bins": 4}),
+        ("cut(x, c(-Inf, 2, 5, Inf))", {"bins": [-np.inf, 2, 5, np.inf]}),
+        ("cut(x, [0, 2, 10], right=False)", {"bins": [0, 2, 10], "right": False}),
+        ("cut(x, c(0, 2, 9), include.lowest=TRUE)", {"bins": [0, 2, 9], "include_lowest": True}),
+    ],
+)
+@pytest.mark.parametrize("terms", ["{} * z", "0 + {}", "{}:z"])
+def test_a_cut_is_the_categorical_of_its_intervals(call, options, terms):
+    rng = np.random.default_rng(0)
+    rows = pd.DataFrame(
+        {"x": np.arange(200) % 10, "z": 1e9 * ("*" in terms) + rng.integers(50, size=200), "y": rng.normal(size=200)}
+    )
+    rows["band"] = pd.cut(rows["x"], labels=False, **options)
+    fit, expected = (sd.glm(rows, "y ~ " + terms.format(each)) for each in (call, "C(band)"))
+    np.testing.assert_allclose(fit.table, expected.table, rtol=1e-6)
+    np.testing.assert_allclose(fit.margins(), expected.margins(), rtol=1e-6)
+    np.testing.assert_allclose(fit.anova(), expected.anova(), rtol=1e-6)
+
+
+def test_constants_are_saved_and_predict_on_every_route(route, tmp_path):
+    rng = np.random.default_rng(0)
+    rows = pd.DataFrame(
+        {"x": 1e9 + rng.integers(9, size=300), "z": rng.normal(size=300), "y": rng.normal(size=300), "n": range(300)}
+    )
+    formula = "scale(y) ~ I(center(x)^2) + scale(exp(center(z))) + cut(z, c(-4, 0, 4))"
+    fit = sd.glm(route(rows), formula)
+    grown = np.exp(rows["z"] - rows["z"].mean())
+    by_hand = rows.assign(a=(rows["x"] - rows["x"].mean()) ** 2, b=(grown - grown.mean()) / grown.std())
+    expected = sd.glm(by_hand.assign(y=(rows["y"] - rows["y"].mean()) / rows["y"].std()), "y ~ a + b + I(z > 0)")
+    np.testing.assert_allclose(fit.table, expected.table, rtol=1e-5, atol=1e-7)
+    fit.save(tmp_path / "fit.json")
+    new = rows[:3].assign(z=[*rows["z"][:2], 5.0])
+    found = as_pandas(sd.load(tmp_path / "fit.json").predict(route(new))).sort_values("n")["prediction"].to_numpy(float)
+    np.testing.assert_allclose(found, [*expected.predict(by_hand[:2])["prediction"], np.nan], rtol=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("formula", "options", "message"),
+    [
+        ("y ~ cut(x, c(0, 5, 9))", {}, "run from 0 to 9, and some lie in no interval"),
+        ("y ~ cut(x, 1)", {}, "needs 2 to 200 intervals"),
+        ("y ~ cut(x, 3, labels=False)", {}, "takes breaks, right, include.lowest"),
+        ("y ~ scale(x - x)", {}, "no two values that differ"),
+        ("y ~ x", {"weights": "scale(x)"}, "only for a model's formula"),
+    ],
+)
+def test_bad_cuts_and_scales_are_refused(formula, options, message):
+    with pytest.raises(sd.SubdataError, match=message):
+        sd.glm(pd.DataFrame({"x": range(10), "y": np.arange(10) % 3}), formula, **options)

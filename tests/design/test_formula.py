@@ -57,7 +57,7 @@ def test_vectors_interact_like_their_columns(frame):
     "term",
     [
         "__import__('pathlib').Path('{path}').touch()", "I(open('{path}', 'w'))", "I(x.__class__)", "np.load(x)",
-        "I([x for x in z])", "I(lambda: x)", "scale(x)", "C(g, open('{path}', 'w'))", "I(x[0])", "log(x, 2)",
+        "I([x for x in z])", "I(lambda: x)", "standardize(x)", "C(g, open('{path}', 'w'))", "I(x[0])", "log(x, 2)",
         "log(g)", "2:x", "x | z", "log(x", "x +* z", "I(1)", "y", "C(x + z)", "I(x + 'a')",
     ],
 )  # fmt: skip

@@ -30,6 +30,10 @@ class Model(NamedTuple):
         return self.is_exact and not self.effects
 
     @property
+    def has_margins(self):
+        return not self.effects or self.family == "gaussian"
+
+    @property
     def family(self):
         return self.options.get("family", "gaussian")
 

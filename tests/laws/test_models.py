@@ -71,7 +71,7 @@ def assert_frequencies_are_repeats(model, terms, seed):
     repeated = rows.loc[rows.index.repeat(rows["copies"])]
     fit, expected = model.fit(rows, terms, freq_weights="copies"), model.fit(repeated, terms)
     assert_same_fit(fit, expected)
-    if not model.effects:
+    if model.has_margins:
         assert_close(fit.margins()[FIGURES], expected.margins()[FIGURES])
 
 
@@ -81,7 +81,7 @@ def test_frequency_weights_are_repeated_rows(model, terms, seed):
     assert_frequencies_are_repeats(model, terms, seed)
 
 
-@pytest.mark.parametrize("curve", ["ns(x, 3)", "poly(x, 2)"])
+@pytest.mark.parametrize("curve", ["ns(x, 3)", "poly(x, 2)", "scale(x) + I(center(z)^2)"])
 def test_frequency_weights_count_in_a_curve(curve):
     assert_frequencies_are_repeats(MODELS["linear"], curve, seed=0)
 
@@ -181,7 +181,7 @@ def assert_same_conclusions(model, rows, changed, terms, per_unit=1.0):
     assert_close(predictions(fit, changed), predictions(expected, rows))
     if "g" in terms.split(" + ") and "cluster" not in model.options:
         assert_close(fit.wald_test("g").statistic, expected.wald_test("g").statistic)
-    if not model.effects:
+    if model.has_margins:
         assert_close(fit.margins().loc["x", FIGURES] * per_unit, expected.margins().loc["x", FIGURES])
 
 
@@ -239,7 +239,7 @@ def test_predictions_are_the_same_for_any_form_of_the_rows_and_after_saving(mode
             np.testing.assert_allclose(predictions(sd.load(folder / "fit.json"), data), predictions(fit, rows), 1e-12)
 
 
-@for_models(lambda model: not model.effects)
+@for_models(lambda model: model.has_margins)
 @law(EXAMPLES, terms=TERMS, seed=seeds)
 def test_margins_are_finite_differences_of_predictions(model, terms, seed):
     rows, step = table(seed), 1e-5

@@ -32,7 +32,7 @@ def centrable(formula: Formula) -> list[Variable]:
         terms = [frozenset(term) for term in formula.terms if variable in term]
         return any(len(term) > 1 for term in terms) and all(is_spanned(term - {variable}) for term in terms)
 
-    numbers = [each for each in formula.variables if each.kind is Kind.NUMBER and not each.is_boolean]
+    numbers = [each for each in formula.variables if each.kind is Kind.NUMBER and not each.has_levels]
     # The columns of a curve are on a scale of their own already.
     return [each for each in numbers if not (each.curve or each.expression.matches) and can_move(each)]
 
@@ -76,8 +76,12 @@ def _polynomials(part: Part) -> list[_Polynomial]:
         others = [{frozenset([(expression, i)]): 1.0} for i in range(1, len(part.levels))]
         first: _Polynomial = {frozenset(): 1.0, **dict.fromkeys(itertools.chain(*others), -1.0)}
         return [each for i, each in enumerate([first, *others]) if i != part.omitted]
-    if part.label.endswith("[False]") and expression.kind == "-":
-        return [{frozenset(): 1.0, frozenset([(expression.arguments[1], 0)]): -1.0}]
+    if part.variable and expression.kind == "-":  # A boolean's or a cut's first level.
+        first = {frozenset(): 1.0}
+        while expression.kind == "-":
+            expression, other = expression.arguments
+            first[frozenset([(other, 0)])] = -1.0
+        return [first]
     return [{frozenset([(expression, j)]): 1.0} for j in range(len(part.names))]
 
 

@@ -60,6 +60,10 @@ class Coding:
         ]
         self._dense_designs: dict[tuple[bool, ...], tuple[Design, np.ndarray]] = {}
 
+    @property
+    def width(self) -> int:
+        return self._design.width
+
     def __reduce__(self) -> tuple:
         return Coding, (self._design,)
 

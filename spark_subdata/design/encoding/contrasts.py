@@ -85,12 +85,16 @@ def _joinable(product: _Product, earlier: list[_Product]) -> tuple[_Product, Var
 def _parts(
     variable: Variable, reduced: bool, levels: Mapping[str, list[LabelledLevel]], widths: Mapping[str, int]
 ) -> list[Part]:
-    """One, but for a boolean that needs a column for each of its values."""
+    """One, but for a cut, and for a boolean that needs a column for each of its values."""
     label, expression = variable.label, variable.expression
     name = expression.value
     if variable.is_boolean and not reduced:
         is_false = combined("-", [Expression("number", 1.0), expression])
-        return [Part(f"{label}[False]", is_false), Part(f"{label}[True]", expression)]
+        return [Part(f"{label}[False]", is_false, variable=label), Part(f"{label}[True]", expression, variable=label)]
+    if variable.bins:
+        return [
+            Part(f"{label}[{'T.' * reduced}{name}]", each, variable=label) for name, each in variable.bins[reduced:]
+        ]
     if variable.kind is Kind.NUMBER:
         return [Part(label, expression, centre=variable.centre)]
     if variable.kind is Kind.VECTOR:

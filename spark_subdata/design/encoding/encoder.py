@@ -73,7 +73,7 @@ class Encoder:
         return cls(inputs, design, offset=Variable("offset", offset) if offset else None)
 
     @cached_property
-    def _coding(self) -> Coding:
+    def coding(self) -> Coding:
         return Coding(self.design)
 
     @cached_property
@@ -84,23 +84,26 @@ class Encoder:
     def row_values(self) -> int:
         """The rough number of values that an encoded row holds."""
         inputs = self.inputs
-        codings = filter(None, [self._coding, self._selection_coding])
+        codings = filter(None, [self.coding, self._selection_coding])
         return max(inputs.width, *(coding.row_values for coding in codings)) - (inputs.width - inputs.likely_width)
 
     @cached_property
     def _levels(self) -> dict[str, tuple[Level, ...]]:
         return self.design.levels | (self.select_on.levels if self.select_on else {})
 
+    def level_codes(self, batch: pa.RecordBatch, complete: CompleteRows) -> dict[str, LevelCodes]:
+        return {
+            name: LevelCodes(batch.column(name), name, levels, complete.selected)
+            for name, levels in self._levels.items()
+        }
+
     def encode(self, batch: pa.RecordBatch, position: np.ndarray, stored: int, tally: Tally) -> Chunk:
         """The batch's complete rows, checked. All its rows are added to the tally."""
         complete = self.inputs.read(batch, tally)
         mask = complete.mask
         position = complete.of(position)
-        codes = {
-            name: LevelCodes(batch.column(name), name, levels, complete.selected)
-            for name, levels in self._levels.items()
-        }
-        x = self._coding.matrix(complete, codes)
+        codes = self.level_codes(batch, complete)
+        x = self.coding.matrix(complete, codes)
         select_on = self._selection_coding.matrix(complete, codes) if self._selection_coding else x
         offset = self._offsets(complete)
         weight = self._weights(complete)

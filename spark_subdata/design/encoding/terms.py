@@ -2,6 +2,7 @@
 
 import itertools
 import math
+from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -14,6 +15,8 @@ from ...kernels.matrix.transpose import copy_columns
 from ..columns.categories import Level
 from ..columns.vectors import Numeric, as_array
 from ..syntax.expressions import Expression, column_expression
+from ..syntax.spelling import TermKey, term_key, variable_key
+from ..syntax.variables import quote
 
 INTERCEPT = "Intercept"
 
@@ -39,6 +42,17 @@ class Part:
     entry_names: tuple[str, ...] = field(default=(), compare=False)  # A vector's own, for its first entries.
     reference: int | None = None  # The index of a reference level that the user named, but that has a column.
     centre: float = 0.0  # What ``expression`` takes off the variable that ``label`` names.
+    variable: str = ""  # The formula's own text, where that makes several parts: a boolean's or a cut's.
+
+    @property
+    def written(self) -> str:
+        """The variable as the formula has it, which for a curve is the whole curve."""
+        return self.variable or (self.label.rpartition("[")[0] if self.expression.kind == "piecewise" else self.label)
+
+    @cached_property
+    def key(self) -> str:
+        """What any spelling of the variable has in common."""
+        return variable_key(quote(self.written) if self.written in self.expression.columns else self.written)
 
     @property
     def column(self) -> str:
@@ -160,18 +174,45 @@ class Design:
         """The names of all coefficients. The intercept's is first, whether or not the model has one."""
         return [INTERCEPT, *self.names]
 
+    @cached_property
+    def formula_terms(self) -> dict[str, list[str]]:
+        """Each term as the formula has it, with the names of its coefficients."""
+        found: dict[str, list[str]] = {}
+        for term, span in self.spans:
+            found.setdefault(":".join(part.written for part in term), []).extend(self.names[span])
+        return found
+
+    @cached_property
+    def _by_name(self) -> dict[str, list[str]]:
+        coefficients = self.coefficient_names() if self.intercept else self.names
+        return self.formula_terms | {name: [name] for name in coefficients}
+
+    @cached_property
+    def _by_key(self) -> dict[TermKey, set[str]]:
+        found: dict[TermKey, set[str]] = defaultdict(set)
+        found[term_key(INTERCEPT)] = {INTERCEPT} & self._by_name.keys()
+        for term, span in self.spans:
+            found[frozenset((part.key, "") for part in term)].add(":".join(part.written for part in term))
+            endings = [[(part.key, name.removeprefix(part.written)) for name in part.names] for part in reversed(term)]
+            for name, key in zip(self.names[span], itertools.product(*endings)):
+                found[frozenset(key)].add(name)
+        return found
+
+    def named(self, text: str) -> list[str] | None:
+        """The coefficients of the term or coefficient that this is any spelling of."""
+        if text in self._by_name:
+            return self._by_name[text]
+        names = self._by_key.get(term_key(text), set()) if isinstance(text, str) else set()
+        return self._by_name[min(names)] if len(names) == 1 else None
+
     def find_terms(self, terms: str | Sequence[str]) -> list[str]:
         """Coefficient names, with each categorical, vector or interaction replaced by all of its own."""
-        known = {name: [name] for name in (self.coefficient_names() if self.intercept else self.names)}
-        for term, span in self.spans:
-            label = ":".join(map(_written, term))
-            if self.names[span] != [label]:
-                known.setdefault(label, []).extend(self.names[span])
-        wanted = as_list(terms)
-        for name in wanted:
-            if name not in known:
-                raise unknown_name("term", name, known)
-        found = list(dict.fromkeys(each for name in wanted for each in known[name]))
+        found: list[str] = []
+        for text in as_list(terms):
+            if (names := self.named(text)) is None:
+                raise unknown_name("term", text, self._by_name)
+            found += names
+        found = list(dict.fromkeys(found))
         if not found:
             raise SubdataError("No term was named. Give at least one.")
         return found
@@ -180,11 +221,6 @@ class Design:
         """Flag the ``coefficient_names`` that these terms name."""
         found = set(self.find_terms(terms))
         return np.array([name in found for name in self.coefficient_names()])
-
-
-def _written(part: Part) -> str:
-    """A part's label as the user wrote it, which for a curve is that of the whole curve."""
-    return part.label.rpartition("[")[0] if part.expression.kind == "piecewise" else part.label
 
 
 def _is_plain(term: Term) -> bool:

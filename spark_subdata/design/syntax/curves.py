@@ -1,22 +1,27 @@
-"""poly, bs and ns, with R's bases. Each column becomes a piecewise polynomial, which NumPy and SQL both evaluate."""
+"""poly, bs, ns and cut, as in R. Each column becomes a piecewise polynomial, which NumPy and SQL both evaluate."""
 
 from __future__ import annotations
 
 import ast
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from ...errors import SubdataError, check_integer
 from ...kernels.histogram import Histogram
-from .expressions import Expression
+from .expressions import Expression, combined, number_expression
 
 # What each takes after its variable, in R's order.
 CURVES = {"poly": ("degree", "raw"), "bs": ("df", "knots", "degree"), "ns": ("df", "knots")}
 # A spline also takes this, by name. Python's parser needs it spelt without R's dot.
 _BOUNDARY = "Boundary_knots"
 _CUBIC = 3
+# As in R, intervals of equal width reach this share of the range beyond the values.
+_CUT_MARGIN = 1e-3
+_HUGE = 1e308
 _MAX_DEGREE = 12
 _MAX_DF = 200
 
@@ -52,7 +57,7 @@ class Curve:
         else:
             inner = np.sort(self.knots)
         knots = np.array([low, *inner, high])
-        if not (np.diff(knots) > 0).all():
+        if not (np.isfinite(knots).all() and (np.diff(knots) > 0).all()):
             raise SubdataError(
                 f"The knots of {label!r} must differ and lie between the ends, but with those they are "
                 f"{', '.join(f'{knot:g}' for knot in knots)}. Lower df, or give knots=[...]."
@@ -60,16 +65,89 @@ class Curve:
         return knots
 
 
+@dataclass(frozen=True)
+class Cut:
+    """R's cut(): a categorical of a number's intervals."""
+
+    breaks: int | tuple[float, ...]  # How many intervals of equal width, or else their ends.
+    is_closed_right: bool = True
+    includes_lowest: bool = False
+
+    @property
+    def depends_on_rows(self) -> bool:
+        return isinstance(self.breaks, int)
+
+    def bins(self, of: Expression, values: Histogram, label: str) -> tuple[tuple[str, Expression], ...]:
+        """Each interval's name and indicator, which is undefined for a value in none."""
+        ends = self._ends(values, label)
+        # A piece holds its lower break, so an end that belongs to the interval below moves up by the last digit.
+        is_held_below = np.full(len(ends), self.is_closed_right)
+        is_held_below[0 if self.is_closed_right else -1] ^= self.includes_lowest
+        breaks = np.clip(np.where(is_held_below, np.nextafter(ends, np.inf), ends), -_HUGE, _HUGE)
+        if values.low[0] < breaks[0] or values.high[-1] >= breaks[-1]:
+            raise SubdataError(
+                f"The values of {label!r} run from {values.low[0]:g} to {values.high[-1]:g}, and some lie in no "
+                "interval. Widen the breaks, to -Inf and Inf if need be, or pass include.lowest=True."
+            )
+        pieces = np.eye(len(ends) + 1)[1:-1, :, None]
+        is_inside = _piecewise(of, breaks, np.zeros(len(ends) + 1), pieces.sum(axis=0))
+        others = [
+            combined("/", [_piecewise(of, breaks, np.zeros(len(ends) + 1), each), is_inside]) for each in pieces[1:]
+        ]
+        texts = _distinct_texts(ends)
+        names = [
+            f"{'(' if is_held_below[i] else '['}{texts[i]},{texts[i + 1]}{']' if is_held_below[i + 1] else ')'}"
+            for i in range(len(pieces))
+        ]
+        return tuple(zip(names, [combined("-", [number_expression(1), *others]), *others]))
+
+    def _ends(self, values: Histogram, label: str) -> np.ndarray:
+        if len(values.counts) < 2:
+            raise SubdataError(f"{label!r} has only {len(values.counts)} distinct values to go on. Leave it out.")
+        if not isinstance(self.breaks, int):
+            return np.array(self.breaks)
+        low, high = values.low[0], values.high[-1]
+        ends = np.linspace(low, high, self.breaks + 1)
+        ends[[0, -1]] += np.array([-1, 1]) * (high - low) * _CUT_MARGIN
+        return ends
+
+
+def _distinct_texts(ends: np.ndarray) -> list[str]:
+    """The ends with three digits or more: as few as tell them apart, and all that a whole number has."""
+    spellings = (
+        [f"{end:.0f}" if float(end).is_integer() else f"{end:.{digits}g}".replace("inf", "Inf") for end in ends]
+        for digits in range(3, 18)
+    )
+    return next(texts for texts in spellings if len(set(texts)) == len(texts))
+
+
+def _arguments(call: ast.Call, by_place: Sequence[str], by_name: Sequence[str], label: str) -> dict[str, Any]:
+    """The constants that follow a call's variable."""
+    assert isinstance(call.func, ast.Name)
+    nodes = dict(zip(by_place, call.args[1:])) | {each.arg or "": each.value for each in call.keywords}
+    if len(nodes) != len(call.args) - 1 + len(call.keywords) or not nodes.keys() <= {*by_place, *by_name}:
+        takes = ", ".join([*by_place, *by_name]).replace("_", ".")
+        raise SubdataError(f"{label!r} is not allowed. After its variable, {call.func.id}() takes {takes}.")
+    return {name: _constant(node, label) for name, node in nodes.items()}
+
+
+def cut_from_call(call: ast.Call, label: str) -> Cut:
+    given = _arguments(call, ["breaks"], ["right", "include_lowest"], label)
+    breaks = given.get("breaks", [])
+    if isinstance(breaks, list):
+        breaks = tuple(sorted(set(map(float, breaks))))
+    count = len(breaks) - 1 if isinstance(breaks, tuple) else breaks
+    if not (isinstance(count, int) and 2 <= count <= _MAX_DF):
+        raise SubdataError(
+            f"{label!r} needs 2 to {_MAX_DF} intervals. Give their number, or their ends as c(0, 10, 20)."
+        )
+    return Cut(breaks, bool(given.get("right", True)), bool(given.get("include_lowest")))
+
+
 def curve_from_call(call: ast.Call, label: str) -> Curve:
     assert isinstance(call.func, ast.Name)
     kind = call.func.id
-    allowed = CURVES[kind]
-    nodes = dict(zip(allowed, call.args[1:])) | {each.arg or "": each.value for each in call.keywords}
-    names = [*allowed, *[_BOUNDARY] * (kind != "poly")]
-    if len(nodes) != len(call.args) - 1 + len(call.keywords) or not nodes.keys() <= set(names):
-        takes = ", ".join(names).replace("_", ".")
-        raise SubdataError(f"{label!r} is not allowed. After its variable, {kind}() takes {takes}.")
-    given = {name: _constant(node, label) for name, node in nodes.items()}
+    given = _arguments(call, CURVES[kind], [_BOUNDARY] * (kind != "poly"), label)
     degree = check_integer(f"The degree of {label!r}", given.get("degree", 1 if kind == "poly" else _CUBIC), 1)
     without_knots = 1 if kind == "ns" else degree
     df = check_integer(f"The df of {label!r}", given.get("df", without_knots), without_knots)
@@ -92,6 +170,8 @@ def _constant(node: ast.expr, label: str) -> float | list[float]:
         match each:
             case ast.Constant(value=int() | float() as value):
                 return value
+            case ast.Name(id="Inf"):
+                return math.inf
             case ast.UnaryOp(op=ast.USub(), operand=operand):
                 return -number(operand)
         raise SubdataError(f"{label!r} takes one variable, and then only numbers. Write those out.")

@@ -38,9 +38,9 @@ _SLOPES: dict[str, Callable[..., list[Expression | float]]] = {
 
 
 def derivative(expression: Expression, column: str) -> Expression | None:
-    """The derivative in one column, with a value for each row. None where it is zero but for jumps."""
+    """The derivative in one column. None where it is zero but for jumps."""
     if expression.kind == "column":
-        return _of("**", expression, 0.0) if expression.value == column else None
+        return Expression("number", 1.0) if expression.value == column else None
     summands = [
         _of("*", slope, inner)
         for slope, argument in zip(_slopes(expression), expression.arguments)
@@ -52,6 +52,8 @@ def derivative(expression: Expression, column: str) -> Expression | None:
 def _slopes(expression: Expression) -> list[Expression | float]:
     if expression.kind == "piecewise":
         breaks, origins, rows = expression.value
+        if len(rows[0]) == 1:
+            return []
         slopes = tuple(tuple(np.polynomial.polynomial.polyder(row).tolist()) for row in rows)
         return [Expression("piecewise", (breaks, origins, slopes), expression.arguments)]
     return _SLOPES[expression.kind](*expression.arguments) if expression.kind in _SLOPES else []

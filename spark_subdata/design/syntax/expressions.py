@@ -61,6 +61,8 @@ OPERATIONS = FUNCTIONS | {
     "==": _comparison(np.equal, "="),
     "!=": _comparison(np.not_equal, "!="),
 }
+# Each stands for arithmetic with constants that a pass must find.
+STANDARDISERS = ("center", "scale")
 _SYMBOLS: dict[type, str] = {
     ast.Add: "+", ast.Sub: "-", ast.Mult: "*", ast.Div: "/", ast.Pow: "**",
     ast.Lt: "<", ast.LtE: "<=", ast.Gt: ">", ast.GtE: ">=", ast.Eq: "==", ast.NotEq: "!=",
@@ -98,6 +100,8 @@ class Expression:
             )
         elif self.kind == "piecewise":
             valid = len(self.arguments) == 1 and _are_pieces(*self.value)
+        elif self.kind in STANDARDISERS:
+            valid = len(self.arguments) == 1
         else:
             valid = self.kind in OPERATIONS and len(self.arguments) == OPERATIONS[self.kind].arity
         if not valid:
@@ -128,6 +132,18 @@ class Expression:
     def opposite(self) -> Expression:
         """The comparison that is true where this one is false."""
         return Expression(_OPPOSITES[self.kind], None, self.arguments)
+
+    @property
+    def standardisers(self) -> list[Expression]:
+        """The innermost calls of center() and scale()."""
+        inner = [each for argument in self.arguments for each in argument.standardisers]
+        return inner or [self] * (self.kind in STANDARDISERS)
+
+    def replacing(self, nodes: Mapping[Expression, Expression]) -> Expression:
+        """The expression with other nodes in place of these."""
+        if self in nodes or not self.arguments:
+            return nodes.get(self, self)
+        return Expression(self.kind, self.value, tuple(argument.replacing(nodes) for argument in self.arguments))
 
     def evaluate(self, columns: Mapping[Any, np.ndarray]) -> np.ndarray:
         """Compute the value from the numeric columns and matches. Where undefined, it is silently NaN or infinite."""
@@ -201,9 +217,13 @@ def from_syntax(node: ast.expr, column_of: Mapping[str, str], label: str) -> Exp
             return operation(_SYMBOLS[type(comparison)], left, right)
         case ast.Call(
             func=ast.Name(id=name) | ast.Attribute(ast.Name(id="np" | "numpy"), name), args=[argument], keywords=[]
-        ) if name in FUNCTIONS:
+        ) if name in FUNCTIONS or name in STANDARDISERS:
             return operation(name, argument)
     raise SubdataError(
-        f"{label!r} is not allowed in a formula. Use columns, numbers, + - * / **, comparisons, C(), poly(), bs(), "
-        f"ns() and {', '.join(FUNCTIONS)}, or compute the column beforehand."
+        f"{label!r} is not allowed in a formula. Use columns, numbers, + - * / **, comparisons, C(), cut(), poly(), "
+        f"bs(), ns() and {', '.join([*STANDARDISERS, *FUNCTIONS])}, or compute the column beforehand."
     )
+
+
+def number_expression(value: float) -> Expression:
+    return Expression("number", float(value))

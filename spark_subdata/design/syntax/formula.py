@@ -52,7 +52,15 @@ def parse_numeric(text: str, schema: pa.Schema, role: str) -> Variable:
     if matching_names(schema, text):
         return _require_numeric(column_variable(schema, text), role)
     names = Names(schema)
-    return _require_numeric(replace(names.variable(names.hide(text).strip()), label=text), role)
+    return _without_constants(_require_numeric(replace(names.variable(names.hide(text).strip()), label=text), role))
+
+
+def _without_constants(variable: Variable) -> Variable:
+    if variable.expression.standardisers:
+        raise SubdataError(
+            f"center() and scale() are only for a model's formula. Write {variable.label!r} with numbers."
+        )
+    return variable
 
 
 def _require_numeric(variable: Variable, role: str, remedy: str = "Convert it to numbers") -> Variable:
@@ -147,7 +155,7 @@ def parse_columns(columns: str | Sequence[str], schema: pa.Schema, reserved: Col
         formula = parse_formula(columns, schema, reserved)
     else:
         formula = _listed([columns] if isinstance(columns, str) else columns, schema)
-    for variable in formula.variables:
+    for variable in map(_without_constants, filter(None, [formula.response, *formula.variables])):
         if variable.curve:
             raise SubdataError(f"Rows cannot be selected on the curve {variable.label!r}. Select on its column.")
     return formula

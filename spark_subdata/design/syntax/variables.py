@@ -11,10 +11,10 @@ from ...errors import SubdataError
 from ..columns.as_text import text_mark
 from ..columns.kinds import Kind, is_binary, is_text, kind_of, own_name, value_type
 from ..columns.marks import char_length, collation_of, declared_levels, entry_names
-from .curves import CURVES, Curve, curve_from_call
+from .curves import CURVES, Curve, Cut, curve_from_call, cut_from_call
 from .expressions import Expression, column_expression, from_syntax
 
-_TOKEN = re.compile(
+TOKEN = re.compile(
     r"""`(?P<quoted>(?:[^`]|``)*)`
       | '[^']*' | "[^"]*"
       | \.?\d[\w.]*
@@ -23,7 +23,7 @@ _TOKEN = re.compile(
     re.VERBOSE,
 )
 PLACEHOLDER = re.compile(r"_sd\d+_")
-_CONSTANTS = {"True": "True", "TRUE": "True", "False": "False", "FALSE": "False"}
+_CONSTANTS = {"True": "True", "TRUE": "True", "False": "False", "FALSE": "False", "Inf": "Inf", "inf": "Inf"}
 
 _STRING = re.compile(r"""('[^']*'|"[^"]*")""")
 _ATOM = r"[\w.]*\w"
@@ -31,6 +31,7 @@ _POWER = re.compile(rf"(?P<base>{_ATOM}|\(\s*{_ATOM}\s*\))\s*(\^|\*\*)\s*[\w.]*"
 _PRODUCT = re.compile(rf"(?P<left>{_ATOM})\s*[*:]\s*(?=(?P<right>{_ATOM}))")
 _REMOVAL = re.compile(rf"-\s*(?P<atom>(?!\d){_ATOM})\s*(?=[-+)]|$)")
 _DOTTED_KEYWORD = re.compile(r"(?<=[A-Za-z])\.(?=[A-Za-z]+\s*=(?!=))")
+_UNDOTTED_KEYWORD = re.compile(r"(?<=Boundary)_(?=knots=)|(?<=include)_(?=lowest=)")
 _DOT = re.compile(r"(?<![\w.])\.(?![\w.])")
 
 
@@ -47,15 +48,22 @@ class Variable:
     # What the expression takes off a number that lies far from zero, for the sake of an interaction.
     centre: float = 0.0
     # Until its constants are known, a curve of the expression.
-    curve: Curve | None = None
+    curve: Curve | Cut | None = None
+    # From then on, a cut's intervals, each with its indicator.
+    bins: tuple[tuple[str, Expression], ...] = ()
     # For a response: the weights under which, where one is zero, it may be anything.
     weights: tuple[Expression, ...] = ()
     # A vector's own names for its entries, or a categorical's levels in their declared order.
     declared: tuple[str, ...] = field(default=(), compare=False)
 
     @property
+    def depends_on_rows(self) -> bool:
+        """Whether it has constants that come from the table."""
+        return bool(self.expression.standardisers or (self.curve and self.curve.depends_on_rows))
+
+    @property
     def has_levels(self) -> bool:
-        return self.kind is Kind.CATEGORY or self.is_boolean
+        return self.kind is Kind.CATEGORY or self.is_boolean or bool(self.bins) or isinstance(self.curve, Cut)
 
 
 def quote(name: str) -> str:
@@ -95,12 +103,11 @@ class Names:
                 return _CONSTANTS[name]
             return f" {self.placeholder_of[own_name(self.schema, name)]} "
 
-        return _TOKEN.sub(replacement, text)
+        return TOKEN.sub(replacement, text)
 
     def show(self, text: str) -> str:
         return PLACEHOLDER.sub(
-            lambda found: quote(self.column_of.get(found[0], found[0])),
-            text.replace("Boundary_knots=", "Boundary.knots="),
+            lambda found: quote(self.column_of.get(found[0], found[0])), _UNDOTTED_KEYWORD.sub(".", text)
         )
 
     def parsed(self, text: str) -> ast.expr:
@@ -123,6 +130,8 @@ class Names:
                 return self._categorical(node, label)
             case ast.Call(func=ast.Name(id=name), args=[argument, *_]) if name in CURVES:
                 return replace(self.number(argument, label), is_boolean=False, curve=curve_from_call(node, label))
+            case ast.Call(func=ast.Name(id="cut"), args=[argument, *_]):
+                return replace(self.number(argument, label), is_boolean=False, curve=cut_from_call(node, label))
         return self.number(node, label)
 
     def number(self, node: ast.expr, label: str) -> Variable:

@@ -6,7 +6,7 @@ import functools
 import io
 import math
 from collections.abc import Callable, Sequence
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -23,6 +23,8 @@ _BLUE = "#0072b2"
 _ORANGE = "#d55e00"
 _GREY = "#999999"
 _OF_FITS = (_GREY, _ORANGE, _BLUE)
+_OF_GROUPS = (_BLUE, _ORANGE, "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#000000", _GREY)
+_UPRIGHT_LABELS = 8
 _MAX_LABEL = 32
 _TINY_LAMBDA = 1e-300
 _MAX_TERMS = 25
@@ -70,6 +72,38 @@ def intervals(table: pd.DataFrame) -> Panel:
         if len(shown) < len(table):
             title += f"\n({len(shown)} strongest of {len(table):,})"
         axes.set_title(title)
+
+    return panel
+
+
+def curves(means: pd.DataFrame, is_discrete: bool, response: str, level: float) -> Panel:
+    """Means along the first level of their index, with a curve for each value of its other levels."""
+
+    def panel(axes: Axes) -> None:
+        column, *by = means.index.names
+        parts = (
+            list(means.groupby([means.index.get_level_values(i + 1) for i in range(len(by))])) if by else [((), means)]
+        )
+        for i, (group, own) in enumerate(parts):
+            values = own.index.get_level_values(0)
+            style: dict[str, Any] = {"color": _OF_GROUPS[i % len(_OF_GROUPS)]}
+            low, high = (own.get(end, own["estimate"]) for end in ("ci_low", "ci_high"))
+            if is_discrete:
+                axes.set_xticks(
+                    range(len(values)), list(map(str, values)), rotation=90 * (len(values) > _UPRIGHT_LABELS)
+                )
+                values = np.arange(len(values)) + (i - (len(parts) - 1) / 2) / (2 * len(parts) + 2)
+                axes.vlines(values, low, high, **style)
+            else:
+                axes.fill_between(values, low, high, alpha=0.2, linewidth=0, **style)
+            # A label that starts with an underscore would be left out of the legend.
+            axes.plot(
+                values, own["estimate"], "o" if is_discrete else "-", label=" " + ", ".join(map(str, group)), **style
+            )
+        bands = f", with {level:.0%} intervals" if "ci_low" in means and means["ci_low"].notna().any() else ""
+        axes.set(title=f"Average prediction{bands}", xlabel=column, ylabel=response)
+        if 1 < len(parts) <= _MAX_TERMS:
+            axes.legend(title=", ".join(by), frameon=False, fontsize=8)
 
     return panel
 

@@ -3,16 +3,18 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
+import pandas as pd
 import pyarrow as pa
 
 from ...design.columns.tables import UserFrame
 from ...errors import SubdataError
 from ...sources.derived import as_user_frame
 from ...sources.routes import Data
+from ..averaging.tables import Averaging
 from ..display.text import counted
 from ..prediction.apply import with_predictions
 from ..prediction.effects import Effects
@@ -72,8 +74,24 @@ class AbsorbedFit(GlmFit):
         effects = Effects(table, dict(zip(self.absorbed, self.effect_columns)))
         return with_predictions(replace(self._predictor(column), effects=effects), data)
 
-    def margins(self, data: Data | None = None, *, level: float = 0.95) -> Any:
-        raise SubdataError("Absorbed effects have no standard errors, so there are no margins. Write them as terms.")
+    @property
+    def _absorbed_columns(self) -> list[str]:
+        return [name for key in self.effect_columns for name in key]
+
+    def _averaging(self, data: Data | None, level: float) -> Averaging:
+        if not self.family.is_linear:
+            raise SubdataError(
+                "Absorbed effects have no standard errors, and a Poisson model's averages depend on them. Write them "
+                "as terms, or read the slopes as rate ratios."
+            )
+        return super()._averaging(data, level)
+
+    def _means(
+        self, averaging: Averaging, by: str | Sequence[str] | None, at: Mapping[str, Any] | None
+    ) -> pd.DataFrame:
+        raise SubdataError(
+            "Absorbed effects have no standard errors, so means have none. Use margins(at=), or write them as terms."
+        )
 
     def _facts(self) -> dict[str, str]:
         facts = super()._facts()

@@ -11,8 +11,10 @@ import pandas as pd
 
 from ...design.encoding.terms import INTERCEPT
 from ...errors import SubdataError, check_choice, check_number
+from ...sources.routes import Data
+from ..averaging.tables import Averaging
 from ..estimates import Estimates
-from ..inference import DEFAULT_LEVEL, WaldTest, inference_table
+from ..inference import DEFAULT_LEVEL, WaldTest, delta_errors, inference_table
 from ..prediction.predictor import Predictor
 from .regression import Fit
 
@@ -88,10 +90,26 @@ class DebiasedFit(Fit):
         np.fill_diagonal(cov, table["std_error"] ** 2)
         return pd.DataFrame(cov, table.index, table.index)
 
+    def _joint_cov(self, names: list[str]) -> np.ndarray:
+        if len(names) > 1 and (self.joint_cov is None or INTERCEPT in names):
+            raise SubdataError(
+                "Several terms together need covariances. Fit again with terms= naming at most 200 slopes."
+            )
+        return self.cov.loc[names, names].to_numpy()
+
     def _joint_test(self, names: list[str], gaps: np.ndarray) -> WaldTest:
-        if self.joint_cov is None or INTERCEPT in names:
-            raise SubdataError("A joint test needs covariances. Fit again with terms= naming at most 200 slopes.")
-        return WaldTest.of_several(gaps, self.cov.loc[names, names].to_numpy(), None)
+        return WaldTest.of_several(gaps, self._joint_cov(names), None)
+
+    def _contrast_table(
+        self, index: pd.Index, values: np.ndarray, jacobian: pd.DataFrame, level: float
+    ) -> pd.DataFrame:
+        own = (slopes[slopes != 0] for _, slopes in jacobian.iterrows())
+        errors = [delta_errors(slopes.to_numpy()[None], self._joint_cov(list(slopes.index)))[0] for slopes in own]
+        return inference_table(index, values, np.array(errors), None, level)
+
+    def _averaging(self, data: Data | None, level: float) -> Averaging:
+        self._require_whole("average")
+        return super()._averaging(data, level)
 
     def _require_whole(self, action: str) -> None:
         if not self._is_whole:

@@ -11,7 +11,6 @@ import numpy as np
 import pandas as pd
 
 from ...kernels.solvers.tuning import LambdaPath
-from ...sources.routes import Data
 from ..display import plots
 from ..inference import INTERVAL_COLUMNS, WaldTest, critical_value, two_sided_p
 from .regression import Fit
@@ -92,20 +91,51 @@ class PenalizedFit(Fit):
             table.iloc[rows, adjusted_columns] = np.column_stack(adjusted)
         return table
 
-    def margins(self, data: Data | None = None, *, level: float = 0.95) -> pd.DataFrame:
-        """Average effects, as for any fit. Where the selection would bend the errors, only the estimates are given."""
-        table = super().margins(data, level=level)
+    def _as_averaged(self, table: pd.DataFrame) -> pd.DataFrame:
+        """Where the selection would bend the errors, only the estimates are given."""
         return (
             table.drop(columns=["std_error", "statistic", "p_value", *INTERVAL_COLUMNS])
-            if list(self._adjustments())
+            if self._adjustments()
             else table
         )
+
+    def _contrast_table(
+        self, index: pd.Index, values: np.ndarray, jacobian: pd.DataFrame, level: float
+    ) -> pd.DataFrame:
+        """A multiple of one term allows for the selection as the table does.
+
+        Any other contrast of selected terms takes Bonferroni's allowance, as a joint test does.
+        """
+        table = super()._contrast_table(index, values, jacobian, level)
+        places, coef = self._coefficient_index.get_indexer(jacobian.columns), self.coef[jacobian.columns].to_numpy()
+        for name, slopes in zip(index, jacobian.to_numpy()):
+            adjustment = self._adjustment_of(places[slopes != 0])
+            if adjustment is None:
+                continue
+            estimate, std_error, statistic = table.loc[name, ["estimate", "std_error", "statistic"]]
+            if np.count_nonzero(slopes) > 1 or not np.isclose(slopes @ coef, estimate, rtol=1e-12, atol=0):
+                below = above = critical_value(1 - (1 - level) / adjustment.candidates, adjustment.df)
+                p_value = np.minimum(table.loc[name, "p_value"] * adjustment.candidates, 1.0)
+            else:
+                (below, above), p_value = (
+                    map(float, adjustment.margins(statistic, level)),
+                    adjustment.p_value(statistic),
+                )
+            table.loc[name, ["p_value", *INTERVAL_COLUMNS]] = (
+                p_value,
+                estimate - below * std_error,
+                estimate + above * std_error,
+            )
+        return table
+
+    def _adjustment_of(self, places: np.ndarray) -> SelectionAdjustment | None:
+        return next((each for entries, each in self._adjustments() if np.isin(places, entries).any()), None)
 
     def wald_test(self, terms: str | Sequence[str], value: float | Sequence[float] = 0.0) -> WaldTest:
         """Test that the terms equal ``value``, allowing for the selection as the table does."""
         test = super().wald_test(terms, value)
         tested = np.flatnonzero(self.design.term_mask(terms))
-        adjustment = next((each for entries, each in self._adjustments() if np.isin(tested, entries).any()), None)
+        adjustment = self._adjustment_of(tested)
         if adjustment is None:
             return test
         if len(tested) > 1:

@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -13,18 +13,31 @@ from ...design.columns.units import by_column, conversions
 from ...design.encoding.encoder import Encoder
 from ...design.encoding.terms import INTERCEPT, Design
 from ...design.syntax.expressions import Expression
-from ...errors import SubdataError, check_choice, check_number, listing
+from ...errors import SubdataError, announce, check_choice, check_number, listing
 from ...kernels.families.base import Family
 from ...kernels.families.gaussian import Gaussian
 from ...kernels.families.links import Identity
 from ...sources.routes import Data, as_source
+from ..averaging.sums import TableRows
+from ..averaging.tables import Averaging
+from ..contrasts import Contrasts, named_contrasts, parse_contrast, value_and_gradient
 from ..display import plots
 from ..estimates import Estimates
-from ..inference import DEFAULT_LEVEL, INTERVAL_COLUMNS, WaldTest, critical_value, inference_table, joint_test
-from ..margins import TableRows, average_effects
+from ..inference import (
+    DEFAULT_LEVEL,
+    INTERVAL_COLUMNS,
+    WaldTest,
+    critical_value,
+    delta_errors,
+    inference_table,
+    joint_test,
+)
 from ..prediction.apply import with_predictions
 from ..prediction.predictor import Predictor, check_inputs
 from ..result import Result
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 _RATIOS = {"logit": "odds_ratio", "log": "rate_ratio", "cloglog": "hazard_ratio"}
 
@@ -59,7 +72,11 @@ class Fit(Result):
     def _with_features(self, table: pd.DataFrame) -> pd.DataFrame:
         """Add a column ``feature`` to the table, if a vector names its entries."""
         features = self.design.features
-        return table.assign(feature=[features.get(term, term) for term in table.index]) if features else table
+        return (
+            table.assign(feature=[features.get(term, term) for term in table.index.get_level_values(-1)])
+            if features
+            else table
+        )
 
     def _exponentiated(self) -> pd.DataFrame:
         ratio = _RATIOS.get(self.family.link.name)
@@ -71,23 +88,142 @@ class Fit(Result):
             table[on_link_scale] = np.exp(table[on_link_scale])
         return table.rename(columns={"estimate": ratio})
 
-    def margins(self, data: Data | None = None, *, level: float = 0.95) -> pd.DataFrame:
-        """Each variable's effect on the mean response, averaged over the fitted rows or over ``data``, in one pass.
-
-        For a number it is the slope. For a level, a boolean or a comparison it is the change from the reference.
-        A row counts as often as its ``freq_weights``. Its ``weights``, and a binomial's trials, do not count.
-        """
-        rows = self._fitted_rows
+    def _averaging(self, data: Data | None, level: float) -> Averaging:
+        rows, units = self._fitted_rows, by_column(self._input_units)
         if data is not None:
             source = as_source(data)
             encoder = Encoder.for_prediction(self.design, self.offset)
             check_inputs(encoder.inputs, source.schema)
             names = {name: name for name in encoder.inputs.names}
-            rows = TableRows(source, encoder, None, conversions(by_column(self._input_units), source.schema, names))
+            rows = TableRows(source, encoder, None, conversions(units, source.schema, names))
         if rows is None:
-            raise SubdataError("A loaded fit has no rows to average over. Pass them: fit.margins(data).")
+            raise SubdataError("A loaded fit has no rows to average over. Pass them as data, as in fit.margins(data).")
+        return Averaging(rows, self.estimates, self.family.link, units, check_number("level", level, 0, 1))
+
+    def _as_averaged(self, table: pd.DataFrame) -> pd.DataFrame:
+        """A table of margins or means, with only what this fit can vouch for."""
+        return table
+
+    @property
+    def _absorbed_columns(self) -> list[str]:
+        return []
+
+    def margins(
+        self,
+        data: Data | None = None,
+        *,
+        variables: str | Sequence[str] | None = None,
+        by: str | Sequence[str] | None = None,
+        at: Mapping[str, Any] | None = None,
+        level: float = 0.95,
+    ) -> pd.DataFrame:
+        """Each variable's effect on the mean response, averaged over the fitted rows or over ``data``, in one pass.
+
+        For a number it is the slope. For a level, a boolean or a comparison it is the change from the reference.
+        A row counts as often as its ``freq_weights``. Its ``weights``, and a binomial's trials, do not count.
+
+        Args:
+            variables: The columns whose effects are wanted. By default it is all.
+            by: Columns of the table. The effects are averaged over each group's own rows.
+            at: Values to give every row, as in ``{"distance": [500, 2000]}``. Each combination gets its own effects.
+        """
+        table = self._averaging(data, level).margins(variables, by, at, self._absorbed_columns)
+        return self._as_averaged(self._with_features(table))
+
+    def means(
+        self,
+        data: Data | None = None,
+        *,
+        at: Mapping[str, Any] | None = None,
+        by: str | Sequence[str] | None = None,
+        level: float = 0.95,
+    ) -> pd.DataFrame:
+        """The predicted mean, averaged over the fitted rows or over ``data``, with its interval. It takes one pass.
+
+        Args:
+            at: Values to give every row, as in ``{"hour": [6, 12, 18]}``. Each combination gets its own mean.
+            by: Columns of the table. The predictions are averaged over each group's own rows.
+        """
+        return self._means(self._averaging(data, level), by, at)
+
+    def _means(
+        self, averaging: Averaging, by: str | Sequence[str] | None, at: Mapping[str, Any] | None
+    ) -> pd.DataFrame:
+        return self._as_averaged(averaging.means(by, at))
+
+    def plot(
+        self,
+        variable: str | None = None,
+        *,
+        by: str | Sequence[str] | None = None,
+        data: Data | None = None,
+        level: float = 0.95,
+    ) -> Figure:
+        """A matplotlib Figure of what suits the method or, given a column, of the ``means`` along it with their band.
+
+        ``by`` draws a curve for each group's rows. A loaded fit needs ``data`` to average over.
+        """
+        if variable is None:
+            if by is not None or data is not None:
+                raise SubdataError("by= and data= are for the curve of one variable. Name it, as in fit.plot('hour').")
+            return super().plot()
+        averaging = self._averaging(data, level)
+        column = averaging.variables.column_of(variable)
+        means = self._means(averaging, by, {column: averaging.plotted_values(column)})
+        is_discrete = averaging.variables.discrete_values(column) is not None
+        return plots.draw([plots.curves(means, is_discrete, self.formula.partition("~")[0].strip(), level)])
+
+    def contrast(self, contrasts: Contrasts, *, level: float = 0.95) -> pd.DataFrame:
+        """Estimate smooth functions of the terms, with delta-method errors, and test each against zero.
+
+        Args:
+            contrasts: Text such as ``"origin[T.JFK] - origin[T.LGA]"`` or ``"exp(hour) - 1"``, a list of such, or a
+                dict by name. ``"a = b"`` stands for ``"a - b"``. The text is parsed, and never run.
+        """
         level = check_number("level", level, 0, 1)
-        return self._with_features(average_effects(rows, self.estimates, self.family.link, level))
+        expressions = {name: parse_contrast(text, self.design) for name, text in named_contrasts(contrasts).items()}
+        names = list(dict.fromkeys(name for each in expressions.values() for name in each.columns))
+        estimated = [name for name in names if name not in self._dropped_references]
+        coefficients = dict(self._with_errors(estimated)["estimate"]) | dict.fromkeys(set(names) - set(estimated), 0.0)
+        values, jacobian = map(
+            np.array, zip(*(value_and_gradient(each, coefficients) for each in expressions.values()))
+        )
+        if undefined := [name for name, *each in zip(expressions, values, *jacobian.T) if not np.isfinite(each).all()]:
+            raise SubdataError(
+                f"{listing(undefined)} is undefined at the estimates, or has no slope there. Rewrite it."
+            )
+        index = pd.Index(list(expressions), name="contrast")
+        return self._contrast_table(
+            index, values, pd.DataFrame(jacobian[:, : len(estimated)], columns=estimated), level
+        )
+
+    def _contrast_table(
+        self, index: pd.Index, values: np.ndarray, jacobian: pd.DataFrame, level: float
+    ) -> pd.DataFrame:
+        """``jacobian`` has a column for each plain coefficient that the contrasts use."""
+        estimates = self.estimates
+        gradients = jacobian.to_numpy() @ estimates.gradients(self._coefficient_index.get_indexer(jacobian.columns))
+        return inference_table(index, values, delta_errors(gradients, estimates.cov), estimates.df_of(gradients), level)
+
+    def anova(self) -> pd.DataFrame:
+        """A Wald test of each of the formula's terms, given all the others: ``statistic``, ``df`` and ``p_value``.
+
+        The statistic is F, or chi-squared where the table has z tests. ``df`` counts the coefficients that were
+        estimated. A term that is also in an interaction is tested at the other variable's zero or reference.
+        """
+        coef = self.coef
+        found, doubts = {}, []
+        for term, names in self.design.formula_terms.items():
+            names = [name for name in names if name in coef.index and coef[name] != 0 and not np.isnan(coef[name])]
+            found[term] = (np.nan, len(names), np.nan)
+            try:
+                if names:
+                    test = self.wald_test(names)
+                    found[term] = (test.statistic ** (2 if len(names) == 1 else 1), test.df, test.p_value)
+            except SubdataError as error:
+                doubts.append(f"{term!r} has no test. {error}")
+        announce(doubts)
+        return pd.DataFrame(found.values(), pd.Index(list(found), name="term"), ["statistic", "df", "p_value"])
 
     @property
     def coef(self) -> pd.Series:
@@ -112,15 +248,23 @@ class Fit(Result):
         """Each term's interval at this confidence level."""
         return self._table(check_number("level", level, 0, 1))[INTERVAL_COLUMNS]
 
+    @property
+    def _dropped_references(self) -> pd.Index:
+        """The coefficients of a named reference that had to go. They are zero by definition."""
+        return self._coefficient_index[self.design.named_references & np.isnan(self.estimates.coef)]
+
+    def _with_errors(self, names: list[str]) -> pd.DataFrame:
+        """These rows of the table. One with no standard error is refused."""
+        rows = self.table.reindex(names)
+        if without_errors := list(rows.index[rows["std_error"].isna()]):
+            raise SubdataError(f"There is no standard error for {listing(without_errors)}. Test only estimated terms.")
+        return rows
+
     def wald_test(self, terms: str | Sequence[str], value: float | Sequence[float] = 0.0) -> WaldTest:
         """Test that the terms equal ``value``. A categorical or vector column stands for all its terms."""
         names = self.design.find_terms(terms)
-        references = self._coefficient_index[self.design.named_references & np.isnan(self.estimates.coef)]
-        names = [name for name in names if name not in references] or names
-        tested = self.table.reindex(names)
-        without_errors = list(tested.index[tested["std_error"].isna()])
-        if without_errors:
-            raise SubdataError(f"There is no standard error for {listing(without_errors)}. Test only estimated terms.")
+        names = [name for name in names if name not in self._dropped_references] or names
+        tested = self._with_errors(names)
         values = [check_number("value", each) for each in np.ravel(value).tolist()]
         if len(values) not in (1, len(names)):
             raise SubdataError(f"There are {len(values)} values for {len(names)} terms. Give one, or one each.")

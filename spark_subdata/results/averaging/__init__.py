@@ -1,0 +1,1 @@
+"""Margins and means: averages over rows of what a fit predicts when some variables are set."""

@@ -36,7 +36,8 @@ demo: java $(VENV)/installed
 
 jobs: java flights
 	$(SUBMIT) jobs/select_rows.py --config conf/select.toml --overwrite
-	for job in iboss subsample glm glm_by predict margins penalized jackknife simulate debiased score_test; do \
+	for job in iboss subsample glm glm_by predict margins means contrast anova penalized jackknife experiment simulate \
+		debiased score_test; do \
 		$(SUBMIT) jobs/$$job.py --config conf/$$job.toml --overwrite || exit; done
 	$(SUBMIT) jobs/glm.py --config conf/panel.toml --overwrite
 	$(SUBMIT) jobs/compare.py --config conf/compare.toml --overwrite

@@ -10,6 +10,7 @@ if TYPE_CHECKING:
     from . import stats
     from .methods.debiased.fit import debiased
     from .methods.debiased.score_test import score_test
+    from .methods.experiment.fit import experiment
     from .methods.glm.by_group.fit import glm_by
     from .methods.glm.fit import glm
     from .methods.jackknife.fit import jackknife
@@ -27,9 +28,9 @@ if TYPE_CHECKING:
     from .sources.parquet.folder import parquet
 
 __all__ = [
-    "SubdataError", "SubdataWarning", "__version__", "compare", "csv", "debiased", "delta", "glm", "glm_by", "iboss",
-    "iceberg", "jackknife", "load", "parquet", "penalized", "score_test", "select", "simulate", "stats", "subsample",
-    "update_subdata",
+    "SubdataError", "SubdataWarning", "__version__", "compare", "csv", "debiased", "delta", "experiment", "glm",
+    "glm_by", "iboss", "iceberg", "jackknife", "load", "parquet", "penalized", "score_test", "select", "simulate",
+    "stats", "subsample", "update_subdata",
 ]  # fmt: skip
 
 # Each is imported at its first use, so that a worker loads only what its task needs.
@@ -37,6 +38,7 @@ _MODULE_OF = {
     "csv": ".sources.csv.source",
     "debiased": ".methods.debiased.fit",
     "delta": ".sources.delta.table",
+    "experiment": ".methods.experiment.fit",
     "glm": ".methods.glm.fit",
     "glm_by": ".methods.glm.by_group.fit",
     "iboss": ".methods.subdata.iboss",

@@ -1,21 +1,21 @@
-"""Statistics for ``sd.jackknife``. An input is a column or a row-wise expression, such as ``"signed_log(x)"``."""
+"""Statistics for ``sd.jackknife`` and ``sd.experiment``. An input is a column or an expression such as ``"log(x)"``."""
 
 from __future__ import annotations
 
 import inspect
 import itertools
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from types import ModuleType
-from typing import NoReturn
 
 import numpy as np
 
-from .errors import SubdataError, as_list
+from .errors import SubdataError, as_list, check_number
 from .kernels.resampling.jackknife import Array, Statistic
 
 __all__ = [
-    "corr", "cov", "custom", "cv", "kurtosis", "mean", "median", "quantile", "ratio", "skewness", "slope", "slopes",
-    "std", "var",
+    "corr", "cov", "custom", "cv", "kurtosis", "mean", "median", "per_unit", "quantile", "ratio", "skewness", "slope",
+    "slopes", "std", "var",
 ]  # fmt: skip
 
 _MAX_REGRESSORS = 30
@@ -183,14 +183,17 @@ def custom(moments: str | Sequence[str], g: Callable[..., Array], *, name: str =
     return Statistic((name,), inputs, list, value)
 
 
-def quantile(x: str, q: float = 0.5) -> NoReturn:
-    """Always refused."""
-    raise SubdataError(
-        "A quantile is not a smooth function of means, and the jackknife's standard error for it is wrong "
-        "however large the sample. Use Spark's percentile_approx for the value."
-    )
+def per_unit(x: str) -> Statistic:
+    """The mean of the units' totals, such as revenue per user. It is for ``sd.experiment``."""
+    return replace(_single("per_unit", [x], _powers(1), lambda xp, m, shifts: m[0], located=True), is_per_unit=True)
 
 
-def median(x: str) -> NoReturn:
-    """Always refused."""
-    quantile(x)
+def quantile(x: str, q: float = 0.5) -> Statistic:
+    """The exact quantile of the rows, by R's and NumPy's default rule. It uses every row, and takes a few passes."""
+    q = check_number("q", q, 0, 1)
+    return replace(mean(x), names=(f"quantile({x}, {q:g})",), quantile=q)
+
+
+def median(x: str) -> Statistic:
+    """The ``quantile`` at 0.5."""
+    return replace(quantile(x), names=(f"median({x})",))

@@ -17,7 +17,7 @@ from spark_subdata.cli.flights import load_flights
 from .harness import DATA, Timing, faster, header, row, seconds, speed_header, start_spark, timed, watching_memory
 
 _ROWS = 10_000_000
-_ROWS_PER_FILE = 1_250_000
+ROWS_PER_FILE = 1_250_000
 _YEARS = 10
 _FIRMS = 40_000
 _SLOPES = [f"x{j}" for j in range(10)]
@@ -32,7 +32,7 @@ def written(name: str, rows: int, part_of: Callable[[int], pa.Table]) -> Path:
     folder = DATA / f"{name}-{rows}"
     if not (folder / "_SUCCESS").exists():
         folder.mkdir(parents=True, exist_ok=True)
-        for part in range(rows // _ROWS_PER_FILE):
+        for part in range(rows // ROWS_PER_FILE):
             table = part_of(part)
             coded = [each.name for each in table.schema if each.name not in [*_SLOPES, "y"]]
             pq.write_table(table, folder / f"part-{part:03}.parquet", use_dictionary=coded)
@@ -44,7 +44,7 @@ def flights_table() -> Path:
     columns = ["arr_delay", "dep_delay", "distance", "hour", "tailnum", "dest"]
     table = pa.Table.from_pandas(load_flights()[columns].dropna(), preserve_index=False)
     return written(
-        "planes", _ROWS, lambda part: table.take(np.random.default_rng(part).integers(len(table), size=_ROWS_PER_FILE))
+        "planes", _ROWS, lambda part: table.take(np.random.default_rng(part).integers(len(table), size=ROWS_PER_FILE))
     )
 
 
@@ -57,7 +57,7 @@ def panel_table(rows: int = _ROWS) -> Path:
 
     def part_of(part: int) -> pa.Table:
         rng = np.random.default_rng(part)
-        user, year = np.divmod(order()[part * _ROWS_PER_FILE :][:_ROWS_PER_FILE], _YEARS)
+        user, year = np.divmod(order()[part * ROWS_PER_FILE :][:ROWS_PER_FILE], _YEARS)
         firm = (user + (year > user // _FIRMS % _YEARS)) % _FIRMS
         effects = np.sin(user) + np.cos(firm / 500) + year / _YEARS
         x = rng.standard_normal((len(_SLOPES), len(user))) + effects / 2

@@ -7,9 +7,12 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
+import pandas as pd
+
 from ..errors import SubdataError, SubdataWarning, as_list
 from ..methods.debiased.fit import debiased
 from ..methods.debiased.score_test import score_test
+from ..methods.experiment.fit import experiment
 from ..methods.glm.by_group.fit import glm_by
 from ..methods.glm.fit import glm
 from ..methods.jackknife.fit import jackknife
@@ -31,9 +34,16 @@ from . import options
 from .config import Settings, UsageError, require
 from .demo import demo
 from .inputs import open_input
-from .outputs import output_location, write_output, write_result
+from .outputs import flat, output_location, write_output, write_result
 from .sessions import asked_session
-from .statistics import parse_statistic
+from .statistics import number_or_text, parse_metrics, parse_statistic
+
+_PARSERS: dict[str, Callable[[Any], Any]] = {
+    "statistics": lambda texts: list(map(parse_statistic, as_list(texts))),
+    "metrics": parse_metrics,
+    "shares": lambda shares: {arm: number_or_text(share) for arm, share in shares.items()},
+    "at": lambda at: {name: each.split(",") if isinstance(each, str) else each for name, each in at.items()},
+}
 
 
 @dataclass(frozen=True)
@@ -52,17 +62,17 @@ def _arguments(method: Callable[..., Any], settings: Settings) -> Settings:
         if parameter.default is parameter.empty:
             require(settings, name)
     arguments = {name: settings[name] for name in _parameters(method) if name in settings}
-    if isinstance(arguments.get("by"), list) and method not in (glm_by, jackknife):
-        if len(arguments["by"]) != 1:
-            raise UsageError("--by takes one column here.")
-        [arguments["by"]] = arguments["by"]
-    return arguments
+    # These flags take a list for other methods.
+    for name in ["by"] * ("blocks" in _parameters(method)) + ["adjust"] * (method is debiased):
+        if isinstance(arguments.get(name), list):
+            if len(arguments[name]) != 1:
+                raise UsageError(f"--{name} takes one {'column' if name == 'by' else 'value'} here.")
+            [arguments[name]] = arguments[name]
+    return arguments | {name: parse(arguments[name]) for name, parse in _PARSERS.items() if name in arguments}
 
 
 def _fit(method: Callable[..., Result], settings: Settings) -> None:
     arguments = _arguments(method, settings)
-    if "statistics" in arguments:
-        arguments["statistics"] = [parse_statistic(text) for text in as_list(arguments["statistics"])]
     # These results are saved with their rows.
     data = open_input(settings, copies_rows=method in (iboss, subsample) and "output" in settings)
     with warnings.catch_warnings():
@@ -127,12 +137,24 @@ def _predict(settings: Settings) -> None:
     print(f"Wrote the predictions to {without_secrets(output)}")
 
 
-def _margins(settings: Settings) -> None:
+def _average(name: str, settings: Settings) -> None:
+    method = getattr(_loaded(require(settings, "model"), settings), name)
+    _show(method(open_input(settings), **_arguments(method, settings)), settings)
+
+
+def _contrast(settings: Settings) -> None:
     fit = _loaded(require(settings, "model"), settings)
-    table = fit.margins(open_input(settings), **_arguments(fit.margins, settings))
-    print(formatted(table).to_string(index_names=False))
+    _show(fit.contrast(require(settings, "contrasts"), **_arguments(fit.contrast, settings)), settings)
+
+
+def _anova(settings: Settings) -> None:
+    _show(_loaded(require(settings, "model"), settings).anova(), settings)
+
+
+def _show(table: pd.DataFrame, settings: Settings) -> None:
+    print(formatted(table).to_string(index_names=table.index.nlevels > 1))
     if "output" in settings:
-        write_output(table.reset_index(), output_location(settings))
+        write_output(flat(table), output_location(settings))
 
 
 def _compare(settings: Settings) -> None:
@@ -166,14 +188,28 @@ COMMANDS = {
     "debiased": _fit_command(debiased, "p-values and intervals for a sparse high-dimensional model"),
     "score-test": _fit_command(score_test, "test one term of a sparse high-dimensional model"),
     "jackknife": _fit_command(jackknife, "statistics with standard errors, from subsamples"),
+    "experiment": _fit_command(experiment, "compare the arms of a randomised experiment"),
     "predict": Command(
         "add a saved model's predictions to rows",
         [*options.INPUT, "model", "interval", "level", "column", *options.OUTPUT],
         _predict,
     ),
     "margins": Command(
-        "a saved model's average effects over rows", [*options.INPUT, "model", "level", *options.OUTPUT], _margins
+        "a saved model's average effects over rows",
+        [*options.INPUT, "model", "variables", "by", "at", "level", *options.OUTPUT],
+        functools.partial(_average, "margins"),
     ),
+    "means": Command(
+        "a saved model's average predictions over rows",
+        [*options.INPUT, "model", "at", "by", "level", *options.OUTPUT],
+        functools.partial(_average, "means"),
+    ),
+    "contrast": Command(
+        "functions of a saved model's terms",
+        ["model", "contrasts", "level", "storage_options", *options.OUTPUT],
+        _contrast,
+    ),
+    "anova": Command("test each of a saved model's terms", ["model", "storage_options", *options.OUTPUT], _anova),
     "compare": Command("saved models side by side", ["models", "storage_options", *options.OUTPUT], _compare),
     "simulate": Command(
         "write one of the papers' simulated tables",

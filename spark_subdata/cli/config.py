@@ -27,7 +27,7 @@ def add_flags(parser: argparse.ArgumentParser, names: Collection[str]) -> None:
     for name in names:
         option = options.ALL[name]
         flag = _flag(name)
-        if bool in option.types:
+        if option.types == (bool,):
             parser.add_argument(flag, action=argparse.BooleanOptionalAction, help=option.help)
         elif list in option.types:
             parser.add_argument(flag, nargs="+", action="extend", help=option.help)
@@ -58,7 +58,7 @@ def require(settings: Settings, name: str) -> Any:
 
 def _from_flag(name: str, value: Any) -> Any:
     types = options.ALL[name].types
-    if dict in types:
+    if types == (dict,):
         if not all("=" in pair for pair in value):
             raise UsageError(f"{_flag(name)} takes KEY=VALUE, and one of those given has no '='.")
         return dict(pair.split("=", 1) for pair in value)

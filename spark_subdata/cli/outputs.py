@@ -79,13 +79,25 @@ def _named_files(settings: Settings) -> Iterator[str]:
 
 def result_files(result: Result, settings: Settings) -> dict[str, bytes]:
     """The coefficients, the saved result and its report."""
-    table = _in_arrow(result.table.reset_index())
+    table = _in_arrow(flat(result.table))
     suffix = settings.get("table_format", "csv")
     return {
         f"coefficients.{suffix}": _csv(table) if suffix == "csv" else parquet_bytes(table),
         "report.html": report_page(result).encode(),
         MODEL_FILE: to_json(result).encode(),
     }
+
+
+def flat(table: pd.DataFrame) -> pd.DataFrame:
+    """The table with its index as columns. One whose name is taken gets an underscore."""
+    if table.index.names == [None]:
+        return table
+    names: list[str] = []
+    for name in table.index.names:
+        while name in (*names, *table.columns):
+            name += "_"
+        names.append(name)
+    return table.rename_axis(names).reset_index()
 
 
 def write_result(result: Result, settings: Settings) -> None:

@@ -66,13 +66,13 @@ def with_constants(
     A number that lies far from zero is centred in its interactions if the method ``centres``, and else it is doubted.
     """
     formula = _standardised(source, formula, frequency)
-    first_values = _first_values(source, centrable(formula))
-    unseen = [variable for variable, values in first_values.items() if centres and not len(values)]
+    peeked = first_values(source, centrable(formula))
+    unseen = [variable for variable, values in peeked.items() if centres and not len(values)]
     formula, histograms = _surveyed(source, formula, frequency, unseen)
-    first_values |= {variable: histograms[variable.expression].low for variable in unseen}
+    peeked |= {variable: histograms[variable.expression].low for variable in unseen}
     far = {
         variable: float(np.median(values))
-        for variable, values in first_values.items()
+        for variable, values in peeked.items()
         if len(values) and np.abs(values).min() > _FAR * max(np.ptp(values), 1.0)
     }
     if centres:
@@ -156,7 +156,7 @@ def _arithmetic(call: Expression, moments: Moments | None) -> Expression:
     return combined("/", [centred, number_expression(np.sqrt(squares / (moments.weight - 1)))])
 
 
-def _first_values(source: Source, variables: list[Variable]) -> dict[Variable, np.ndarray]:
+def first_values(source: Source, variables: list[Variable]) -> dict[Variable, np.ndarray]:
     """Each variable's finite values in the first rows, if there is a quick look at them."""
     columns = list(dict.fromkeys(name for variable in variables for name in variable.expression.columns))
     numbers = source.first_numbers(columns, _PEEKED_ROWS) if columns else None

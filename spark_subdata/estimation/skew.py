@@ -61,15 +61,20 @@ def arm_skewness(
         if all(part.levels for part in term):
             others[..., span] = rows - own[..., span].sum(axis=-1, keepdims=True)
     per_own, per_other = 1 / own, np.where(others > 0.5, 1 / others, 0.0)
-    asymmetry = np.abs(per_own**2 - per_other**2) / (per_own + per_other) ** 1.5
-    skewness = asymmetry * _skewness(powers[..., :1], powers[..., 1:], rows)
+    of_rows = asymmetry(per_own, per_other)
+    skewness = of_rows * _skewness(powers[..., :1], powers[..., 1:], rows)
     if clusters and design.intercept:
         for name, meat in clusters.by_column.items():
-            of_clusters = np.minimum(asymmetry * np.sqrt(rows / meat.count), clusters.effective[name][1:] ** -0.5)
+            of_clusters = np.minimum(of_rows * np.sqrt(rows / meat.count), clusters.effective[name][1:] ** -0.5)
             skewness = np.fmax(skewness, of_clusters * _skewness(meat.products[0, 0], meat.cubes, meat.count))
     # A panel's dummies are no arms, unless they are all that the model has.
     is_judged = beside_units(design, unit_factors(design, rows.max()))[1:]
     return np.nan_to_num(skewness) * totals.is_indicator * (is_judged | ~is_judged.any())
+
+
+def asymmetry(per_own: Numbers, per_other: Numbers) -> Numbers:
+    """The skewness of a difference of two means, over that of one unit. The arguments are 1 over the arms' sizes."""
+    return np.abs(per_own**2 - per_other**2) / (per_own + per_other) ** 1.5
 
 
 def _skewness(squares: Numbers, cubes: Numbers, count: Numbers) -> Numbers:

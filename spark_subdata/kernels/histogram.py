@@ -19,8 +19,8 @@ class Histogram:
     Each knows its count, and its least and greatest value.
     """
 
-    def __init__(self) -> None:
-        self._max_bins = HISTOGRAM_BINS
+    def __init__(self, max_bins: int | None = None) -> None:
+        self._max_bins = max_bins or HISTOGRAM_BINS
         self._exponent: int | None = None
         self.low = self.high = self.counts = np.empty(0)
 
@@ -68,6 +68,21 @@ class Histogram:
         last_ranks = np.cumsum(counts) - 1
         ranks = np.column_stack([last_ranks - counts + 1, last_ranks]).ravel()
         return np.interp(shares * last_ranks[-1], ranks, np.column_stack([self.low, self.high])[inside].ravel())
+
+    def unresolved_bins(self, share: float) -> np.ndarray:
+        """The bins that hide a value which this quantile needs. The least and greatest of a bin are not hidden."""
+        last_ranks = np.cumsum(self.counts) - 1
+        ranks = np.array([np.floor(share * last_ranks[-1]), np.ceil(share * last_ranks[-1])])
+        bins = np.searchsorted(last_ranks, ranks)
+        is_inside = (ranks < last_ranks[bins]) & (ranks > last_ranks[bins] - self.counts[bins] + 1)
+        return bins[is_inside & (self.low[bins] < self.high[bins])]
+
+    def refine(self, finer: Histogram) -> None:
+        """Put a histogram of some whole bins' values in their place. Nothing can be added afterwards."""
+        before, after = self.high < finer.low[0], self.low > finer.high[-1]
+        for name in ("low", "high", "counts"):
+            own = getattr(self, name)
+            setattr(self, name, np.concatenate([own[before], getattr(finer, name), own[after]]))
 
 
 def _starts(ordered: np.ndarray, exponent: int | None) -> np.ndarray:

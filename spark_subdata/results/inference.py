@@ -48,6 +48,14 @@ def delta_errors(gradients: np.ndarray, cov: np.ndarray) -> np.ndarray:
     return np.sqrt(np.where(variances > _CANCELLED * (gradients**2 @ np.diag(cov)), variances, np.nan))
 
 
+def holm(p_values: np.ndarray) -> np.ndarray:
+    """Holm's adjustment for all of these that are not NaN."""
+    order = np.argsort(p_values, kind="stable")[: np.count_nonzero(~np.isnan(p_values))]
+    adjusted = np.full(len(p_values), np.nan)
+    adjusted[order] = np.minimum(np.maximum.accumulate(p_values[order] * np.arange(len(order), 0, -1)), 1.0)
+    return adjusted
+
+
 def inference_table(
     index: pd.Index, estimate: np.ndarray, std_error: np.ndarray, df: np.ndarray | float | None, level: float
 ) -> pd.DataFrame:

@@ -13,12 +13,14 @@ from .error_shape import ErrorShape
 from .estimates import Aliasing, Estimates
 from .fits.absorbed import AbsorbedFit
 from .fits.debiased import DebiasedFit
+from .fits.experiment import ExperimentResult
 from .fits.glm import GlmFit
 from .fits.jackknife import GroupEstimates, JackknifeResult
 from .fits.penalized import PathSummary, PenalizedFit
 from .fits.regression import Fit
 from .fits.score_test import ScoreTest
 from .fits.subdata import SubdataFit, SubsampleFit
+from .reaches import Reaches
 from .satterthwaite import Satterthwaite
 from .storage.codec import SavedRecord, register
 
@@ -75,7 +77,20 @@ _ESTIMATES = _fields(
     "origin", "coef", "covered", "cov", "df", "basis", "withheld", "aliasing", "effective_clusters", "satterthwaite"
 )
 _PATH_SUMMARY = _fields("lams", "scores", "score_errors", "sizes", "chosen", "columns", "coefficients")
-_GROUP_ESTIMATES = _fields("label", "rows", "size", "estimate", "plain", "cov", "values", "shape", "clusters")
+_GROUP_ESTIMATES = _fields(
+    "label", "rows", "size", "estimate", "plain", "cov", "values", "shape", "clusters", "reaches"
+)
+_EXPERIMENT = _RESULT | _fields(
+    "arm",
+    "control",
+    "unit",
+    "by",
+    "adjust",
+    "level",
+    unit_counts="_unit_counts",
+    null_counts="_null_counts",
+    rows="_rows",
+)
 
 register([
     _result("Fit", Fit, _FIT),
@@ -87,6 +102,8 @@ register([
     _result("DebiasedFit", DebiasedFit, _DEBIASED_FIT),
     _result("ScoreTest", ScoreTest, _SCORE_TEST),
     _result("JackknifeResult", JackknifeResult, _JACKKNIFE),
+    _result("ExperimentResult", ExperimentResult, _EXPERIMENT),
+    SavedRecord("Reaches", Reaches, _fields("below", "above")),
     SavedRecord("Design", Design, _fields("terms", "intercept", "booleans")),
     SavedRecord("Part", Part, _PART),
     SavedRecord("Expression", Expression, _fields("kind", "value", "arguments")),

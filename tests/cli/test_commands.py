@@ -82,6 +82,49 @@ def test_each_command_writes_what_its_function_returns(run, arguments, expected)
     np.testing.assert_allclose(sd.load("out").table, expected().table)
 
 
+def test_an_experiment_from_flags_and_from_its_config_file(run):
+    events = ROOT / "conf" / "events.csv"
+    metrics = {
+        "revenue": sd.stats.per_unit("revenue"),
+        "click rate": sd.stats.ratio("clicks", "views"),
+        "median time": sd.stats.median("ms"),
+    }
+    design = {"arm": "variant", "control": "A", "unit": "user", "adjust": "spend_before"}
+    expected = sd.experiment(sd.csv(events), metrics=metrics, **design)
+    flags = [word for name, value in design.items() for word in (f"--{name}", value)]
+    flags += ["--metrics", "revenue=per_unit(revenue)", "click rate=ratio(clicks, views)", "median time=median(ms)"]
+    for output, arguments in {"flags": flags, "file": ["--config", ROOT / "conf" / "experiment.toml"]}.items():
+        code, printed = run("experiment", *arguments, "--input", events, "--output", output)
+        assert code == 0 and expected.summary() in printed
+        pd.testing.assert_frame_equal(pd.read_csv(f"{output}/coefficients.csv"), expected.table, check_dtype=False)
+    assert (
+        "Sample-ratio mismatch" in run("experiment", *flags, "--input", events, "--shares", "A=9", "--shares", "B=1")[1]
+    )
+
+
+@pytest.mark.parametrize(
+    ("arguments", "expected"),
+    [
+        (["contrast", "--contrasts", "x1 - x2", "exp(x1)"], lambda fit: fit.contrast(["x1 - x2", "exp(x1)"])),
+        (["anova"], lambda fit: fit.anova()),
+        (
+            ["margins", "--input", "data.csv", "--variables", "x1", "--at", "x2=0,1.5"],
+            lambda fit: fit.margins(variables="x1", at={"x2": [0, 1.5]}),
+        ),
+        (
+            ["means", "--input", "data.csv", "--at", "x1=2", "--level", 0.8],
+            lambda fit: fit.means(at={"x1": 2}, level=0.8),
+        ),
+    ],
+    ids=lambda value: value[0] if isinstance(value, list) else "",
+)
+def test_questions_to_a_saved_model(run, arguments, expected):
+    fit = sd.glm(FRAME, "y ~ x1 * x2")
+    fit.save("fit.json")
+    assert run(*arguments, "--model", "fit.json", "--output", "answer.csv")[0] == 0
+    np.testing.assert_allclose(pd.read_csv("answer.csv")[list(expected(fit))], expected(fit))
+
+
 def test_predict_simulate_and_parquet_output(run):
     assert run("simulate", "--case", "normal", "--n", 300, "--p", 2, "--output", "rows")[0] == 0
     assert run("glm", "--input", "rows", "--formula", "y ~ x1", "--output", "fit", "--table-format", "parquet")[0] == 0

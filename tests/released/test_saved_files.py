@@ -28,7 +28,9 @@ def test_results_of_every_format_version_open(version, kind):
     folder = DATA / f"format-{version}"
     loaded = sd.load(folder / f"{kind}.json")
     expected = json.loads((folder / "expected.json").read_text())[kind]
-    np.testing.assert_allclose(loaded.table[expected["columns"]], np.array(expected["table"], float), rtol=1e-9)
+    shown = pd.DataFrame(expected["table"], columns=expected["columns"]).replace({None: np.nan})
+    found = loaded.table[expected["columns"]].reset_index(drop=True)
+    pd.testing.assert_frame_equal(found, shown, check_dtype=False, rtol=1e-9, atol=0)
     if "predictions" in expected:
         rows = pd.read_csv(folder / "rows.csv")
         np.testing.assert_allclose(loaded.predict(rows)["prediction"], expected["predictions"], rtol=1e-9)

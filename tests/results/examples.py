@@ -37,14 +37,25 @@ def example_results(name="x2"):
         ),
         "clustered": sd.glm(units, formula, cluster="unit"),
         "absorbed": sd.glm(units, f"y ~ x1 + `{name}` | g", cluster="unit"),
-        "cr2": sd.glm(units, "y ~ x1 + I(2 * x1) + g * I(x3 + 1e9)", cluster="unit", cov="cr2"),
-        "unconnected": sd.glm(frame, "y ~ x1 | g + g:note", cov="hc1"),
+        "cr2": sd.glm(units, f"y ~ `{name}` + x1 + I(2 * x1) + g * I(x3 + 1e9)", cluster="unit", cov="cr2"),
+        "unconnected": sd.glm(frame, f"y ~ `{name}` | g + g:note", cov="hc1"),
         "shared_clusters": sd.jackknife(units, sd.stats.mean(name), by=["g", "note"], cluster="unit"),
         "clustered_ratio": sd.jackknife(units, sd.stats.ratio(name, "x3 + 9"), cluster="unit"),
+        "quantiles": sd.jackknife(units, [sd.stats.median(name), sd.stats.mean("y")], by="g", cluster="unit"),
+        "experiment": sd.experiment(
+            units.assign(arm=np.where(units["unit"] % 2, name, "A")),
+            arm="arm",
+            control="A",
+            unit="unit",
+            metrics={name: sd.stats.per_unit("y"), "median": sd.stats.median("x3")},
+            adjust="x1",
+            by="g",
+        ),
+        "constants": sd.glm(frame, f"y ~ scale(`{name}`) + center(x1) + cut(x3, 3)"),
     }
 
 
 FIRST_KINDS = ["iboss", "glm", "penalized", "debiased", "thresholded", "refit", "score_test", "jackknife", "grouped"]
 THIRD_KINDS = [*FIRST_KINDS, "pooled", "clustered", "absorbed", "clustered_ratio", "subsample", "curves"]
-KINDS = [*THIRD_KINDS, "cr2", "unconnected", "shared_clusters"]
+KINDS = [*THIRD_KINDS, "cr2", "unconnected", "shared_clusters", "quantiles", "experiment", "constants"]
 KINDS_BY_VERSION = {1: FIRST_KINDS, 2: [*FIRST_KINDS, "pooled"], 3: THIRD_KINDS, 4: THIRD_KINDS, 5: KINDS}

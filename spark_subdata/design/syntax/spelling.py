@@ -17,7 +17,7 @@ _OPENING, _CLOSING = "([{", ")]}"
 
 
 def outermost(text: str) -> Iterator[tuple[int, str]]:
-    """The place and the character of all that lies outside quotes and brackets, and of each bracket that opens there."""
+    """Each character outside quotes and brackets, and each bracket that opens there, with its place."""
     depth = at = 0
     while at < len(text):
         character = text[at]

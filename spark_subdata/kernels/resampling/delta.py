@@ -67,7 +67,7 @@ class DeltaMethod:
             at = [self.basis.place(moment) for moment in moments]
             centre = means[0, at]
             cov = means[np.ix_(at, at)] - np.outer(centre, centre)
-            for value, gradient, curvature in _expand(statistic, centre, cov, mean[places], n):
+            for value, gradient, curvature in expand(statistic, centre, cov, mean[places], n):
                 plain.append(value)
                 bias.append(curvature / (2 * (n - 1)) if n > 1 else np.nan)
                 influence = np.zeros(len(self.basis))
@@ -95,7 +95,7 @@ class DeltaMethod:
         return [influence @ means @ influence, influence @ means @ square, square @ means @ square]
 
 
-def _expand(
+def expand(
     statistic: Statistic, centre: np.ndarray, cov: np.ndarray, shifts: np.ndarray, n: int
 ) -> Iterator[tuple[float, np.ndarray, float]]:
     """Each value, its gradient in the moments' means, and the trace of its Hessian times their covariance."""

@@ -29,6 +29,10 @@ class Statistic:
     value: Callable[[ModuleType, list[Array], list[Array]], list[Array]]
     # The value is about the first input's mean, which is added last so that its size costs no digits.
     located: bool = False
+    # The statistic is this quantile of its input. ``value`` is then the share of the rows up to some threshold.
+    quantile: float | None = None
+    # The means are over units, of each one's total, and not over rows.
+    is_per_unit: bool = False
 
     @property
     def arrays_needed(self) -> int:

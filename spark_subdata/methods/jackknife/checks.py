@@ -6,6 +6,7 @@ import numpy as np
 
 from ...errors import listing
 from ...estimation.checks import flagged
+from ...estimation.quantiles import QUANTILE_DOUBTS
 from ...results.fits.jackknife import GroupEstimates
 from ...results.inference import DEFAULT_LEVEL, critical_value
 from .request import Found, Request
@@ -33,6 +34,18 @@ def precision_doubts(groups: list[GroupEstimates], precision: float | None) -> l
         f"The largest standard error is {worst:.3g}, above precision={precision:g}: "
         "the table is too small for it, or the tails are too heavy."
     ]
+
+
+def quantile_doubts(names: list[str], groups: list[GroupEstimates]) -> list[str]:
+    return [
+        doubt.format(listing(places))
+        for test, doubt in QUANTILE_DOUBTS
+        if (places := [_named(names[i], group) for group in groups for i, reaches in group.reaches if test(reaches)])
+    ]
+
+
+def _named(name: str, group: GroupEstimates) -> str:
+    return name if group.label is None else f"{name} in {group.label}"
 
 
 def small_group_doubts(groups: list[GroupEstimates]) -> list[str]:
@@ -90,15 +103,17 @@ def subsample_doubts(names: list[str], groups: list[GroupEstimates], pooled: lis
 
 def treat_shares_exactly(request: Request, found: Found) -> None:
     """Give each mean of a 0/1 column its trials, and an error above zero where it had no event."""
-    place = 0
-    for statistic in request.statistics:
-        if statistic.located and found.is_binary[request.inputs.index(statistic.inputs[0])]:
+    for statistic, place in zip(request.statistics, request.places):
+        if (
+            statistic.located
+            and statistic.quantile is None
+            and found.is_binary[request.inputs.index(statistic.inputs[0])]
+        ):
             shares = np.array([group.plain[place] for group in found.groups])
             # A column that never varies may be any kind of number.
             if (shares > _ROUNDING).any() and (shares < 1 - _ROUNDING).any():
                 for group in found.groups:
                     _as_share(group, place)
-        place += len(statistic.names)
 
 
 def _as_share(group: GroupEstimates, place: int) -> None:
@@ -123,9 +138,11 @@ def withhold_zero_errors(names: list[str], groups: list[GroupEstimates]) -> list
     """Make each standard error of zero, or of rounding, unknown. Returns the warning about them."""
     flat = []
     for group in groups:
-        for place in np.flatnonzero(np.diag(group.cov) <= (np.finfo(float).eps * group.estimate) ** 2):
+        for place in np.flatnonzero(
+            np.sqrt(np.maximum(np.diag(group.cov), 0)) <= np.finfo(float).eps * np.abs(group.estimate)
+        ):
             group.cov[place, :] = group.cov[:, place] = np.nan
-            flat.append(names[place] if group.label is None else f"{names[place]} in {group.label}")
+            flat.append(_named(names[place], group))
     if not flat:
         return []
     return [

@@ -32,6 +32,7 @@ from ...kernels.resampling.delta import Influence
 from ...kernels.resampling.monomials import Basis
 from ...results.error_shape import ErrorShape
 from ...results.fits.jackknife import GroupEstimates
+from .quantiles import Thresholds
 from .request import Request
 
 if TYPE_CHECKING:
@@ -50,6 +51,7 @@ class _Influences:
     by: Key
     levels: list[GroupLevels]
     of_group: list[Influence]
+    thresholds: Thresholds
     group: str
 
     def of_batches(self, batches: Iterator[Batch], tally: Tally) -> Iterator[tuple[pa.RecordBatch, np.ndarray]]:
@@ -60,6 +62,7 @@ class _Influences:
                 continue
             values = np.array([finite_values(variable, complete.numbers) for variable in self.variables])
             codes = group_codes(batch.data, self.by, self.levels, complete.mask)
+            self.thresholds.apply(values, self.levels, codes)
             rows = np.ones((complete.count, 1 + len(self.of_group[0].loadings)))
             for code, indices in groups(codes):
                 own = slice(None) if indices is None else indices
@@ -116,13 +119,18 @@ def _add(item: tuple[pa.RecordBatch, np.ndarray], tables: list[KeySums]) -> None
 
 @purpose("sum each cluster's influences")
 def cluster_errors(
-    request: Request, basis: Basis, levels: list[GroupLevels], influences: list[Influence], found: list[GroupEstimates]
+    request: Request,
+    basis: Basis,
+    levels: list[GroupLevels],
+    influences: list[Influence],
+    thresholds: Thresholds,
+    found: list[GroupEstimates],
 ) -> tuple[list[str], np.ndarray]:
     """Give each group its clustered covariance and shape. Returns the doubts, and the covariances between groups."""
     table = request.table
     inputs = table.inputs
     group = unused_name("group", inputs.keys)
-    by_group = _Influences(inputs, tuple(request.variables), basis, request.by, levels, influences, group)
+    by_group = _Influences(inputs, tuple(request.variables), basis, request.by, levels, influences, thresholds, group)
     items = TableItems(table, Read(inputs.names, batch_rows(len(basis)), as_codes=inputs.coded), by_group.of_batches)
     width = 1 + len(request.names)
     reductions = [

@@ -24,6 +24,7 @@ from ...kernels.resampling.monomials import Basis, MonomialSums
 from ...results.error_shape import ErrorShape
 from ...results.fits.jackknife import GroupEstimates
 from .clustered import cluster_errors
+from .quantiles import Quantiles, Thresholds
 from .request import Found, Request, are_binary
 
 _MAX_SUMS_BYTES = 512 << 20
@@ -82,7 +83,12 @@ def _exact_if_constant(values: np.ndarray) -> np.ndarray:
 
 
 def _sum_partition(
-    inputs: Inputs, variables: Sequence[Variable], by: Key, basis: Basis, batches: Iterator[Batch]
+    inputs: Inputs,
+    variables: Sequence[Variable],
+    by: Key,
+    basis: Basis,
+    thresholds: Thresholds,
+    batches: Iterator[Batch],
 ) -> _GroupSums:
     sums = _GroupSums(basis, len(variables))
     for batch in batches:
@@ -90,7 +96,9 @@ def _sum_partition(
         values = np.array([finite_values(variable, complete.numbers) for variable in variables])
         if not values.shape[1]:
             continue
-        sums.add(values, *groups_in(batch.data, by, complete.mask))
+        levels, codes = groups_in(batch.data, by, complete.mask)
+        thresholds.apply(values, levels, codes)
+        sums.add(values, levels, codes)
     return sums
 
 
@@ -99,12 +107,15 @@ def estimate_from_every_row(request: Request) -> Found:
     """Estimate from all rows by one pass, with or without groups, and by another for any clusters."""
     record_plan("The estimates come from the moments of every row, by the delta method.")
     table = request.table
+    quantiles = Quantiles(request)
     if table.inputs.keys:
         table.expect_reads(scans=2)
     delta = DeltaMethod(request.inputs, request.statistics)
     groups = _ASSUMED_GROUPS if request.by else 1
     rows = batch_rows(len(delta.basis)) * (_GROUPED_BATCH_FACTOR if request.by else 1)
-    summarize = functools.partial(_sum_partition, table.inputs, request.variables, request.by, delta.basis)
+    summarize = functools.partial(
+        _sum_partition, table.inputs, request.variables, request.by, delta.basis, quantiles.thresholds
+    )
     sums = fold_partitions(
         table.source,
         Read(table.inputs.names, rows, as_codes=table.inputs.coded),
@@ -115,11 +126,14 @@ def estimate_from_every_row(request: Request) -> Found:
     levels = sorted(sums.by_group)
     linearized = [delta.linearize(sums.by_group[level]) for level in levels]
     found = [_estimates(each, level, sums.by_group[level]) for each, level in zip(linearized, levels)]
-    if not table.inputs.keys:
-        return Found(found, sums.is_binary)
-    influences = [each.influence for each in linearized]
-    doubts, between_groups = cluster_errors(request, delta.basis, levels, influences, found)
-    return Found(found, sums.is_binary, doubts, between_groups=between_groups)
+    doubts: list[str] = []
+    between_groups = None
+    if table.inputs.keys:
+        influences = [each.influence for each in linearized]
+        doubts, between_groups = cluster_errors(request, delta.basis, levels, influences, quantiles.thresholds, found)
+    result = Found(found, sums.is_binary, doubts, between_groups=between_groups)
+    quantiles.convert(result, levels)
+    return result
 
 
 def _estimates(found: Linearized, level: GroupLevels, sums: MonomialSums) -> GroupEstimates:

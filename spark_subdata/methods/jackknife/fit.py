@@ -8,7 +8,14 @@ from ...estimation.facts import run_facts
 from ...kernels.resampling.jackknife import Statistic
 from ...results.fits.jackknife import JackknifeResult
 from ...sources.routes import Data
-from .checks import pooled_doubts, precision_doubts, small_group_doubts, treat_shares_exactly, withhold_zero_errors
+from .checks import (
+    pooled_doubts,
+    precision_doubts,
+    quantile_doubts,
+    small_group_doubts,
+    treat_shares_exactly,
+    withhold_zero_errors,
+)
 from .draws import estimate_from_draws
 from .every_row import estimate_from_every_row
 from .request import Request
@@ -28,7 +35,7 @@ def jackknife(
     seed: int = 0,
     missing: str = "drop",
 ) -> JackknifeResult:
-    """Estimate smooth functions of means, with standard errors, from subsamples.
+    """Estimate smooth functions of means from subsamples, and quantiles from all rows, with standard errors.
 
     The standard errors are for the population that the table was drawn from: they include both the
     subsampling and the table's own sampling error. By default 200,000 rows are drawn and jackknifed
@@ -53,9 +60,12 @@ def jackknife(
     precision = None if precision is None else check_number("precision", precision, 0)
     size = None if size is None else check_integer("size", size, 2)
     seed = check_integer("seed", seed, 0)
-    if cluster is not None:
+    if any(each.is_per_unit for each in chosen):
+        raise SubdataError("per_unit is for sd.experiment, which has unit=. Here, first sum the rows of each unit.")
+    if cluster is not None or any(each.quantile is not None for each in chosen):
         if size or precision or not isinstance(subsamples, str | None):
-            raise SubdataError("cluster= uses every row. Leave out size=, precision= and any number of subsamples=.")
+            cause = "A quantile" if cluster is None else "cluster="
+            raise SubdataError(f"{cause} uses every row. Leave out size=, precision= and any number of subsamples=.")
         subsamples = subsamples or "all"
     if isinstance(subsamples, str):
         _check_every_row(subsamples, size, device)
@@ -72,7 +82,7 @@ def jackknife(
     if table.tally.dropped and not table.is_tally_exact:
         doubts.append("The number of dropped rows is an estimate: row groups without a draw were not read.")
     doubts += [*found.doubts, *small_group_doubts(found.groups), *pooled_doubts(request.names, found.groups)]
-    doubts += withhold_zero_errors(request.names, found.groups)
+    doubts += withhold_zero_errors(request.names, found.groups) + quantile_doubts(request.names, found.groups)
     return JackknifeResult(
         title="Subsampling with the jackknife",
         names=request.names,

@@ -1,11 +1,12 @@
 """The statistics that were asked for, bound to the table, and what estimating them gives."""
 
 from collections.abc import Collection, Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
-from ...design.columns.keys import key_columns
+from ...design.columns.keys import key_columns, unused_name
 from ...design.syntax.formula import parse_numeric
 from ...engine.checked_table import CheckedTable
 from ...estimation.clusters import cluster_columns
@@ -24,11 +25,19 @@ class Request:
         cluster: str | Sequence[str] | None = None,
     ) -> None:
         source = as_source(data)
-        self.statistics = statistics
+        texts = {text: text for statistic in statistics if statistic.quantile is None for text in statistic.inputs}
+        self.statistics = list(statistics)
+        for i, statistic in enumerate(statistics):
+            if statistic.quantile is not None:  # Its input becomes an indicator, so it has one of its own.
+                own = unused_name(str(i), [*texts, ""])
+                texts[own] = statistic.inputs[0]
+                self.statistics[i] = replace(statistic, inputs=(own,))
+        # That of each statistic's first value.
+        self.places = np.cumsum([0, *(len(statistic.names) for statistic in statistics)]).tolist()
         self.by = () if by is None else key_columns(source.schema, by, "by")
         self.names = [name for statistic in statistics for name in statistic.names]
-        self.inputs = list(dict.fromkeys(text for statistic in statistics for text in statistic.inputs))
-        self.variables = [parse_numeric(text, source.schema, "A statistic's input") for text in self.inputs]
+        self.inputs = list(texts)
+        self.variables = [parse_numeric(text, source.schema, "A statistic's input") for text in texts.values()]
         self.table = CheckedTable(
             source, self.variables, self.by, missing, keys=cluster_columns(source.schema, cluster)
         )

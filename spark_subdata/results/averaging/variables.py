@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import functools
 import itertools
 from collections.abc import Hashable, Iterable, Mapping, Sequence
@@ -121,6 +122,9 @@ class Variables:
             except (ValueError, TypeError):
                 raise SubdataError(f"{column!r} holds {kind}, and {value!r} is not one. Pass such a value.") from None
             value = seconds // _SECONDS_A_DAY if kind == DATES else seconds
+        if isinstance(value, str):  # As from a flag.
+            with contextlib.suppress(ValueError):
+                value = float({"true": "1", "false": "0"}.get(value.lower(), value))
         return check_number(f"at[{column!r}]", int(value) if isinstance(value, bool | np.bool_) else value)
 
     def _seconds(self, column: str, value: Any) -> float:

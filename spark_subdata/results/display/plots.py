@@ -76,6 +76,23 @@ def intervals(table: pd.DataFrame) -> Panel:
     return panel
 
 
+def lifts(table: pd.DataFrame, is_clear: pd.Series, level: float) -> Panel:
+    """An experiment's strongest lifts with their intervals. Those that are not clear are grey."""
+
+    def panel(axes: Axes) -> None:
+        shown = strongest(table.assign(color=np.where(is_clear, _BLUE, _GREY)), _MAX_TERMS)
+        heights = np.arange(len(shown))
+        axes.axvline(0, color="black", linewidth=0.8)
+        axes.hlines(heights, 100 * shown["lift_low"], 100 * shown["lift_high"], colors=list(shown["color"]))
+        axes.scatter(100 * shown["lift"], heights, c=list(shown["color"]), s=18, zorder=3)
+        _label_rows(axes, shown.index)
+        axes.xaxis.set_major_formatter("{x:+g}%")
+        more = f"\n({len(shown)} strongest of {len(table):,})" if len(shown) < len(table) else ""
+        axes.set(title=f"Lifts and {100 * level:g}% intervals{more}", xlabel="change from the control (grey: unclear)")
+
+    return panel
+
+
 def curves(means: pd.DataFrame, is_discrete: bool, response: str, level: float) -> Panel:
     """Means along the first level of their index, with a curve for each value of its other levels."""
 

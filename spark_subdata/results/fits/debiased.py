@@ -14,7 +14,7 @@ from ...errors import SubdataError, check_choice, check_number
 from ...sources.routes import Data
 from ..averaging.tables import Averaging
 from ..estimates import Estimates
-from ..inference import DEFAULT_LEVEL, WaldTest, delta_errors, inference_table
+from ..inference import DEFAULT_LEVEL, WaldTest, delta_errors, holm, inference_table
 from ..prediction.predictor import Predictor
 from .regression import Fit
 
@@ -61,7 +61,7 @@ class DebiasedFit(Fit):
         p = table["p_value"].iloc[-len(self.nodes) :].dropna().sort_values(kind="stable")
         ranks = np.arange(1, len(p) + 1)
         if method == "holm":
-            adjusted = np.maximum.accumulate(p.to_numpy() * ranks[::-1])
+            adjusted = holm(p.to_numpy())
         elif method == "bh":
             adjusted = np.minimum.accumulate((p.to_numpy() * len(p) / ranks)[::-1])[::-1]
         else:

@@ -13,6 +13,7 @@ from ...errors import announce, as_list, check_number
 from ..display import plots
 from ..error_shape import ErrorShape
 from ..inference import DEFAULT_LEVEL, INTERVAL_COLUMNS, inference_table
+from ..reaches import Reaches
 from ..result import Result
 
 _MAX_PANELS = 9
@@ -33,6 +34,7 @@ class GroupEstimates:
     shape: ErrorShape | None = None
     # With cluster=, how many there are. Of two columns, the one with fewer counts.
     clusters: int | None = None
+    reaches: list[tuple[int, Reaches]] = field(default_factory=list)  # Each quantile's, with its place.
 
 
 @dataclass(kw_only=True, repr=False, eq=False)
@@ -67,6 +69,11 @@ class JackknifeResult(Result):
         shapes = [group.shape for group in self.groups if group.shape]
         if shapes:
             table[["p_value", *INTERVAL_COLUMNS]] = ErrorShape.joined(shapes).inference(estimate, std_error, level)
+        columns = table.columns.get_indexer(["p_value", *INTERVAL_COLUMNS])
+        for g, group in enumerate(self.groups):
+            for i, reaches in group.reaches:
+                value, (below, above) = group.estimate[i], reaches.at(level)
+                table.iloc[g * len(self.names) + i, columns] = reaches.p_value(value), value - below, value + above
         return table
 
     @property

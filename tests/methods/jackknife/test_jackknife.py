@@ -196,7 +196,6 @@ def test_the_plain_average_misses_and_the_debiased_estimate_covers():
 @pytest.mark.parametrize(
     ("call", "message"),
     [
-        (lambda data: sd.stats.median("y"), "not a smooth function"),
         (lambda data: sd.jackknife(data, ["mean"]), "from sd.stats"),
         (lambda data: sd.jackknife(data, mean("yy")), "Did you mean 'y'"),
         (lambda data: sd.jackknife(data, mean("log(y)")), "undefined"),

@@ -1,0 +1,1 @@
+"""Randomised experiments, from raw events."""

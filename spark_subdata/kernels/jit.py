@@ -74,7 +74,31 @@ def _load_numba() -> ModuleType:
 
     # So that one kernel can call another.
     numba.extending.typeof_impl.register(Kernel)(lambda called, context: numba.typeof(called.compiled))
+    numba.extending.overload(prefetch)(_prefetch_in_kernels(numba))
     return numba
+
+
+def prefetch(array: np.ndarray, index: int) -> None:
+    """In a kernel, start to bring this entry of a contiguous array into the cache. Any index is safe."""
+
+
+def _prefetch_in_kernels(numba: Any) -> Callable[..., object]:
+    from llvmlite import ir
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        data = context.make_array(signature.args[0])(context, builder, arguments[0]).data
+        address = builder.bitcast(builder.gep(data, [arguments[1]]), ir.IntType(8).as_pointer())
+        whole = ir.IntType(32)
+        function_type = ir.FunctionType(ir.VoidType(), [address.type, whole, whole, whole])
+        function = builder.module.declare_intrinsic("llvm.prefetch", [address.type], function_type)
+        builder.call(function, [address, whole(0), whole(3), whole(1)])  # To be read, into every cache, as data.
+
+    instruction = numba.extending.intrinsic(lambda context, array, index: (numba.void(array, numba.int64), generate))
+
+    def compiled(array, index):  # type: ignore[no-untyped-def]
+        instruction(array, index)
+
+    return lambda array, index: compiled
 
 
 def kernel(function: _Function) -> _Function:

@@ -89,7 +89,7 @@ class KeySums:
             keys = self._index.values
             for bucket, rows in groups(key_buckets(keys, self._reduction.together or self._reduction.key, buckets)):
                 rows = np.arange(len(keys)) if rows is None else rows
-                yield bucket, _Piece(keys.take(rows), self._sums[rows])
+                yield bucket, _Piece(keys.take(rows), self._sums.take(rows, axis=0))
         self._clear()
 
 

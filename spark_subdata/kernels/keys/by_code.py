@@ -4,10 +4,11 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from ..jit import contiguous, kernel
+from ..jit import contiguous, kernel, prefetch
 
 # NumPy's stable sort is a radix sort on 16 bits.
 _RADIX_LIMIT = 2**16
+_ROWS_AHEAD = 32
 
 
 def totals_by_code(codes: np.ndarray, values: np.ndarray, size: int) -> np.ndarray:
@@ -31,6 +32,14 @@ def reciprocal(values: np.ndarray) -> np.ndarray:
 
 
 @kernel
+def fetch_ahead(by_code: np.ndarray, codes: np.ndarray, i: int) -> None:
+    """Ask for both ends of the line that a later row needs. With many codes, waiting for memory is the whole cost."""
+    start = by_code.shape[1] * np.int64(codes[min(i + _ROWS_AHEAD, len(codes) - 1)])
+    prefetch(by_code, start)
+    prefetch(by_code, start + by_code.shape[1] - 1)
+
+
+@kernel
 def _add_values(totals: np.ndarray, codes: np.ndarray, values: np.ndarray) -> None:
     for i in range(len(codes)):
         if codes[i] >= 0:
@@ -43,6 +52,7 @@ def add_lines_by_code(
 ) -> None:
     """``sums[code, places] += weight * row``, where the rows come as a line for each column and all have a code."""
     for i in range(len(codes)):
+        fetch_ahead(sums, codes, i)
         code = np.uint32(codes[i])
         for j in range(len(lines)):
             sums[code, places[j]] += weight[i] * lines[j, i]
@@ -52,6 +62,7 @@ def add_lines_by_code(
 def add_by_code(sums: np.ndarray, codes: np.ndarray, rows: np.ndarray, weight: np.ndarray) -> None:
     """``sums[code] += weight * row``."""
     for i in range(len(codes)):
+        fetch_ahead(sums, codes, i)
         if codes[i] >= 0:
             code = np.uint32(codes[i])
             scale = weight[i]
@@ -76,6 +87,7 @@ def add_products_by_code(sums: np.ndarray, codes: np.ndarray, rows: np.ndarray, 
 def subtract_by_code(rows: np.ndarray, codes: np.ndarray, values: np.ndarray) -> None:
     """``row -= values[code]``."""
     for i in range(len(codes)):
+        fetch_ahead(values, codes, i)
         if codes[i] >= 0:
             code = np.uint32(codes[i])
             for j in range(rows.shape[1]):

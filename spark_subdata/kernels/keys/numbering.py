@@ -3,13 +3,15 @@
 import numpy as np
 
 from ..hashing import GOLDEN, hash_bytes
-from ..jit import kernel, read_only
+from ..jit import kernel, prefetch, read_only
 
 UNSEEN = -1
 # A table is at most this full, so that a search is short.
-_SLOTS_PER_KEY = 2
+_SLOTS_PER_KEY = 4
 # Rows are taken so many at a time, which bounds the room that must be kept for new keys.
 _STEP = 1 << 13
+# A larger table leaves the cache, so its entries are asked for ahead of their use.
+_CACHED_SLOTS = 1 << 16
 
 
 def _empty_slots(keys: int) -> np.ndarray:
@@ -88,7 +90,7 @@ def _number_rows(
     width, rows = words.shape
     last_slot = np.uint64(len(slots) - 1)
     opened = 0
-    buffer = np.empty(1024, np.uint64)
+    buffer = np.empty(128, np.uint64)
     for start in range(first, rows, len(buffer)):
         hashes = buffer[: rows - start]
         hashes[:] = 0
@@ -98,6 +100,13 @@ def _number_rows(
                 # A round float's low bits are all zero, so the high half is folded onto them first.
                 mixed = hashes[i] ^ line[i]
                 hashes[i] = (mixed ^ (mixed >> np.uint64(32))) * np.uint64(GOLDEN)
+        if len(slots) > _CACHED_SLOTS:
+            for i in range(len(hashes)):
+                prefetch(slots, (hashes[i] >> np.uint64(32)) & last_slot)
+            for i in range(len(hashes)):
+                slot = (hashes[i] >> np.uint64(32)) & last_slot
+                prefetch(keys, width * np.int64(slots[slot]))
+                prefetch(keys, width * np.int64(slots[(slot + np.uint64(1)) & last_slot]))
         for i in range(len(hashes)):
             row = np.uint64(start + i)
             slot = (hashes[i] >> np.uint64(32)) & last_slot

@@ -147,6 +147,21 @@ def test_averages_are_those_of_predictions_with_their_delta_errors(terms, option
     np.testing.assert_allclose(found.loc["school"], figures(slope), rtol=1e-4)
 
 
+@pytest.mark.parametrize(
+    ("response", "family", "link"),
+    [("visits", "poisson", "log"), *(("I(visits > 3)", "binomial", link) for link in ("logit", "probit", "cloglog"))],
+)
+def test_margins_on_a_grid_are_those_on_the_rows(response, family, link, thresholds):
+    rows = visits().eval("copies = hospital % 3 + 1")
+    formula = f"{response} ~ C(school) + I(age + 1e6) + region + offset(log(age))"
+    fit = sd.glm(rows, formula, family=family, link=link, freq_weights="copies")
+    on_grid = fit.margins(by="gender")[FIGURES]
+    thresholds(many_settings=100)
+    on_rows = fit.margins(by="gender")[FIGURES]
+    np.testing.assert_allclose(on_grid, on_rows, rtol=1e-7)
+    assert not on_grid.equals(on_rows)
+
+
 def test_a_group_that_the_cells_lack_is_read_from_the_table(thresholds):
     rows = visits()
     expected = sd.glm(rows, "visits ~ health", family="poisson").means(by="gender")

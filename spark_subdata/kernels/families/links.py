@@ -11,6 +11,8 @@ from scipy import special
 _MIN_MEAN = 1e-150
 # Offsets are cut here before they are exponentiated.
 _MAX_LOG_EXPOSURE = 500
+# Beyond this the odds would overflow.
+_MAX_LOG_ODDS = 700
 # Below this, the cloglog link's mean is exp(eta) to all digits.
 _CLOGLOG_TAIL = -30
 
@@ -156,6 +158,12 @@ class Logit(ProbabilityLink):
 
     def relative_curvature(self, eta: np.ndarray) -> np.ndarray:
         return -np.tanh(eta / 2)
+
+    def mean_and_slope(self, eta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        odds = np.exp(np.clip(eta, -_MAX_LOG_ODDS, _MAX_LOG_ODDS))
+        complement = 1 / (1 + odds)
+        mean = odds * complement
+        return mean, mean * complement
 
     def log_probabilities(self, eta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         return special.log_expit(eta), special.log_expit(-eta)

@@ -25,6 +25,7 @@ from ...engine.scan import fold_partitions, long_batch_rows
 from ...engine.source import Batch, Read, Source
 from ...errors import SubdataError
 from ...kernels.families.links import Identity, Link
+from ...kernels.grid import node_count, spread
 from ...kernels.keys.by_code import groups
 from ...kernels.matrix.base import Matrix
 from ...kernels.matrix.dense import DenseMatrix
@@ -37,6 +38,9 @@ from .forms import Forms
 _TILE_VALUES = 1 << 18
 _ASSUMED_GROUPS = 50
 _PROBED_ROWS = 64
+# A grid pays from so many settings, and so many rows for each of its nodes.
+MANY_SETTINGS = 6
+_ROWS_PER_NODE = 4
 
 
 class TableRows(NamedTuple):
@@ -218,7 +222,7 @@ class _Averager:
         if isinstance(self.link, Identity):
             gradients = self._linear_gradients(block, rows)
             return np.column_stack([gradients @ self.coef, gradients])
-        return self._curved_sums(block, rows, x())
+        return self._curved_sums(block, rows, x)
 
     def _with_other_terms(self, settings: Forms, own: np.ndarray, of_all_terms: np.ndarray) -> np.ndarray:
         """The gradients about the origin, from the set terms' own about zero and the rows' sums of all terms."""
@@ -234,14 +238,20 @@ class _Averager:
         offset = np.sum(rows.offset * (1.0 if rows.frequency is None else rows.frequency))
         return self._with_other_terms(forms, own, np.append(rows.column_sums(rows.x, self.origin), offset)[None])
 
-    def _curved_sums(self, block: Block, rows: _Rows, x: _Columns) -> np.ndarray:
+    def _curved_sums(self, block: Block, rows: _Rows, columns: Callable[[], _Columns]) -> np.ndarray:
         settings, slopes = block.settings, block.slopes
         is_own = settings.is_own
         others = self.coef * ~is_own
         constant = others[0] - self.origin @ (self.coef * is_own)[1:-1]
         base = rows.x.product(others[1:-1], self.origin, constant) + others[-1] * rows.offset
-        cofactors = [_Columns(rows.matrix(coding), np.zeros(coding.width)) for coding in block.codings]
         weights = [forms.weights(self.coef) for forms in (settings, slopes) if forms]
+        only_shifts = not slopes and len(weights[0]) == 1
+        is_smooth = not self.link.has_units  # The other links have a pole, or no scale for a grid.
+        if only_shifts and is_smooth and settings.outputs >= MANY_SETTINGS and _suits_grid(base):
+            return self._shifted_sums(settings, weights[0][0], base, rows)
+
+        x = columns()
+        cofactors = [_Columns(rows.matrix(coding), np.zeros(coding.width)) for coding in block.codings]
 
         totals = np.zeros(settings.outputs)
         of_all_terms = np.zeros((len(self.coef), settings.outputs))
@@ -263,6 +273,18 @@ class _Averager:
             of_cofactors[0] += cofactors[0].sums(tile, factors) if len(weights[0]) > 1 else sums[:1]
         gradients = self._with_other_terms(settings, settings.gradients(of_cofactors[0]), of_all_terms.T)
         return np.column_stack([totals, gradients + slopes.gradients(of_cofactors[1]) if slopes else gradients])
+
+    def _shifted_sums(self, settings: Forms, shifts: np.ndarray, base: np.ndarray, rows: _Rows) -> np.ndarray:
+        """Where each setting only shifts the linear predictor, the cost of a row does not grow with the settings."""
+        nodes, sums = spread(base, rows.x, self.origin, rows.frequency)
+        values, factors = self.link.mean_and_slope(nodes + shifts[:, None])
+        of_all_terms = np.pad(factors @ sums, ((0, 0), (0, 1)))
+        gradients = self._with_other_terms(settings, settings.gradients(of_all_terms[:, :1].T), of_all_terms)
+        return np.column_stack([values @ sums[:, 0], gradients])
+
+
+def _suits_grid(values: np.ndarray) -> bool:
+    return _ROWS_PER_NODE * node_count(values) <= len(values)
 
 
 def _matrix(complete: CompleteRows, codes: Mapping[str, LevelCodes], coding: Coding) -> Matrix:

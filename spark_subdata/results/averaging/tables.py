@@ -244,7 +244,9 @@ def _by_group(found: Averages) -> list[tuple[GroupLevels, list[np.ndarray]]]:
 def _index(labels: list[tuple], names: list[str]) -> pd.Index:
     if len(names) == 1:
         return pd.Index([label for [label] in labels], name=names[0])
-    return pd.MultiIndex.from_tuples(labels, names=names)
+    # With the levels in the order in which they appear, pandas finds the index sorted and does not warn at a look-up.
+    codes, levels = zip(*(pd.factorize(pd.Index(list(each), tupleize_cols=False)) for each in zip(*labels)))
+    return pd.MultiIndex(levels, codes, names=names)
 
 
 def _zero_one_doubts(table: pd.DataFrame, names: list[str], changes: np.ndarray) -> list[str]:

@@ -42,7 +42,7 @@ def test_python_examples_run(spark, automatic_route, workplace, page):
         jvm_paths, lambda path: repr(str(workplace.parent.parent / path[0][1:-1])), "".join(examples(page, "python"))
     )
     exec(compile(code, page.name, "exec"), namespace := {"spark": spark, "__name__": "__main__"})
-    assert {"fit", "est", "model", "typed"} & set(namespace)
+    assert {"fit", "est", "model", "result", "typed"} & set(namespace)
 
 
 @pytest.mark.parametrize("page", [page for page in PAGES if commands(page)], ids=lambda page: page.name)

@@ -47,9 +47,9 @@ def _ranges(frame: pd.DataFrame) -> pd.DataFrame:
     return by_kind.agg(lambda values: f"{values.min():.1f} to {values.max():.1f}").rename_axis("statistic")
 
 
-def _joined_figures(frame: pd.DataFrame) -> pd.DataFrame:
+def _joined_figures(frame: pd.DataFrame, digits: int = 0) -> pd.DataFrame:
     """One cell for each row, with the index's last level across the page."""
-    cells = frame.apply(lambda row: " / ".join(f"{value:.0f}" for value in row), axis=1)
+    cells = frame.apply(lambda row: " / ".join(f"{value:.{digits}f}" for value in row), axis=1)
     across = frame.index.get_level_values(-1).unique()
     return cells.unstack().reindex(index=frame.index.droplevel(-1).unique(), columns=across).fillna("")
 
@@ -70,6 +70,7 @@ SHAPES = {
     "real_correct_models": _over_tables,
     "real_jackknife": _joined_figures,
     **dict.fromkeys(["panel_placebos", "panel_false_alarms", "few_treated", "advice"], _joined_figures),
+    "experiment_rates": lambda frame: _joined_figures(frame, digits=1),
     "iboss_errors": _iboss_claims,
     "blockwise_errors": lambda frame: frame.div(frame["exact merge"], axis=0).iloc[:, 1:],
     "chen_xie_table_1": _selection,

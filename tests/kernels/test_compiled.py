@@ -51,7 +51,7 @@ def use_every_kernel(thresholds):
     rows.loc[::17, "z"] = np.nan
     sd.select(table(0, 3_000), ["year", "copies"], k=4)
     sd.penalized(rows.eval("twin = x + o"), "amount ~ x + twin", lam=1e-5)
-    sd.glm(rows, "event ~ x:h", family="binomial")
+    sd.glm(rows, "event ~ x:h", family="binomial", cov="hc3")
     sd.glm(rows, "event ~ x + z + h", family="binomial", cov="hc3")
     sd.glm(rows, "amount ~ x * h", cluster="word", weights="w")
     sd.glm(rows, "count ~ x | word + year", family="poisson", cov="hc2")

@@ -100,6 +100,7 @@ def test_what_leverages_need(cases):
         transform, origin = rng.standard_normal((x.width + 1, 3)), rng.standard_normal(x.width)
         rows = np.column_stack([np.ones(len(x)), values - origin])
         np.testing.assert_allclose(x.squared_norms(transform, origin), ((rows @ transform) ** 2).sum(axis=1))
+        np.testing.assert_allclose(x.quadratic(transform @ transform.T, origin), ((rows @ transform) ** 2).sum(axis=1))
         slopes = transform[1:, 0]
         np.testing.assert_allclose(x.absolute_product(slopes, origin), np.abs(rows[:, 1:]) @ slopes, atol=1e-12)
 

@@ -50,6 +50,10 @@ class Matrix(abc.ABC):
     def squared_norms(self, transform: np.ndarray, origin: np.ndarray) -> np.ndarray:
         """The squared length of ``(1, row - origin) @ transform``, for each row."""
 
+    @abc.abstractmethod
+    def quadratic(self, form: np.ndarray, origin: np.ndarray) -> np.ndarray:
+        """``v @ form @ v`` with ``v = (1, row - origin)``, for each row. The form is symmetric."""
+
     def transformed(self, transform: np.ndarray, origin: np.ndarray) -> np.ndarray:
         """``(1, row - origin) @ transform``, for each row."""
         return (self.to_array() - origin) @ transform[1:] + transform[0]

@@ -125,6 +125,12 @@ class TiledMatrix(Matrix):
             result[rows] = np.einsum("ij,ij->i", transformed, transformed)
         return result
 
+    def quadratic(self, form: np.ndarray, origin: np.ndarray) -> np.ndarray:
+        result = np.empty(len(self))
+        for rows, tile in self.deviations(origin):
+            result[rows] = tile_quadratic(form, tile)
+        return result
+
     def transposed_product(self, vector: np.ndarray) -> np.ndarray:
         result = np.zeros(self.width)
         for rows, tile in self.deviations(np.zeros(self.width)):
@@ -184,6 +190,13 @@ class TiledMatrix(Matrix):
 
     def checksum(self) -> int:
         return inspect_column(self.take_columns(np.arange(min(self.width, 1))).to_array()).checksum
+
+
+def tile_quadratic(form: np.ndarray, tile: np.ndarray) -> np.ndarray:
+    """``Matrix.quadratic`` for a tile of deviations."""
+    halves = form[1:, 1:] @ tile
+    halves += 2 * form[1:, :1]
+    return np.einsum("ji,ji->i", halves, tile) + form[0, 0]
 
 
 def summary_of(readings: Sequence[Reading]) -> ColumnSummary:

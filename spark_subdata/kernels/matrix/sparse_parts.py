@@ -65,6 +65,13 @@ class SparseRows:
         starts, columns, values = self._entries()
         _add_row_products(starts[first:], columns, values, tile, across, products)
 
+    def add_quadratic(
+        self, first: int, tile: np.ndarray, across: np.ndarray, form: np.ndarray, out: np.ndarray
+    ) -> None:
+        """Add what these entries give a quadratic form. ``across`` has its columns for a 1 and the tile's lines."""
+        starts, columns, values = self._entries()
+        _add_row_quadratic(starts[first:], columns, values, tile, across, form, out)
+
     def finish_products(self, across: np.ndarray, products: np.ndarray) -> None:
         """Complete the products after the last tile."""
 
@@ -145,6 +152,11 @@ class Indicators(SparseRows):
     def add_products(self, first: int, tile: np.ndarray, across: np.ndarray, products: np.ndarray) -> None:
         add_indicator_products(self.codes, first, tile, across, products)
 
+    def add_quadratic(
+        self, first: int, tile: np.ndarray, across: np.ndarray, form: np.ndarray, out: np.ndarray
+    ) -> None:
+        _add_indicator_quadratic(self.codes, first, tile, across, form, out)
+
     def finish_products(self, across: np.ndarray, products: np.ndarray) -> None:
         if len(self.codes) > 1:  # Each pair of terms was summed on one side of the diagonal.
             products += products.T
@@ -205,6 +217,45 @@ def _add_row_products(
                 across[place, j] += scaled * tile[j, i]
             for b in range(starts[i], starts[i + 1]):
                 products[place, columns[b] + one] += scaled * root * values[b]
+
+
+@kernel
+def _add_row_quadratic(
+    starts: np.ndarray,
+    columns: np.ndarray,
+    values: np.ndarray,
+    tile: np.ndarray,
+    across: np.ndarray,
+    form: np.ndarray,
+    out: np.ndarray,
+) -> None:
+    one = np.uint32(1)
+    for i in range(len(out)):
+        for a in range(starts[i], starts[i + 1]):
+            place = columns[a] + one
+            total = 2 * across[place, 0]
+            for j in range(len(tile)):
+                total += 2 * across[place, j + 1] * tile[j, i]
+            for b in range(starts[i], starts[i + 1]):
+                total += form[place, columns[b] + one] * values[b]
+            out[i] += values[a] * total
+
+
+@kernel
+def _add_indicator_quadratic(
+    codes: np.ndarray, first: int, tile: np.ndarray, across: np.ndarray, form: np.ndarray, out: np.ndarray
+) -> None:
+    for t in range(len(codes)):
+        term = codes[t, first:]
+        for i in range(len(out)):
+            code = term[i]
+            total = across[code, 0] + form[code, code] / 2
+            for j in range(len(tile)):
+                total += across[code, j + 1] * tile[j, i]
+            for s in range(t):
+                other = codes[s, first + i]
+                total += form[code, other] * (other > 0)
+            out[i] += 2 * total * (code > 0)
 
 
 @kernel

@@ -6,12 +6,15 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ..jit import contiguous
 from .base import ColumnSummary, Matrix, shift_origin
-from .dense import DenseMatrix, TiledMatrix
+from .dense import DenseMatrix, TiledMatrix, tile_quadratic
 from .inspection import inspect_column
 from .sparse_parts import Indicators, SparseRows, SparseSums, simplest_part, stack_parts
 
 _TRANSFORMED_BYTES = 4 << 20
+# A product of dense matrices is about so many times faster, for each value, than one with sparse rows.
+_DENSE_ADVANTAGE = 100
 
 
 @dataclass
@@ -62,6 +65,9 @@ class SplitMatrix(Matrix):
         )
 
     def squared_norms(self, transform: np.ndarray, origin: np.ndarray) -> np.ndarray:
+        if self.width**2 < _DENSE_ADVANTAGE * len(self):
+            transform = np.asarray(transform, float)
+            return np.maximum(self.quadratic(transform @ transform.T, origin), 0.0)
         slopes = np.ascontiguousarray(transform[1:], float)
         constant = transform[0] - self._sparse_origin(origin) @ slopes
         dense = self.dense.to_array()
@@ -72,6 +78,19 @@ class SplitMatrix(Matrix):
             transformed = self.sparse.csr[rows] @ slopes
             transformed += (dense[rows] - origin[self.dense_at]) @ slopes[self.dense_at] + constant
             result[rows] = np.einsum("ij,ij->i", transformed, transformed)
+        return result
+
+    def quadratic(self, form: np.ndarray, origin: np.ndarray) -> np.ndarray:
+        """A row costs only the pairs of its entries."""
+        form = contiguous(form)
+        # The sparse columns' origin is the same for every row, so it joins the constant.
+        constant = np.append(1.0, -self._sparse_origin(origin))
+        across = contiguous(np.column_stack([form @ constant, form[:, self.dense_at + 1]]))
+        of_dense = np.vstack([constant @ across, across[self.dense_at + 1]])
+        result = np.empty(len(self))
+        for rows, tile in self.dense.deviations(origin[self.dense_at]):
+            result[rows] = tile_quadratic(of_dense, tile)
+            self.sparse.add_quadratic(rows.start, tile, across, form, result[rows])
         return result
 
     def transformed(self, transform: np.ndarray, origin: np.ndarray) -> np.ndarray:

@@ -4,11 +4,13 @@ from __future__ import annotations
 
 import itertools
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from .columns.categories import Level
-from .encoding.terms import Part, Term
+from .encoding.terms import Part, Term, term_width
 from .syntax.expressions import OPERATIONS, Expression
 
 
@@ -71,31 +73,55 @@ def _piecewise(x: str, breaks: Sequence[float], origins: Sequence[float], rows: 
     return f"(CASE {cases} ELSE {pieces[-1]} END)" if breaks else pieces[0]
 
 
-def _part_columns(part: Part, inputs: SqlInputs) -> list[str]:
+class Entry(NamedTuple):
+    """SQL for a row's one value among some of a term's ``columns``. ``place`` picks the column, by the row's levels.
+
+    A column is counted from the term's first, and is -1 for a reference level.
+    """
+
+    columns: np.ndarray
+    place: str | None
+    value: str | None
+
+
+def entries(term: Term, inputs: SqlInputs) -> Iterator[Entry]:
+    """A term's entries: one, or one for each position of its vectors. Levels add none, however many they are."""
+    columns = np.arange(term_width(term)).reshape([len(part.names) for part in term], order="F")
+    places, stride = [], 1
+    for axis, part in enumerate(term):
+        if part.levels is not None:
+            if part.omitted is not None:
+                columns = np.insert(columns, part.omitted, -1, axis)
+            places.append(f"{inputs.codes[part.column]} * {stride}")
+            stride *= len(part.levels)
+    for chosen in itertools.product(*(_choices(part, inputs) for part in term)):
+        index, values = zip(*chosen)
+        yield Entry(np.ravel(columns[index], "F"), " + ".join(places) or None, " * ".join(filter(None, values)) or None)
+
+
+def _choices(part: Part, inputs: SqlInputs) -> list[tuple[int | slice, str | None]]:
     if part.levels is not None:
-        code = inputs.codes[part.column]
-        return [f"CAST({code} = {i} AS DOUBLE)" for i in range(len(part.levels)) if i != part.omitted]
+        return [(slice(None), None)]
     if part.width is not None:
-        return [f"get({inputs.numbers[part.column]}, {i})" for i in range(part.width)]
-    return [expression(part.expression, inputs.numbers)]
+        return [(i, f"get({inputs.numbers[part.column]}, {i})") for i in range(part.width)]
+    return [(0, expression(part.expression, inputs.numbers))]
 
 
-def term_columns(term: Term, inputs: SqlInputs) -> list[str]:
-    """One expression per column of the term."""
-    factors = [_part_columns(part, inputs) for part in reversed(term)]
-    return [" * ".join(combination) for combination in itertools.product(*factors)]
+def looked_up(values: Sequence[Level], place: str | None) -> str:
+    # Under ANSI rules, brackets fail on a null index.
+    return literal(values[0]) if place is None else f"get({array(values)}, {place})"
 
 
 def contributions(term: Term, coef: Sequence[float], inputs: SqlInputs) -> list[str]:
     """Summands of the term's share of the linear predictor. Wide terms get one, which keeps the plan small."""
-    part = term[0]
-    if len(term) == 1 and part.levels is not None:
-        effects = list(coef) if part.omitted is None else [*coef[: part.omitted], 0.0, *coef[part.omitted :]]
-        # Under ANSI rules, brackets fail on a null index.
-        return [f"get({array(effects)}, {inputs.codes[part.column]})"]
-    if len(term) == 1 and part.width is not None:
-        return [dot(inputs.numbers[part.column], array(coef))]
-    return [f"{column} * {literal(b)}" for column, b in zip(term_columns(term, inputs), coef) if b]
+    if len(term) == 1 and term[0].width is not None:
+        return [dot(inputs.numbers[term[0].column], array(coef))]
+    summands = []
+    for entry in entries(term, inputs):
+        own = np.append(coef, 0.0)[entry.columns]
+        if own.any() or entry.place:
+            summands.append(looked_up(own.tolist(), entry.place) + (f" * {entry.value}" if entry.value else ""))
+    return summands
 
 
 def dot(first: str, second: str) -> str:

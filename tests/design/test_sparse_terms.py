@@ -7,6 +7,7 @@ import pytest
 
 import spark_subdata as sd
 from spark_subdata.design.columns.tally import Tally
+from spark_subdata.design.encoding.terms import InputValues
 from spark_subdata.design.syntax.formula import parse_formula
 from spark_subdata.engine.dataset import Dataset
 from spark_subdata.sources.memory import MemorySource
@@ -59,9 +60,11 @@ def test_the_matrix_is_the_dense_one_and_is_held_sparse(tables, terms):
     dataset = Dataset(source, parse_formula(f"y ~ {terms}", source.schema), missing="drop").freeze()
     [batch] = table[1_000:].to_batches()
     x = dataset.encoder.encode(batch, np.arange(len(batch)), 0, Tally()).rows.x
-    dense = dataset.encoder.encode_unchecked(batch)
-    np.testing.assert_allclose(x.to_array(), dense.x[dense.usable], rtol=1e-15)
-    assert x.nbytes < 0.6 * dense.x.nbytes
+    complete = dataset.inputs.read(batch, Tally())
+    codes = {name: each.values for name, each in dataset.encoder.level_codes(batch, complete).items()}
+    dense = dataset.design.matrix(InputValues(complete.numbers, codes, complete.count))
+    np.testing.assert_allclose(x.to_array(), dense, rtol=1e-15)
+    assert x.nbytes < 0.6 * dense.nbytes
 
 
 CALLS = {

@@ -188,6 +188,12 @@ class LevelCodes:
         if not look_up(by_entry.astype(np.uint32), self._entries, self._selected, out):
             raise UnknownLevelError(INPUT_CHANGED)
 
+    def forgive(self) -> np.ndarray:
+        """From now on, take a null or an unknown level for the first level. Returns which rows have one."""
+        is_unknown = (self._code_of_entry < 0).take(self._entries)
+        self._code_of_entry = np.maximum(self._code_of_entry, 0)
+        return is_unknown
+
     @functools.cached_property
     def values(self) -> np.ndarray:
         """Each row's index in the levels."""

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from functools import cached_property
 from typing import TYPE_CHECKING, NamedTuple
 
@@ -12,7 +12,7 @@ import scipy
 from ...errors import SubdataError
 from ...kernels.matrix.base import Matrix
 from ...kernels.matrix.dense import DenseMatrix, TiledMatrix
-from ...kernels.matrix.inspection import Reading, inspect_column
+from ...kernels.matrix.inspection import inspect_column
 from ...kernels.matrix.sparse_parts import Indicators, simplest_part
 from ...kernels.matrix.split import SplitMatrix
 from ...kernels.matrix.views import ColumnViews
@@ -28,6 +28,9 @@ if TYPE_CHECKING:
 _MIN_SPARSE_WIDTH = 12
 # A vector's position that is filled in more of the rows is held dense. It is then centred, which a large mean needs.
 _MAX_SPARSE_SHARE = 0.5
+
+
+_Check = Callable[[str, np.ndarray], None]
 
 
 class _Entries(NamedTuple):
@@ -73,9 +76,10 @@ class Coding:
         pairs = zip(self._design.terms, self._is_coded)
         return sum(term_width(_vectors(term) if is_coded else term) for term, is_coded in pairs)
 
-    def matrix(self, complete: CompleteRows, codes: Mapping[str, LevelCodes]) -> Matrix:
-        """Build the complete rows' matrix from their level codes. A term that is undefined for a row is refused."""
+    def matrix(self, complete: CompleteRows, codes: Mapping[str, LevelCodes], checks: bool = True) -> Matrix:
+        """Build the complete rows' matrix from their level codes. If it ``checks``, an undefined term is refused."""
         values = InputValues(complete.numbers, _CodeValues(codes), complete.count)
+        check = require_finite if checks else _let_pass
         held_sparse = self._is_coded
         if any(map(is_sparse, complete.whole.values())):
             held_sparse = [
@@ -83,13 +87,13 @@ class Coding:
                 for term, can, is_coded in zip(self._design.terms, self._can_be_sparse, self._is_coded)
             ]
         if not any(held_sparse):
-            return _dense_matrix(self._design, complete, values)
+            return _dense_matrix(self._design, complete, values, check)
         dense_design, dense_at = self._dense_part(tuple(held_sparse))
         spans = [each for each, is_held in zip(self._design.spans, held_sparse) if is_held]
-        dense = _dense_matrix(dense_design, complete, values)
+        dense = _dense_matrix(dense_design, complete, values, check)
         if all(_is_categorical(part) for term, _ in spans for part in term):
             return SplitMatrix(dense, dense_at, _indicators(spans, codes, values, self._design.width))
-        sparse = _sparse_matrix(spans, values, self._design.width)
+        sparse = _sparse_matrix(spans, values, self._design.width, check)
         x = SplitMatrix(dense, dense_at, simplest_part(sparse))
         if not any(_vectors(term) for term, _ in spans):
             return x
@@ -113,15 +117,15 @@ def _vectors(term: Term) -> Term:
     return tuple(part for part in term if part.width is not None)
 
 
-def _dense_matrix(design: Design, complete: CompleteRows, values: InputValues) -> TiledMatrix:
+def _dense_matrix(design: Design, complete: CompleteRows, values: InputValues, check: _Check) -> TiledMatrix:
     if not design.derived_spans:
         names = list(design.plain_columns)
-        readings: list[Reading] = [complete.readings[name] for name in names]
+        readings = [complete.readings[name] for name in names] if complete.readings else None
         return ColumnViews([complete.whole[name] for name in names], complete.length, complete.selected, readings)
     x = design.matrix(values)
     for term, span in design.derived_spans:
         if _may_be_undefined(term):
-            require_finite(term_label(term), x[:, span])
+            check(term_label(term), x[:, span])
     return DenseMatrix(x)
 
 
@@ -139,13 +143,17 @@ def require_finite(label: str, values: np.ndarray) -> None:
         )
 
 
+def _let_pass(label: str, values: np.ndarray) -> None:
+    """A prediction is null where a term is undefined, and no error."""
+
+
 def _indicators(
     spans: list[tuple[Term, slice]], codes: Mapping[str, LevelCodes], values: InputValues, width: int
 ) -> Indicators:
     places = np.empty((len(spans), values.rows), np.uint32)
     for out, (term, span) in zip(places, spans):
         if len(term) > 1:
-            columns, is_one = _entries(term, span, values)
+            columns, is_one = _entries(term, span, values, _let_pass)
             out[:] = (columns + 1) * is_one
             continue
         [part] = term
@@ -154,21 +162,21 @@ def _indicators(
     return Indicators(places, width)
 
 
-def _sparse_matrix(spans: list[tuple[Term, slice]], values: InputValues, width: int) -> csr_matrix:
-    parts = [_vector_entries(term, span, values, width) for term, span in spans if _vectors(term)]
+def _sparse_matrix(spans: list[tuple[Term, slice]], values: InputValues, width: int, check: _Check) -> csr_matrix:
+    parts = [_vector_entries(term, span, values, width, check) for term, span in spans if _vectors(term)]
     singles = [(term, span) for term, span in spans if not _vectors(term)]
     if singles:
         columns = np.empty((values.rows, len(singles)), np.int32)
         entries = np.empty(columns.shape)
         for t, (term, span) in enumerate(singles):
-            columns[:, t], entries[:, t] = _entries(term, span, values)
+            columns[:, t], entries[:, t] = _entries(term, span, values, check)
         starts = np.arange(0, columns.size + 1, len(singles), dtype=np.int32)
         parts.append(scipy.sparse.csr_matrix((entries.ravel(), columns.ravel(), starts), (values.rows, width)))
     return sum(parts[1:], parts[0])
 
 
 @np.errstate(all="ignore")
-def _entries(term: Term, span: slice, values: InputValues) -> _Entries:
+def _entries(term: Term, span: slice, values: InputValues, check: _Check) -> _Entries:
     """A term's sparse entries, taking any vector for a 1 in its first position and a reference level for a zero."""
     found = _Entries(span.start, 1.0)
     stride = 1
@@ -187,19 +195,21 @@ def _entries(term: Term, span: slice, values: InputValues) -> _Entries:
         found = _Entries(columns, factor if i == 0 else found.values * factor)
         stride *= len(part.names)
     if _may_be_undefined(term):
-        require_finite(term_label(term), np.asarray(found.values, float))
+        check(term_label(term), np.asarray(found.values, float))
     return found
 
 
 @np.errstate(all="ignore")
-def _vector_entries(term: Term, span: slice, values: InputValues, width: int) -> csr_matrix:
+def _vector_entries(term: Term, span: slice, values: InputValues, width: int, check: _Check) -> csr_matrix:
     [vector] = _vectors(term)
     own = as_csr(values.numbers[vector.column])
     if len(term) == 1:
         return scipy.sparse.csr_matrix((own.data, own.indices + span.start, own.indptr), (values.rows, width))
     per_row = np.diff(own.indptr)
-    first, factor = (np.repeat(np.broadcast_to(each, values.rows), per_row) for each in _entries(term, span, values))
+    first, factor = (
+        np.repeat(np.broadcast_to(each, values.rows), per_row) for each in _entries(term, span, values, check)
+    )
     entries = own.data * factor
-    require_finite(term_label(term), entries)
+    check(term_label(term), entries)
     stride = term_width(term[: term.index(vector)])
     return scipy.sparse.csr_matrix((entries, first + stride * own.indices, own.indptr), (values.rows, width))

@@ -13,8 +13,9 @@ import pyarrow as pa
 from ...errors import SubdataError
 from ...kernels.families.base import Family
 from ...kernels.hashing import Stream, row_bucket
+from ...kernels.matrix.base import Matrix
 from ...kernels.matrix.inspection import inspect_column
-from ..columns.categories import Level, LevelCodes, is_present, level_codes
+from ..columns.categories import Level, LevelCodes, is_present
 from ..columns.tally import CHECKSUM_MODULUS, Tally
 from ..columns.vectors import has_no_nan
 from ..syntax.expressions import Expression
@@ -22,7 +23,7 @@ from ..syntax.variables import Variable
 from .coding import Coding, require_finite
 from .inputs import CompleteRows, Inputs
 from .rows import Chunk, Rows
-from .terms import Design, InputValues, Part
+from .terms import Design, Part
 
 # Stands in for the response of a row without weight. Every family allows it.
 _ANY_RESPONSE = 1.0
@@ -33,7 +34,7 @@ _MAX_LOG_RANGE = 100.0
 class UncheckedRows(NamedTuple):
     """Every row of a batch, usable or not."""
 
-    x: np.ndarray
+    x: Matrix
     offset: np.ndarray | float
     usable: np.ndarray  # Whether the row has all its inputs, and only levels that the design knows.
     with_unknown_levels: set[str]  # Columns.
@@ -122,15 +123,16 @@ class Encoder:
         usable = np.ones(batch.num_rows, bool)
         for column in numeric.values():
             usable &= has_no_nan(column)
-        codes = {}
+        every_row = CompleteRows(numeric, {}, None, batch.num_rows)
+        codes = self.level_codes(batch, every_row)
         with_unknown_levels = set()
-        for name, levels in self._levels.items():
-            found = level_codes(batch.column(name), name, levels)
-            usable &= found >= 0
-            codes[name] = np.maximum(found, 0)
-            if (is_present(batch.column(name)) & (found < 0)).any():
-                with_unknown_levels.add(name)
-        x = self.design.matrix(InputValues(numeric, codes, batch.num_rows))
+        for name, of_column in codes.items():
+            is_unknown = of_column.forgive()
+            if is_unknown.any():
+                usable &= ~is_unknown
+                if is_present(batch.column(name))[is_unknown].any():
+                    with_unknown_levels.add(name)
+        x = self.coding.matrix(every_row, codes, checks=False)
         offset = self.offset.expression.evaluate(numeric) if self.offset else 0.0
         return UncheckedRows(x, offset, usable, with_unknown_levels)
 

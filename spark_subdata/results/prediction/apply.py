@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+import itertools
 from typing import Any
 
 import numpy as np
@@ -14,6 +15,9 @@ from ...design.columns.nested import picked, with_nested_fields
 from ...design.columns.tables import is_spark_frame, to_frame, to_table
 from ...design.columns.units import converted
 from ...design.encoding.encoder import UncheckedRows
+from ...engine.runners.base import Record
+from ...engine.runners.local import LocalRunner
+from ...engine.scan import long_batch_rows
 from ...engine.source import Source
 from ...errors import announce, listing
 from ...sources.collation import require_collation
@@ -24,9 +28,6 @@ from ...sources.routes import Data, as_known_table
 from ...sources.spark_rows import rows_to_spark
 from .on_spark import predict_on_spark
 from .predictor import Predictor
-
-_BATCH_VALUES = 1 << 22
-_MIN_BATCH_ROWS = 256
 
 
 def with_predictions(predictor: Predictor, data: Data) -> Any:
@@ -53,7 +54,9 @@ def _for_source(predictor: Predictor, source: Source) -> Any:
         rows = source.frame()
         return predict_on_spark(predictor, rows_to_spark(spark, rows) if isinstance(rows, pa.Table) else as_frame(rows))
 
-    compute = functools.partial(predict_in_memory, predictor, zone_of(source), warns=source.runner.spark is None)
+    compute = functools.partial(
+        predict_in_memory, predictor, zone_of(source), is_in_task=source.runner.spark is not None
+    )
     added = AddedColumns(predictor.output_columns, compute)
     if isinstance(source, ParquetSource):
         # In the reader's own tasks, because Spark has no type for some values, such as nanoseconds.
@@ -63,46 +66,54 @@ def _for_source(predictor: Predictor, source: Source) -> Any:
 
 
 def predict_in_memory(
-    predictor: Predictor, session_zone: str | None, table: pa.Table, warns: bool = True
+    predictor: Predictor, session_zone: str | None, table: pa.Table, is_in_task: bool = False
 ) -> dict[str, np.ndarray]:
-    """Each output column, with NaN where there is no prediction."""
+    """Each output column, with NaN where there is no prediction. A Spark task has one core, and nobody to warn."""
     schema, nested = with_nested_fields(table.schema)
     predictor = predictor.matched_to(schema)
     encoder = predictor.encoder
     names = predictor.input_names
     paths = [nested.get(name, (name,)) for name in map(predictor.name_in_table, names)]
     inputs = table.select(list(dict.fromkeys(path[0] for path in paths)))
-    outputs = [np.empty((len(predictor.output_columns), 0))]
+    outputs = np.empty((len(predictor.output_columns), len(table)))
     with_unknown_levels: set[str] = set()
-    doubts: list[str] = []
-    for batch in inputs.to_batches(max(_MIN_BATCH_ROWS, _BATCH_VALUES // max(encoder.design.width, 1))):
+    doubts: set[str] = set()
+
+    def predict_batch(_: int, numbered: tuple[int, pa.RecordBatch]) -> list[Record]:
+        first, batch = numbered
         as_fitted = converted(picked(batch, paths, names), predictor.conversions, session_zone)
         rows = encoder.encode_unchecked(as_fitted)
         if predictor.effects:
             effects, about_effects = predictor.effects.looked_up(as_fitted)
             rows = rows._replace(offset=rows.offset + effects)
-            doubts += about_effects
-        with_unknown_levels |= rows.with_unknown_levels
-        outputs.append(_predict(predictor, rows))
-    if with_unknown_levels and warns:
+            doubts.update(about_effects)
+        with_unknown_levels.update(rows.with_unknown_levels)
+        outputs[:, first : first + len(batch)] = _predict(predictor, rows)
+        return []
+
+    batches = list(filter(len, inputs.to_batches(long_batch_rows(encoder.row_values))))
+    jobs = list(zip(itertools.accumulate(map(len, batches), initial=0), batches))
+    # The first batch goes alone, as it fills the caches that the others share.
+    alone = len(jobs) if is_in_task else 1
+    for job in jobs[:alone]:
+        predict_batch(0, job)
+    LocalRunner().dispatch(jobs[alone:], predict_batch)
+    if with_unknown_levels and not is_in_task:
         columns = listing(sorted(with_unknown_levels))
         announce([f"Rows with a level of {columns} that the fit never saw have a null prediction."])
-    announce(dict.fromkeys(doubts) if warns else ())
-    return dict(zip(predictor.output_columns, np.hstack(outputs)))
+    announce(() if is_in_task else sorted(doubts))
+    return dict(zip(predictor.output_columns, outputs))
 
 
 @np.errstate(all="ignore")
 def _predict(predictor: Predictor, rows: UncheckedRows) -> np.ndarray:
-    estimates = predictor.estimates
-    columns = np.array([j for _, span in predictor.used_terms for j in range(span.start, span.stop)], np.int64)
-    coefficients = np.append(0, columns + 1)
-    x = np.column_stack([np.ones(len(rows.x)), rows.x - estimates.origin[columns]])
-    eta = x @ np.nan_to_num(estimates.coef)[coefficients] + rows.offset
+    coef, columns = np.nan_to_num(predictor.estimates.coef), predictor.used_columns
+    origin = predictor.estimates.origin[columns]
+    eta = rows.x.product(coef[columns + 1], origin, coef[0]) + rows.offset
     eta[~rows.usable | np.isinf(eta)] = np.nan
     outputs = [predictor.family.mean(eta)]
     if predictor.critical:
-        covered = x[:, np.searchsorted(coefficients, estimates.covered)]
-        variance = np.einsum("ij,ij->i", covered @ estimates.cov, covered)
+        variance = np.maximum(rows.x.quadratic(predictor.used_cov, origin), 0.0)
         ends = eta + np.outer([-1, 1], predictor.critical * np.sqrt(variance + predictor.residual_variance))
         if predictor.family.link.turns_at_zero:
             ends[:, ends[0] * ends[1] <= 0] = np.nan

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import json
+import zlib
 from dataclasses import replace
 from typing import TYPE_CHECKING
 
@@ -23,6 +24,8 @@ if TYPE_CHECKING:
     from pyspark.sql import DataFrame
 
 _MAX_INTERVAL_TERMS = 1_000
+_SEARCHED_LEVELS = 8
+_LEVELS_PER_BUCKET = 2
 _HELPER = "_sd_"
 _SPARK_TIMES = {DATES: "date", INSTANTS: "timestamp_ltz", CLOCK_READINGS: "timestamp_ntz"}
 
@@ -144,30 +147,58 @@ def _with_inputs(predictor: Predictor, frame: DataFrame, schema: pa.Schema) -> t
 
 
 def _level_index(value: str, arrow_type: pa.DataType, spark_type: str, levels: tuple[Level, ...]) -> str:
+    hashes = None
     if isinstance(levels[0], int) and pa.types.is_integer(arrow_type):
-        value = f"CAST({value} AS BIGINT)"
-    elif is_binary(arrow_type):
-        value = f"CAST({value} AS STRING)"
+        value = hash_of_value = f"CAST({value} AS BIGINT)"
+        hashes = list(map(int, levels))
+    elif is_binary(arrow_type) or spark_type == "string":  # Under a collation, equal texts differ in their bytes.
+        value, hash_of_value = f"CAST({value} AS STRING)", f"crc32(CAST({value} AS BINARY))"
+        hashes = [zlib.crc32(str(level).encode()) for level in levels]
     elif not is_text(arrow_type):
         value = sql.number(value, spark_type)
         levels = tuple(map(float, levels))
-    return f"CAST(nullif(array_position({sql.array(levels)}, {value}), 0) - 1 AS INT)"
+    if hashes is None or len(levels) <= _SEARCHED_LEVELS:
+        return f"CAST(nullif(array_position({sql.array(levels)}, {value}), 0) - 1 AS INT)"
+    # Spark searches an array or a map from its start, so the levels are dealt into short ones.
+    count = len(levels) // _LEVELS_PER_BUCKET | 1
+    buckets = [np.flatnonzero(own).tolist() or [0] for own in np.array(hashes) % count == np.arange(count)[:, None]]
+    bucket = f"CAST(pmod({hash_of_value}, {count}) AS INT)"
+    names, codes = (
+        f"get(array({', '.join(sql.array([by_code[code] for code in own]) for own in buckets)}), {bucket})"
+        for by_code in (levels, range(len(levels)))
+    )
+    return f"CAST(get({codes}, CAST(array_position({names}, {value}) AS INT) - 1) AS INT)"
 
 
 def _interval_steps(predictor: Predictor, critical: float, inputs: sql.SqlInputs) -> dict[str, str]:
+    """The variance is summed over the pairs of a row's entries, of which a categorical has only one."""
     estimates = predictor.estimates
     if len(estimates.covered) > _MAX_INTERVAL_TERMS:
         raise SubdataError(f"Intervals on Spark take at most {_MAX_INTERVAL_TERMS:,} terms. Use pandas data.")
-    centred = {0: "1D"}
+    # A coefficient without a variance, and a reference level, go to a last row and column of zeros.
+    size = len(estimates.covered) + 1
+    place_of = np.full(len(estimates.coef) + 1, size - 1)
+    place_of[estimates.covered] = np.arange(size - 1)
+    to_constant = np.eye(size + 1)[:, [*range(size), place_of[0]]]
+    places, values = [str(size)], ["1D"]
     for term, span in predictor.used_terms:
-        for j, text in enumerate(sql.term_columns(term, inputs), span.start):
-            centred[j + 1] = f"{text} - {sql.literal(estimates.origin[j])}"
-    row, eta, margin = (f"{_HELPER}{name}" for name in ("row", "finite", "margin"))
-    cov = f"from_json('{json.dumps(estimates.cov.tolist())}', 'array<array<double>>')"
-    variance = sql.dot(row, f"transform({cov}, _c -> {sql.dot('_c', row)})")
+        for entry in sql.entries(term, inputs):
+            columns = span.start + entry.columns
+            own = place_of[np.where(entry.columns < 0, -1, columns + 1)]
+            places.append(f"CAST({sql.looked_up(own.tolist(), entry.place)} AS INT)")
+            centre = 0.0 if entry.place else estimates.origin[columns[0]]
+            values.append(f"{entry.value or '1D'} - {sql.literal(centre)}")
+            if entry.place:  # These columns' origin is the same for every row, so it joins the constant.
+                to_constant[own[entry.columns >= 0], size] = -estimates.origin[columns[entry.columns >= 0]]
+    cov = to_constant.T @ np.pad(estimates.cov, (0, 2)) @ to_constant
+    at, row, eta, margin = (f"{_HELPER}{name}" for name in ("at", "row", "finite", "margin"))
+    flat = f"from_json('{json.dumps(cov.ravel().tolist())}', 'array<double>')"
+    line = f"transform({at}, _k -> get({flat}, _j * {size + 1} + _k))"
+    variance = f"greatest(0D, {sql.dot(row, f'transform({at}, _j -> {sql.dot(line, row)})')})"
     crosses_turn = f"{margin} >= abs({eta})" if predictor.family.link.turns_at_zero else "false"
     return {
-        "row": f"array({', '.join(centred[j] for j in estimates.covered)})",
+        "at": f"array({', '.join(places)})",
+        "row": f"array({', '.join(values)})",
         "margin": f"{sql.literal(critical)} * sqrt({variance} + {sql.literal(predictor.residual_variance)})",
         "low": f"IF({crosses_turn}, NULL, {eta} - {margin})",
         "high": f"IF({crosses_turn}, NULL, {eta} + {margin})",

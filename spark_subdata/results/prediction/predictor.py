@@ -51,6 +51,21 @@ class Predictor:
         design = Design(tuple(term for term, _ in self.used_terms), self.design.intercept)
         return Encoder.for_prediction(design, self.offset)
 
+    @cached_property
+    def used_columns(self) -> np.ndarray:
+        return np.array([j for _, span in self.used_terms for j in range(span.start, span.stop)], np.int64)
+
+    @cached_property
+    def used_cov(self) -> np.ndarray:
+        """The covariance of the intercept and the used columns, with zeros where a coefficient has none."""
+        size, covered = 1 + len(self.used_columns), self.estimates.covered
+        if len(covered) == size:
+            return self.estimates.cov
+        places = np.searchsorted(np.append(0, self.used_columns + 1), covered)
+        cov = np.zeros((size, size))
+        cov[np.ix_(places, places)] = self.estimates.cov
+        return cov
+
     @property
     def input_names(self) -> list[str]:
         return list(dict.fromkeys([*self.encoder.inputs.names, *(self.effects.keys if self.effects else ())]))

@@ -10,7 +10,7 @@ from ..design.columns.kinds import Kind, kind_of
 from ..design.columns.tally import Tally
 from ..design.encoding.inputs import Inputs
 from ..design.syntax.variables import Variable
-from ..errors import INPUT_CHANGED, NoRowsError, SubdataError, check_choice
+from ..errors import INPUT_CHANGED, NoRowsError, SubdataError, as_list, check_choice
 from .levels import LevelCounts, count_levels
 from .merging import merged
 from .runners.base import Record
@@ -32,7 +32,8 @@ class CheckedTable:
         carry: Sequence[str] = (),
         keys: Sequence[str] = (),
     ) -> None:
-        self.source = source
+        used = [name for variable in variables for name in variable.expression.columns]
+        self.source = source = source.for_columns([*used, *as_list(by), *carry, *keys])
         self._carry = carry  # Other columns that a scan will read.
         self.inputs = find_inputs(source, variables, by, missing, keys)
         # What a formula adds to the result: warnings, and which value of a label is the event.

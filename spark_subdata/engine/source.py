@@ -43,6 +43,19 @@ class Batch:
             else:
                 yield Batch(data, self.first, self.stored, self.offsets[start : start + rows])
 
+    @classmethod
+    def join(cls, batches: list[Batch]) -> list[Batch]:
+        """Join neighbours into one, which counts as part of the first's file. They stay apart if Arrow cannot."""
+        if len(batches) <= 1:
+            return batches
+        try:
+            [data] = pa.Table.from_batches([batch.data for batch in batches]).combine_chunks().to_batches()
+        except (pa.ArrowException, ValueError):
+            return batches
+        first, stored = batches[0].first, batches[0].stored
+        offsets = np.concatenate([batch.positions for batch in batches]) - first
+        return [Batch(data, first, stored, None if offsets[-1] == len(offsets) - 1 else offsets)]
+
 
 @dataclass(frozen=True)
 class Read:
@@ -113,6 +126,10 @@ class Source(abc.ABC):
     def files(self) -> Iterator[str]:
         """The URIs of the files that it reads. Finding them may take a question to Spark."""
         yield from self.uris
+
+    def for_columns(self, columns: Sequence[str]) -> Source:
+        """The source that is best for reading these columns of the same rows."""
+        return self
 
     @abc.abstractmethod
     def read(self, read: Read, task: Task) -> Stage:

@@ -63,6 +63,10 @@ class _ModelView(Source):
     def files(self) -> Iterator[str]:
         return self._table.files()
 
+    def for_columns(self, columns: Sequence[str]) -> Source:
+        table = self._table.for_columns(self._stored(columns))
+        return self if table is self._table else model_view(table)
+
     def _path(self, name: str) -> Path:
         return self._paths.get(name, (self._stored_as.get(name, name),))
 

@@ -15,8 +15,10 @@ from spark_subdata.design import sql
 from spark_subdata.design.columns.kinds import numbers
 from spark_subdata.design.columns.units import CLOCK_READINGS as LOCAL
 from spark_subdata.design.columns.units import DATES, INSTANTS, InputUnit, converted
+from spark_subdata.sources.dataframe import DataFrameSource
 from spark_subdata.sources.files.globs import find_all
 from spark_subdata.sources.filters.syntax import read_filter
+from spark_subdata.sources.parquet.automatic import direct_if_plain
 from spark_subdata.sources.parquet.folder import open_parquet
 from tests.laws import tables
 from tests.laws.runs import law, new_folder, set_for_now
@@ -156,6 +158,25 @@ def test_where_keeps_sparks_rows(spark, table, settings, seed):
             assert our_ids(sources[where]) == expected, where
         for where in [where for where in filters if where not in sources][:2]:
             assert sparks_ids(frame, [where]) == [None], f"{where} is refused"
+
+
+@pytest.mark.oldest
+@law(4, table=filtered_tables(), settings=sessions(), seed=seeds)
+def test_a_filtered_dataframe_that_goes_direct_keeps_sparks_rows(spark, table, settings, seed):
+    rng = np.random.default_rng(seed)
+    with new_folder() as folder, set_for_now(spark, settings | {"spark.subdata.direct": "true"}):
+        families = write_with_partitions(folder, *table, rng)
+        frame = spark.read.parquet(str(folder))
+        sources = {}
+        for where in [random_filter(rng, families) for _ in range(25)]:
+            with contextlib.suppress(Exception):  # Spark refuses it.
+                sources[where] = direct_if_plain(DataFrameSource(frame.where(where).select("id")))
+        direct = [where for where, source in sources.items() if source.route == "direct"]
+        assume(direct)
+        for where, expected in zip(direct, sparks_ids(frame, direct)):
+            assert expected is None or our_ids(sources[where]) == expected, where
+        complete = frame.dropna(subset=list(rng.choice(list(families), 2))).select("id")
+        assert our_ids(direct_if_plain(DataFrameSource(complete))) == sorted(row.id for row in complete.collect())
 
 
 @law(4, table=filtered_tables(), seed=seeds)

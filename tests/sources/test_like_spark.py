@@ -1,6 +1,7 @@
 """The direct reader gives Spark's values, and the automatic route gives the DataFrame route's fit."""
 
 import datetime
+from pathlib import Path
 
 import numpy as np
 import pyarrow as pa
@@ -129,7 +130,11 @@ CHANGES = {
     "copied": (lambda frame: frame.withColumn("x2", frame["id"]), True),
     "computed": (lambda frame: frame.withColumn("x1", -frame["x1"]), False),
     "cast": (lambda frame: frame.withColumn("x1", frame["x1"].cast("int")), False),
-    "filtered": (lambda frame: frame.where("g != 'a'"), False),
+    "filtered": (lambda frame: frame.where("g != 'a'"), True),
+    "filtered on a dropped column": (lambda frame: frame.where("id > 99").withColumn("id", frame["x2"]), True),
+    "without nulls": (lambda frame: frame.dropna().where("x1 < x2 or x1 > 0"), True),
+    "filtered by a function": (lambda frame: frame.where("abs(x1) > 0.3"), False),
+    "with an unused sum": (lambda frame: frame.withColumn("id", frame["id"] + 1), True),
     "limited": (lambda frame: frame.limit(700), False),
     "doubled": (lambda frame: frame.union(frame), False),
     "sampled": (lambda frame: frame.sample(0.5, seed=1), False),
@@ -202,14 +207,6 @@ def with_a_narrower_file(spark, path):
     return spark.read.parquet(path)
 
 
-def partitioned(text):
-    def read(spark, path):
-        spark.read.parquet(path).write.parquet(f"{path}-2/k={text}")
-        return spark.read.parquet(f"{path}-2")
-
-    return read
-
-
 def in_the_old_calendar(spark, path):
     table = pq.read_table(path).replace_schema_metadata({"org.apache.spark.version": "2.4.8"})
     pq.write_table(table, f"{path}.parquet")
@@ -219,13 +216,11 @@ def in_the_old_calendar(spark, path):
 DOUBTFUL = {
     "a cache": cached,
     "a file without a column": with_a_narrower_file,
-    "a schema with another column": lambda spark, path: spark.read.schema("x1 double, y double, z int").parquet(path),
     "a schema in another case": lambda spark, path: spark.read.schema("X2 double, x1 double, y double").parquet(path),
-    "an option": lambda spark, path: spark.read.option("pathGlobFilter", "*0.parquet").parquet(path),
-    "two roots": lambda spark, path: spark.read.parquet(f"{path}/part-0000.parquet", f"{path}/part-0000.parquet"),
-    "a file's name": lambda spark, path: spark.read.parquet(path).select("*", "_metadata.file_name"),
-    "a partition past ASCII": partitioned("Z%C3%BCrich"),
-    "a partition of times": partitioned("2024-01-01 00%3A00%3A00"),
+    "an option": lambda spark, path: spark.read.option("int96RebaseMode", "LEGACY").parquet(path),
+    "a file twice": lambda spark, path: spark.read.parquet(f"{path}/part-0000.parquet", f"{path}/part-0000.parquet"),
+    "a filter on a file's name": lambda spark, path: spark.read.parquet(path).where("_metadata.file_name != 'a'"),
+    "a filter on a lacking column": lambda spark, path: with_a_narrower_file(spark, path).where("x2 is null"),
     "a legacy calendar": in_the_old_calendar,
 }
 
@@ -233,9 +228,67 @@ DOUBTFUL = {
 @pytest.mark.parametrize("doubt", DOUBTFUL)
 def test_any_doubt_leaves_the_reading_to_spark(spark, automatic_route, tmp_path, doubt):
     frame = DOUBTFUL[doubt](spark, str(write_parts(linear_frame(300, 2), tmp_path / "t")))
-    fit = sd.glm(frame, "y ~ x1")
-    assert (fit.route, fit.n_rows) == ("dataframe", frame.count())
+    fit = sd.glm(frame, "y ~ x1" if "filter" in doubt else "y ~ x1 + x2")
+    assert (fit.route, fit.n_rows + fit.n_dropped) == ("dataframe", frame.count())
     frame.unpersist()
+
+
+def in_a_catalog(spark, path):
+    """One partition's folder does not say its value."""
+    spark.sql("DROP TABLE IF EXISTS sales")
+    spark.sql(
+        "CREATE TABLE sales (x1 double, x2 double, y double, k int) USING parquet PARTITIONED BY (k) LOCATION "
+        f"'{path}-2'"
+    )
+    spark.read.parquet(path).write.parquet(f"{path}-2/k=1")
+    spark.sql(f"ALTER TABLE sales ADD PARTITION (k=1) PARTITION (k=7) LOCATION '{path}'")
+    return spark.table("sales")
+
+
+def with_odd_columns(spark, path):
+    rows = spark.read.parquet(path).selectExpr("*", "make_dt_interval(1) wait", "make_ym_interval(1) age", "int(x2) k")
+    rows.write.parquet(f"{path}-2")
+    return spark.read.parquet(f"{path}-2")
+
+
+def with_two_partitions(*texts):
+    def read(spark, path):
+        for text in texts:
+            spark.read.parquet(path).write.parquet(f"{path}-2/k={text}")
+        return spark.read.parquet(f"{path}-2")
+
+    return read
+
+
+PLAIN = {
+    "a catalog table": in_a_catalog,
+    "a filtered catalog table": lambda spark, path: in_a_catalog(spark, path).where("k = 7 or x2 > 0"),
+    "several paths": lambda spark, path: spark.read.parquet(*map(str, Path(path).glob("*.parquet"))).selectExpr(
+        "*", "x2 k"
+    ),
+    "unused columns of odd types": with_odd_columns,
+    "a partition past ASCII": with_two_partitions("Z%C3%BCrich", "é"),
+    "a partition of times": with_two_partitions("2024-01-01 00%3A00%3A00", "2024-07-01 00%3A00%3A01"),
+    "a partition of decimals": with_two_partitions("1" * 25, "2" * 25),
+}
+
+
+@classic_only
+@pytest.mark.oldest
+@pytest.mark.parametrize("kind", PLAIN)
+def test_the_dataframes_that_people_pass_go_direct(spark, settings, tmp_path, kind):
+    frame = PLAIN[kind](spark, str(write_parts(linear_frame(300, 2), tmp_path / "t")))
+    assert_same_fit_either_way(lambda data: sd.glm(data, "y ~ x1 * k"), frame, settings, "direct")
+
+
+@classic_only
+def test_a_column_that_only_spark_can_read_is_read_by_spark(spark, automatic_route, tmp_path):
+    frame = spark.read.parquet(str(write_parts(linear_frame(300, 2), tmp_path / "t"))).where("x2 > -1")
+    frame = frame.withColumn("high", frame["x2"] > 0)
+    fit, rows = sd.glm(frame, "y ~ x1"), frame.toPandas()
+    assert fit.route == "direct" and "it computes 'high'" in " ".join(sd.glm(frame, "y ~ high").explain().split())
+    np.testing.assert_allclose(fit.means(by="high"), fit.means(rows, by="high"))
+    assert sd.select(frame, "x1", k=2).toPandas()["high"].count() == 2
 
 
 @pytest.mark.smoke

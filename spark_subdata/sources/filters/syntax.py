@@ -26,7 +26,7 @@ NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?", re.ASCII)
 _QUOTED = re.compile(r"""'([^'\\]|\\['"\\]|'')*'|"([^"\\]|\\['"\\]|"")*\"""")
 _TIME = re.compile(r"\d{4}-\d\d-\d\d([ T]\d\d:\d\d(:\d\d(\.\d{1,6})?(Z|[-+](0\d|1[0-7]):\d\d)?)?)?", re.ASCII)
 _OPERATORS = {"=": "=", "==": "=", "!=": "!=", "<>": "!=", "<": "<", "<=": "<=", ">": ">", ">=": ">="}
-_MIRRORED = {"<": ">", "<=": ">=", ">": "<", ">=": "<="}
+MIRRORED = {"<": ">", "<=": ">=", ">": "<", ">=": "<="}
 _RESERVED = "and or not in is null between true false"
 
 
@@ -144,7 +144,7 @@ def _comparison(left: Literal | None, symbol: str, right: Literal | None) -> Con
     if isinstance(left, _Column):
         return ValueTest(left, operator, (right,))
     if isinstance(right, _Column):
-        return ValueTest(right, _MIRRORED.get(operator, operator), (left,))
+        return ValueTest(right, MIRRORED.get(operator, operator), (left,))
     raise UnsupportedFilterError(
         f"where= compares the constants {str(left)!r} and {str(right)!r}. Write a column's name bare or in `backticks`."
     )

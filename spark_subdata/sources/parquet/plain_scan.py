@@ -1,25 +1,32 @@
-"""Recognising a classic DataFrame that only reads columns of Parquet files, from Spark's own plan of it."""
+"""Recognising a classic DataFrame that only reads and filters Parquet files, from Spark's own plan of it."""
 
 from __future__ import annotations
 
+import itertools
 import re
+from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 from ...engine.runners.session import setting
 from ..files.hadoop import hadoop_settings
+from ..filters.conditions import Literal
+from .catalyst import SQL, class_of, constant, items, kind_of, require
 
 if TYPE_CHECKING:
     from pyspark.sql import DataFrame, SparkSession
 
-_SQL = "org.apache.spark.sql."
-_PROJECT = _SQL + "catalyst.plans.logical.Project"
-_ALIAS = _SQL + "catalyst.expressions.Alias"
-_ATTRIBUTE = _SQL + "catalyst.expressions.AttributeReference"
-_LOGICAL_RELATION = _SQL + "execution.datasources.LogicalRelation"
-_FILE_RELATION = _SQL + "execution.datasources.HadoopFsRelation"
-_PARQUET = _SQL + "execution.datasources.parquet.ParquetFileFormat"  # Delta's is a subclass.
-_LISTED_FILES = _SQL + "execution.datasources.InMemoryFileIndex"
-_FILE_SCAN = _SQL + "execution.FileSourceScanExec"
+_PROJECT = SQL + "catalyst.plans.logical.Project"
+_FILTER = SQL + "catalyst.plans.logical.Filter"
+_LOGICAL_RELATION = SQL + "execution.datasources.LogicalRelation"
+_FILE_RELATION = SQL + "execution.datasources.HadoopFsRelation"
+_PARQUET = SQL + "execution.datasources.parquet.ParquetFileFormat"  # Delta's is a subclass.
+_FILE_LISTS = (SQL + "execution.datasources.InMemoryFileIndex", SQL + "execution.datasources.CatalogFileIndex")
+_FILE_SCAN = SQL + "execution.FileSourceScanExec"
+# These decide which files and columns there are, or how files are written. None changes a value.
+_HARMLESS_OPTIONS = {
+    "path", "paths", "basepath", "mergeschema", "recursivefilelookup", "pathglobfilter", "modifiedbefore",
+    "modifiedafter", "compression", "serialization.format",
+}  # fmt: skip
 # With these, Spark reads other values from the same files.
 _CHANGING_SETTINGS = {
     "spark.sql.parquet.datetimeRebaseModeInRead": "legacy",
@@ -29,10 +36,6 @@ _CHANGING_SETTINGS = {
 }
 _STORE_SETTINGS = r"fs\.(s3a?|gs|azure)\..*(endpoint|root\.url)$"
 _PUBLIC_ENDPOINT = re.compile(r"(amazonaws\.com|googleapis\.com)/?$")
-
-
-class NotPlainError(Exception):
-    """Spark must read this DataFrame itself. The message says why."""
 
 
 class Split(NamedTuple):
@@ -45,23 +48,12 @@ class Split(NamedTuple):
 
 
 class PlainScan(NamedTuple):
-    root: str
-    stored_names: list[str]  # Of each of the DataFrame's columns.
-    partition_names: list[str]
+    stored_names: list[str | None]  # Of each of the DataFrame's columns. A computed one has none.
     partitions: list[list[Split]]
-
-
-def require(holds: object, doubt: str) -> None:
-    if not holds:
-        raise NotPlainError(doubt)
-
-
-def _class_of(java_object: Any) -> str:
-    return java_object.getClass().getName()
-
-
-def _items(sequence: Any) -> list[Any]:
-    return [sequence.apply(i) for i in range(sequence.size())]
+    # Each file's partition values by their columns' stored names, as Spark has them from a folder or a catalog.
+    partition_values: dict[str, dict[str, Literal | None]]
+    filter: Any  # The plan's own expression, if there is one.
+    name_of: Callable[[Any], str]  # An attribute's stored name.
 
 
 def describe_scan(frame: DataFrame) -> PlainScan:
@@ -70,42 +62,63 @@ def describe_scan(frame: DataFrame) -> PlainScan:
     # A new plan, because the frame's own may date from before a cache.
     execution = frame.select("*")._jdf.queryExecution()
     plan = execution.optimizedPlan()
-    is_projected = _class_of(plan) == _PROJECT
-    leaf = plan.child() if is_projected else plan
-    require(_class_of(leaf) == _LOGICAL_RELATION, "it does more than read columns")
-    require(leaf.catalogTable().isEmpty(), "it is a catalog table")
+    is_projected = class_of(plan) == _PROJECT
+    below = plan.child() if is_projected else plan
+    is_filtered = class_of(below) == _FILTER
+    leaf = below.child() if is_filtered else below
+    require(class_of(leaf) == _LOGICAL_RELATION, f"its plan has the step {leaf.nodeName()}")
     relation = leaf.relation()
-    require(_class_of(relation) == _FILE_RELATION and _class_of(relation.fileFormat()) == _PARQUET, "it is not Parquet")
-    index = relation.location()
-    require(_class_of(index) == _LISTED_FILES and index.rootPaths().size() == 1, "it is not one plain folder")
-    require(relation.options().keys().mkString(",") in ("", "path"), "it has reader options")
-    root = index.rootPaths().head().toUri().toString()
-    _require_usual_settings(frame.sparkSession, root)
+    require(class_of(relation) == _FILE_RELATION and class_of(relation.fileFormat()) == _PARQUET, "it is not Parquet")
+    require(class_of(relation.location()) in _FILE_LISTS, "its files are listed by a log")
+    for option in relation.options().keys().mkString("\n").splitlines():
+        require(option.lower() in _HARMLESS_OPTIONS, f"it has the reader option {option}")
 
-    stored_names = _projected_names(plan, leaf) if is_projected else frame.columns
+    # Attributes are matched by their ids, since aliases can swap names.
+    by_id = {column.exprId().id(): column.name() for column in items(leaf.output())}
+
+    def name_of(attribute: Any) -> str:
+        return by_id[attribute.exprId().id()]
+
+    stored_names: list[str | None] = list(by_id.values())
+    if is_projected:
+        columns = [each.child() if kind_of(each) == "Alias" else each for each in items(plan.projectList())]
+        stored_names = [name_of(each) if kind_of(each) == "AttributeReference" else None for each in columns]
     scan = execution.sparkPlan().collectLeaves().head()
-    require(_class_of(scan) == _FILE_SCAN, "another engine scans it")
-    partitions = [
-        [Split(file.urlEncodedPath(), file.start(), file.length(), file.fileSize()) for file in partition.files()]
-        for partition in _items(scan.inputRDD().filePartitions())
-    ]
-    return PlainScan(root, stored_names, list(relation.partitionSchema().fieldNames()), partitions)
+    require(class_of(scan) == _FILE_SCAN, "another engine scans it")
+    partitions, partition_values = _files(scan, relation.partitionSchema())
+    require(partition_values, "it has no files")
+    _require_usual_settings(frame.sparkSession, next(iter(partition_values)))
+    return PlainScan(stored_names, partitions, partition_values, below.condition() if is_filtered else None, name_of)
 
 
-def _require_usual_settings(spark: SparkSession, root: str) -> None:
+def _files(scan: Any, partition_schema: Any) -> tuple[list[list[Split]], dict[str, dict[str, Literal | None]]]:
+    types = {each.name(): each.dataType() for each in partition_schema.fields()}
+    partitions: list[list[Split]] = []
+    by_folder: dict[str, dict[str, Literal | None]] = {}
+    by_file = {}
+    for partition in items(scan.inputRDD().filePartitions()):
+        partitions.append([])
+        for file in partition.files():
+            split = Split(file.urlEncodedPath(), file.start(), file.length(), file.fileSize())
+            partitions[-1].append(split)
+            folder = split.uri.rpartition("/")[0]
+            if folder not in by_folder:
+                by_folder[folder] = _values(file.partitionValues(), types)
+            by_file[split.uri] = by_folder[folder]
+    require(len(set(itertools.chain(*partitions))) == sum(map(len, partitions)), "it reads a file twice")
+    return partitions, by_file
+
+
+def _values(row: Any, types: dict[str, Any]) -> dict[str, Literal | None]:
+    return {
+        name: None if row.isNullAt(i) else constant(row.get(i, data_type), data_type)
+        for i, (name, data_type) in enumerate(types.items())
+    }
+
+
+def _require_usual_settings(spark: SparkSession, uri: str) -> None:
     for name, changing in _CHANGING_SETTINGS.items():
         require((setting(spark, name) or "").lower() != changing, f"{name} is {changing}")
-    if not root.startswith("file:"):
+    if not uri.startswith("file:"):
         endpoints = hadoop_settings(spark).getValByRegex(_STORE_SETTINGS).values()
         require(all(map(_PUBLIC_ENDPOINT.search, endpoints)), "Spark has an endpoint that pyarrow does not know of")
-
-
-def _projected_names(project: Any, leaf: Any) -> list[str]:
-    """The stored names of the projected columns. They are matched by expression id, since aliases can swap names."""
-    by_id = {column.exprId().id(): column.name() for column in _items(leaf.output())}
-    names = []
-    for expression in _items(project.projectList()):
-        column = expression.child() if _class_of(expression) == _ALIAS else expression
-        require(_class_of(column) == _ATTRIBUTE, "it computes a column")
-        names.append(by_id[column.exprId().id()])
-    return names

@@ -18,6 +18,8 @@ from .snapshot import RowGroup
 from .stored_file import StoredFile, open_file
 
 _CODED_STRINGS = pa.dictionary(pa.int32(), pa.string())
+# Up to this length, copying a batch costs less than Python's work on one more.
+SHORT_BATCH_ROWS = 32_768
 
 
 @dataclass(frozen=True)
@@ -57,6 +59,25 @@ class Reader:
             elif is_kept.any():
                 yield Batch(data.filter(pa.array(is_kept)), group.first + start, group.stored, np.flatnonzero(is_kept))
             start = end
+
+
+def joined(batches: Iterator[Batch], rows: int, keeps_blocks_apart: bool) -> Iterator[Batch]:
+    """The batches, with the short ones of small row groups and files joined up to this many rows."""
+    held: list[Batch] = []
+    held_rows = 0
+    for batch in batches:
+        length = batch.data.num_rows
+        is_long = length > min(rows // 2, SHORT_BATCH_ROWS)
+        starts_block = keeps_blocks_apart and held and batch.stored != held[0].stored
+        if is_long or starts_block or held_rows + length > rows:
+            yield from Batch.join(held)
+            held, held_rows = [], 0
+        if is_long:
+            yield batch
+        else:
+            held.append(batch)
+            held_rows += length
+    yield from Batch.join(held)
 
 
 class _Projection:

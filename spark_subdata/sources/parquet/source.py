@@ -34,7 +34,7 @@ from .columns import without_keys
 from .footers import FOOTER_THREADS
 from .own_types import OwnTypes
 from .reach import Placement
-from .reader import Reader
+from .reader import Reader, joined
 from .snapshot import RowGroup, Snapshot
 from .stored_file import DataFile, open_file
 from .variants import with_variants_marked
@@ -90,7 +90,7 @@ class ParquetSource(Source):
 
     def read(self, read: Read, task: Task) -> Stage:
         self._check_unread_files()
-        run = functools.partial(_read_share, self._reader(read), task)
+        run = functools.partial(_read_share, self._reader(read), read.whole_blocks, read.wanted is None, task)
         return self.runner.dispatch(self._shares(read), run)
 
     def _check_unread_files(self) -> None:
@@ -253,8 +253,12 @@ def _is_wanted(group: RowGroup, read: Read) -> bool:
     return any(read.wanted(group.first + start, min(read.batch_rows, group.rows - start)) for start in starts)
 
 
-def _read_share(reader: Reader, task: Task, partition: int, row_groups: list[RowGroup]) -> Iterable[Record]:
-    return task(partition, reader.batches(row_groups))
+def _read_share(
+    reader: Reader, whole_blocks: bool, joins: bool, task: Task, partition: int, row_groups: list[RowGroup]
+) -> Iterable[Record]:
+    batches = reader.batches(row_groups)
+    # A sampler's draws depend on where its batches start, so those are not joined.
+    return task(partition, joined(batches, reader.batch_rows, whole_blocks) if joins else batches)
 
 
 def _count(partition: int, batches: Iterator[Batch]) -> Iterator[Record]:

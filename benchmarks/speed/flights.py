@@ -50,7 +50,8 @@ def flights_table(rows: int = 10_000_000) -> Path:
 
 def dictionary_read(folder: Path, columns: list[str]) -> None:
     def read(file: Path) -> None:
-        for _ in pq.ParquetFile(file, read_dictionary=STRINGS).iter_batches(columns=columns, use_threads=False):
+        strings = [each.name for each in pq.read_schema(file) if each.name in columns and "string" in str(each.type)]
+        for _ in pq.ParquetFile(file, read_dictionary=strings).iter_batches(columns=columns, use_threads=False):
             pass
 
     with ThreadPoolExecutor(2) as pool:

@@ -2,24 +2,29 @@
 
 from __future__ import annotations
 
+import contextlib
+import functools
+import weakref
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
+import pandas as pd
 import pyarrow as pa
 
 from ..design.columns.as_text import text_mark
 from ..design.columns.keys import plain_type
 from ..design.columns.marks import RESPELT
-from ..design.columns.tables import UserFrame, to_frame
+from ..design.columns.tables import UserFrame, is_spark_frame, to_frame
 from ..engine.runners.base import Stage
 from ..engine.runners.session import session_zone
 from ..engine.runners.spark import SparkStage
+from ..engine.runners.stored import keep_setting
 from ..engine.source import Source
 from ..errors import announce
 from .spark_rows import TaskRows, rows_to_spark
 
 if TYPE_CHECKING:
-    from pyspark.sql import SparkSession
+    from pyspark.sql import DataFrame, SparkSession
 
 
 def with_keys(source: Source, keys: Sequence[str], own: Mapping[str, pa.DataType], keys_at: int = 0) -> pa.Schema:
@@ -79,6 +84,29 @@ def derived_table(
     assert isinstance(stage, SparkStage), "it must not rest on rows that are let go"
     rows = TaskRows(more.schema, *stage.as_rows(_batches_of)).to_frame()
     return rows.union(rows_to_spark(spark, more)) if len(more) else rows
+
+
+def computed_once(compute: Callable[[], UserFrame]) -> Callable[[], UserFrame]:
+    """A function that gives the same table each time. Spark caches its rows for as long as the function lives."""
+
+    @functools.cache
+    def kept() -> UserFrame:
+        table = compute()
+        if is_spark_frame(table) and keep_setting(table.sparkSession) != "false":
+            with contextlib.suppress(Exception):  # Some platforms have no cache.
+                weakref.finalize(give, _uncache, table.persist()).atexit = False
+        return table
+
+    def give() -> UserFrame:
+        table = kept()
+        return table.copy() if isinstance(table, pd.DataFrame) else table
+
+    return give
+
+
+def _uncache(frame: DataFrame) -> None:
+    with contextlib.suppress(Exception):  # Its session may have ended.
+        frame.unpersist()
 
 
 def _batches_of(tables: Iterable[pa.Table]) -> Iterator[pa.RecordBatch]:

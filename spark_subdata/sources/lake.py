@@ -80,6 +80,7 @@ def lake_source(table: LoggedSnapshot, where: Filter | None, placement: Placemen
         row_groups=number_row_groups(files, footers, verdicts, (each.deletions() for each in logged)),
         block_labels=[file.location.name for file in files],
         condition=condition,
+        where=where,
         locations=[each.file.location for each in table.files],
         stored_schemas=distinct_schemas(files, footers),
     )

@@ -162,3 +162,63 @@ def test_predictions_run_on_a_stream(spark, tmp_path):
     ).awaitTermination()
     found = predictions(spark.read.parquet(str(tmp_path / "o")), ["prediction"])
     np.testing.assert_allclose(found[:, 0], fit.predict(frame)["prediction"])
+
+
+def wide_levels(rows=3_000):
+    rng = np.random.default_rng(0)
+    words = np.array([f"é{i}'" for i in range(40)])
+    columns = {
+        "g": rng.choice(words, rows),
+        "k": rng.integers(-9, 9, rows) * 10**11,
+        "h": rng.choice(list("abc"), rows),
+    }
+    return linear_frame(rows, 2).assign(i=np.arange(rows), **columns)
+
+
+@pytest.mark.parametrize("terms", ["g * h + C(k)", "x1:g + log(x2 + 9) * C(k)", "0 + g:h + x1"])
+def test_wide_factors_and_their_interactions_predict_as_statsmodels_does(route, terms):
+    frame = wide_levels()
+    peer = smf.ols(f"y ~ {terms.replace('log', 'np.log')}", frame).fit().get_prediction(frame[:200])
+    new = pd.concat([frame[:200], frame[200:201].assign(g="unseen"), frame[201:202].assign(g=None)])
+    found = predictions(sd.glm(frame, f"y ~ {terms}").predict(route(new), interval="confidence"))
+    np.testing.assert_allclose(found[:200], np.column_stack([peer.predicted_mean, peer.conf_int()]), rtol=1e-8)
+    assert np.isnan(found[200:]).all()
+
+
+def by_partition(frame, path):
+    frame.to_parquet(path, partition_cols=["h"], index=False)
+
+
+def with_a_narrower_file(frame, path):
+    write_parts(frame[:100], path)
+    frame[100:].drop(columns="k").to_parquet(path / "z.parquet")
+
+
+def in_delta(frame, path):
+    from deltalake import write_deltalake
+
+    write_deltalake(path, frame[:50], partition_by=["h"])
+    write_deltalake(path, frame, partition_by=["h"], mode="overwrite")
+
+
+@pytest.mark.parametrize(
+    ("write", "read", "is_sparks"),
+    [
+        (lambda frame, path: write_parts(frame, path, [10, 2_000]), sd.parquet, True),
+        (by_partition, lambda path: sd.parquet(path, where="h != 'b' and x1 > 0"), True),
+        (in_delta, sd.delta, True),
+        (with_a_narrower_file, sd.parquet, False),
+        (lambda frame, path: write_parts(frame.astype({"i": "uint32"}), path), sd.parquet, False),
+    ],
+)
+def test_a_large_lake_table_is_scanned_by_spark_if_that_gives_its_rows(
+    spark, tmp_path, thresholds, write, read, is_sparks
+):
+    frame = wide_levels()
+    fit = sd.glm(frame, "y ~ x1 + g + h")
+    write(frame, tmp_path / "a table")
+    expected = fit.predict(read(tmp_path / "a table"))
+    thresholds(min_scanned_values=0)
+    found = fit.predict(read(tmp_path / "a table"))
+    assert found.dtypes == expected.dtypes and bool(found.inputFiles()) == is_sparks
+    pd.testing.assert_frame_equal(found.toPandas(), expected.toPandas())

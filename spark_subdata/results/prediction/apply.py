@@ -24,6 +24,7 @@ from ...sources.collation import require_collation
 from ...sources.derived import session_of, zone_of
 from ...sources.files.parquet_output import as_frame
 from ...sources.parquet.source import AddedColumns, ParquetSource
+from ...sources.parquet.sparks_scan import as_sparks_scan
 from ...sources.routes import Data, as_known_table
 from ...sources.spark_rows import rows_to_spark
 from .on_spark import predict_on_spark
@@ -50,6 +51,11 @@ def _for_source(predictor: Predictor, source: Source) -> Any:
     for name in collated:
         require_collation(spark, schema, name)
     needs_join = predictor.effects is not None and not predictor.effects.is_on_driver
+    # An interval costs far more in SQL than the other columns do in Python.
+    if isinstance(source, ParquetSource) and not (source.keeps_arrow or predictor.critical):
+        scan = as_sparks_scan(source)
+        if scan is not None:
+            return predict_on_spark(predictor, scan)
     if spark is not None and (collated or needs_join):
         rows = source.frame()
         return predict_on_spark(predictor, rows_to_spark(spark, rows) if isinstance(rows, pa.Table) else as_frame(rows))

@@ -122,7 +122,7 @@ def direct_if_plain(source: DataFrameSource) -> DirectFrame | DataFrameSource:
         source.route_reason = f"The direct route: it is turned off. Set {SETTING} to true."
         return source
     try:
-        return _opened(describe_scan(frame), source)
+        return open_directly(source)
     except Exception as error:  # Spark's own reading is right whatever went wrong here.
         return _declined(source, without_secrets(first_line(error)).rstrip("."))
 
@@ -180,7 +180,9 @@ class _Columns:
         return doubts
 
 
-def _opened(scan: PlainScan, source: DataFrameSource) -> DirectFrame:
+def open_directly(source: DataFrameSource) -> DirectFrame:
+    """Raises ``NotPlainError``, or any other error, unless the DataFrame is a plain scan."""
+    scan = describe_scan(source.frame())
     spark = source.frame().sparkSession
     require(len(set(source.schema.names)) == len(source.schema), "two columns have one name")
     require(any(scan.stored_names), "it computes every column")

@@ -13,6 +13,7 @@ from ...errors import SubdataError
 from ..files.location import Location
 from ..files.stamps import Stamp
 from ..filters.conditions import Condition, Verdict
+from ..filters.syntax import Filter
 from .footers import Footer
 from .stored_file import DataFile
 
@@ -74,6 +75,7 @@ class Snapshot:
     row_groups: list[RowGroup]
     block_labels: list[str]
     condition: Condition | None = None
+    where: Filter | None = None  # The text that the condition came from.
     doubts: list[str] = field(default_factory=list)
     # All the table's files, with those that the filter rules out.
     locations: list[Location] = field(default_factory=list)

@@ -89,11 +89,11 @@ class ParquetSource(Source):
         return f"{self.snapshot.title}: {rows}, {len(self.schema)} columns, {files} files"
 
     def read(self, read: Read, task: Task) -> Stage:
-        self._check_unread_files()
+        self.check_unread_files()
         run = functools.partial(_read_share, self._reader(read), read.whole_blocks, read.wanted is None, task)
         return self.runner.dispatch(self._shares(read), run)
 
-    def _check_unread_files(self) -> None:
+    def check_unread_files(self) -> None:
         """Check the files that no task will read for changes, once in each call."""
         call = current_call()
         if self.snapshot.unread and (call is None or call is not self._checked_for):
@@ -155,7 +155,7 @@ class ParquetSource(Source):
             return sum(rows for _, rows in self.read(Read(condition.columns, _LARGE_BATCH_ROWS), _count).collect())
 
     def _read_here(self, columns: list[str], rows: int) -> Iterator[pa.RecordBatch]:
-        self._check_unread_files()
+        self.check_unread_files()
         return (batch.data for batch in self._reader(Read(columns, rows)).batches(self.snapshot.row_groups))
 
     def vector_width(self, name: str) -> int | None:
@@ -213,7 +213,7 @@ class ParquetSource(Source):
         return pa.schema(map(self.schema.field, columns), self.schema.metadata)
 
     def _task_rows(self, spark: SparkSession, columns: list[str], finish: Callable[[pa.Table], pa.Table]) -> TaskRows:
-        self._check_unread_files()
+        self.check_unread_files()
         schema = self._schema_of(columns)
         read = Read(columns, batch_rows(len(columns)))
         shares = [pickle.dumps(share) for share in self._shares(read)]

@@ -16,7 +16,7 @@ from ....engine.keyed.buckets import Buckets
 from ....engine.keyed.rows import KeyedRows
 from ....engine.progress import purpose
 from ....engine.source import Source
-from ....sources.derived import derived_table, with_keys
+from ....sources.derived import computed_once, derived_table, with_keys
 from .layout import Layout
 from .panel import Estimate, Panel, Sieve
 from .solver import Solved
@@ -91,5 +91,5 @@ def effects_table(source: Source, layout: Layout, solved: Solved) -> pa.Table | 
         return shared
     of_bucket = functools.partial(rows.of_bucket, layout.sieve, estimate, constant, local_shifts)
     if solved.counts.local_levels + len(shared) > KEPT_EFFECTS:
-        return lambda: derived_table(source, buckets.lasting_stage(of_bucket), shared)
+        return computed_once(lambda: derived_table(source, buckets.lasting_stage(of_bucket), shared))
     return pa.concat_tables([*(table for _, table in buckets.run(of_bucket, lambda stage: stage)), shared])

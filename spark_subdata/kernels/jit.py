@@ -50,6 +50,7 @@ class Kernel:
         functools.update_wrapper(self, function)
         self._function = function
         self._options: dict[str, Any] = {"nogil": True, "fastmath": fastmath, "error_model": "numpy"}
+        self._options["no_cfunc_wrapper"] = True
 
     def __call__(self, *arguments: object) -> object:
         return self.compiled(*arguments)
@@ -67,13 +68,18 @@ class Kernel:
             compiled = numba.njit(**self._options)(self._function)
         return compiled
 
+    @functools.cached_property
+    def within_kernels(self) -> Callable[..., object]:
+        """The function as other kernels call it. With no entry from Python and no cache, it compiles faster."""
+        return _load_numba().njit(no_cpython_wrapper=True, **self._options)(self._function)
+
 
 @functools.cache
 def _load_numba() -> ModuleType:
     import numba.extending
 
     # So that one kernel can call another.
-    numba.extending.typeof_impl.register(Kernel)(lambda called, context: numba.typeof(called.compiled))
+    numba.extending.typeof_impl.register(Kernel)(lambda called, context: numba.typeof(called.within_kernels))
     numba.extending.overload(prefetch)(_prefetch_in_kernels(numba))
     return numba
 

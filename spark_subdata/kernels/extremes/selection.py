@@ -9,10 +9,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..jit import contiguous, kernel
+from ..jit import compiling_pays, contiguous, kernel
 from ..matrix.inspection import ordered
 from .heaps import Heaps, admit, empty_heaps, precedes
 from .sieve import Cutoffs
+from .sorting import offer_by_sorting
 from .tiles import LISTED_ROWS, TILE_ROWS, Tiles, empty_tiles, find_best_scores, list_lowest_ranks
 
 
@@ -58,7 +59,11 @@ class Extremes:
     def offer(self, x: np.ndarray, ranks: np.ndarray) -> Entered:
         """Take in a chunk."""
         columns = contiguous(x.T).view(np.int64)
-        entered = Entered(*_offer(columns, ranks, self._held_bits, self._held_ranks, self._heaps))
+        if compiling_pays(x.size):
+            entered = Entered(*_offer(columns, ranks, self._held_bits, self._held_ranks, self._heaps))
+        else:
+            values, held = columns.view(np.float64), self._held_bits.view(np.float64)
+            entered = Entered(*offer_by_sorting(values, ranks, held, self._held_ranks, self._heaps, self.cutoffs()))
         self._held_bits[entered.slots] = columns.T[entered.rows]
         self._held_ranks[entered.slots] = ranks[entered.rows]
         return entered

@@ -12,6 +12,7 @@ import pyarrow as pa
 
 from ..design.columns.kinds import numbers
 from ..design.columns.tables import UserFrame
+from ..design.encoding.rows import Stored
 from .runners.base import Runner, Stage, Task
 
 if TYPE_CHECKING:
@@ -20,11 +21,11 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True)
 class Batch:
-    """Rows from the position ``first`` on, in one file or partition, whose number is ``stored``."""
+    """Rows from the position ``first`` on. ``stored`` is the number of their file or partition, or of each row's."""
 
     data: pa.RecordBatch
     first: int
-    stored: int
+    stored: Stored
     # Where some rows are left out, how far past ``first`` each of these is.
     offsets: np.ndarray | None = None
 
@@ -38,14 +39,15 @@ class Batch:
         """Split the batch into pieces of at most this many rows."""
         for start in range(0, self.data.num_rows, rows):
             data = self.data if self.data.num_rows <= rows else self.data.slice(start, rows)
+            stored = self.stored[start : start + rows] if isinstance(self.stored, np.ndarray) else self.stored
             if self.offsets is None:
-                yield Batch(data, self.first + start, self.stored)
+                yield Batch(data, self.first + start, stored)
             else:
-                yield Batch(data, self.first, self.stored, self.offsets[start : start + rows])
+                yield Batch(data, self.first, stored, self.offsets[start : start + rows])
 
     @classmethod
     def join(cls, batches: list[Batch]) -> list[Batch]:
-        """Join neighbours into one, which counts as part of the first's file. They stay apart if Arrow cannot."""
+        """Join neighbours into one. They stay apart if Arrow cannot."""
         if len(batches) <= 1:
             return batches
         try:
@@ -53,6 +55,8 @@ class Batch:
         except (pa.ArrowException, ValueError):
             return batches
         first, stored = batches[0].first, batches[0].stored
+        if stored != batches[-1].stored:
+            stored = np.concatenate([np.full(batch.data.num_rows, batch.stored) for batch in batches])
         offsets = np.concatenate([batch.positions for batch in batches]) - first
         return [Batch(data, first, stored, None if offsets[-1] == len(offsets) - 1 else offsets)]
 

@@ -22,7 +22,7 @@ from ..syntax.expressions import Expression
 from ..syntax.variables import Variable
 from .coding import Coding, require_finite
 from .inputs import CompleteRows, Inputs
-from .rows import Chunk, Rows
+from .rows import Chunk, Rows, Stored
 from .terms import Design, Part
 
 # Stands in for the response of a row without weight. Every family allows it.
@@ -98,11 +98,12 @@ class Encoder:
             for name, levels in self._levels.items()
         }
 
-    def encode(self, batch: pa.RecordBatch, position: np.ndarray, stored: int, tally: Tally) -> Chunk:
+    def encode(self, batch: pa.RecordBatch, position: np.ndarray, stored: Stored, tally: Tally) -> Chunk:
         """The batch's complete rows, checked. All its rows are added to the tally."""
         complete = self.inputs.read(batch, tally)
         mask = complete.mask
         position = complete.of(position)
+        stored = complete.of(stored) if isinstance(stored, np.ndarray) else stored
         codes = self.level_codes(batch, complete)
         x = self.coding.matrix(complete, codes)
         select_on = self._selection_coding.matrix(complete, codes) if self._selection_coding else x

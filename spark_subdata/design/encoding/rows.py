@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
+from typing import TypeAlias
 
 import numpy as np
 import pyarrow as pa
@@ -14,6 +15,9 @@ from ...kernels.likelihood.observations import Observations
 from ...kernels.matrix.base import Matrix
 from ...kernels.matrix.inspection import inspect_column
 from ...kernels.matrix.split import stack_matrices
+
+# The number of some rows' file or partition, or of each row's where small files were joined.
+Stored: TypeAlias = int | np.ndarray
 
 
 @dataclass
@@ -96,7 +100,7 @@ class Chunk:
 
     rows: Rows
     select_on: Matrix  # The columns that subdata is selected on: ``rows.x`` unless told otherwise.
-    stored: int  # The file or partition.
+    stored: Stored
     whole_batch: pa.RecordBatch
     complete: np.ndarray | None
 

@@ -114,7 +114,7 @@ class BlockTasks:
         """Run the local step on each stored block of a partition."""
         tally = Tally()
         chunks = encoded_chunks(self.encoder, batches, tally)
-        for block, own_chunks in itertools.groupby(chunks, lambda chunk: chunk.stored):
+        for block, own_chunks in itertools.groupby(chunks, lambda chunk: int(chunk.stored)):
             summary = self.start()
             for chunk in own_chunks:
                 summary.add(chunk.rows)

@@ -110,8 +110,9 @@ def _with_sparks_positions(task: Task, number: int, batches: Iterator[Batch]) ->
     def renumbered() -> Iterator[Batch]:
         done: Counter[int] = Counter()
         for batch in batches:
-            yield Batch(batch.data, (batch.stored << ROW_BITS) + done[batch.stored], batch.stored)
-            done[batch.stored] += batch.data.num_rows
+            partition = int(batch.stored)
+            yield Batch(batch.data, (partition << ROW_BITS) + done[partition], partition)
+            done[partition] += batch.data.num_rows
 
     return task(number, renumbered())
 

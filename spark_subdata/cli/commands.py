@@ -124,7 +124,7 @@ def _glm_by(settings: Settings) -> None:
 def _loaded(model: str, settings: Settings) -> Fit:
     fit = load(model, storage_options=settings.get("storage_options"))
     if not isinstance(fit, Fit):
-        raise SubdataError(f"{model!r} holds no regression, so it cannot predict. Give a fitted model.")
+        raise SubdataError(f"{model!r} holds no regression, which this command needs. Give a fitted model.")
     return fit
 
 

@@ -39,6 +39,14 @@ def number_or_text(value: Any) -> Any:
 def parse_metrics(metrics: str | list[str] | dict[str, str]) -> dict[str, Statistic]:
     """Statistics by name: from a config file's table, or from texts such as ``revenue=per_unit(revenue)``."""
     if isinstance(metrics, dict):
-        return {name: parse_statistic(text) for name, text in metrics.items()}
-    named = (re.fullmatch(r"(?:([^=()]+)=)?(.*)", str(text), re.DOTALL) for text in as_list(metrics))
-    return {(each[1] or each[2]).strip(): parse_statistic(each[2]) for each in named if each}
+        return {name: _metric(text) for name, text in metrics.items()}
+    matches = (re.fullmatch(r"(?:([^=()]+)=)?(.*)", str(text), re.DOTALL) for text in as_list(metrics))
+    named = [((each[1] or each[2]).strip(), _metric(each[2])) for each in matches if each]
+    if len(dict(named)) < len(named):
+        raise UsageError("Two metrics have the same name. Give each its own, as in 'spend=mean(revenue)'.")
+    return dict(named)
+
+
+def _metric(text: str) -> Statistic:
+    """A column's name stands for its mean."""
+    return parse_statistic(text) if "(" in str(text) else stats.mean(text)

@@ -35,7 +35,9 @@ class Aliases:
         basis = uncentring - changes @ np.linalg.lstsq(changes[self._dropped], uncentring[self._dropped], rcond=None)[0]
         return basis * (np.abs(basis) > _NEGLIGIBLE)
 
-    def attached_to(self, estimates: Estimates) -> Estimates:
+    def attached_to(self, estimates: Estimates, squares: np.ndarray | None = None) -> Estimates:
+        """``squares`` has the weight and each column's sum of squares, where effects were taken off the columns."""
         if not self._dropped.any():
             return estimates
-        return replace(estimates, aliasing=Aliasing.of(self._about(estimates.origin), self._information))
+        squares = np.diag(self._information) if squares is None else squares
+        return replace(estimates, aliasing=Aliasing.of(self._about(estimates.origin), squares))

@@ -23,8 +23,7 @@ class Aliasing:
     scales: np.ndarray  # Each column's typical size.
 
     @classmethod
-    def of(cls, null_vectors: np.ndarray, information: np.ndarray) -> Aliasing:
-        squares = np.diag(information)
+    def of(cls, null_vectors: np.ndarray, squares: np.ndarray) -> Aliasing:
         scales = np.sqrt(np.where(squares > 0, squares / (squares[0] or squares.max() or 1.0), 1.0))
         units = null_vectors / np.abs(null_vectors * scales).max(axis=1, keepdims=True)
         return cls(np.random.default_rng(0).standard_normal((_ALIAS_MIXES, len(units))) @ units, scales)

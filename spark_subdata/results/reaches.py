@@ -48,6 +48,11 @@ class Reaches:
             normal = NORMAL_REACHES[outer - 1] + share * (NORMAL_REACHES[outer] - NORMAL_REACHES[outer - 1])
         return float(2 * special.ndtr(-normal))
 
+    def times(self, factor: float) -> Reaches:
+        """Those of a multiple of the estimate."""
+        sides = (self.below, self.above) if factor > 0 else (self.above, self.below)
+        return Reaches(*(abs(factor) * each if factor else np.zeros(len(each)) for each in sides))
+
     def minus(self, other: Reaches) -> Reaches:
         """Those of the difference from an independent estimate (Zou and Donner, 2008)."""
         return Reaches(np.hypot(self.below, other.above), np.hypot(self.above, other.below))

@@ -97,6 +97,8 @@ def test_an_experiment_from_flags_and_from_its_config_file(run):
         code, printed = run("experiment", *arguments, "--input", events, "--output", output)
         assert code == 0 and expected.summary() in printed
         pd.testing.assert_frame_equal(pd.read_csv(f"{output}/coefficients.csv"), expected.table, check_dtype=False)
+    assert run("experiment", *flags, "ms", "--input", events)[0] == 0
+    assert run("experiment", *flags, "revenue=mean(ms)", "--input", events)[0] == 2
     assert (
         "Sample-ratio mismatch" in run("experiment", *flags, "--input", events, "--shares", "A=9", "--shares", "B=1")[1]
     )

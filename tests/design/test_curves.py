@@ -139,3 +139,11 @@ def test_constants_are_saved_and_predict_on_every_route(route, tmp_path):
 def test_bad_cuts_and_scales_are_refused(formula, options, message):
     with pytest.raises(sd.SubdataError, match=message):
         sd.glm(pd.DataFrame({"x": range(10), "y": np.arange(10) % 3}), formula, **options)
+
+
+def test_cut_leaves_out_an_interval_without_values():
+    rows = pd.DataFrame({"x": np.arange(1980.0, 1990), "y": np.arange(10) % 3})
+    fit = sd.glm(rows, "y ~ cut(x, c(0, 5, 1984.5, 1984.7, 2000))")
+    assert [name.partition("[T.")[2] for name in fit.coef.index] == ["", "(1984.7,2000]]"]
+    assert fit.coef.iloc[0] == pytest.approx(0.8) and fit.predict(rows.assign(x=3.0))["prediction"].isna().all()
+    assert sd.glm(rows, "y ~ cut(x, 2)").coef.index[1].endswith("(1984.5,1989.0]]")

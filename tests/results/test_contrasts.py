@@ -182,6 +182,15 @@ def test_a_linear_absorbed_fit_has_the_margins_of_its_dummies():
             call()
 
 
+@pytest.mark.parametrize("hours", ["hours", "I(3600 * hours)", "I(hours / 1e6)"])
+def test_what_absorbed_effects_leave_estimable_depends_on_no_unit(hours):
+    rows = public_table("wooldridge", "wagepan")
+    fit = sd.glm(rows, f"lwage ~ exper + union * C(black) + {hours} | nr + year")
+    margins = fit.margins()["estimate"]
+    assert list(margins.dropna().index) == ["union", "hours"]
+    assert margins["hours"] == pytest.approx(sd.glm(rows, "lwage ~ union * black + hours | nr + year").coef["hours"])
+
+
 def test_dates_are_set_as_dates():
     rows = pd.DataFrame({"day": pd.date_range("2024-01-01", periods=50), "y": np.arange(50) + np.arange(50) % 2})
     for data in (rows, rows.assign(day=rows["day"].dt.date), rows.assign(day=rows["day"].dt.tz_localize("Asia/Tokyo"))):

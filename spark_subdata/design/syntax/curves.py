@@ -89,7 +89,11 @@ class Cut:
                 f"The values of {label!r} run from {values.low[0]:g} to {values.high[-1]:g}, and some lie in no "
                 "interval. Widen the breaks, to -Inf and Inf if need be, or pass include.lowest=True."
             )
-        pieces = np.eye(len(ends) + 1)[1:-1, :, None]
+        # As R's lm does, leave out an interval that has no value.
+        used = np.flatnonzero(np.searchsorted(values.low, breaks[1:]) > np.searchsorted(values.high, breaks[:-1]))
+        if len(used) < 2:
+            raise SubdataError(f"All values of {label!r} lie in one interval. Choose breaks among the values.")
+        pieces = np.eye(len(ends) + 1)[used + 1, :, None]
         is_inside = _piecewise(of, breaks, np.zeros(len(ends) + 1), pieces.sum(axis=0))
         others = [
             combined("/", [_piecewise(of, breaks, np.zeros(len(ends) + 1), each), is_inside]) for each in pieces[1:]
@@ -97,7 +101,7 @@ class Cut:
         texts = _distinct_texts(ends)
         names = [
             f"{'(' if is_held_below[i] else '['}{texts[i]},{texts[i + 1]}{']' if is_held_below[i + 1] else ')'}"
-            for i in range(len(pieces))
+            for i in used
         ]
         return tuple(zip(names, [combined("-", [number_expression(1), *others]), *others]))
 
@@ -113,12 +117,17 @@ class Cut:
 
 
 def _distinct_texts(ends: np.ndarray) -> list[str]:
-    """The ends with three digits or more: as few as tell them apart, and all that a whole number has."""
-    spellings = (
-        [f"{end:.0f}" if float(end).is_integer() else f"{end:.{digits}g}".replace("inf", "Inf") for end in ends]
-        for digits in range(3, 18)
-    )
+    """The ends with three digits or more: as few as tell them apart, and never with an exponent for their size."""
+    spellings = ([_spelt(end, digits) for end in ends] for digits in range(3, 18))
     return next(texts for texts in spellings if len(set(texts)) == len(texts))
+
+
+def _spelt(end: float, digits: int) -> str:
+    if np.isinf(end):
+        return "Inf" if end > 0 else "-Inf"
+    if float(end).is_integer():
+        return f"{end:.0f}"
+    return f"{end:.{digits - 2}f}" if abs(end) >= 10 ** (digits - 1) else f"{end:.{digits}g}"
 
 
 def _arguments(call: ast.Call, by_place: Sequence[str], by_name: Sequence[str], label: str) -> dict[str, Any]:

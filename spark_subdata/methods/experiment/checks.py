@@ -46,6 +46,13 @@ def mismatch_doubts(units: Mapping[str, int], planned: Mapping[str, float]) -> l
     ]
 
 
+def are_lost_unevenly(kept: np.ndarray, units: np.ndarray) -> bool:
+    """Whether two arms differ in the share of their units that have a value."""
+    share = kept.sum() / units.sum()
+    variance = share * (1 - share) * (1 / units).sum()
+    return bool(variance and special.chdtrc(1, np.diff(kept / units).item() ** 2 / variance) < _MISMATCH_LEVEL)
+
+
 @np.errstate(all="ignore")
 def imbalance_doubts(columns: Sequence[str], control: Moments, arms: Mapping[str, Moments]) -> list[str]:
     """Test each covariate's mean, and how often it is missing, between each arm and the control."""

@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ...engine.grouping import GroupLevels
 from ...estimation.quantiles import Quantile
 from ...estimation.skew import asymmetry
 from ...kernels.linear.cholesky import Cholesky
@@ -19,6 +20,7 @@ from .units import UnitMoments
 # Shares of a mean, and of a variance's terms, that are only rounding.
 _ROUNDING = 1e-14
 _CANCELLED = 1e-13
+_FEW_DIGITS = 1e-8
 
 
 class Effect(NamedTuple):
@@ -41,7 +43,7 @@ class Linearized:
     """A metric's values on some units, each with its gradient in the means of their count, sums and covariates."""
 
     @np.errstate(all="ignore")
-    def __init__(self, metric: Metric, found: UnitMoments) -> None:
+    def __init__(self, metric: Metric, found: UnitMoments, group: GroupLevels) -> None:
         self._cubes = found.cubes
         self.units = found.moments.weight
         self.mean = found.moments.mean
@@ -54,9 +56,19 @@ class Linearized:
         jacobian = np.eye(len(self.mean))[1:size] / count
         jacobian[:, 0] = 0.0 if metric.statistic.is_per_unit else -means / count
         cov = np.nan_to_num(jacobian @ self.cov @ jacobian.T)
-        expanded = list(expand(metric.statistic, means, cov, np.array(metric.shifts), max(round(self.units), 1)))
+        shifts = np.array(metric.shifts_in(group))
+        self.input_means = tuple((shifts + means[: len(shifts)]).tolist())
+        self._is_off_centre = not metric.statistic.is_per_unit and self.units > 1 and self.input_means != tuple(shifts)
+        expanded = list(expand(metric.statistic, means, cov, shifts, max(round(self.units), 1)))
         self.values = [float(value) for value, _, _ in expanded]
         self.gradients = [gradient @ jacobian for _, gradient, _ in expanded]
+
+    @property
+    @np.errstate(all="ignore")
+    def has_lost_digits(self) -> bool:
+        """Whether a variance is so small a difference of large sums that the inputs need a nearer shift."""
+        is_sound = (each @ self.cov @ each > _FEW_DIGITS * each**2 @ np.diag(self.cov) for each in self.gradients)
+        return self._is_off_centre and not all(is_sound)
 
     @np.errstate(all="ignore")
     def skewness(self, value: int) -> float:
@@ -112,6 +124,10 @@ class Comparison:
         """That of the difference. It is taken from both arms, since a small one mostly lacks the large values."""
         return abs(self.both.skewness(value)) * asymmetry(1 / self.treatment.units, 1 / self.control.units)
 
+    def deciding_units(self, value: int) -> float:
+        """About how many units carry the variance. For a rare event it is the number that have one."""
+        return self.both.units / max(self.both.skewness(value) ** 2, 1.0)
+
     @np.errstate(all="ignore")
     def effect(self, value: int) -> Effect:
         """Welch's test of one of the metric's values."""
@@ -120,7 +136,7 @@ class Comparison:
         control, treatment = (np.float64(arm.value - arm.excess) for arm in arms)
         variance = np.float64(sum(arm.variance for arm in arms))
         df = variance**2 / sum(np.float64(arm.variance) ** 2 / (arm.units - 1) for arm in arms)
-        std_error = np.sqrt(variance) if variance > 0 else np.nan
+        std_error = np.sqrt(variance) if variance > 0 and np.isfinite(treatment - control) else np.nan
         critical, difference = critical_value(self.level, df), treatment - control
         statistic = difference / std_error
         tested = (
@@ -140,7 +156,9 @@ class Comparison:
         ]
         # On the log scale where that has one. A control that may be zero bounds no ratio.
         ends = ratio * np.exp(margin / ratio) if ratio > 0 and all(is_clear_of_zero) else ratio + margin
-        lifts = np.append(ratio if control else np.nan, ends if is_clear_of_zero[0] else [np.nan] * 2) - 1
+        # Nor do rows that are all zero say how far from zero their mean may be.
+        is_bounded = is_clear_of_zero[0] and (treatment or of_treatment.variance)
+        lifts = np.append(ratio if control else np.nan, ends if is_bounded else [np.nan] * 2) - 1
         return Effect(control, treatment, difference, *map(float, tested), *lifts)
 
     @np.errstate(all="ignore")
@@ -162,9 +180,14 @@ class Comparison:
             difference - below,
             difference + above,
         )
-        ratio, ends = treatment / control if control else np.nan, np.full(2, np.nan)
-        if ratio > 0:
-            of_sizes = [each if control > 0 else Reaches(each.above, each.below) for each in reaches]
-            of_log = of_sizes[1].of_log(abs(treatment)).minus(of_sizes[0].of_log(abs(control)))
-            ends = ratio * np.exp(np.array([-1, 1]) * of_log.at(self.level))
+        ratio = treatment / control if control else np.nan
+        # Those of the sizes, as if the control were positive.
+        of_control, of_treatment = (each if control > 0 else each.times(-1.0) for each in reaches)
+        signs, ends = np.array([-1, 1]), np.full(2, np.nan)
+        if abs(control) > of_control.at(self.level)[0]:
+            if ratio * abs(control) > of_treatment.at(self.level)[0]:
+                of_log = of_treatment.of_log(abs(treatment)).minus(of_control.of_log(abs(control)))
+                ends = ratio * np.exp(signs * of_log.at(self.level))
+            else:
+                ends = ratio + signs * of_treatment.minus(of_control.times(ratio)).at(self.level) / abs(control)
         return Effect(control, treatment, difference, *tested, ratio - 1, *(ends - 1)), of_difference

@@ -35,6 +35,11 @@ class Metric:
     statistic: Statistic
     variables: tuple[Variable, ...]
     shifts: tuple[float, ...]
+    # Those of each arm and segment, where the groups lie too far apart to share one.
+    own_shifts: Mapping[GroupLevels, tuple[float, ...]] = field(default_factory=dict)
+
+    def shifts_in(self, group: GroupLevels) -> tuple[float, ...]:
+        return self.own_shifts.get(group, self.shifts)
 
     @cached_property
     def columns(self) -> frozenset[str]:
@@ -129,7 +134,7 @@ class Layout:
         def lines_of(number: int, metric: Metric) -> list[int]:
             variables = [Monomial.variable(i, len(metric.variables)) for i in range(len(metric.variables))]
             inputs = [(each.expression, shift) for each, shift in zip(metric.variables, metric.shifts)]
-            own = None if metric.statistic.quantile is None else number
+            own = number if metric.own_shifts or metric.statistic.quantile is not None else None
             products = [
                 (own, *((each, power) for each, power in zip(inputs, moment.exponents) if power))
                 for moment in metric.statistic.moments(variables)
@@ -147,9 +152,11 @@ class Layout:
         numbers = [*self.metrics, *[-1] * len(self.covariates)]
         metrics, places = [*self.metrics.values(), *self.covariates], [*self.of_metrics.values(), *self.of_covariates]
         for number, metric, own in zip(numbers, metrics, places):
-            inputs = [
-                values - shift if shift else values for values, shift in zip(events.values(metric), metric.shifts)
-            ]
+            inputs = events.values(metric)
+            if metric.own_shifts:
+                inputs = list(inputs - np.array(list(map(metric.shifts_in, events.groups)))[events.codes].T)
+            else:
+                inputs = [values - shift if shift else values for values, shift in zip(inputs, metric.shifts)]
             if (share := metric.statistic.quantile) is not None:
                 thresholds = np.array(
                     [self.thresholds.get(Cell(number, share, group), np.nan) for group in events.groups]

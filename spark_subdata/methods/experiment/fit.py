@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import functools
 import itertools
+from collections import defaultdict
 from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
@@ -33,7 +34,7 @@ from ...results.fits.experiment import TABLE_COLUMNS, ExperimentResult
 from ...results.inference import holm
 from ...results.reaches import Reaches
 from ...sources.routes import Data, as_source
-from .checks import check_shares, imbalance_doubts, mismatch_doubts, planned_shares
+from .checks import are_lost_unevenly, check_shares, imbalance_doubts, mismatch_doubts, planned_shares
 from .comparison import Comparison, Effect, Linearized
 from .events import EventReader, Events, Layout, Metric, code_of
 from .units import Place, summarize
@@ -45,6 +46,7 @@ _FAR = 10
 # Sizes the shuffle of a table that cannot be counted without reading it.
 _ASSUMED_ROWS = 20_000_000
 _FEW_UNITS = 30
+_FEW_EVENTS = 10
 _NOWHERE: Place = (0, 0)
 
 
@@ -94,7 +96,7 @@ def experiment(
 
     arms = sorted({group[0] for group in run.summary.groups.values()})
     by_name = {name: each for each in arms for name in (each.label, *shown_values((each,)))}
-    if not isinstance(control, Hashable) or (reference := by_name.get(control, by_name.get(str(control)))) is None:
+    if (reference := _named_arm(control, arms, by_name)) is None:
         raise unknown_name(f"arm in {arm!r} called", control, [each.label for each in arms])
     if len(arms) < 2:
         raise SubdataError(f"Every row is in the arm {reference.label!r}. Bring the rows of the other arms too.")
@@ -125,6 +127,17 @@ def experiment(
     )
 
 
+def _named_arm(name: object, arms: list[LabelledLevel], by_name: Mapping[Any, LabelledLevel]) -> LabelledLevel | None:
+    """The arm by its value or its label. A flag spells a boolean in lower case, and a decimal as any equal number."""
+    names = (
+        {each.value: each for each in arms}
+        | {"true": by_name.get("True"), "false": by_name.get("False")}
+        | dict(by_name)
+    )
+    text = name.decode(errors="replace") if isinstance(name, bytes) else str(name)
+    return (names.get(name) if isinstance(name, Hashable) else None) or names.get(text)
+
+
 def _named(metrics: Metrics) -> dict[str, Statistic]:
     listed = [metrics] if isinstance(metrics, str | Statistic) else metrics
     given = (
@@ -134,6 +147,10 @@ def _named(metrics: Metrics) -> dict[str, Statistic]:
     )
     if not given or not all(isinstance(each, str | Statistic) for each in given):
         raise SubdataError("Give metrics from sd.stats, such as {'revenue': sd.stats.per_unit('revenue')}.")
+    if called := [
+        each for each in given if isinstance(each, str) and each.partition("(")[0] in stats.__all__ and "(" in each
+    ]:
+        raise SubdataError(f"A metric as text is a column or an expression. For {called[0]!r}, call sd.stats itself.")
     statistics = [stats.mean(each) if isinstance(each, str) else each for each in given]
     if isinstance(listed, Mapping):
         return dict(zip(map(str, listed), statistics))
@@ -179,6 +196,8 @@ class _Row(NamedTuple):
     fewest_units: float = 0
     skewness: float = 0.0
     reaches: Reaches | None = None
+    deciding_units: float = np.inf
+    is_lost_unevenly: bool = False
 
     @property
     def label(self) -> str:
@@ -224,6 +243,11 @@ class _Run:
                 f"{count:,} units of {listing(unit)} are in more than one arm of {grouping[0]!r}. Leave them out, give "
                 "each the arm that it was first assigned to, or pass as unit= what was randomised."
             )
+        if far := self._with_own_shifts():
+            with purpose("sum again, about each arm's and segment's own means"):
+                again = summarize(items, Layout(far, covariates), unit, len(grouping) > 1, [], table.tally.rows)
+            self.summary.of_metrics |= again.of_metrics
+            self._metrics = [far.get(i, metric) for i, metric in enumerate(metrics)]
         self._quantiles: dict[Cell, Quantile] = {}
         if quantiles:
             make_exact(
@@ -235,6 +259,18 @@ class _Run:
                 self.summary.of_metrics |= summarize(
                     items, layout, unit, len(grouping) > 1, [], table.tally.rows
                 ).of_metrics
+
+    def _with_own_shifts(self) -> dict[int, Metric]:
+        """The metrics whose sums have lost their digits in some group, each with its groups' means for shifts."""
+        means: dict[int, dict[GroupLevels, tuple[float, ...]]] = defaultdict(dict)
+        lost = set()
+        for (place, i), moments in self.summary.of_metrics.items():
+            group = self.summary.groups[place]
+            linearized = Linearized(self._metrics[i], moments, group)
+            means[i][group] = linearized.input_means
+            if linearized.has_lost_digits:
+                lost.add(i)
+        return {i: replace(self._metrics[i], own_shifts=means[i]) for i in sorted(lost)}
 
     def compared(self, control: LabelledLevel, arms: list[LabelledLevel], level: float) -> Iterator[_Row]:
         places = {group: place for place, group in self.summary.groups.items()}
@@ -248,18 +284,28 @@ class _Run:
             if first is None or second is None:
                 yield from (_Row(name, pair[1], Effect()) for name in names)
                 continue
-            comparison = Comparison(
-                Linearized(metric, first), Linearized(metric, second), Linearized(metric, first + second), level
-            )
+            of_arms = [Linearized(metric, each, group) for each, group in zip((first, second), pair)]
+            comparison = Comparison(of_arms[0], of_arms[1], Linearized(metric, first + second, pair[0]), level)
+            all_units = np.array([self.summary.units[places[group]] for group in pair])
+            is_uneven = are_lost_unevenly(np.array([each.units for each in of_arms]), all_units)
             units = min(comparison.control.units, comparison.treatment.units)
             if (share := metric.statistic.quantile) is None:
                 for value, name in enumerate(names):
-                    yield _Row(name, pair[1], comparison.effect(value), units, comparison.skewness(value))
+                    yield _Row(
+                        name,
+                        pair[1],
+                        comparison.effect(value),
+                        units,
+                        comparison.skewness(value),
+                        None,
+                        comparison.deciding_units(value),
+                        is_uneven,
+                    )
             else:
                 effect, reaches = comparison.of_quantiles(
                     (self._quantiles[Cell(i, share, pair[0])], self._quantiles[Cell(i, share, pair[1])])
                 )
-                yield _Row(metric.name, pair[1], effect, units, comparison.skewness(0), reaches)
+                yield _Row(metric.name, pair[1], effect, units, comparison.skewness(0), reaches, np.inf, is_uneven)
 
 
 def _row_doubts(rows: list[_Row]) -> list[str]:
@@ -278,6 +324,21 @@ def _row_doubts(rows: list[_Row]) -> list[str]:
             lambda row: row.skewness > MAX_SKEWNESS and row.fewest_units >= _FEW_UNITS,
             "A few large values decide {}, and the arms differ in size, so the interval will often miss on one side. "
             "Cap the metric or take its log1p, or bring more units to the smaller arm.",
+        ),
+        (
+            lambda row: (
+                row.deciding_units < _FEW_EVENTS and row.fewest_units >= _FEW_UNITS and row.effect.p_value < 0.1
+            ),
+            f"Under {_FEW_EVENTS} units decide {{}}, so the p-value is too small. Run for longer.",
+        ),
+        (
+            lambda row: row.is_lost_unevenly,
+            "The arms differ in the share of units that have a value for {}, so their units are not alike. If a null "
+            "stands for zero, fill it in.",
+        ),
+        (
+            lambda row: row.effect.control < 0 and np.isfinite(row.effect.lift_low),
+            "The control is negative for {}, so a positive lift means a fall. Read the difference instead.",
         ),
     ]
     doubts = [

@@ -60,6 +60,7 @@ class Summary:
     # By arm: its units, with the moments of their covariates.
     of_arms: dict[int, Moments] = field(default_factory=dict)
     in_two_arms: int = 0
+    units: Counter[Place] = field(default_factory=Counter)
     # These ride along.
     groups: dict[Place, GroupLevels] = field(default_factory=dict)
     nulls: Counter[int] = field(default_factory=Counter)
@@ -71,6 +72,7 @@ class Summary:
         for arm, of_arm in other.of_arms.items():
             self.of_arms[arm] = self.of_arms[arm] + of_arm if arm in self.of_arms else of_arm
         self.in_two_arms += other.in_two_arms
+        self.units += other.units
         self.groups |= other.groups
         self.nulls += other.nulls
         self.histograms.merge(other.histograms)
@@ -138,6 +140,7 @@ class _Summer:
             )
             own = covariates.take(members if units is None else units[members], axis=1)
             place = arms[cell // len(segments)], segments[cell % len(segments)]
+            summary.units[place] = len(members)
             for number, places in self.layout.of_metrics.items():
                 has_rows = own_lines[places[0]] > 0
                 if has_rows.all():

@@ -1,5 +1,7 @@
 """``sd.experiment`` against tea-tasting and the package's other methods, and its warnings."""
 
+from decimal import Decimal
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -99,6 +101,42 @@ def test_any_statistic_is_the_jackknifes_in_each_arm(unit):
     np.testing.assert_allclose(found["std_error"], np.hypot(*(peer["std_error"][arm] for arm in "AB")), rtol=1e-4)
 
 
+@pytest.mark.parametrize("shift", [1e2, 1e4, 1e8])
+@pytest.mark.parametrize("moved", ["unit % 2 == 0", "arm == 'B'"])
+def test_a_group_that_lies_far_from_the_others_keeps_its_digits(moved, shift):
+    rows = events().eval("odd = unit % 2")
+    metrics = [sd.stats.std("amount"), sd.stats.skewness("amount"), sd.stats.kurtosis("amount")]
+    metrics += [sd.stats.slope("exposure", "amount"), sd.stats.mean("amount")]
+    near, far = (
+        run(each, metrics, by="odd").table for each in (rows, rows.eval(f"amount = amount + {shift} * ({moved})"))
+    )
+    np.testing.assert_allclose(far["std_error"], near["std_error"], rtol=1e-5)
+    np.testing.assert_allclose(far[FIGURES][:-2], near[FIGURES][:-2], rtol=1e-4)
+
+
+def test_an_arm_without_events_bounds_no_lift_and_few_events_are_doubted():
+    rows = pd.DataFrame({"arm": np.repeat(["A", "B"], 2_000), "unit": range(4_000)})
+    few, many = (run(rows.assign(y=rows["unit"] < count), "y") for count in (4, 40))
+    assert few.table["lift_high"].isna().all() and many.table["lift_high"].isna().all()
+    assert "Under 10 units decide" in few.warnings[0] and not many.warnings
+
+
+@pytest.mark.parametrize("median", [-3.0, 0.02])
+def test_a_quantiles_lift_has_an_interval_across_zero(median):
+    noise = np.random.default_rng(0).normal(size=2_000)
+    rows = pd.DataFrame({"arm": np.repeat(["A", "B"], 1_000), "y": noise + np.repeat([10, median], 1_000)})
+    [row] = run(rows, sd.stats.median("y"), unit=None).table.itertuples()
+    assert row.lift_low < min(median / 10 - 1, -1) and median / 10 - 1 < row.lift_high < row.lift_low + 0.03
+
+
+@pytest.mark.parametrize(
+    ("values", "control"), [([False, True], "false"), ([Decimal("0.0"), Decimal("1.5")], 0), ([b"A", b"B"], b"A")]
+)
+def test_the_control_is_named_in_any_plain_way(values, control):
+    rows = pd.DataFrame({"arm": values * 50, "y": np.arange(100)})
+    assert run(rows, "y", unit=None, control=control).table["estimate"].item() == pytest.approx(1)
+
+
 def test_a_segment_is_the_experiment_on_its_rows():
     rows = events().assign(young=lambda rows: rows["exposure"] < 2, site=lambda rows: rows["unit"] % 2)
     found = run(rows, METRICS, by=["site", "young"]).table
@@ -148,6 +186,13 @@ def test_a_a_tests_and_lifts_hold_their_level(is_adjusted):
         (lambda rows: rows.assign(s=rows["arm"].where(rows["unit"] % 2 > 0, "A")), {"by": "s"}, "has no rows for"),
         (lambda rows: rows.eval("size = unit % 3"), {"metrics": [METRICS["median"]]}, "So many rows tie"),
         (lambda rows: rows, {"metrics": [sd.stats.quantile("size", 0.9999)]}, "Too few rows lie beyond"),
+        (lambda rows: rows.eval("amount = amount - 99"), {}, "The control is negative for 'mean in B'"),
+        (
+            lambda rows: rows.assign(amount=rows["amount"].mask(rows.eval("arm == 'B' and unit % 4 == 0"))),
+            {},
+            "not alike",
+        ),
+        (lambda rows: rows.eval("exposure = exposure * (arm == 'A')"), {}, "no standard error for 'ratio in B'"),
     ],
 )
 def test_doubts(changed, options, doubt):

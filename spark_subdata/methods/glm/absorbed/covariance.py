@@ -85,7 +85,9 @@ class Covariance:
             self.estimator = self._estimator(cov_type, self.parameters)
             self.meat = self._row_meat() if cov_type.is_sandwich else None
             self.estimates = self._estimates(self.estimator, self.meat.products if self.meat else None)
-        self.estimates = aliases.attached_to(self.estimates)
+        # What the effects leave of a collinear column is rounding, and no measure of its size.
+        squares = np.append(solved.first.weight, solved.first.column_squares[:-1])
+        self.estimates = aliases.attached_to(self.estimates, squares)
 
     @property
     def under_model(self) -> Estimates:

@@ -6,7 +6,7 @@ import pyarrow.parquet as pq
 import pytest
 
 import spark_subdata as sd
-from spark_subdata.design.columns.identities import category_checksum
+from spark_subdata.design.columns.identities import category_hashes
 from spark_subdata.engine.source import Read
 from tests.tables import linear_frame, on_threads
 
@@ -46,5 +46,5 @@ def test_fits_and_rows_equal_those_from_strings(folder):
 
 def test_the_checksum_is_that_of_the_values():
     strings = pa.array(FRAME["g"])
-    assert category_checksum(strings.dictionary_encode()[5:]) == category_checksum(strings[5:])
-    assert category_checksum(strings.dictionary_encode()[5:]) != category_checksum(strings[:-5])
+    assert category_hashes(strings.dictionary_encode()[5:]).sum() == category_hashes(strings[5:]).sum()
+    assert category_hashes(strings.dictionary_encode()[5:]).sum() != category_hashes(strings[:-5]).sum()

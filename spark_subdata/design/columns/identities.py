@@ -7,7 +7,6 @@ import pyarrow as pa
 
 from ...errors import SubdataError
 from ...kernels.hashing import Stream, hash_bytes, row_bucket, row_hash
-from ...kernels.keys.lookup import sum_of_entries
 from .categories import decoded, dictionary_codes, is_present, level_values, remembered
 from .keys import text_buffers
 from .kinds import TICKS_PER_SECOND, is_binary, is_text
@@ -41,13 +40,6 @@ def key_buckets(batch: pa.RecordBatch, key: Sequence[str], buckets: int) -> np.n
     if buckets == 1:
         return np.zeros(batch.num_rows, np.int64)
     return row_bucket(_combined_identities(batch, key), 0, Stream.BLOCKS, buckets)
-
-
-def category_checksum(array: pa.Array) -> int:
-    """The sum of ``category_hashes``, without making them where the column is codes."""
-    if pa.types.is_dictionary(array.type) and not array.dictionary.null_count:
-        return sum_of_entries(_entry_hashes(array.dictionary), dictionary_codes(array))
-    return int(category_hashes(array).sum())
 
 
 def category_hashes(array: pa.Array) -> np.ndarray:

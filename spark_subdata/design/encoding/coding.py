@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Callable, Mapping
 from functools import cached_property
 from typing import TYPE_CHECKING, NamedTuple
@@ -26,6 +27,8 @@ if TYPE_CHECKING:
 
 # A design whose categoricals are all narrower is faster as dense columns.
 _MIN_SPARSE_WIDTH = 12
+# Terms of categoricals alone are faster as codes from so many columns together.
+_MIN_CODED_COLUMNS = 8
 # A vector's position that is filled in more of the rows is held dense. It is then centred, which a large mean needs.
 _MAX_SPARSE_SHARE = 0.5
 
@@ -58,9 +61,12 @@ class Coding:
         spreads = [term_width(tuple(filter(_is_categorical, term))) for term in design.terms]
         has_wide = any(can and spread >= _MIN_SPARSE_WIDTH for can, spread in zip(can_be_sparse, spreads))
         self._can_be_sparse = can_be_sparse
+        is_pure = [can and all(map(_is_categorical, term)) for can, term in zip(can_be_sparse, design.terms)]
         self._is_coded = [
             has_wide and can and any(map(_is_categorical, term)) for can, term in zip(can_be_sparse, design.terms)
         ]
+        if not has_wide and sum(itertools.compress(spreads, is_pure)) >= _MIN_CODED_COLUMNS:
+            self._is_coded = is_pure
         self._dense_designs: dict[tuple[bool, ...], tuple[Design, np.ndarray]] = {}
 
     @property

@@ -13,7 +13,7 @@ import pyarrow as pa
 from ...errors import SubdataError
 from ...kernels.matrix.inspection import Reading, inspect_column
 from ..columns.categories import is_present, level_codes, may_be_missing
-from ..columns.identities import RowChecksum, category_checksum, category_hashes
+from ..columns.identities import RowChecksum, category_hashes
 from ..columns.kinds import numbers
 from ..columns.tally import Tally
 from ..columns.vectors import Numeric, has_no_nan, stored_values, vectors
@@ -66,7 +66,7 @@ class Inputs:
     matches: tuple[Match, ...] = ()
     # The response's columns, which may be infinite where one of these weights is zero.
     excused: Mapping[str, tuple[Expression, ...]] = field(default_factory=dict)
-    # Whether passes compare whole rows, and not only each column's values.
+    # Whether passes compare whole rows, and not only each number's values. Files need none of that.
     checks_rows: bool = False
 
     @cached_property
@@ -141,7 +141,7 @@ class Inputs:
             if of_rows:
                 hashes = category_hashes(array)
                 of_rows.add_words(hashes)
-            tally.checksums["levels", name] += int(hashes.sum()) if of_rows else category_checksum(array)
+                tally.checksums["levels", name] += int(hashes.sum())
             if may_be_missing(array) and not (mask := is_present(array)).all():
                 present[name] = mask
         if of_rows:

@@ -245,6 +245,11 @@ def fill_term(out: np.ndarray, term: Term, values: InputValues) -> None:
     if len(term) == 1 and term[0].levels is None:
         copy_columns(out, as_array(term[0].expression.evaluate(values.numbers)).reshape(out.shape))
         return
+    if len(term) == 1:
+        [part] = term
+        levels = np.delete(np.arange(len(part.level_labels)), [] if part.omitted is None else part.omitted)
+        np.equal(values.codes[part.column], levels[:, None], out=out.T)
+        return
     # Each row has one entry per combination of vector positions; levels only say where it goes.
     entries = np.ones((n, 1))
     places = np.zeros((n, 1), np.int64)

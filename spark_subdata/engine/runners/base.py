@@ -7,6 +7,7 @@ import functools
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import TYPE_CHECKING, Any, Protocol
 
+import numpy as np
 import threadpoolctl
 
 if TYPE_CHECKING:
@@ -16,6 +17,9 @@ if TYPE_CHECKING:
 # What a task emits: a key and any picklable value. Negative keys pass through a regrouping untouched.
 Record = tuple[int, Any]
 Task = Callable[[int, Any], Iterable[Record]]
+
+
+_LARGEST_NOTICED_BLOCK = 31 << 20
 
 
 class Stage(Protocol):
@@ -58,8 +62,18 @@ def _thread_pools() -> threadpoolctl.ThreadpoolController:
     return threadpoolctl.ThreadpoolController()
 
 
+@functools.cache
+def _reuse_freed_memory() -> None:
+    """glibc hands each batch's arrays back to the system, and getting them again can cost a third of a pass.
+
+    Once it has seen a large block freed, it keeps up to twice that much.
+    """
+    np.empty(_LARGEST_NOTICED_BLOCK, np.uint8)
+
+
 @contextlib.contextmanager
-def blas_threads(count: int) -> Iterator[None]:
-    """Hold BLAS to this many threads, so that tasks side by side do not fight over the cores."""
-    with _thread_pools().limit(limits=count, user_api="blas"):
+def running_tasks(blas_threads: int) -> Iterator[None]:
+    """Ready the process for tasks. BLAS is held to so many threads, lest tasks side by side fight over the cores."""
+    _reuse_freed_memory()
+    with _thread_pools().limit(limits=blas_threads, user_api="blas"):
         yield

@@ -8,7 +8,7 @@ from collections import defaultdict
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 
-from .base import Record, Stage, Task, blas_threads
+from .base import Record, Stage, Task, running_tasks
 from .spool import Spool, fetched
 
 _REGROUP_BYTES = 4 << 30
@@ -37,7 +37,7 @@ class LocalRunner:
             return LocalStage(self, [record for job in jobs for record in emit(job)])
         workers = min(len(jobs), self.threads)
         pool = ThreadPoolExecutor(workers)
-        with blas_threads(self.threads // workers):
+        with running_tasks(self.threads // workers):
             try:
                 emitted = list(pool.map(emit, jobs))
             finally:

@@ -11,7 +11,7 @@ import pandas as pd
 import pyarrow as pa
 
 from ...errors import SubdataError
-from .base import Record, Task, blas_threads
+from .base import Record, Task, running_tasks
 
 # A record's ``origin`` is the task that made it and ``serial`` its place there, so that order is repeatable.
 # A large record takes several rows, of which only the last ``ends`` it.
@@ -36,7 +36,7 @@ def run_task(task: Task, key: int, argument: object) -> Iterator[pd.DataFrame]:
     context = TaskContext.get()
     pending = []
     pending_bytes = 0
-    with blas_threads(max(1, int(context.cpus())) if context else 1):
+    with running_tasks(max(1, int(context.cpus())) if context else 1):
         for serial, (record_key, payload, ends) in enumerate(_as_rows(_guarded(task, key, argument), row_bytes)):
             pending.append((record_key, key, serial, payload, ends))
             pending_bytes += len(payload)

@@ -19,11 +19,6 @@ def look_up_words(table: np.ndarray, entries: np.ndarray, out: np.ndarray) -> No
     _look_up(table, read_only(entries), _EVERY_ROW, out)
 
 
-def sum_of_entries(table: np.ndarray, entries: np.ndarray) -> int:
-    """``table[entries].sum()`` modulo 2**64."""
-    return int(_sum_of_entries(table, read_only(entries)))
-
-
 @kernel
 def _look_up(table: np.ndarray, entries: np.ndarray, rows: np.ndarray, out: np.ndarray) -> np.uint32:
     largest = np.uint32(0)
@@ -32,11 +27,3 @@ def _look_up(table: np.ndarray, entries: np.ndarray, rows: np.ndarray, out: np.n
         out[i] = value
         largest = max(largest, value)
     return largest
-
-
-@kernel
-def _sum_of_entries(table: np.ndarray, entries: np.ndarray) -> np.uint64:
-    total = np.uint64(0)
-    for i in range(len(entries)):
-        total += table[entries[i]]
-    return total

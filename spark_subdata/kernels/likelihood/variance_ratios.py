@@ -18,6 +18,7 @@ MAX_LEVERAGE = 0.99
 _MIN_SKEWNESS = 1e-3
 # A few squares may lie close together by chance, so they are taken to vary at least as a normal's square does.
 _NORMAL_SQUARE_VARIANCE = 2.0
+_TILE_VALUES = 1 << 15
 # Each line of ``evidence`` is multiplied by a row's weight to this power. Zero is for those that no term has a say in.
 WEIGHT_POWERS = np.array([0, 0, 0, 0, 1, 1, 1, 2, 2, 2, 2, 2, 3])
 
@@ -54,11 +55,13 @@ def evidence(squares: np.ndarray, leverage: np.ndarray, copies: np.ndarray | flo
 
 def ratio_sums(weights: np.ndarray, lines: np.ndarray) -> np.ndarray:
     """Sum the ``evidence`` for each estimate. ``weights`` is (rows, estimates), and holds the squared loadings."""
-    squared = weights * weights
-    powers = [np.ones((len(weights), 1)), weights, squared, squared * weights]
-    sums = np.empty((len(lines), weights.shape[1]))
-    for power, factors in enumerate(powers):
-        sums[power == WEIGHT_POWERS] = lines[power == WEIGHT_POWERS] @ factors
+    sums = np.zeros((len(lines), weights.shape[1]))
+    step = max(1, _TILE_VALUES // max(weights.shape[1], 1))
+    for first in range(0, len(weights), step):
+        tile = weights[first : first + step]
+        squared = tile * tile
+        for power, factors in enumerate([np.ones((len(tile), 1)), tile, squared, squared * tile]):
+            sums[power == WEIGHT_POWERS] += lines[power == WEIGHT_POWERS, first : first + step] @ factors
     return sums
 
 

@@ -72,6 +72,11 @@ class Dataset(CheckedTable):
         selection = frozen_design(self._select_on, levels, widths) if self._select_on else None
         return self.use_design(frozen_design(self.formula, levels, widths), selection)
 
+    def design_for(self, seen: LevelCounts) -> Design:
+        """The design that these levels would give."""
+        levels = {name: seen.levels(name) for name in self.open_design.factors}
+        return frozen_design(self.formula, levels, self.open_design.widths)
+
     @property
     def _may_be_saturated(self) -> bool:
         """Whether a row may stand for many events, so that a level for each row can be meant."""

@@ -8,16 +8,22 @@ from collections.abc import Callable
 
 import numpy as np
 
+from ..design.columns.keys import as_batch
 from ..design.columns.kinds import Kind
+from ..design.columns.tally import Tally
 from ..design.encoding.inputs import Inputs
 from ..design.encoding.rows import Rows
+from ..design.encoding.terms import Design
 from ..engine.cells import expected_cells, group_rows
 from ..engine.dataset import Dataset
+from ..engine.keyed.reduction import ASSUMED_ROWS
+from ..engine.levels import LevelCounts
 from ..engine.progress import call_record, one_pass, purpose
 from ..engine.source import MomentRequest
-from ..errors import listing
+from ..errors import INPUT_CHANGED, SubdataError, listing
 from .audit import unit_factors
 from .cells import after_summed_cells, over_equal_rows
+from .cluster_moments import ClusterMoments
 from .covariance import CovarianceType
 from .model import Model
 from .passes import OverDataset, Passes, RowSums, sum_while_finding_levels
@@ -37,6 +43,9 @@ _MAX_GROUPED_COLUMNS = 20  # Wider rows are seldom equal, and costly to compare.
 _MAX_SUMMED_CELLS = 30_000
 _MAX_SUMMED_NUMBERS = 8
 _SUMMED_SAMPLE_ROWS = 20_000
+# A clustered linear fit of up to so many terms takes one pass. Its sums for a cluster grow as their square.
+MAX_CLUSTER_MOMENT_TERMS = 3
+MIN_ROWS_FOR_CLUSTER_MOMENTS = 100_000
 # Up to this many terms, a fit finds its levels in its first pass. Its merges are planned for so many.
 OPEN_SCAN_TERMS = 600
 # From this many rows, Newton's method holds those of rare and separated levels on the driver.
@@ -65,6 +74,48 @@ def record_plan(text: str) -> None:
 
 def record_declined(plan: str, reason: str) -> None:
     call_record().declined_plans[plan] = reason
+
+
+def plan_cluster_moments(model: Model) -> tuple[OverDataset, ClusterMoments] | None:
+    """Make the one pass of a clustered linear fit with few terms. None if that does not suit the model or the table."""
+    if not (model.cluster and model.family.is_linear):
+        return None
+    table = model.dataset()
+    rows, factors = table.known_rows(), table.open_design.factors
+    if rows is not None and rows < MIN_ROWS_FOR_CLUSTER_MOMENTS:
+        return None
+    # The levels and the means are guessed from the first rows.
+    seen = LevelCounts(factors)
+    first = None if table.source.route == "dataframe" else table.source.first_rows(table.inputs.names, PROBED_ROWS)
+    batch = as_batch(first) if first else None
+    if batch and factors:
+        seen.add(batch, table.inputs.read(batch, Tally()).mask)
+    reason = f"it takes up to {MAX_CLUSTER_MOMENT_TERMS} terms."
+    if any(len(seen.rows[name]) < 2 for name in factors):
+        reason = "the first rows do not show the categoricals' levels. Code a treatment as 0 and 1."
+    elif (design := _guessed_design(table, seen)) and design.width <= MAX_CLUSTER_MOMENT_TERMS:
+        table.use_design(design)
+        origin = np.zeros(design.width + 1)
+        if batch and len(leading := table.encoder.encode(batch, np.arange(len(batch)), 0, Tally()).rows):
+            origin = np.append(leading.x.to_array().mean(axis=0), leading.less_offset(leading.y).mean())
+        try:
+            moments = ClusterMoments(table, model.family, origin, model.cluster, rows or ASSUMED_ROWS)
+        except SubdataError as error:
+            if not (factors and str(error) == INPUT_CHANGED):
+                raise
+            reason = "a pass met a level that the first rows lack, and gave up."
+        else:
+            record_plan("Least squares and the clusters' meat, from the sums of one pass.")
+            return OverDataset(table.freeze(seen), first=moments.first), moments
+    record_declined("Summing each cluster's products in the first pass", reason)
+    return None
+
+
+def _guessed_design(table: Dataset, seen: LevelCounts) -> Design | None:
+    try:
+        return table.design_for(seen)
+    except SubdataError:  # Such as a reference level that only later rows have.
+        return None
 
 
 def plan_exact_fit(model: Model, cov_type: CovarianceType, seed: int) -> tuple[Dataset, OverDataset]:

@@ -79,6 +79,11 @@ PLANS = {
     "a pass for the levels": Plan({"open_scan_terms": 1}, lambda model: model.has_terms_alone, "while the levels"),
     "cells": Plan({"min_grouped_rows": 0, "probed_rows": 2_000}, is_iterated, "are grouped into"),
     "thin levels": Plan({"min_rows_for_thin_levels": 0}, is_iterated, "are held on the driver"),
+    "clusters' products": Plan(
+        {"min_rows_for_cluster_moments": 0, "max_cluster_moment_terms": 30},
+        lambda model: model.has_terms_alone and model.family == "gaussian" and "cluster" in model.options,
+        "and the clusters' meat",
+    ),
     "buckets": Plan({"few_levels": 0, "bucket_bytes": 100_000}, lambda model: model.effects, "shuffled once"),
     "effects by passes": Plan(
         {"max_coupling_entries": 0, "max_batch_rows": 256},

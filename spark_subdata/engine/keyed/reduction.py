@@ -27,6 +27,8 @@ from .rows import BUCKET_BYTES
 # A key's values and its place in a hash table, in doubles.
 _KEY_VALUES = 4
 _MAX_BUCKETS = 10_000
+# Sizes the shuffle of a table that cannot be counted without reading it.
+ASSUMED_ROWS = 20_000_000
 
 
 class Reduction(NamedTuple):

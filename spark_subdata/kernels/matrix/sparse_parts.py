@@ -331,5 +331,5 @@ def _add_entries_by_group(
 def _add_codes_by_group(sums: np.ndarray, groups: np.ndarray, weight: np.ndarray, codes: np.ndarray) -> None:
     for i in range(len(groups)):
         for t in range(len(codes)):
-            if codes[t, i]:
-                sums[np.uint32(groups[i]), codes[t, i]] += weight[i]
+            # A branch on the reference level would be a coin toss.
+            sums[np.uint32(groups[i]), codes[t, i]] += weight[i] * (codes[t, i] > 0)

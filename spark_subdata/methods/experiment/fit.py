@@ -21,6 +21,7 @@ from ...engine.checked_table import CheckedTable, find_inputs
 from ...engine.constants import first_values
 from ...engine.grouping import GroupLevels, shown_values
 from ...engine.keyed.items import TableItems
+from ...engine.keyed.reduction import ASSUMED_ROWS
 from ...engine.progress import purpose, reported
 from ...engine.scan import long_batch_rows
 from ...engine.source import Read, Source
@@ -43,8 +44,6 @@ Metrics = Mapping[str, Statistic | str] | Sequence[Statistic | str] | Statistic 
 
 # An input is summed about its first values' median if that is so many times their range.
 _FAR = 10
-# Sizes the shuffle of a table that cannot be counted without reading it.
-_ASSUMED_ROWS = 20_000_000
 _FEW_UNITS = 30
 _FEW_EVENTS = 10
 _NOWHERE: Place = (0, 0)
@@ -236,7 +235,7 @@ class _Run:
         )
         with purpose("sum each unit's events"):
             self.summary = summarize(
-                items, layout, unit, len(grouping) > 1, metrics, table.known_rows() or _ASSUMED_ROWS
+                items, layout, unit, len(grouping) > 1, metrics, table.known_rows() or ASSUMED_ROWS
             )
         if count := self.summary.in_two_arms:
             raise SubdataError(

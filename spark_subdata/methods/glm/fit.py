@@ -17,7 +17,7 @@ from ...estimation.covariance import CovarianceType, leverage_notes
 from ...estimation.facts import fit_facts
 from ...estimation.likelihood import LikelihoodFit, fit_dataset
 from ...estimation.model import Model, check_dense_width, parse_model
-from ...estimation.plan import plan_exact_fit
+from ...estimation.plan import plan_cluster_moments, plan_exact_fit
 from ...estimation.skew import ColumnTotals, arm_skewness, can_be_skewed
 from ...kernels.families.binomial import Binomial
 from ...kernels.families.catalogue import make_family
@@ -147,14 +147,16 @@ def _evidence(model: Model, outcome: GlmOutcome) -> Evidence:
 
 
 def _fit_exactly(model: Model, cov_type: CovarianceType, seed: int) -> GlmOutcome:
-    dataset, passes = plan_exact_fit(model, cov_type, seed)
+    passes, moments = plan_cluster_moments(model) or (None, None)
+    dataset, passes = (passes.dataset, passes) if passes else plan_exact_fit(model, cov_type, seed)
     design = dataset.design
     check_dense_width(design.width)
     fit = fit_dataset(passes, model.family, design.intercept, CovarianceType.MODEL if model.cluster else cov_type)
     basis = uncentring(design)
     clusters = None
     if model.cluster:
-        clusters = sum_cluster_scores(passes.dataset, fit.equations, fit.optimum, model.cluster, basis)
+        clusters = moments.clusters(fit.optimum, basis) if moments else None
+        clusters = clusters or sum_cluster_scores(passes.dataset, fit.equations, fit.optimum, model.cluster, basis)
         fit.cov_type = cov_type
         if cov_type is CovarianceType.CR2:
             adjust_for_cr2(passes.dataset, fit.equations, fit.optimum, clusters)

@@ -39,9 +39,18 @@ def with_predictions(predictor: Predictor, data: Data) -> Any:
     if is_spark_frame(data):
         return predict_on_spark(predictor, data)
     if isinstance(data, pd.DataFrame):
-        return data.assign(**predict_in_memory(predictor, None, plain_layouts(to_table(data))))
+        return data.assign(
+            **predict_in_memory(predictor, None, plain_layouts(to_table(_inputs_among(predictor, data))))
+        )
     table = plain_layouts(data)
     return to_frame(table).assign(**predict_in_memory(predictor, None, table))
+
+
+def _inputs_among(predictor: Predictor, frame: pd.DataFrame) -> pd.DataFrame:
+    """Only the columns that may be inputs, as Arrow takes long over objects. If one is lacking, the error needs all."""
+    wanted = {predictor.name_in_table(name).casefold() for name in predictor.input_names}
+    names = [str(name).casefold() for name in frame.columns]
+    return frame.loc[:, [name in wanted for name in names]] if wanted and wanted <= set(names) else frame
 
 
 def _for_source(predictor: Predictor, source: Source) -> Any:

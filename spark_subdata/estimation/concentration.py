@@ -19,7 +19,9 @@ from ..kernels.matrix.base import Matrix
 
 # A table of up to so many rows is judged on all of them.
 SAMPLED_LOADINGS = 20_000
-_ROWS_PER_TERM = 400
+# A larger one is judged on so many for each term. Each costs a value for every term, so a wide model takes the fewest.
+_ROWS_PER_TERM = (50, 400)
+_SAMPLED_VALUES = 8_000_000
 # Leverages are estimated from so many random directions.
 _PROBES = 2
 _MAX_DOUBLE_BYTES = 32 << 20
@@ -60,7 +62,8 @@ class ShareSampler:
         loadings = whitener @ whitened.T / np.where(lengths > 0, lengths, 1.0)
         self._loadings = loadings if loadings.nbytes <= _MAX_DOUBLE_BYTES else loadings.astype(np.float32)
         self._origin = origin
-        self._size = max(SAMPLED_LOADINGS, _ROWS_PER_TERM * information.rank)
+        per_term = int(np.clip(_SAMPLED_VALUES // max(information.rank, 1) ** 2, *_ROWS_PER_TERM))
+        self._size = max(SAMPLED_LOADINGS, per_term * information.rank)
         self._share = self._size / rows
         directions = np.random.default_rng(0).choice([-1.0, 1.0], (information.rank, _PROBES))
         directions = np.eye(information.rank) if information.rank <= _PROBES else directions

@@ -53,6 +53,7 @@ MIN_ROWS_FOR_THIN_LEVELS = 100_000
 
 # Absorbed effects with up to so many levels in all are tabulated where their rows are read.
 FEW_LEVELS = 50_000
+_MAX_TABULATED_VALUES = 4_000_000  # Each level has a sum for each term.
 MAX_INVERTED_LEVELS = 2_000  # Leverages need the inverse of the shared levels' matrix.
 # With more links between levels than the driver may hold, each step of conjugate gradients is a pass.
 MAX_COUPLING_ENTRIES = 30_000_000
@@ -243,17 +244,18 @@ def plan_thin_levels(passes: Passes, first: WarmStart, kept: np.ndarray) -> Thin
     return thin
 
 
-def tabulated_levels(cov_type: CovarianceType) -> int:
+def tabulated_levels(cov_type: CovarianceType, terms: int) -> int:
     """The most levels that absorbed effects may have in all, for their rows to need no shuffle."""
-    return min(FEW_LEVELS, MAX_INVERTED_LEVELS) if cov_type.leverage_power else FEW_LEVELS
+    affordable = min(FEW_LEVELS, _MAX_TABULATED_VALUES // (terms + 1))
+    return min(affordable, MAX_INVERTED_LEVELS) if cov_type.leverage_power else affordable
 
 
-def record_effects_plan(largest: str, levels: int, cov_type: CovarianceType, is_shuffled: bool) -> None:
+def record_effects_plan(largest: str, levels: int, limit: int, cov_type: CovarianceType, is_shuffled: bool) -> None:
     if not is_shuffled:
         record_plan(f"The effects' {levels:,} levels are tabulated where the rows are read, and solved on the driver.")
         return
     record_plan(f"The rows are shuffled once by {largest!r}, whose levels each task eliminates by itself.")
-    reason = f"the effects have about {levels:,} levels, and the limit is {tabulated_levels(cov_type):,}."
+    reason = f"the effects have about {levels:,} levels, and the limit is {limit:,}."
     advice = " With cov='hc1' or cluster=, it is higher." if cov_type.leverage_power else ""
     record_declined("Tabulating the effects with no shuffle", reason + advice)
 

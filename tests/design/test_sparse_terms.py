@@ -109,3 +109,21 @@ def test_iboss_selects_the_rows_that_dense_columns_would(thresholds, seed):
     found = sd.select(frame, "y ~ x + C(g) + x:C(g)", **options)
     expected = sd.select(pd.concat([frame, dense, products], axis=1), ["x", *dense, *products], **options)
     assert sorted(found["id"]) == sorted(expected["id"])
+
+
+@pytest.mark.parametrize("few_levels", [0, 50_000])
+@pytest.mark.parametrize("options", [{"weights": "w"}, {"family": "poisson", "cluster": "user"}])
+def test_wide_factors_beside_absorbed_effects_give_the_dense_fit(thresholds, few_levels, options):
+    """One factor is constant within users, and one is the other effect. One user is heavy, and one level all zeros."""
+    rng = np.random.default_rng(0)
+    user, g, year = rng.integers(400, size=N) * (rng.random(N) < 0.7), rng.integers(30, size=N), rng.integers(4, size=N)
+    columns = {"user": user, "g": g, "year": year, "town": user % 7, "x": rng.normal(size=N)}
+    rows = pa.table(columns | {"y": rng.poisson(2.0 * (g != 5)), "w": rng.uniform(0.1, 3, N)})
+    thresholds(few_levels=few_levels, bucket_bytes=100_000)
+    found = sd.glm(rows, "y ~ C(town) + x + C(g) + C(year) | user + year", **options)
+    thresholds(min_sparse_terms=1_000)
+    expected = sd.glm(rows, "y ~ C(town) + x + C(g) + C(year) | user + year", **options)
+    assert found.coef.isna().sum() == 9 and found.warnings == expected.warnings
+    has_error = expected.table["std_error"].notna()
+    np.testing.assert_allclose(found.table[has_error], expected.table[has_error], rtol=1e-6)
+    np.testing.assert_allclose(found.effects()["estimate"], expected.effects()["estimate"], atol=1e-7)

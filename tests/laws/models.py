@@ -85,6 +85,10 @@ PLANS = {
         "and the clusters' meat",
     ),
     "buckets": Plan({"few_levels": 0, "bucket_bytes": 100_000}, lambda model: model.effects, "shuffled once"),
+    "codes beside effects": Plan({"min_sparse_terms": 1}, lambda model: model.effects),
+    "codes in buckets": Plan(
+        {"min_sparse_terms": 1, "few_levels": 0, "bucket_bytes": 100_000}, lambda model: model.effects, "shuffled once"
+    ),
     "effects by passes": Plan(
         {"max_coupling_entries": 0, "max_batch_rows": 256},
         lambda model: "+" in model.effects,

@@ -2,13 +2,18 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import KW_ONLY, dataclass, field, replace
+from typing import cast
 
 import numpy as np
 import pyarrow as pa
 
 from ...design.columns.keys import as_batch, plain_keys
+from ...kernels.matrix.base import Matrix
+from ...kernels.matrix.dense import DenseMatrix
 from ...kernels.matrix.inspection import inspect_column
+from ...kernels.matrix.sparse_parts import Indicators, SparseRows, stack_parts
+from ...kernels.matrix.split import SplitMatrix
 from ..runners.spool import Bulky
 
 # The size of a bucket, which is also what a task sums before it sends.
@@ -30,13 +35,17 @@ class KeyedRows(Bulky):
     frequency: np.ndarray | None = None
     # Only until the rows are sent to their buckets.
     position: np.ndarray | None = None
+    # If some terms are held as these, ``values`` has only the columns ``dense_at`` before the response.
+    _: KW_ONLY
+    indicators: Indicators | None = None
+    dense_at: np.ndarray = field(default_factory=lambda: np.arange(0))
 
     def __len__(self) -> int:
         return len(self.values)
 
     @property
     def nbytes(self) -> int:
-        arrays = (self.values, self.codes, self.keys, self.weight, self.offset, self.frequency)
+        arrays = (self.values, self.codes, self.keys, self.weight, self.offset, self.frequency, self.indicators)
         return sum(array.nbytes for array in arrays if array is not None)
 
     @property
@@ -56,10 +65,29 @@ class KeyedRows(Bulky):
     def take(self, rows: np.ndarray) -> KeyedRows:
         vectors = [None if each is None else each[rows] for each in (self.weight, self.offset, self.frequency)]
         keys = plain_keys(self.keys.take(rows))
-        return KeyedRows(self.values.take(rows, axis=0), self.codes.take(rows, axis=1), keys, *vectors)
+        values, codes = self.values.take(rows, axis=0), self.codes.take(rows, axis=1)
+        indicators = self.indicators.take(rows) if self.indicators else None
+        return KeyedRows(values, codes, keys, *vectors, indicators=indicators, dense_at=self.dense_at)
+
+    @property
+    def x(self) -> Matrix:
+        """The terms, which share the memory of ``values``."""
+        dense = DenseMatrix(self.values[:, :-1])
+        return SplitMatrix(dense, self.dense_at, self.indicators) if self.indicators else dense
+
+    def densified(self) -> KeyedRows:
+        """The rows with every term among their ``values``."""
+        if self.indicators is None:
+            return self
+        values = np.zeros((len(self), self.indicators.shape[1] + 1))
+        for codes in self.indicators.codes:
+            values[np.arange(len(self)), codes.astype(np.int64) - 1] = 1.0  # A code of 0 lands on the response.
+        values[:, np.append(self.dense_at, -1)] = self.values
+        return replace(self, values=values, indicators=None)
 
     def between(self, start: int, stop: int) -> KeyedRows:
         """A run of rows, which shares their memory."""
+        assert self.indicators is None, "only absorbed effects have them, and take no runs"
         run = slice(start, stop)
         vectors = [None if each is None else each[run] for each in (self.weight, self.offset, self.frequency)]
         return KeyedRows(self.values[run], self.codes[:, run], self.keys[run], *vectors)
@@ -72,9 +100,15 @@ class KeyedRows(Bulky):
             arrays = [getattr(piece, name) for piece in pieces]
             return None if arrays[0] is None else np.concatenate(arrays)
 
+        dense_at = pieces[0].dense_at
+        if not all(piece.indicators and np.array_equal(piece.dense_at, dense_at) for piece in pieces):
+            pieces = [piece.densified() for piece in pieces]
+        parts: list[SparseRows] = [piece.indicators for piece in pieces if piece.indicators]
         return cls(
             np.concatenate([piece.values for piece in pieces]),
             np.hstack([piece.codes for piece in pieces]),
             as_batch(pa.Table.from_batches([plain_keys(piece.keys) for piece in pieces])),
             *map(joined, ("weight", "offset", "frequency", "position")),
+            indicators=cast(Indicators, stack_parts(parts)) if parts else None,
+            dense_at=dense_at,
         )

@@ -245,6 +245,8 @@ class DenseMatrix(TiledMatrix):
         return vector @ self._values
 
     def take(self, rows: np.ndarray) -> DenseMatrix:
+        if self.width > 1 and self._values.strides[1] == self._values.itemsize:  # In row order.
+            return DenseMatrix(self._values[rows])
         return DenseMatrix(self._values.T.take(rows, axis=1).T)
 
     def take_columns(self, columns: np.ndarray) -> DenseMatrix:

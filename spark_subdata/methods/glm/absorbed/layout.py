@@ -24,12 +24,16 @@ from ....estimation.plan import record_effects_plan, tabulated_levels
 from ....kernels.families.base import Family
 from ....kernels.hashing import Stream, row_hash
 from ....kernels.linear.moments import nearby_origin
+from ....kernels.matrix.sparse_parts import Indicators
+from ....kernels.matrix.split import SplitMatrix
 from .panel import Sieve
 from .tabulation import Tabulation, UnitSample
 
 # The first pass keeps an effect's levels up to this many, and else only estimates their number.
 SURVEYED_LEVELS = 100_000
 MAX_SHARED_LEVELS = 5_000_000
+# From so many columns of categoricals, a panel's rows keep them as codes.
+MIN_SPARSE_TERMS = 20
 _BYTES_PER_KEY = 32
 _MIN_SAMPLED_UNITS = 30
 
@@ -85,7 +89,8 @@ def lay_out(
 ) -> Layout:
     """Survey the effects by one pass, or by two if more than one effect has very many levels."""
     plan = None if cluster else SamplePlan.of(dataset, dataset.design.width, seed)
-    survey = _survey(dataset, family, effects, [SURVEYED_LEVELS] * len(effects), tabulated_levels(cov_type), plan)
+    few_levels = tabulated_levels(cov_type, dataset.design.width)
+    survey = _survey(dataset, family, effects, [SURVEYED_LEVELS] * len(effects), few_levels, plan)
     order = np.argsort([-census.count for census in survey.censuses], kind="stable").tolist()
     if any(survey.censuses[e].index is None for e in order[1:]):
         limits = [0 if e == order[0] else MAX_SHARED_LEVELS for e in range(len(effects))]
@@ -93,7 +98,7 @@ def lay_out(
         survey = _survey(dataset, family, effects, limits, few_levels=0, sample=None)
     has_local = survey.tabulation is None
     all_levels = sum(census.count for census in survey.censuses)
-    record_effects_plan(effect_label(effects[order[0]]), all_levels, cov_type, is_shuffled=has_local)
+    record_effects_plan(effect_label(effects[order[0]]), all_levels, few_levels, cov_type, is_shuffled=has_local)
     indices = [survey.censuses[e].index for e in order]
     if has_local:
         indices[0] = survey.censuses[order[0]].heavy()
@@ -146,7 +151,14 @@ def _too_many_levels(effects: list[Key], order: list[int]) -> SubdataError:
 def panel_rows(rows: Rows, keys: pa.RecordBatch, family: Family, origin: np.ndarray, codes: np.ndarray) -> KeyedRows:
     """Rows about the origin, with their keys. A linear model's offset is taken off its response."""
     y, offset = (rows.less_offset(rows.y), None) if family.is_linear else (rows.y, rows.offset)
-    return KeyedRows(rows.x.in_row_order(origin, y), codes, keys, rows.weight, offset, rows.frequency, rows.position)
+    others = (codes, keys, rows.weight, offset, rows.frequency, rows.position)
+    x = rows.x
+    if isinstance(x, SplitMatrix) and isinstance(x.sparse, Indicators):
+        of_sparse = np.delete(origin[:-1], x.dense_at)
+        if len(of_sparse) >= MIN_SPARSE_TERMS and not of_sparse.any():
+            values = x.dense.in_row_order(origin[np.append(x.dense_at, -1)], y)
+            return KeyedRows(values, *others, indicators=x.sparse, dense_at=x.dense_at)
+    return KeyedRows(x.in_row_order(origin, y), *others)
 
 
 class Survey:
@@ -195,7 +207,7 @@ class Survey:
         found = panel_rows(
             rows.take(drawn), plain_keys(keys.take(drawn)), self._family, np.zeros(rows.x.width + 1), no_codes
         )
-        return replace(found, position=None)
+        return replace(found.densified(), position=None)
 
     def merge(self, other: Survey) -> None:
         if other.origin is None:

@@ -93,7 +93,7 @@ class Panel:
         if sieve.local_key:
             self.local = self.index.add(rows.keys)
             self.local[rows.codes[0] >= 0] = -1
-        self.rows = rows
+        self.rows = rows = rows if sieve.taken_off is None else rows.densified()
         self._weighs_events_alone = sieve.weighs_events_alone
         if sieve.taken_off is not None:
             for codes in rows.codes:
@@ -150,7 +150,10 @@ class Panel:
         return np.append(by_local_level, 0.0)[self.local]
 
     def _without_local(self, estimate: Estimate) -> np.ndarray:
-        eta = self.rows.values @ np.append(estimate.slopes, 0.0)
+        rows, slopes = self.rows, estimate.slopes
+        eta = rows.values @ np.append(slopes[rows.dense_at] if rows.indicators else slopes, 0.0)
+        if rows.indicators:
+            rows.indicators.add_product(slopes, eta)
         for codes in self.rows.codes[int(not self._has_shared_largest) :]:
             eta += np.append(estimate.shared, 0.0)[codes]
         return eta

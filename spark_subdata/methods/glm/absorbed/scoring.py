@@ -66,7 +66,7 @@ class Scoring:
     projections: np.ndarray
 
     def of(self, rows: KeyedRows) -> Scored:
-        panel = Panel(rows, self.sieve)
+        panel = Panel(rows.densified(), self.sieve)
         weight, _ = panel.linearize(self.estimate)
         residual = None if panel.family.is_linear else panel.values[:, -1].copy()
         for codes in panel.shared:

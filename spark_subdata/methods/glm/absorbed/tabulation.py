@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -11,12 +12,17 @@ from ....design.columns.keys import Key
 from ....engine.keyed.rows import KeyedRows
 from ....estimation.plan import MAX_COUPLING_ENTRIES
 from ....estimation.skew import ColumnTotals
-from ....kernels.effects.coupling import Coupling, root_table
+from ....kernels.effects.coupling import Coupling, local_table, root_table
 from ....kernels.hashing import Stream, largest_hash_below, row_hash
 from ....kernels.keys.by_code import add_by_code, subtract_by_code
 from ....kernels.likelihood.observations import Observations, Totals
 from ....kernels.matrix.dense import DenseMatrix
 from .panel import Counts, Estimate, Panel, Sieve
+
+if TYPE_CHECKING:
+    from scipy.sparse import csr_matrix
+
+_ROUNDING = 1e-11
 
 
 @dataclass
@@ -36,10 +42,11 @@ class Constants:
         no_terms = DenseMatrix(np.empty((len(y), 0)))
         totals = Totals.of(panel.family, Observations(no_terms, y, rows.weight, rows.offset, rows.frequency))
         if panel.family.is_linear:
-            return cls(totals, 0.0, np.zeros(panel.values.shape[1] - 1))
+            return cls(totals, 0.0, np.zeros(rows.x.width))
         log_y = np.log(np.where(y > 0, y, 1.0)) - (0.0 if rows.offset is None else rows.offset)
         counts = rows.prior_weights * y
-        extents = np.abs(panel.values[:, :-1]).max(axis=0, initial=0.0)
+        _, low, high = rows.x.summarize_columns()
+        extents = np.maximum(np.maximum(-low, high), 0.0)
         return cls(totals, float(counts @ log_y), extents, counts.min(initial=np.inf, where=counts > 0), not y.all())
 
     def plus(self, other: Constants) -> Constants:
@@ -103,10 +110,7 @@ class Tabulation:
         sums = np.zeros((panel.size, values.shape[1]))
         for codes in panel.shared:
             add_by_code(sums, codes, values, weight)
-        if rows.weight is not None or not panel.family.is_linear:
-            values *= np.sqrt(weight)[:, None]
-        gram = values.T @ values
-        column_squares = np.diag(gram) + local_weights @ means**2
+        of_means = local_weights @ means**2
 
         diagonal = weights = panel.shared_totals(weight)
         root = None
@@ -114,6 +118,14 @@ class Tabulation:
             root = root_table(panel.local, panel.shared, weight, local_weights, panel.size)
             diagonal = weights - np.bincount(root.indices, root.data**2, panel.size)
         coupling = Coupling.of(panel.shared, weight, panel.size, root) if couples else None
+        if panel.rows.indicators:
+            of_dense = (sums, column_sums, of_means)
+            gram, sums, column_sums, of_means = _with_indicators(panel, weight, local_weights, root, *of_dense)
+        else:
+            if rows.weight is not None or not panel.family.is_linear:
+                values *= np.sqrt(weight)[:, None]
+            gram = values.T @ values
+        column_squares = np.diag(gram) + of_means
         found = (weights, diagonal, sums, coupling, gram, float(weight.sum()), column_sums, column_squares)
         return cls(counts, constants, deviance, *found, sample)
 
@@ -173,6 +185,38 @@ class Tabulation:
             column_sums=self.column_sums + self.weight * shift,
             column_squares=np.diag(gram).copy(),
         )
+
+
+def _with_indicators(
+    panel: Panel, weight: np.ndarray, local_weights: np.ndarray, root: csr_matrix | None, *of_dense: np.ndarray
+) -> tuple[np.ndarray, ...]:
+    """The Gram matrix, and the sums by level, the sums and the local means' squares, widened to all columns.
+
+    Taking the local means off indicators would fill them in, so their share is taken off the products instead.
+    """
+    rows = panel.rows
+    assert rows.indicators
+    width = rows.indicators.shape[1] + 1
+    products = rows.x.gram(weight, np.zeros(width), panel.values[:, -1].copy())
+    gram = products[1:, 1:]
+    sums, column_sums, of_means = np.zeros((panel.size, width)), products[0, 1:].copy(), np.zeros(width)
+    columns = rows.indicators.codes.astype(np.int32) - 1
+    for codes in panel.shared:
+        table = local_table(codes, columns, weight, sums.shape).tocoo()
+        sums[table.row, table.col] += table.data
+    if len(local_weights):
+        own_root = root_table(panel.local, columns, weight, local_weights, width)
+        of_local = (own_root.T @ own_root).toarray()
+        of_means = np.diag(of_local).copy()
+        gram -= of_local
+        if root is not None:
+            sums -= (root.T @ own_root).toarray()
+        # A term that is constant within the local levels is left with rounding, which could pass for a spread.
+        is_constant = (of_means > 0) & (np.diag(gram) < _ROUNDING * of_means)
+        gram[is_constant] = gram[:, is_constant] = sums[:, is_constant] = 0.0
+    for whole, own in zip((sums, column_sums, of_means), of_dense):
+        whole[..., np.append(rows.dense_at, -1)] = own
+    return gram, sums, column_sums, of_means
 
 
 def counts_of(sieve: Sieve, rows: KeyedRows) -> Counts:

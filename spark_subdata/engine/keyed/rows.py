@@ -79,10 +79,7 @@ class KeyedRows(Bulky):
         """The rows with every term among their ``values``."""
         if self.indicators is None:
             return self
-        values = np.zeros((len(self), self.indicators.shape[1] + 1))
-        for codes in self.indicators.codes:
-            values[np.arange(len(self)), codes.astype(np.int64) - 1] = 1.0  # A code of 0 lands on the response.
-        values[:, np.append(self.dense_at, -1)] = self.values
+        values = self.x.in_row_order(np.zeros(self.x.width + 1), self.values[:, -1])
         return replace(self, values=values, indicators=None)
 
     def between(self, start: int, stop: int) -> KeyedRows:

@@ -1,8 +1,11 @@
-"""The sums and solutions of many small fits at once. ``values`` is in row order, and its last column is not a term."""
+"""The sums and solutions of many small fits at once. ``values`` is in row order, and its last column is not a term.
+
+A term that lies at its origin is passed over, so a categorical whose origin is zero costs a row only its entry.
+"""
 
 import numpy as np
 
-from ..jit import kernel
+from ..jit import kernel, vector_kernel
 from ..linear.cholesky import COLLINEAR
 from .variance_ratios import MAX_LEVERAGE, SQUARE_CAP
 
@@ -34,6 +37,8 @@ def products(
             row[j + 1] = values[i, j] - origin[g, j]
         row[size - 1] = last[i]
         for j in range(size):
+            if row[j] == 0:
+                continue
             scaled = weight[i] * row[j]
             for k in range(j + 1):
                 sums[g, j, k] += scaled * row[k]
@@ -65,23 +70,33 @@ def quadratic_forms(values: np.ndarray, groups: np.ndarray, origin: np.ndarray, 
         g = np.uint32(groups[i])
         for j in range(len(row) - 1):
             row[j + 1] = values[i, j] - origin[g, j]
-        for j in range(len(row)):
-            for k in range(len(row)):
-                forms[i] += row[j] * matrices[g, j, k] * row[k]
+        forms[i] = _quadratic(matrices, g, row)
     return forms
+
+
+@vector_kernel
+def _quadratic(matrices: np.ndarray, g: np.uint32, row: np.ndarray) -> float:
+    total = 0.0
+    for j in range(len(row)):
+        if row[j] != 0:
+            for k in range(len(row)):
+                total += row[j] * matrices[g, j, k] * row[k]
+    return total
 
 
 @kernel
 def transformed(values: np.ndarray, groups: np.ndarray, origin: np.ndarray, matrices: np.ndarray) -> np.ndarray:
-    """Each row's ``(1, terms - origin)``, with its group's matrix before it."""
-    result = np.empty((len(groups), matrices.shape[1]))
+    """Each row's ``(1, terms - origin)``, times its group's matrix."""
+    result = np.empty((len(groups), matrices.shape[2]))
     for i in range(len(groups)):
         g = np.uint32(groups[i])
-        for j in range(matrices.shape[1]):
-            total = matrices[g, j, 0]
-            for k in range(origin.shape[1]):
-                total += matrices[g, j, k + 1] * (values[i, k] - origin[g, k])
-            result[i, j] = total
+        for j in range(matrices.shape[2]):
+            result[i, j] = matrices[g, 0, j]
+        for k in range(origin.shape[1]):
+            deviation = values[i, k] - origin[g, k]
+            if deviation != 0:
+                for j in range(matrices.shape[2]):
+                    result[i, j] += deviation * matrices[g, k + 1, j]
     return result
 
 
@@ -97,24 +112,23 @@ def add_ratio_sums(
 ) -> None:
     """Add to each group's ``ratio_sums`` of its rows' ``evidence``, all in one sweep.
 
-    ``loadings`` take a row to its say in each estimate. ``rows`` has a line each of the rows' information,
+    A row times its ``loadings`` is its say in each estimate. ``rows`` has a line each of the rows' information,
     squared Pearson residuals and frequencies. Sums that no estimate has a say in go to the first estimate's alone.
     """
     size = loadings.shape[1]
-    row, weights = np.ones(size), np.empty(size)
+    row, says = np.ones(size), np.empty(size)
     for i in range(len(groups)):
         g = np.uint32(groups[i])
         information, square, frequency = rows[0, i], rows[1, i], rows[2, i]
         for j in range(size - 1):
             row[j + 1] = values[i, j] - origin[g, j]
-        leverage = 0.0
         for j in range(size):
-            loading = solved = 0.0
-            for k in range(size):
-                loading += loadings[g, j, k] * row[k]
-                solved += inverses[g, j, k] * row[k]
-            weights[j] = loading * loading * information * frequency
-            leverage += solved * row[j] * information
+            says[j] = loadings[g, 0, j]
+        for k in range(1, size):
+            if row[k] != 0:
+                for j in range(size):
+                    says[j] += row[k] * loadings[g, k, j]
+        leverage = information * _quadratic(inverses, g, row)
         per_free = 1 / (1 - leverage) if leverage <= MAX_LEVERAGE else 1.0
         square = square * per_free if leverage <= MAX_LEVERAGE else 1.0
         capped, each = min(square, SQUARE_CAP), per_free / frequency
@@ -123,7 +137,7 @@ def add_ratio_sums(
         sums[g, 0, 2] += capped * capped
         sums[g, 0, 3] += capped * capped * capped
         for j in range(size):
-            weight = weights[j]
+            weight = says[j] * says[j] * information * frequency
             squared = weight * weight * each
             sums[g, j, 4] += weight
             sums[g, j, 5] += weight * square

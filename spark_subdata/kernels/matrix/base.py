@@ -9,7 +9,6 @@ import numpy as np
 
 # As a share of a column's values. It is a hundredth of their last digit.
 _BELOW_ANY_SPREAD = 1e-18
-_TRANSPOSED_ROWS = 4_096
 
 
 class ColumnSummary(NamedTuple):
@@ -70,14 +69,9 @@ class Matrix(abc.ABC):
     def add_by_group(self, sums: np.ndarray, groups: np.ndarray, weight: np.ndarray, origin: np.ndarray) -> None:
         """Add each row's ``weight * (row - origin)`` to its group's sums, whose column 0 is an intercept's."""
 
+    @abc.abstractmethod
     def in_row_order(self, origin: np.ndarray, y: np.ndarray) -> np.ndarray:
         """``(x, y) - origin``, as a new array."""
-        values = np.empty((len(self), self.width + 1))
-        for first in range(0, len(self), _TRANSPOSED_ROWS):
-            rows = slice(first, min(first + _TRANSPOSED_ROWS, len(self)))
-            np.subtract(self.between(rows.start, rows.stop).to_array(), origin[:-1], out=values[rows, :-1])
-        values[:, -1] = y - origin[-1]
-        return values
 
     def gram(self, weight: np.ndarray | None, origin: np.ndarray, y: np.ndarray | None = None) -> np.ndarray:
         """The sum of ``weight * v v'`` over rows, with ``v = (1, (row, y) - origin)``. Weights may be negative."""

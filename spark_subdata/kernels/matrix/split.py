@@ -111,6 +111,14 @@ class SplitMatrix(Matrix):
         if len(off_zero):
             sums[:, off_zero + 1] -= np.outer(np.bincount(groups, weight, len(sums)), origin[off_zero])
 
+    def in_row_order(self, origin: np.ndarray, y: np.ndarray) -> np.ndarray:
+        values = self.sparse.widened(self.width + 1).csr.toarray()
+        if self._sparse_origin(origin[:-1]).any():
+            values -= origin
+        values[:, self.dense_at] = self.dense.to_array() - origin[self.dense_at]
+        values[:, -1] = y - origin[-1]
+        return values
+
     def column_moments(self, weight: np.ndarray, origin: np.ndarray) -> np.ndarray:
         values, squares = self.sparse.column_moments(weight)
         total = weight.sum()

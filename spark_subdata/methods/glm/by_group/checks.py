@@ -191,6 +191,10 @@ class _AuditSums:
         of_variance[:, :, WEIGHT_POWERS == 0] = of_variance[:, :1, WEIGHT_POWERS == 0]
         return [of_variance, of_weights, *of_units]
 
+    @functools.cached_property
+    def _judged_loadings(self) -> np.ndarray:
+        return self.loadings.take(self.judged, axis=2)
+
     def _add(self, rows: KeyedRows, of_variance: np.ndarray, of_units: list[np.ndarray]) -> None:
         groups, frequency = rows.codes[0], rows.observations
         found = self.measures.derivatives(self.coef, rows)
@@ -203,6 +207,6 @@ class _AuditSums:
             )
         for (_, span), sums in zip(self.factors, of_units):
             leverage = np.minimum(self.measures.leverages(rows, self.inverses, information), MAX_LEVERAGE)
-            loadings = self.measures.transformed(rows, self.loadings)[:, self.judged] * np.sqrt(information)[:, None]
+            loadings = self.measures.transformed(rows, self._judged_loadings) * np.sqrt(information)[:, None]
             units = groups * np.int32(sums.shape[1]) + level_numbers(rows.values[:, span])
             add_unit_sums(sums.reshape(-1, *sums.shape[2:]), units, loadings, pearson, leverage, frequency)

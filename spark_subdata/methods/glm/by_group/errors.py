@@ -63,8 +63,8 @@ class FittedGroups:
 
     @functools.cached_property
     def loadings(self) -> np.ndarray:
-        """The matrices that take a row to its say in each plain coefficient, in standard errors at unit scale."""
-        return self.gradients @ self.inverse * np.sqrt(reciprocal(self.unit_variances))[:, :, None]
+        """A row times its group's matrix is its say in each plain coefficient, in standard errors at unit scale."""
+        return self.inverse @ self.gradients.swapaxes(1, 2) * np.sqrt(reciprocal(self.unit_variances))[:, None]
 
     def ending(self, g: int) -> Ending:
         status = self.fits.status[g]

@@ -14,6 +14,7 @@ from ....engine.keyed.reduction import KeySums, Reduction, reduce_by_key
 from ....engine.keyed.rows import KeyedRows
 from ....estimation.covariance import HIGH_LEVERAGE, CovarianceType, caution, row_squares, slight_loadings
 from ....kernels.families.base import Derivatives, Family
+from ....kernels.jit import contiguous
 from ....kernels.keys.by_code import add_by_code, reciprocal, totals_by_code
 from ....kernels.likelihood import many_fits
 from ....kernels.likelihood.observations import MIN_INFORMATION
@@ -173,7 +174,9 @@ class Measures:
             means = information[:, 1:, :1] * (reciprocal(information[:, :1, :1]) * (inverses[:, :1, :1] > 0))
             centred = information[:, 1:] - means * information[:, :1]
             centred[:, :, 0] = 0.0
-            own.values[:, :-1] -= many_fits.transformed(slight, groups, np.zeros(self.origin.shape), centred)
+            own.values[:, :-1] -= many_fits.transformed(
+                slight, groups, np.zeros(self.origin.shape), contiguous(centred.swapaxes(1, 2))
+            )
             products += self.products(own, more, np.zeros(len(high)))[:, :-1, :-1]
         return [products, powers_by_group(len(coef), rows, found.score)]
 

@@ -22,6 +22,8 @@ from .groups import Groups, Measures, sizes
 
 # A longer step may throw a rare term far out while the deviance still falls. It may always double the coefficients.
 _MAX_SIZE = 5.0
+# A term of so many levels is mostly zeros, which its mean would fill in.
+_MIN_SPARSE_COLUMNS = 8
 _SHARE_ROUNDING = 1e-12
 
 
@@ -58,6 +60,9 @@ class GroupFits:
         means = sums * reciprocal(weight)[:, None]
         self.weight, self.mean_response = weight, means[:, -1]
         self.origin = means[:, :-1] * intercept
+        for term, span in design.spans:
+            if span.stop - span.start >= _MIN_SPARSE_COLUMNS and any(part.levels for part in term):
+                self.origin[:, span] = 0.0
         self.measures = Measures(family, self.origin)
         nudges = 0.5 / (self.observations + 1)
         mean_responses = np.array(list(map(family.interior_mean, means[:, -1].tolist(), nudges.tolist())))

@@ -54,12 +54,15 @@ def new_sessions() -> None:
     spark.stop()
     works = [
         f"import spark_subdata as sd; sd.glm(sd.parquet({path!r}), 'y ~ . - id')",
+        f"import spark_subdata as sd; sd.iboss(sd.parquet({path!r}), 'y ~ . - id')",
+        f"import spark_subdata as sd; sd.penalized(sd.parquet({path!r}), 'y ~ . - id')",
         f"read_only(spark, {path!r}, {['y', *COLUMNS]!r})",
     ]
     rounds = [[first_job(work) for work in works] for _ in range(_SESSIONS)]
-    fit, read = (Timing(times[0], statistics.median(times)) for times in zip(*rounds))
+    *fits, read = (Timing(times[0], statistics.median(times)) for times in zip(*rounds))
     speed_header("A new Spark session's first job, 5,000,000 x 50, with numba's cache empty")
-    within("import and a linear sd.glm", fit, "tasks that only read", read, 1.5)
+    for name, fit, target in zip(("a linear sd.glm", "sd.iboss", "sd.penalized"), fits, (1.5, 1.5, None)):
+        within(f"import and {name}", fit, "tasks that only read", read, target)
 
 
 def main() -> None:

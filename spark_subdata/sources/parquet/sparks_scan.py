@@ -27,8 +27,9 @@ if TYPE_CHECKING:
 
 # A smaller table goes through Python in less time than the proof takes.
 MIN_SCANNED_VALUES = 2_000_000
-# Spark reads the largest files first. Up to so many get a scan each, which keeps the table's order.
+# Spark reads the largest files first. A table that may be collected keeps its order, at the cost of a scan a file.
 _MAX_ORDERED_FILES = 64
+_MAX_ORDERED_ROWS = 2_000_000
 _log = logging.getLogger("spark_subdata")
 
 
@@ -65,7 +66,7 @@ def _scan(source: ParquetSource, spark: SparkSession) -> DataFrame:
     seen = open_directly(DataFrameSource(frame))
     require(not seen.left_to_spark, "the files do not all hold its columns in Spark's types")
     require(_files(snapshot) == _files(seen.snapshot), "Spark finds other files or partition values")
-    if 1 < len(uris) <= _MAX_ORDERED_FILES:
+    if 1 < len(uris) <= _MAX_ORDERED_FILES and sum(group.rows for group in snapshot.row_groups) <= _MAX_ORDERED_ROWS:
         frame = functools.reduce(lambda a, b: a.union(b), (reader.parquet(uri).select(*columns) for uri in uris))
     return filter_frame(frame, snapshot.where)
 

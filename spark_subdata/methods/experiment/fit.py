@@ -2,12 +2,8 @@
 
 from __future__ import annotations
 
-import functools
-import itertools
-from collections import defaultdict
-from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
-from dataclasses import replace
-from typing import Any, NamedTuple
+from collections.abc import Hashable, Mapping, Sequence
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
@@ -17,36 +13,27 @@ from ...design.columns.categories import LabelledLevel
 from ...design.columns.keys import Key, key_columns
 from ...design.syntax.formula import parse_numeric
 from ...design.syntax.variables import Variable
-from ...engine.checked_table import CheckedTable, find_inputs
 from ...engine.constants import first_values
-from ...engine.grouping import GroupLevels, shown_values
-from ...engine.keyed.items import TableItems
-from ...engine.keyed.reduction import ASSUMED_ROWS
-from ...engine.progress import purpose, reported
-from ...engine.scan import long_batch_rows
-from ...engine.source import Read, Source
+from ...engine.grouping import shown_values
+from ...engine.progress import reported
+from ...engine.source import Source
 from ...errors import SubdataError, as_list, check_number, listing, unknown_name
-from ...estimation.checks import MAX_SKEWNESS, recorded
+from ...estimation.checks import recorded
 from ...estimation.facts import run_facts
-from ...estimation.plan import record_plan
-from ...estimation.quantiles import QUANTILE_DOUBTS, Cell, Quantile, make_exact
 from ...kernels.resampling.jackknife import Statistic
 from ...results.fits.experiment import TABLE_COLUMNS, ExperimentResult
 from ...results.inference import holm
-from ...results.reaches import Reaches
 from ...sources.routes import Data, as_source
-from .checks import are_lost_unevenly, check_shares, imbalance_doubts, mismatch_doubts, planned_shares
-from .comparison import Comparison, Effect, Linearized
-from .events import EventReader, Events, Layout, Metric, code_of
-from .units import Place, summarize
+from .checks import check_shares, imbalance_doubts, mismatch_doubts, planned_shares
+from .comparison import Effect
+from .events import Metric, code_of
+from .row_checks import row_doubts
+from .run import Row, Run, shared_name
 
 Metrics = Mapping[str, Statistic | str] | Sequence[Statistic | str] | Statistic | str
 
 # An input is summed about its first values' median if that is so many times their range.
 _FAR = 10
-_FEW_UNITS = 30
-_FEW_EVENTS = 10
-_NOWHERE: Place = (0, 0)
 
 
 @reported
@@ -91,7 +78,7 @@ def experiment(
             f"by= names {listing(taken)}, which the result has a column for already. Rename or leave it out."
         )
     chosen, covariates = _parsed(source, _named(metrics), as_list(adjust))
-    run = _Run(source, (arm, *segments), units, chosen, covariates, missing)
+    run = Run(source, (arm, *segments), units, chosen, covariates, missing)
 
     arms = sorted({group[0] for group in run.summary.groups.values()})
     by_name = {name: each for each in arms for name in (each.label, *shown_values((each,)))}
@@ -108,7 +95,7 @@ def experiment(
         doubts += recorded("The covariates' balance", imbalance_doubts(as_list(adjust), of_control, of_arms))
 
     rows = list(run.compared(reference, arms, level))
-    doubts += recorded("Each comparison's interval", _row_doubts(rows))
+    doubts += recorded("Each comparison's interval", row_doubts(rows))
     nulls = [(metric.name, run.summary.nulls[i]) for i, metric in enumerate(chosen)]
     return ExperimentResult(
         title="Experiment",
@@ -153,16 +140,10 @@ def _named(metrics: Metrics) -> dict[str, Statistic]:
     statistics = [stats.mean(each) if isinstance(each, str) else each for each in given]
     if isinstance(listed, Mapping):
         return dict(zip(map(str, listed), statistics))
-    names = [each if isinstance(each, str) else _stem(each) for each in given]
+    names = [each if isinstance(each, str) else shared_name(each) for each in given]
     if len(set(names)) < len(names):
         raise SubdataError("Two metrics have the same name. Pass them as a dict by name.")
     return dict(zip(names, statistics))
-
-
-def _stem(statistic: Statistic) -> str:
-    """The name that a statistic's values share. If there are several, each adds its own part in brackets."""
-    first = statistic.names[0]
-    return first if len(statistic.names) == 1 else first[: first.index(")[") + 1]
 
 
 def _parsed(source: Source, metrics: dict[str, Statistic], adjust: list[str]) -> tuple[list[Metric], list[Metric]]:
@@ -188,168 +169,7 @@ def _parsed(source: Source, metrics: dict[str, Statistic], adjust: list[str]) ->
     return found[: len(metrics)], found[len(metrics) :]
 
 
-class _Row(NamedTuple):
-    metric: str
-    group: GroupLevels  # The arm, and then the segment.
-    effect: Effect
-    fewest_units: float = 0
-    skewness: float = 0.0
-    reaches: Reaches | None = None
-    deciding_units: float = np.inf
-    is_lost_unevenly: bool = False
-
-    @property
-    def label(self) -> str:
-        return f"{self.metric} in {', '.join(level.label for level in self.group)}"
-
-
-class _Run:
-    """The passes: one for all the metrics that are means, and for quantiles one or two more."""
-
-    def __init__(
-        self, source: Source, grouping: Key, unit: Key, metrics: list[Metric], covariates: list[Metric], missing: str
-    ) -> None:
-        self._metrics = metrics
-        optional = find_inputs(
-            source, [variable for each in metrics + covariates for variable in each.variables], None, "drop"
-        )
-        self.table = table = CheckedTable(source, [], grouping, missing, carry=optional.names, keys=unit)
-        quantiles = {i: metric for i, metric in enumerate(metrics) if metric.statistic.quantile is not None}
-        table.expect_reads(scans=3 if quantiles else 1)
-        # A single pass has no other to be compared with.
-        required, optional = (
-            replace(each, checks_rows=each.checks_rows and bool(quantiles)) for each in (table.inputs, optional)
-        )
-        reader = EventReader(required, optional, unit, grouping)
-        layout = Layout({i: metric for i, metric in enumerate(metrics) if i not in quantiles}, covariates)
-        read = Read(
-            reader.columns,
-            long_batch_rows(layout.width + len(reader.columns)),
-            as_codes=(*grouping, *unit, *optional.coded),
-        )
-        items = TableItems(table, read, reader)
-        record_plan(
-            "Each unit's events are summed by key, and the units' moments are taken where the sums meet."
-            if unit
-            else "The rows' moments are summed where they are read."
-        )
-        with purpose("sum each unit's events"):
-            self.summary = summarize(
-                items, layout, unit, len(grouping) > 1, metrics, table.known_rows() or ASSUMED_ROWS
-            )
-        if count := self.summary.in_two_arms:
-            raise SubdataError(
-                f"{count:,} units of {listing(unit)} are in more than one arm of {grouping[0]!r}. Leave them out, give "
-                "each the arm that it was first assigned to, or pass as unit= what was randomised."
-            )
-        if far := self._with_own_shifts():
-            with purpose("sum again, about each arm's and segment's own means"):
-                again = summarize(items, Layout(far, covariates), unit, len(grouping) > 1, [], table.tally.rows)
-            self.summary.of_metrics |= again.of_metrics
-            self._metrics = [far.get(i, metric) for i, metric in enumerate(metrics)]
-        self._quantiles: dict[Cell, Quantile] = {}
-        if quantiles:
-            make_exact(
-                self.summary.histograms, items.converted(functools.partial(Events.of_quantiles, metrics=metrics))
-            )
-            self._quantiles = {cell: Quantile(each, cell.share) for cell, each in self.summary.histograms.items()}
-            layout = Layout(quantiles, covariates, {cell: each.threshold for cell, each in self._quantiles.items()})
-            with purpose("count each unit's events up to the quantiles"):
-                self.summary.of_metrics |= summarize(
-                    items, layout, unit, len(grouping) > 1, [], table.tally.rows
-                ).of_metrics
-
-    def _with_own_shifts(self) -> dict[int, Metric]:
-        """The metrics whose sums have lost their digits in some group, each with its groups' means for shifts."""
-        means: dict[int, dict[GroupLevels, tuple[float, ...]]] = defaultdict(dict)
-        lost = set()
-        for (place, i), moments in self.summary.of_metrics.items():
-            group = self.summary.groups[place]
-            linearized = Linearized(self._metrics[i], moments, group)
-            means[i][group] = linearized.input_means
-            if linearized.has_lost_digits:
-                lost.add(i)
-        return {i: replace(self._metrics[i], own_shifts=means[i]) for i in sorted(lost)}
-
-    def compared(self, control: LabelledLevel, arms: list[LabelledLevel], level: float) -> Iterator[_Row]:
-        places = {group: place for place, group in self.summary.groups.items()}
-        segments = sorted({group[1:] for group in places})
-        for (i, metric), arm, segment in itertools.product(enumerate(self._metrics), arms, segments):
-            if arm == control:
-                continue
-            pair = [(each, *segment) for each in (control, arm)]
-            names = [metric.name + name.removeprefix(_stem(metric.statistic)) for name in metric.statistic.names]
-            first, second = (self.summary.of_metrics.get((places.get(group, _NOWHERE), i)) for group in pair)
-            if first is None or second is None:
-                yield from (_Row(name, pair[1], Effect()) for name in names)
-                continue
-            of_arms = [Linearized(metric, each, group) for each, group in zip((first, second), pair)]
-            comparison = Comparison(of_arms[0], of_arms[1], Linearized(metric, first + second, pair[0]), level)
-            all_units = np.array([self.summary.units[places[group]] for group in pair])
-            is_uneven = are_lost_unevenly(np.array([each.units for each in of_arms]), all_units)
-            units = min(comparison.control.units, comparison.treatment.units)
-            if (share := metric.statistic.quantile) is None:
-                for value, name in enumerate(names):
-                    yield _Row(
-                        name,
-                        pair[1],
-                        comparison.effect(value),
-                        units,
-                        comparison.skewness(value),
-                        None,
-                        comparison.deciding_units(value),
-                        is_uneven,
-                    )
-            else:
-                effect, reaches = comparison.of_quantiles(
-                    (self._quantiles[Cell(i, share, pair[0])], self._quantiles[Cell(i, share, pair[1])])
-                )
-                yield _Row(metric.name, pair[1], effect, units, comparison.skewness(0), reaches, np.inf, is_uneven)
-
-
-def _row_doubts(rows: list[_Row]) -> list[str]:
-    tests: list[tuple[Callable[[_Row], object], str]] = [
-        (lambda row: not row.fewest_units, "An arm has no rows for {}, so there is no comparison."),
-        (
-            lambda row: 0 < row.fewest_units < _FEW_UNITS,
-            f"An arm has under {_FEW_UNITS} units for {{}}, too few for these intervals. Merge segments, or run for "
-            "longer.",
-        ),
-        (
-            lambda row: row.fewest_units > 1 and not row.reaches and np.isnan(row.effect.std_error),
-            "There is no standard error for {}: the metric is undefined there, or the same for every unit.",
-        ),
-        (
-            lambda row: row.skewness > MAX_SKEWNESS and row.fewest_units >= _FEW_UNITS,
-            "A few large values decide {}, and the arms differ in size, so the interval will often miss on one side. "
-            "Cap the metric or take its log1p, or bring more units to the smaller arm.",
-        ),
-        (
-            lambda row: (
-                row.deciding_units < _FEW_EVENTS and row.fewest_units >= _FEW_UNITS and row.effect.p_value < 0.1
-            ),
-            f"Under {_FEW_EVENTS} units decide {{}}, so the p-value is too small. Run for longer.",
-        ),
-        (
-            lambda row: row.is_lost_unevenly,
-            "The arms differ in the share of units that have a value for {}, so their units are not alike. If a null "
-            "stands for zero, fill it in.",
-        ),
-        (
-            lambda row: row.effect.control < 0 and np.isfinite(row.effect.lift_low),
-            "The control is negative for {}, so a positive lift means a fall. Read the difference instead.",
-        ),
-    ]
-    doubts = [
-        doubt.format(listing(labels)) for test, doubt in tests if (labels := [row.label for row in rows if test(row)])
-    ]
-    for of_reaches, doubt in QUANTILE_DOUBTS:
-        if labels := [row.label for row in rows if row.reaches and of_reaches(row.reaches)]:
-            doubts.append(doubt.format(listing(labels)))
-    return doubts
-
-
-def _table(rows: list[_Row], segments: Key) -> pa.Table:
+def _table(rows: list[Row], segments: Key) -> pa.Table:
     arms, *of_segments = zip(*(shown_values(row.group) for row in rows))
     figures = dict(zip(Effect._fields, np.array([row.effect for row in rows], float).T))
     figures["p_adjusted"] = holm(figures["p_value"])

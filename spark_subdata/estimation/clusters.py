@@ -30,6 +30,7 @@ from .covariance import ZERO_VARIANCE, CovarianceType, Estimator, score_powers
 from .cr2 import Adjusted, WeightedRows, adjust_clusters, check_room
 from .equations import Equations
 from .newton import Ending, Optimum
+from .sparse_scores import SparseScores
 
 _MAX_COLUMNS = 2
 # A direction with less than this share of the largest variance is zero, give or take rounding.
@@ -195,14 +196,26 @@ class ScorePowers:
 
 @purpose("sum each cluster's scores")
 def sum_cluster_scores(
-    dataset: Dataset, equations: Equations, optimum: Optimum, columns: Key, basis: np.ndarray | None = None
+    dataset: Dataset,
+    equations: Equations,
+    optimum: Optimum,
+    columns: Key,
+    basis: np.ndarray | None = None,
+    sparse_keys: Sequence[Key] = (),
 ) -> Clusters:
+    """The clusters of the ``sparse_keys`` have rows in few of the design's levels."""
     size, rows = len(optimum.coef), dataset.tally.rows
     predictors = size // (1 + len(optimum.origin))
     gradients = linalg.block_diag(*[plain_gradients(optimum.origin, basis)] * predictors)
     sampler = ShareSampler(Cholesky(optimum.sums.expected, among=optimum.kept), gradients, optimum.origin, rows)
-    add = functools.partial(_add_scores, equations, optimum.coef, columns, sampler)
     reductions = score_reductions(columns, size) + sampler.reductions(columns)
+    sparse = {}
+    for place, key in enumerate(cluster_keys(columns)):
+        if key in sparse_keys and (coded := dataset.encoder.coding.with_indicators):
+            sparse[place] = own = SparseScores(key, optimum.origin, *coded)
+            finish = functools.partial(_sparse_meat, own)
+            reductions[place] = Reduction((*key, *own.code_columns), own.width, finish, together=key)
+    add = functools.partial(_add_scores, equations, optimum.coef, columns, sampler, sparse)
     *found, powers = reduce_by_key(chunks_of(dataset), reductions, add, rows, Moments.nbytes(size - 1))
     metric = Cholesky(optimum.sums.curvature, among=optimum.kept)
     clusters = Clusters(columns, found[: -len(columns)], metric, list(filter(None, found[-len(columns) :])))
@@ -210,8 +223,19 @@ def sum_cluster_scores(
     return clusters
 
 
+def _sparse_meat(scores: SparseScores, keys: pa.RecordBatch, sums: np.ndarray) -> ClusterMeat:
+    dense, products = scores.by_cluster(keys, sums)
+    return replace(ClusterMeat.of(None, dense), products=products)
+
+
 def _add_scores(
-    equations: Equations, coef: np.ndarray, columns: Key, sampler: ShareSampler, chunk: Chunk, tables: list[KeySums]
+    equations: Equations,
+    coef: np.ndarray,
+    columns: Key,
+    sampler: ShareSampler,
+    sparse: dict[int, SparseScores],
+    chunk: Chunk,
+    tables: list[KeySums],
 ) -> ScorePowers:
     rows = chunk.rows
     terms = equations.at(coef, rows)
@@ -219,7 +243,10 @@ def _add_scores(
     # Where each predictor's intercept is among a cluster's sums, and last its size.
     starts = np.arange(0, len(coef) + 1, 1 + len(equations.origin))
     lines = np.vstack([terms.score, rows.prior_weights])
-    for table in tables[: -len(columns)]:
+    for place, table in enumerate(tables[: -len(columns)]):
+        if place in sparse:
+            sparse[place].add(table, keys, terms.instruments, lines)
+            continue
         sums, numbers = table.places(keys)
         add_lines_by_code(sums, starts, numbers, lines, np.ones(len(rows)))
         for start, score in zip(starts, terms.score):

@@ -8,7 +8,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ..design.columns.keys import as_batch
+from ..design.columns.keys import Key, as_batch
 from ..design.columns.kinds import Kind
 from ..design.columns.tally import Tally
 from ..design.encoding.inputs import Inputs
@@ -24,6 +24,7 @@ from ..errors import INPUT_CHANGED, SubdataError, listing
 from .audit import unit_factors
 from .cells import after_summed_cells, over_equal_rows
 from .cluster_moments import ClusterMoments
+from .clusters import cluster_keys
 from .covariance import CovarianceType
 from .model import Model
 from .passes import OverDataset, Passes, RowSums, sum_while_finding_levels
@@ -46,6 +47,9 @@ _SUMMED_SAMPLE_ROWS = 20_000
 # A clustered linear fit of up to so many terms takes one pass. Its sums for a cluster grow as their square.
 MAX_CLUSTER_MOMENT_TERMS = 3
 MIN_ROWS_FOR_CLUSTER_MOMENTS = 100_000
+# From so many terms, a cluster's scores may be summed by level. A value then costs about so many plain ones.
+MIN_SPARSE_SCORE_TERMS = 100
+SPARSE_SCORE_COST = 3
 # Up to this many terms, a fit finds its levels in its first pass. Its merges are planned for so many.
 OPEN_SCAN_TERMS = 600
 # From this many rows, Newton's method holds those of rare and separated levels on the driver.
@@ -228,6 +232,20 @@ def plan_first_pass(
         reason = f"they make over {OPEN_SCAN_TERMS:,} terms. In sd.glm, absorb the widest categorical after a bar."
         record_declined("Summing the rows while the levels are found", reason)
     return passes
+
+
+def plan_sparse_scores(dataset: Dataset, columns: Key) -> list[Key]:
+    """The cluster keys for which a sum for every term would be more than the rows themselves."""
+    width, coding = dataset.design.width, dataset.encoder.coding
+    if width < MIN_SPARSE_SCORE_TERMS or not coding.with_indicators:
+        return []
+    sparse_values = SPARSE_SCORE_COST * dataset.tally.rows * (coding.row_values + 2)
+    probed = min(PROBED_ROWS, dataset.tally.rows)
+    counts = {key: expected_cells(dataset.source, Inputs({}, key), probed) or 0 for key in cluster_keys(columns)}
+    keys = [key for key, count in counts.items() if count * width > sparse_values]
+    if keys:
+        record_plan("Each cluster's scores are summed only for the levels that it has.")
+    return keys
 
 
 def plan_thin_levels(passes: Passes, first: WarmStart, kept: np.ndarray) -> ThinLevels | None:

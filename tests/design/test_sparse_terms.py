@@ -127,3 +127,20 @@ def test_wide_factors_beside_absorbed_effects_give_the_dense_fit(thresholds, few
     has_error = expected.table["std_error"].notna()
     np.testing.assert_allclose(found.table[has_error], expected.table[has_error], rtol=1e-6)
     np.testing.assert_allclose(found.effects()["estimate"], expected.effects()["estimate"], atol=1e-7)
+
+
+@pytest.mark.parametrize(
+    "options", [{"weights": "w", "cluster": ["user", "shop"]}, {"family": "poisson", "cluster": "user"}]
+)
+def test_clusters_that_have_few_of_the_levels_give_the_dense_errors(route, thresholds, options):
+    rng = np.random.default_rng(0)
+    sizes = {"user": N // 2, "shop": 40, "g": 60, "h": 2}
+    columns = {name: rng.integers(size, size=N).astype(str) for name, size in sizes.items()}
+    rows = pa.table(columns | {"x": 1e6 + rng.normal(size=N), "y": rng.poisson(2, N), "w": rng.uniform(0.1, 3, N)})
+    thresholds(bucket_bytes=50_000)
+    found = sd.glm(route(rows), "y ~ g * h + x", **options)
+    thresholds(min_sparse_score_terms=1_000)
+    expected = sd.glm(rows, "y ~ g * h + x", **options)
+    assert "only for the levels" in found.explain() and "only for the levels" not in expected.explain()
+    np.testing.assert_allclose(found.table, expected.table, rtol=1e-6)
+    assert found.warnings == expected.warnings and found.cluster_counts == expected.cluster_counts

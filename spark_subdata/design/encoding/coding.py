@@ -82,6 +82,18 @@ class Coding:
         pairs = zip(self._design.terms, self._is_coded)
         return sum(term_width(_vectors(term) if is_coded else term) for term, is_coded in pairs)
 
+    @property
+    def with_indicators(self) -> tuple[np.ndarray, int] | None:
+        """The dense columns and the number of coded terms, if every matrix's sparse part is sure to be indicators."""
+        coded = list(itertools.compress(self._design.terms, self._is_coded))
+        if (
+            not coded
+            or any(map(_vectors, self._design.terms))
+            or not all(map(_is_categorical, itertools.chain(*coded)))
+        ):
+            return None
+        return self._dense_part(tuple(self._is_coded))[1], len(coded)
+
     def matrix(self, complete: CompleteRows, codes: Mapping[str, LevelCodes], checks: bool = True) -> Matrix:
         """Build the complete rows' matrix from their level codes. If it ``checks``, an undefined term is refused."""
         values = InputValues(complete.numbers, _CodeValues(codes), complete.count)

@@ -17,7 +17,7 @@ from ...estimation.covariance import CovarianceType, leverage_notes
 from ...estimation.facts import fit_facts
 from ...estimation.likelihood import LikelihoodFit, fit_dataset
 from ...estimation.model import Model, check_dense_width, parse_model
-from ...estimation.plan import plan_cluster_moments, plan_exact_fit
+from ...estimation.plan import plan_cluster_moments, plan_exact_fit, plan_sparse_scores
 from ...estimation.skew import ColumnTotals, arm_skewness, can_be_skewed
 from ...kernels.families.binomial import Binomial
 from ...kernels.families.catalogue import make_family
@@ -156,7 +156,9 @@ def _fit_exactly(model: Model, cov_type: CovarianceType, seed: int) -> GlmOutcom
     clusters = None
     if model.cluster:
         clusters = moments.clusters(fit.optimum, basis) if moments else None
-        clusters = clusters or sum_cluster_scores(passes.dataset, fit.equations, fit.optimum, model.cluster, basis)
+        if clusters is None:
+            sparse_keys = plan_sparse_scores(passes.dataset, model.cluster)
+            clusters = sum_cluster_scores(passes.dataset, fit.equations, fit.optimum, model.cluster, basis, sparse_keys)
         fit.cov_type = cov_type
         if cov_type is CovarianceType.CR2:
             adjust_for_cr2(passes.dataset, fit.equations, fit.optimum, clusters)

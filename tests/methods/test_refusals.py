@@ -28,7 +28,7 @@ REFUSALS = {
     "power= belongs to": lambda: glm("x", power=1.5),
     "both df and": lambda: glm("ns(x, df=3, knots=[0])"),
     "is a vector column": lambda: sd.glm(VECTORS, "y ~ x", by="v"),
-    "no margins": lambda: glm("x | unit").margins(),
+    "means have none": lambda: glm("x | unit").means(),
     "no intervals": lambda: glm("x | unit").predict(ROWS, interval="confidence"),
     "no variable": lambda: glm("1").margins(),
     "No term was named": lambda: glm("x").wald_test([]),

@@ -28,7 +28,9 @@ def test_results_of_every_format_version_open(version, kind):
     folder = DATA / f"format-{version}"
     loaded = sd.load(folder / f"{kind}.json")
     expected = json.loads((folder / "expected.json").read_text())[kind]
-    shown = pd.DataFrame(expected["table"], columns=expected["columns"]).replace({None: np.nan})
+    shown = pd.DataFrame(
+        [[np.nan if cell is None else cell for cell in row] for row in expected["table"]], columns=expected["columns"]
+    )
     found = loaded.table[expected["columns"]].reset_index(drop=True)
     pd.testing.assert_frame_equal(found, shown, check_dtype=False, rtol=1e-9, atol=0)
     if "predictions" in expected:

@@ -8,7 +8,7 @@ import pytest
 import spark_subdata as sd
 from spark_subdata.design.columns.identities import category_hashes
 from spark_subdata.engine.source import Read
-from tests.tables import linear_frame, on_threads
+from tests.tables import linear_frame, on_threads, write_parts
 
 pytestmark = pytest.mark.oldest
 
@@ -32,8 +32,22 @@ def test_tasks_get_codes_from_every_file(folder):
     def types(partition, batches):
         return ((batch.stored, batch.data.column(0).type) for batch in batches)
 
-    found = on_threads(folder).read(Read(["g"], 1000, as_codes=("g",)), types).collect()
+    found = on_threads(folder).read(Read(["g"], 1000, whole_blocks=True, as_codes=("g",)), types).collect()
     assert {stored for stored, arrow_type in found if pa.types.is_dictionary(arrow_type)} == {0, 1, 2}
+
+
+@pytest.mark.parametrize(("whole_blocks", "lengths"), [(False, [240, 240, 120]), (True, [180, 240, 60, 120])])
+def test_small_row_groups_and_files_are_joined(tmp_path, whole_blocks, lengths):
+    write_parts(FRAME[:600], tmp_path / "t", [180, 480], 60)
+
+    def described(partition, batches):
+        return ((0, (batch.positions, np.broadcast_to(batch.stored, batch.data.num_rows))) for batch in batches)
+
+    source = on_threads(tmp_path / "t")
+    source.runner.cores = 1
+    positions, files = zip(*(each for _, each in source.read(Read(["g"], 256, whole_blocks), described).collect()))
+    assert list(map(len, positions)) == lengths and list(np.concatenate(positions)) == list(range(600))
+    assert list(np.bincount(np.concatenate(files))) == [180, 300, 120]
 
 
 def test_fits_and_rows_equal_those_from_strings(folder):

@@ -93,7 +93,7 @@ class DebiasedFit(Fit):
     def _joint_cov(self, names: list[str]) -> np.ndarray:
         if len(names) > 1 and (self.joint_cov is None or INTERCEPT in names):
             raise SubdataError(
-                "Several terms together need covariances. Fit again with terms= naming at most 200 slopes."
+                "A joint test or contrast needs covariances. Fit again with terms= naming at most 200 slopes."
             )
         return self.cov.loc[names, names].to_numpy()
 

@@ -310,7 +310,7 @@ def test_a_debiased_contrast_needs_its_covariances():
     )
     whole = sd.debiased(rows, "y ~ .")
     np.testing.assert_allclose(whole.contrast(["x1", "x2"])["std_error"], whole.table["std_error"][1:3])
-    with pytest.raises(sd.SubdataError, match="need covariances"):
+    with pytest.raises(sd.SubdataError, match="needs covariances"):
         whole.contrast("x1 - x2")
 
 

@@ -5,6 +5,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Self
 
+from ..design.columns.keys import Key
 from ..design.columns.kinds import Kind
 from ..design.encoding.contrasts import frozen_design
 from ..design.encoding.encoder import Encoder, Half
@@ -40,6 +41,7 @@ class Dataset(CheckedTable):
         family: Family | None = None,
         carry: Sequence[str] = (),
         keys: Sequence[str] = (),
+        split_by: Key = (),
     ) -> None:
         of_selection = select_on.variables if select_on else []
         given = [formula.response, *formula.variables, *of_selection, weight, offset, frequency]
@@ -53,7 +55,9 @@ class Dataset(CheckedTable):
         factors = sorted({each.expression.value for each in self._variables if each.kind is Kind.CATEGORY})
         widths = {name: width for name, width in self.inputs.numeric.items() if width is not None}
         no_terms = Design((), formula.intercept)
-        self.encoder = Encoder(self.inputs, no_terms, formula.response, weight, offset, None, family, frequency)
+        self.encoder = Encoder(
+            self.inputs, no_terms, formula.response, weight, offset, None, family, frequency, cluster=split_by
+        )
         self.open_design = OpenDesign(formula, tuple(factors), widths, self.encoder)
 
     def expecting(self, scans: int) -> Self:

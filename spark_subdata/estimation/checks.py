@@ -24,7 +24,7 @@ _DOMINANT_SHARE = 0.15
 _FEW_CLUSTERS_OF_A_TERM = 11
 _ONE_CLUSTER = 1.5
 # CR2 is doubted where it can estimate less than this share of a variance.
-_SEEN_SHARE = 0.9
+SEEN_SHARE = 0.9
 # At this skewness of an estimate, its 95% interval misses on one side in some 6% of runs.
 MAX_SKEWNESS = 0.45
 # A logit's slopes are too large by about its number of levels over its trials. That is doubted from this share,
@@ -34,6 +34,7 @@ _MAX_BIAS = 0.5
 _MANY_LEVELS = 20
 
 _USE_CR2 = "Pass cov='cr2' with one cluster column. Do not cluster more finely, which only hides the correlation."
+_USE_GLM = "Fit these terms by sd.glm with cov='cr2'. Do not cluster more finely, which only hides the correlation."
 
 
 @dataclass(frozen=True)
@@ -50,6 +51,11 @@ class Evidence:
     independence: Audit | None = None
     skewness: np.ndarray | None = None  # Of each slope.
     trials: float | None = None  # Of a binomial model.
+    takes_cr2: bool = True
+
+    @property
+    def few_clusters_remedy(self) -> str:
+        return _USE_CR2 if self.takes_cr2 else _USE_GLM
 
     @property
     def notes(self) -> list[str]:
@@ -75,7 +81,7 @@ def _zero_variances(fit: Evidence) -> list[str] | None:
 def _cluster_sizes(fit: Evidence) -> list[str] | None:
     if fit.clusters is None or fit.clusters.adjusted:
         return None
-    return cluster_doubts(fit.clusters, _USE_CR2)
+    return cluster_doubts(fit.clusters, fit.few_clusters_remedy)
 
 
 def _clusters_of_terms(fit: Evidence) -> list[str] | None:
@@ -84,7 +90,7 @@ def _clusters_of_terms(fit: Evidence) -> list[str] | None:
     estimates, names = fit.estimates, fit.design.coefficient_names()
     if estimates.satterthwaite:
         places = np.flatnonzero(estimates.has_error)
-        is_unseen = estimates.satterthwaite.seen_shares(estimates.gradients(places)) < _SEEN_SHARE
+        is_unseen = estimates.satterthwaite.seen_shares(estimates.gradients(places)) < SEEN_SHARE
         return _single_cluster_doubts([names[place] for place in places[is_unseen]])
     is_single = np.any([effective < _ONE_CLUSTER for effective in fit.clusters.effective.values()], axis=0)
     doubts = _single_cluster_doubts(flagged(names, estimates.has_error & is_single))
@@ -93,7 +99,8 @@ def _clusters_of_terms(fit: Evidence) -> list[str] | None:
         if is_few.any() and fit.clusters.by_column[column].count >= _FEW_CLUSTERS_OF_A_TERM:
             doubts.append(
                 f"Few clusters of {column!r} decide {listing(flagged(names, is_few))}, as when few are treated: as few "
-                f"as {effective[is_few].min():.1f} in effect. Those standard errors may be far too small. {_USE_CR2}"
+                f"as {effective[is_few].min():.1f} in effect. Those standard errors may be far too small. "
+                + fit.few_clusters_remedy
             )
     return doubts
 

@@ -15,7 +15,7 @@ from scipy import linalg
 from ..design.columns.keys import Key, key_columns
 from ..design.encoding.rows import Chunk
 from ..engine.dataset import Dataset
-from ..engine.keyed.items import chunks_of
+from ..engine.keyed.items import TableItems, chunks_of
 from ..engine.keyed.reduction import KeySums, Reduction, reduce_by_key
 from ..engine.progress import purpose
 from ..errors import SubdataError
@@ -52,7 +52,7 @@ def refuses_clusters(method: Callable[_Arguments, _Returned]) -> Callable[_Argum
         if options.pop("cluster", None) is not None:
             raise SubdataError(
                 f"sd.{method.__name__} takes its rows to be independent, and has no cluster=. "
-                "Use sd.glm, sd.glm_by or sd.jackknife, or first sum the rows of each cluster."
+                "Use sd.subsample, which draws informative rows and allows for clusters, or sd.glm."
             )
         return method(*arguments, **options)
 
@@ -72,6 +72,11 @@ def check_clustered_cov(cov_type: CovarianceType, columns: Key) -> None:
         raise SubdataError(f"cov={cov_type.value!r} is for independent rows. With cluster=, pass cov='cr2' or none.")
     if cov_type is CovarianceType.CR2 and len(columns) > 1:
         raise SubdataError("cov='cr2' takes one cluster column. Keep the coarser one, or leave out cov=.")
+
+
+def require_clusters(column: str, count: int) -> None:
+    if count < 2:
+        raise SubdataError(f"All rows are in one cluster of {column!r}, so there are no errors. Bring more clusters.")
 
 
 @dataclass
@@ -138,13 +143,16 @@ class Clusters:
             self.meat = metric.unwhitened(axes * np.maximum(variances, 0.0) @ axes.T)
             self.is_repaired = True
 
+    def widen(self, terms: np.ndarray, width: int) -> None:
+        """Give ``effective`` an entry for each coefficient of the design, after a fit on only some ``terms``."""
+        for name, narrow in self.effective.items():
+            self.effective[name] = np.full(1 + width, np.inf)
+            self.effective[name][np.append(0, terms + 1)] = narrow
+
     def fewest(self) -> int:
         """The smaller number of clusters. A single cluster is refused."""
         for name, meat in self.by_column.items():
-            if meat.count < 2:
-                raise SubdataError(
-                    f"All rows are in one cluster of {name!r}, so there are no errors. Bring more clusters."
-                )
+            require_clusters(name, meat.count)
         return min(self.counts)
 
     def estimates(
@@ -202,8 +210,9 @@ def sum_cluster_scores(
     columns: Key,
     basis: np.ndarray | None = None,
     sparse_keys: Sequence[Key] = (),
+    terms: np.ndarray | None = None,
 ) -> Clusters:
-    """The clusters of the ``sparse_keys`` have rows in few of the design's levels."""
+    """The clusters of the ``sparse_keys`` have rows in few of the design's levels. The fit may have only some terms."""
     size, rows = len(optimum.coef), dataset.tally.rows
     predictors = size // (1 + len(optimum.origin))
     gradients = linalg.block_diag(*[plain_gradients(optimum.origin, basis)] * predictors)
@@ -216,11 +225,20 @@ def sum_cluster_scores(
             finish = functools.partial(_sparse_meat, own)
             reductions[place] = Reduction((*key, *own.code_columns), own.width, finish, together=key)
     add = functools.partial(_add_scores, equations, optimum.coef, columns, sampler, sparse)
-    *found, powers = reduce_by_key(chunks_of(dataset), reductions, add, rows, Moments.nbytes(size - 1))
+    *found, powers = reduce_by_key(_chunks(dataset, terms), reductions, add, rows, Moments.nbytes(size - 1))
     metric = Cholesky(optimum.sums.curvature, among=optimum.kept)
     clusters = Clusters(columns, found[: -len(columns)], metric, list(filter(None, found[-len(columns) :])))
     clusters.powers = powers.sums
     return clusters
+
+
+def _chunks(dataset: Dataset, terms: np.ndarray | None, dense: bool = False) -> TableItems[Chunk]:
+    chunks = chunks_of(dataset, dense)
+    return chunks if terms is None else chunks.converted(functools.partial(_narrowed, terms))
+
+
+def _narrowed(terms: np.ndarray, chunk: Chunk) -> Chunk:
+    return replace(chunk, rows=chunk.rows.narrowed(terms))
 
 
 def _sparse_meat(scores: SparseScores, keys: pa.RecordBatch, sums: np.ndarray) -> ClusterMeat:
@@ -255,12 +273,16 @@ def _add_scores(
     return ScorePowers(score_powers(terms.score[0], terms.copies))
 
 
-def adjust_for_cr2(dataset: Dataset, equations: Equations, optimum: Optimum, clusters: Clusters) -> None:
+def adjust_for_cr2(
+    dataset: Dataset, equations: Equations, optimum: Optimum, clusters: Clusters, terms: np.ndarray | None = None
+) -> None:
     """Give the clusters of a model with one predictor their CR2 adjustment, by a pass."""
     key, count = tuple(clusters.by_column), clusters.fewest()
     whitener = Cholesky(optimum.sums.expected, among=optimum.kept).whitener()
     check_room(count, *whitener.shape)
-    rows = chunks_of(dataset, dense=True).converted(functools.partial(_weighted_rows, equations, optimum.coef, key))
+    rows = _chunks(dataset, terms, dense=True).converted(
+        functools.partial(_weighted_rows, equations, optimum.coef, key)
+    )
     clusters.adjusted = adjust_clusters(rows, key, count, whitener, reported=whitener.shape[1])
 
 

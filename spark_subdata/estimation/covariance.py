@@ -49,7 +49,9 @@ class CovarianceType(enum.Enum):
     def named(cls, name: str, is_clustered: bool = False) -> CovarianceType:
         check_choice("cov", name, [each.value for each in cls])
         if name == cls.CR2.value and not is_clustered:
-            raise SubdataError("cov='cr2' needs cluster=, in sd.glm or sd.glm_by. For independent rows, pass 'hc2'.")
+            raise SubdataError(
+                "cov='cr2' needs cluster=, in sd.glm, sd.glm_by or sd.penalized. For independent rows, pass 'hc2'."
+            )
         return cls(name)
 
     def label(self, is_clustered: bool) -> str:

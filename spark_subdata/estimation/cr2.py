@@ -28,7 +28,7 @@ _FEW_COLUMNS = 30
 _MAX_STACK_VALUES = 4_000_000
 _PIECE_VALUES = 1 << 21
 # A cluster with all but this share of the information in some direction fits itself exactly there.
-_EXACT = 1e-5
+EXACTLY_FITTED = 1e-5
 
 
 class WeightedRows(NamedTuple):
@@ -67,7 +67,7 @@ class Adjusted:
         grams = np.empty((len(sums), len(whitener) + 1, len(whitener) + 1))
         grams[:, lines, columns] = grams[:, columns, lines] = sums
         shares, axes = np.linalg.eigh(whitener.T @ grams[:, :-1, :-1] @ whitener)
-        is_seen = shares < 1 - _EXACT
+        is_seen = shares < 1 - EXACTLY_FITTED
         inflation = is_seen / np.sqrt(np.where(is_seen, 1 - shares, 1.0))
         on_axes = np.einsum("gj,gjk->gk", grams[:, -1, :-1] @ whitener, axes)
         leading = axes[:, :reported].swapaxes(1, 2)
@@ -90,10 +90,14 @@ def _shortened(stack: np.ndarray) -> np.ndarray:
     return np.asarray(np.linalg.qr(stack.reshape(len(stack), -1), mode="r")).reshape(stack[0].size, *stack.shape[1:])
 
 
+def has_room(clusters: int, columns: int, reported: int) -> bool:
+    are_grams_large = columns > _FEW_COLUMNS and 8 * clusters * gram_width(columns) > _MAX_GRAM_BYTES
+    return not are_grams_large and _stack_values(clusters, columns, reported) <= _MAX_STACK_VALUES
+
+
 def check_room(clusters: int, columns: int, reported: int) -> None:
     """Refuse a model whose clusters' matrices are too many to hold."""
-    are_grams_large = columns > _FEW_COLUMNS and 8 * clusters * gram_width(columns) > _MAX_GRAM_BYTES
-    if are_grams_large or _stack_values(clusters, columns, reported) > _MAX_STACK_VALUES:
+    if not has_room(clusters, columns, reported):
         raise no_room(clusters, columns)
 
 

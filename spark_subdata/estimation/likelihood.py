@@ -7,6 +7,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from ..design.columns.keys import Key
+from ..engine.dataset import Dataset
 from ..engine.progress import purpose
 from ..errors import SubdataError
 from ..kernels.families.base import Family
@@ -16,7 +18,7 @@ from ..kernels.linear.least_squares import least_squares, normal_equations
 from ..kernels.linear.moments import Moments
 from ..results.estimates import Estimates
 from .aliases import Aliases
-from .clusters import Clusters
+from .clusters import Clusters, adjust_for_cr2, sum_cluster_scores
 from .covariance import CovarianceType, Estimator, Meat, Sandwich, exact_fit_rounding
 from .equations import Likelihood, Sums
 from .newton import Ending, Optimum
@@ -131,6 +133,18 @@ def with_covariance(passes: Passes, fit: LikelihoodFit, cov_type: CovarianceType
         sandwich = Sandwich(cov_type, Cholesky(optimum.sums.expected, among=optimum.kept), optimum.origin, scale)
     sums, meat = sums_at(passes, fit.equations, optimum.coef, sandwich)
     return replace(fit, optimum=replace(optimum, sums=sums, deviance=sums.deviance), cov_type=cov_type, meat=meat)
+
+
+def clustered_refit(
+    dataset: Dataset, terms: np.ndarray, fit: LikelihoodFit, key: Key, cov_type: CovarianceType
+) -> tuple[Estimates, Clusters]:
+    """The clustered estimates of a fit on some terms, by a pass, and its clusters as the checks want them."""
+    clusters = sum_cluster_scores(dataset, fit.equations, fit.optimum, key, terms=terms)
+    if cov_type is CovarianceType.CR2:
+        adjust_for_cr2(dataset, fit.equations, fit.optimum, clusters, terms)
+    estimates = replace(fit, cov_type=cov_type).estimates(clusters)
+    clusters.widen(terms, dataset.design.width)
+    return estimates, clusters
 
 
 def _fit(passes: Passes, family: Family, intercept: bool, cov_type: CovarianceType, held: int) -> LikelihoodFit | None:

@@ -36,6 +36,7 @@ class Model:
     effects: tuple[Key, ...] = ()
     cluster: Key = ()
     groups: Key = ()
+    split_by: Key = ()  # The cluster, in a method that deals or draws rows at random.
 
     @property
     def keys(self) -> Key:
@@ -43,7 +44,7 @@ class Model:
 
     def dataset(self, carry: Sequence[str] = ()) -> Dataset:
         """The table with this model's encoding, before its levels are known."""
-        names = ("family", "weight", "offset", "frequency", "by", "missing", "keys")
+        names = ("family", "weight", "offset", "frequency", "by", "missing", "keys", "split_by")
         return Dataset(self.source, self.formula, carry=carry, **{name: getattr(self, name) for name in names})
 
 
@@ -61,6 +62,7 @@ def parse_model(
     centres: bool = False,
     cluster: str | Sequence[str] | None = None,
     groups: Key = (),
+    splits: bool = False,
 ) -> Model:
     """Parse the formula, weights and offset against the table. The dot leaves out their columns, and every key's."""
     source = as_source(data)
@@ -69,6 +71,8 @@ def parse_model(
     reserved = [name for variable in given.values() for name in variable.expression.columns]
     terms, effects = split_effects(formula, source.schema) if absorbs else (formula, ())
     clusters = cluster_columns(source.schema, cluster)
+    if splits and len(clusters) > 1:
+        raise SubdataError("This method takes one cluster column. Keep the coarser one, or use sd.glm for two.")
     reserved += [*as_list(by), *itertools.chain(*effects), *clusters, *groups]
     parsed = parse_formula(terms, source.schema, reserved, isinstance(family, Binomial), takes_offset=True)
     if not (parsed.terms or parsed.intercept or effects):
@@ -89,7 +93,8 @@ def parse_model(
     assert parsed.response is not None
     of_rows = tuple(each.expression for each in (weight, frequency) if each)
     parsed = replace(parsed, response=replace(parsed.response, weights=of_rows))
-    return Model(source, parsed, family, weight, offset_variable, frequency, by, missing, effects, clusters, groups)
+    keys = (effects, clusters, groups, clusters if splits else ())
+    return Model(source, parsed, family, weight, offset_variable, frequency, by, missing, *keys)
 
 
 def check_dense_width(terms: int) -> None:

@@ -137,6 +137,7 @@ class IBOSSParams(SelectionParams, Regression, HasCovariance):
 class LikelihoodParams(Regression, HasWeightCol, HasProbabilityCol, HasRawPredictionCol):
     family = _param("family", "distribution of the label", _TEXT)
     offsetCol = _param("offsetCol", "column added to the linear predictor", _TEXT)
+    clusterCols = _param("clusterCols", "columns whose values make the clusters", TypeConverters.toListString)
     threshold = _param("threshold", "if set, a binomial model predicts 1 above this probability, and else 0", _NUMBER)
 
     def getWeightCol(self) -> Any:
@@ -159,9 +160,6 @@ class GLMParams(EveryFamilyParams, HasCovariance, HasBlocks):
     _method = glm
 
     freqWeightCol = _param("freqWeightCol", "column of how many identical rows each row stands for", _TEXT)
-    clusterCols = _param(
-        "clusterCols", "one or two columns whose values make the clusters", TypeConverters.toListString
-    )
     combine = _param("combine", "exact, average or weighted", _TEXT)
 
 

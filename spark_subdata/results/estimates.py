@@ -89,7 +89,12 @@ class Estimates:
         origin[columns] = self.origin
         coef = np.append(0, np.where(dropped, np.nan, 0.0))
         coef[places] = self.coef
-        return Estimates(origin, coef, places[self.covered], self.cov, self.df, withheld=places[self.withheld])
+        wide = Estimates(origin, coef, places[self.covered], self.cov, self.df, withheld=places[self.withheld])
+        wide.satterthwaite = self.satterthwaite
+        if self.effective_clusters is not None:
+            wide.effective_clusters = np.full(len(coef), np.inf)
+            wide.effective_clusters[places] = self.effective_clusters
+        return wide
 
     def plain_coef(self) -> np.ndarray:
         """The intercept at zero, then the slopes."""

@@ -42,6 +42,11 @@ def two_sided_p(statistic: np.ndarray, df: np.ndarray | float | None) -> np.ndar
     return 2 * (special.ndtr(lower) if df is None else special.stdtr(df, lower))
 
 
+def as_normal(statistic: np.ndarray, df: np.ndarray | None) -> np.ndarray:
+    """The size of the normal statistic that has the same p-value."""
+    return np.abs(statistic) if df is None else -special.ndtri(two_sided_p(statistic, df) / 2)
+
+
 def delta_errors(gradients: np.ndarray, cov: np.ndarray) -> np.ndarray:
     """The delta method's standard errors. A function that the estimates do not move has none."""
     variances = np.einsum("kj,kj->k", gradients @ cov, gradients)
@@ -123,7 +128,11 @@ def joint_test(estimates: Estimates, gradients: np.ndarray, gaps: np.ndarray) ->
     test = WaldTest.of_several(gaps, gradients @ estimates.cov @ gradients.T, estimates.df)
     if estimates.satterthwaite is None:
         return test
-    wishart_df = estimates.satterthwaite.of_all(gradients)
+    return hotelling_test(test, estimates.satterthwaite.of_all(gradients))
+
+
+def hotelling_test(test: WaldTest, wishart_df: float) -> WaldTest:
+    """An F test, allowing for a covariance that has only so many degrees of freedom."""
     df = wishart_df - test.df + 1
     if df > 0:
         return WaldTest.of_ratio(test.statistic * df / wishart_df, test.df, df)

@@ -36,11 +36,11 @@ def _result(tag: str, kind: type, fields: dict[str, str]) -> SavedRecord:
 _RESULT = _fields(
     "title", "n_rows", "n_dropped", "passes", "warnings", "route", "notes", "event", explanation="_explanation"
 )
-_FIT = _RESULT | _fields("formula", "design", "estimates", "family", "offset", input_units="_input_units")
+_CLUSTERED = _RESULT | _fields("cluster_columns", "cluster_counts")
+_FIT = _CLUSTERED | _fields("formula", "design", "estimates", "family", "offset", input_units="_input_units")
 _GLM_FIT = _FIT | _fields(
-    "cov_type", "combine", "blocks", "converged", "scale", "deviance", "null_deviance", "log_likelihood",
-    "cluster_columns", "cluster_counts",
-)  # fmt: skip
+    "cov_type", "combine", "blocks", "converged", "scale", "deviance", "null_deviance", "log_likelihood"
+)
 _ABSORBED_FIT = _GLM_FIT | _fields(
     "absorbed", "effect_columns", "level_counts", "parameters", "n_singletons", "n_separated", "within_r_squared",
     saved_effects="_kept_effects",
@@ -57,9 +57,10 @@ _PENALIZED_FIT = _FIT | _fields(
     "inference", "cov_type", "candidates",
 )  # fmt: skip
 _DEBIASED_FIT = _FIT | _fields(
-    "method", "pilot", "adjust", "blocks", "sparsity", "nodes", "std_errors", "joint_cov", "max_statistics", "cutoff"
-)
-_SCORE_TEST = _RESULT | _fields("formula", "term", "value", "statistic", "blocks")
+    "method", "pilot", "adjust", "blocks", "sparsity", "nodes", "std_errors", "joint_cov", "max_statistics", "cutoff",
+    "term_df",
+)  # fmt: skip
+_SCORE_TEST = _CLUSTERED | _fields("formula", "term", "value", "statistic", "blocks", "df")
 _JACKKNIFE = _RESULT | _fields("names", "by", "groups", "device", "gpu_addresses", "cluster_columns", "between_groups")
 _PART = _fields(
     "label",

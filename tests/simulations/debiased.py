@@ -61,8 +61,8 @@ def statistics(setting: Setting, parts: list[Rows], y: np.ndarray, pilot: str = 
         estimates.append(debias_pilot(task, fitted, block)[0])
         scores.append(score_pilot(fitted, setting.tested, 0.0))
     combined = combine_estimates(task, estimates)
-    wald = (combined.estimate - [0, *[setting.signal] * 3]) / combined.std_error
-    return np.insert(wald, 1, combine_scores(settings, scores, setting.tested))
+    wald = (combined.estimate - [0, *[setting.signal] * 3]) / combined.errors.std_error
+    return np.insert(wald, 1, combine_scores(settings, scores, setting.tested)[0])
 
 
 def rejections(

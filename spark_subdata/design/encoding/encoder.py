@@ -16,6 +16,8 @@ from ...kernels.hashing import Stream, row_bucket
 from ...kernels.matrix.base import Matrix
 from ...kernels.matrix.inspection import inspect_column
 from ..columns.categories import Level, LevelCodes, is_present
+from ..columns.identities import key_hashes
+from ..columns.keys import Key
 from ..columns.tally import CHECKSUM_MODULUS, Tally
 from ..columns.vectors import has_no_nan
 from ..syntax.expressions import Expression
@@ -46,8 +48,8 @@ class Half(NamedTuple):
     is_first: bool
     seed: int
 
-    def weights(self, y: np.ndarray, position: np.ndarray, tally: Tally) -> np.ndarray:
-        in_first = row_bucket(position, self.seed, Stream.HALVES, 2) == 0
+    def weights(self, y: np.ndarray, units: np.ndarray, tally: Tally) -> np.ndarray:
+        in_first = row_bucket(units, self.seed, Stream.HALVES, 2) == 0
         tally.half_checksum = (tally.half_checksum + inspect_column(y[in_first]).checksum) % CHECKSUM_MODULUS
         return (in_first == self.is_first).astype(float)
 
@@ -63,6 +65,7 @@ class Encoder:
     family: Family | None = None  # Whose range the response must lie in.
     frequency: Variable | None = None
     half: Half | None = None
+    cluster: Key = ()  # The key whose rows no random split may part.
 
     @classmethod
     def for_prediction(cls, design: Design, offset: Expression | None) -> Encoder:
@@ -113,9 +116,12 @@ class Encoder:
         if frequency is not None:
             weight = frequency if weight is None else weight * frequency
         y = self._response(complete, weight)
-        if self.half:
-            weight = self.half.weights(y, position, tally) * (1.0 if weight is None else weight)
         rows = Rows(x, y, weight, offset, frequency, position=position)
+        if self.cluster:
+            keys = batch.select(list(self.cluster))
+            rows.cluster = key_hashes(keys if mask is None else keys.filter(pa.array(mask)), self.cluster)
+        if self.half:
+            rows.weight = self.half.weights(y, rows.units, tally) * rows.prior_weights
         return Chunk(rows, select_on, stored, batch, mask)
 
     def encode_unchecked(self, batch: pa.RecordBatch) -> UncheckedRows:

@@ -25,6 +25,12 @@ class Rows(Observations):
     """Usable rows, each with its position in the table."""
 
     position: np.ndarray = field(kw_only=True)
+    cluster: np.ndarray | None = field(default=None, kw_only=True)  # A hash of its key, where rows are split by it.
+
+    @property
+    def units(self) -> np.ndarray:
+        """The identity by which each row is dealt to a block, a fold or a half, so that a cluster stays whole."""
+        return self.position if self.cluster is None else self.cluster
 
     @property
     def nbytes(self) -> int:
@@ -56,6 +62,7 @@ class Rows(Observations):
             None if self.offset is None else self.offset[rows],
             None if self.frequency is None else self.frequency[rows],
             position=self.position[rows],
+            cluster=None if self.cluster is None else self.cluster[rows],
         )
 
     def pieces(self, size: int) -> Iterator[Rows]:
@@ -84,9 +91,10 @@ class Rows(Observations):
         weight = _concatenate_any(piece.weight for piece in pieces)
         offset = _concatenate_any(piece.offset for piece in pieces)
         frequency = _concatenate_any(piece.frequency for piece in pieces)
+        cluster = _concatenate_any(piece.cluster for piece in pieces)
         matrices = [piece.x for piece in pieces]
         pieces.clear()
-        return Rows(stack_matrices(matrices), y, weight, offset, frequency, position=position)
+        return Rows(stack_matrices(matrices), y, weight, offset, frequency, position=position, cluster=cluster)
 
 
 def _concatenate_any(arrays: Iterable[np.ndarray | None]) -> np.ndarray | None:

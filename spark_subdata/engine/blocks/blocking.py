@@ -55,7 +55,7 @@ class Blocking(abc.ABC):
 
 
 class RandomBlocks(Blocking):
-    """Blocks that are assigned by a seeded hash of each row's position."""
+    """Blocks that are assigned by a seeded hash of each row's position or cluster."""
 
     is_random = True
     count: int
@@ -68,7 +68,7 @@ class RandomBlocks(Blocking):
     def assign(self, chunk: Chunk) -> np.ndarray:
         if self.count == 1:
             return np.zeros(len(chunk.rows), np.int64)
-        return row_bucket(chunk.rows.position, self._seed, Stream.BLOCKS, self.count)
+        return row_bucket(chunk.rows.units, self._seed, Stream.BLOCKS, self.count)
 
     def describe(self, found: int) -> str:
         return _described(found, "at random") + (" (chosen automatically)" if self._automatic else "")
@@ -153,8 +153,13 @@ def _default_blocks(dataset: Dataset, result_bytes: int) -> int:
     return max(_fewest_blocks(dataset), min(comfortable, MAX_RESULT_BYTES // result_bytes))
 
 
-def check_block_arguments(blocks: int | str | None, by: str | None) -> None:
+def check_block_arguments(blocks: int | str | None, by: str | None, keeps_clusters: bool = False) -> None:
     """Refuse a bad ``blocks=`` or ``by=`` before any row is read."""
+    if keeps_clusters and (by is not None or blocks == "stored"):
+        raise SubdataError(
+            "With cluster=, each block must hold whole clusters, which by= and blocks='stored' need not. "
+            "Pass a number as blocks=, or leave it out."
+        )
     if by is not None and blocks is not None:
         raise SubdataError("Both blocks= and by= were given. Pass only one of them.")
     if isinstance(blocks, str) and blocks != "stored":

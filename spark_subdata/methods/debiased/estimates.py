@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -14,9 +13,10 @@ from ...engine.blocks.tasks import LocalOutput
 from ...kernels.linear.cholesky import Cholesky
 from ...kernels.resampling.bootstrap import Draws, Multipliers
 from .directions import DirectionFinder
+from .noise import Errors, Line, Noise, pooled_variances
 from .pilot import Centre, Pilot, PilotReport, start_pilot
 from .pilot_fit import PilotSettings
-from .reports import cautious_scale, confounded_terms
+from .reports import confounded_terms, floor_scale
 from .tall import TallBlock
 
 _TERMS_PER_ROUND = 512
@@ -45,10 +45,10 @@ class InterceptDirection(NamedTuple):
     """The direction of the intercept at zero, or the part of it that one share of the nodes gives."""
 
     direction: np.ndarray
-    residual: np.ndarray  # Corrected for the degrees of freedom.
+    noise: Noise
 
     def variances(self) -> np.ndarray:
-        return _variances(self.direction[None], self.residual)[:, 0]
+        return self.noise.variances(self.direction[None])
 
 
 @dataclass
@@ -58,7 +58,7 @@ class LocalEstimates:
     report: PilotReport
     centre: Centre
     estimate: np.ndarray
-    variances: np.ndarray
+    variances: np.ndarray  # A ``Line`` of each kind.
     covs: np.ndarray | None = None  # Of the predictor at the centre, and then the nodes.
     inexact: int = 0  # Terms whose nodewise lasso did not converge, or whose constraints were loosened.
 
@@ -81,7 +81,7 @@ class LocalEstimates:
         parts = [share.intercept_part for share in shares if share.intercept_part]
         if not parts:
             return shares[0]
-        intercept = InterceptDirection(np.sum([part.direction for part in parts], axis=0), parts[0].residual)
+        intercept = InterceptDirection(np.sum([part.direction for part in parts], axis=0), parts[0].noise)
         return replace(
             shares[0],
             estimate=np.concatenate([share.estimate for share in shares]),
@@ -92,10 +92,6 @@ class LocalEstimates:
         )
 
 
-def _variances(directions: np.ndarray, residual: np.ndarray) -> np.ndarray:
-    return np.stack([np.ones(len(residual)), residual**2]) @ (directions * directions).T
-
-
 def debias_block(task: Debiasing, block: int, rows: Rows, share: int) -> LocalOutput:
     """The local step."""
     pilot = start_pilot(task.pilot, rows, task.intercept)
@@ -104,7 +100,7 @@ def debias_block(task: Debiasing, block: int, rows: Rows, share: int) -> LocalOu
 
 def _bootstrap_weights(local: LocalEstimates, nodes: np.ndarray) -> np.ndarray:
     """The weights by which the blocks combine. A term that the block cannot see gets an infinite variance."""
-    model_variance = local.variances[0]
+    model_variance = local.variances[Line.MODEL]
     model_variance[model_variance == 0] = np.inf
     absorbing = np.isin(nodes, [term for terms in local.report.collinear.values() for term in terms])
     return np.where(absorbing, _ABSORBING_WEIGHT, 1.0) / model_variance
@@ -114,9 +110,9 @@ def debias_tall(task: Debiasing, block: int, tall: TallBlock) -> tuple[LocalEsti
     """What ``debias_pilot`` would find. Given the rows, the multiplier bootstrap is normal with the sandwich."""
     nodes = task.nodes
     covs = np.stack([tall.inverse, tall.inverse @ tall.meat @ tall.inverse])
-    local = LocalEstimates(tall.report, tall.centre, tall.coef[nodes], covs[:, nodes, nodes])
+    local = LocalEstimates(tall.report, tall.centre, tall.coef[nodes], tall.variances(nodes, covs[:, nodes, nodes]))
     contrast = np.append(1.0, -tall.centre.origin)
-    local.intercept_variances = covs @ contrast @ contrast
+    local.intercept_variances = tall.variances(np.arange(1), (covs @ contrast @ contrast)[:, None])
     if task.joint:
         with_centre = np.append(0, nodes)
         local.covs = covs[:, with_centre[:, None], with_centre]
@@ -131,9 +127,9 @@ def debias_pilot(task: Debiasing, pilot: Pilot, block: int, share: int = 0) -> t
     places = np.array_split(np.arange(len(task.nodes)), task.shares)[share]
     nodes = task.nodes[places]
     finder = DirectionFinder(pilot, task.method, task.peak, len(nodes))
-    multipliers = Multipliers(pilot.n, task.draws, task.seed, block)
-    residual = pilot.residual * math.sqrt(pilot.n / pilot.report.df)
-    local = LocalEstimates(pilot.report, pilot.centre, pilot.coef[nodes], np.zeros((2, len(nodes))))
+    noise = pilot.noise
+    multipliers = Multipliers(noise.units, task.draws, task.seed, block)
+    local = LocalEstimates(pilot.report, pilot.centre, pilot.coef[nodes], np.zeros((noise.lines, len(nodes))))
     draws = Draws.zeros(len(task.nodes), task.draws)
     joint_directions = np.zeros((len(nodes) + 1 if task.joint else 0, pilot.n))
     intercept_direction = pilot.centre_direction * (share == 0)
@@ -145,17 +141,16 @@ def debias_pilot(task: Debiasing, pilot: Pilot, block: int, share: int = 0) -> t
         directions, inexact = finder.directions(nodes[at])
         local.inexact += inexact
         local.estimate[at] += directions @ pilot.residual
-        local.variances[:, at] = _variances(directions, residual)
+        local.variances[:, at] = noise.variances(directions)
         intercept_direction -= pilot.centre.origin[nodes[at] - 1] @ directions
         if task.joint:
             joint_directions[at + 1] = directions
-        directions *= pilot.residual
-        drawn = multipliers.draw(directions)
+        drawn = multipliers.draw(noise.influences(directions))
         draws.values[places[at]] = drawn.values
         draws.spread[places[at]] = drawn.spread
 
     draws.spread[places] *= _bootstrap_weights(local, nodes)
-    intercept = InterceptDirection(intercept_direction, residual)
+    intercept = InterceptDirection(intercept_direction, noise)
     if task.shares > 1:
         local.intercept_part = intercept
     else:
@@ -163,14 +158,14 @@ def debias_pilot(task: Debiasing, pilot: Pilot, block: int, share: int = 0) -> t
     if task.joint:
         joint_directions[0] = pilot.centre_direction
         model_cov = joint_directions @ joint_directions.T
-        joint_directions *= residual
-        local.covs = np.stack([model_cov, joint_directions @ joint_directions.T])
+        influences = noise.influences(joint_directions)
+        local.covs = np.stack([model_cov, influences @ influences.T])
     return local, draws
 
 
 class CombinedEstimates(NamedTuple):
     estimate: np.ndarray
-    std_error: np.ndarray
+    errors: Errors
     cov: np.ndarray | None
 
 
@@ -178,35 +173,34 @@ def combine_estimates(task: Debiasing, local: list[LocalEstimates]) -> CombinedE
     """Average the blocks, each term by its precision there. For like blocks that is the paper's plain mean."""
     weights = _block_weights(task, local)
     estimate = (weights * np.array([each.estimate for each in local])).sum(axis=0)
-    variances = sum(w**2 * np.nan_to_num(each.variances, posinf=0.0) for w, each in zip(weights, local))
-    std_error = np.sqrt((variances * _scales(task, local)[:, None]).max(axis=0))
+    errors = Errors.of(pooled_variances(weights, [each.variances for each in local]), _floor(task, local))
     if not task.joint:
-        return CombinedEstimates(estimate, std_error, None)
+        return CombinedEstimates(estimate, errors, None)
     # Where one form is much the larger, the correlations of their sum are its own.
-    both = _joint_covs(task, local).sum(axis=0)[1:, 1:]
+    both = np.tensordot([_floor(task, local), 1.0], _joint_covs(task, local), 1)[1:, 1:]
     with np.errstate(all="ignore"):
-        factors = std_error / np.sqrt(np.diag(both))
-    return CombinedEstimates(estimate, std_error, both * np.outer(factors, factors))
+        factors = errors.std_error / np.sqrt(np.diag(both))
+    return CombinedEstimates(estimate, errors, both * np.outer(factors, factors))
 
 
-def intercept_error(task: Debiasing, local: list[LocalEstimates], origin: np.ndarray) -> float:
+def intercept_error(task: Debiasing, local: list[LocalEstimates], origin: np.ndarray) -> Errors:
     """Every term must be a node. Without the joint covariance, the blocks must be alike."""
-    if task.joint:
-        contrast = np.append(1.0, -origin)
-        variances = _joint_covs(task, local) @ contrast @ contrast
-    else:
-        variances = _centre_weights(local) ** 2 @ [each.intercept_variances for each in local] * _scales(task, local)
-    return math.sqrt(variances.max())
+    by_block = [each.intercept_variances for each in local if each.intercept_variances is not None]
+    errors = Errors.of(pooled_variances(_centre_weights(local), by_block), _floor(task, local))
+    if not task.joint or task.pilot.is_clustered:
+        return errors
+    contrast = np.append(1.0, -origin)
+    return Errors.of((_joint_covs(task, local) @ contrast @ contrast)[:, None], _floor(task, local))
 
 
-def _scales(task: Debiasing, local: list[LocalEstimates]) -> np.ndarray:
-    return np.array([cautious_scale(task.pilot, [each.report for each in local]), 1.0])
+def _floor(task: Debiasing, local: list[LocalEstimates]) -> float:
+    return floor_scale(task.pilot, [each.report for each in local])
 
 
 def _block_weights(task: Debiasing, local: list[LocalEstimates]) -> np.ndarray:
     """Each block's weight for each node, and NaN for a node that no block can see."""
     confounded = confounded_terms([each.report for each in local])[:, task.nodes]
-    precision = 1 / np.array([each.variances[0] for each in local]) * ~confounded
+    precision = 1 / np.array([each.variances[Line.MODEL] for each in local]) * ~confounded
     total = precision.sum(axis=0)
     total[total == 0] = np.nan
     return precision / total
@@ -219,5 +213,4 @@ def _centre_weights(local: list[LocalEstimates]) -> np.ndarray:
 
 def _joint_covs(task: Debiasing, local: list[LocalEstimates]) -> np.ndarray:
     weights = np.column_stack([_centre_weights(local), np.nan_to_num(_block_weights(task, local))])
-    covs = sum(np.outer(w, w) * each.covs for w, each in zip(weights, local))
-    return covs * _scales(task, local)[:, None, None]
+    return np.sum([np.outer(w, w) * each.covs for w, each in zip(weights, local)], axis=0)

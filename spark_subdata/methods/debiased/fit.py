@@ -13,10 +13,10 @@ from ...engine.dataset import Dataset
 from ...engine.progress import call_record, reported
 from ...errors import SubdataError, check_choice, check_integer, check_number
 from ...estimation.audit import Audit
-from ...estimation.checks import Evidence, run_checks
-from ...estimation.clusters import refuses_clusters
+from ...estimation.checks import Evidence, flagged, run_checks
+from ...estimation.covariance import CovarianceType
 from ...estimation.facts import fit_facts
-from ...estimation.likelihood import fit_dataset
+from ...estimation.likelihood import clustered_refit, fit_dataset
 from ...estimation.model import check_dense_width, parse_model
 from ...estimation.passes import OverDataset
 from ...estimation.plan import record_plan
@@ -29,7 +29,15 @@ from ...sources.routes import Data
 from . import tall
 from .estimates import Debiasing, LocalEstimates, combine_estimates, debias_block, debias_tall, intercept_error
 from .pilot_fit import PilotSettings
-from .reports import bias_doubts, estimate_sparsity, pilot_doubts, projection_notes, usable_blocks
+from .reports import (
+    bias_doubts,
+    cluster_counts,
+    estimate_sparsity,
+    pilot_doubts,
+    projection_notes,
+    unseen_reason,
+    usable_blocks,
+)
 
 _MIN_TERMS_PER_TASK = 100
 _MAX_JOINT_TERMS = 200
@@ -38,7 +46,6 @@ _MAX_DRAW_BYTES = 256 << 20
 
 
 @reported
-@refuses_clusters
 def debiased(
     data: Data,
     formula: str,
@@ -52,6 +59,7 @@ def debiased(
     lam: float | None = None,
     lam_node: float | None = None,
     peak: float | None = None,
+    cluster: str | Sequence[str] | None = None,
     blocks: int | str | None = None,
     by: str | None = None,
     weights: str | None = None,
@@ -71,6 +79,7 @@ def debiased(
         bootstrap: Draws of the multiplier bootstrap, for ``threshold`` and ``adjust``.
         lam, lam_node, peak: Override the tuning, on standardised columns: the pilot's lambda; the nodewise
             lambda or the first bound of (3.5); and its second bound.
+        cluster: A column whose rows may be related in any way. Each term then has its own ``df``.
         blocks, by, weights, offset, missing: As for ``penalized``.
     """
     peak = None if peak is None else check_number("peak", peak, 0)
@@ -79,8 +88,19 @@ def debiased(
     check_choice("adjust", adjust, ADJUSTMENTS)
     bootstrap = check_integer("bootstrap", bootstrap, 1 if adjust == "bootstrap" else 0)
     seed = check_integer("seed", seed, 0)
-    check_block_arguments(blocks, by)
-    model = parse_model(data, formula, settings.family, weights=weights, offset=offset, by=by, missing=missing)
+    check_block_arguments(blocks, by, keeps_clusters=cluster is not None)
+    model = parse_model(
+        data,
+        formula,
+        settings.family,
+        weights=weights,
+        offset=offset,
+        by=by,
+        missing=missing,
+        cluster=cluster,
+        splits=True,
+    )
+    settings = replace(settings, is_clustered=bool(model.cluster))
     passes = tall.bind(model, settings, blocks)
     dataset = passes.dataset
     design = dataset.design
@@ -101,15 +121,21 @@ def debiased(
     reports = [each.report for each in local]
     combined = combine_estimates(task, local)
     estimates = _with_intercept(task, local, combined.estimate)
-    std_errors = np.full(design.width + 1, np.nan)
-    std_errors[nodes] = combined.std_error
+    counts = cluster_counts(model.cluster, reports)
+    found = [(nodes, combined.errors)]
     if has_intercept_error and (joint or blocking.is_random or len(local) == 1):
-        std_errors[0] = intercept_error(task, local, estimates.origin)
+        found.append((np.arange(1), intercept_error(task, local, estimates.origin)))
+    std_errors, term_df = np.full((2, design.width + 1), np.nan)
+    for places, errors in found:
+        std_errors[places] = errors.std_error
+        term_df[places] = errors.df
     sparsity = estimate_sparsity(settings, reports)
 
     doubts = run_checks(Evidence(design, estimates, where=" in every block" if len(local) > 1 else ""))
     doubts += pilot_doubts(dataset, blocking, by_block)
     doubts += _inexact_doubts(task, local)
+    if unseen := flagged(design.names, np.isnan(std_errors[1:]) & (np.nan_to_num(estimates.coef[1:]) != 0)):
+        doubts.append(unseen_reason(unseen))
     doubts += bias_doubts(settings, reports, sparsity)
     return DebiasedFit(
         title="Debiased estimates",
@@ -123,6 +149,9 @@ def debiased(
         sparsity=sparsity,
         nodes=nodes,
         std_errors=std_errors,
+        term_df=term_df if model.cluster else None,
+        cluster_columns=list(model.cluster),
+        cluster_counts=counts,
         joint_cov=None if terms is None else combined.cov,
         notes=projection_notes(by_block, reports),
         max_statistics=draws.maxima(),
@@ -197,13 +226,20 @@ def threshold(
         "The terms that the threshold kept are refitted on all rows. The first passes are those of sd.debiased."
     )
     fit = fit_dataset(OverDataset(dataset, columns), family, dataset.design.intercept)
-    estimates = fit.estimates().widened(columns, dropped)
-    audit = Audit(abstention="a refit after thresholding keeps no sample of rows")
+    cluster = dataset.encoder.cluster
     ending = fit.optimum.ending.widened(columns, dataset.design.width)
+    if cluster:
+        narrow, clusters = clustered_refit(dataset, columns, fit, cluster, CovarianceType.MODEL)
+        evidence = Evidence(dataset.design, narrow.widened(columns, dropped), None, ending, clusters, takes_cr2=False)
+    else:
+        audit = Audit(abstention="a refit after thresholding keeps no sample of rows")
+        evidence = Evidence(dataset.design, fit.estimates().widened(columns, dropped), audit, ending)
     return Fit(
         title="Refit on the thresholded terms; the intervals assume that selection",
         formula=formula,
-        estimates=estimates,
+        estimates=evidence.estimates,
         family=family,
-        **fit_facts(dataset, run_checks(Evidence(dataset.design, estimates, audit, ending))),
+        cluster_columns=list(cluster),
+        cluster_counts=evidence.clusters.counts if evidence.clusters else [],
+        **fit_facts(dataset, run_checks(evidence)),
     )

@@ -7,9 +7,12 @@ from typing import NamedTuple
 import numpy as np
 
 from ...design.encoding.rows import Rows
+from ...estimation.held_clusters import HeldClusters
 from ...kernels.likelihood.observations import MIN_INFORMATION, Totals
+from ...kernels.linear.cholesky import Cholesky
 from ...kernels.losses.rows import RowLoss
-from .pilot_fit import PilotSettings, SparseFit, fit_every_term, fit_sparse, universal_lambda
+from .noise import ClusterNoise, Noise, RowNoise
+from .pilot_fit import PilotSettings, SparseFit, fit_clustered, fit_every_term, fit_sparse, universal_lambda
 from .projection import Projection, choose_projection, has_ample_rows
 
 _MIN_ROWS = 4
@@ -32,6 +35,8 @@ class PilotReport:
     support: np.ndarray
     scores: np.ndarray  # Each term's score at the pilot over its standard deviation, at unit scale.
     collinear: dict[int, np.ndarray]
+    clusters: int = 0
+    design_effects: np.ndarray | float = 1.0
 
 
 class Centre(NamedTuple):
@@ -57,8 +62,10 @@ class Pilot:
         self._loss = RowLoss(rows, settings.family, intercept)
         self.n = len(self._loss.y)
         self.lam_node = settings.lam_node or min(universal_lambda(self._loss), _MAX_NODE_LAMBDA)
+        self._clusters = None if rows.cluster is None else HeldClusters(rows.cluster[rows.prior_weights > 0])
         full_fit = self._full_fit(intercept, totals) if has_ample_rows(settings, self._loss) else None
-        fit = full_fit or fit_sparse(settings, self._loss, intercept, totals)
+        fit = full_fit or self._sparse_fit(intercept, totals)
+        self._design_effects = fit.design_effects
         self.support = np.flatnonzero(fit.beta[1:]) + 1
         self.coef = fit.beta * self._loss.standardization.inverse_spread
         information = self._expand(fit.beta)
@@ -68,6 +75,21 @@ class Pilot:
         if self.inverse is not None and settings.family.is_linear:
             self._step_to_least_squares(self.inverse)
         self.report = self._report(totals, None if self._is_full else fit.trouble, intercept, projection)
+        self.noise = self._noise(intercept)
+
+    def _sparse_fit(self, intercept: bool, totals: Totals) -> SparseFit:
+        if self._clusters is None:
+            return fit_sparse(self.settings, self._loss, intercept, totals)
+        return fit_clustered(self.settings, self._loss, intercept, totals, self._clusters)
+
+    def _noise(self, intercept: bool) -> Noise:
+        if self._clusters is None:
+            return RowNoise(self.residual, self.report.df)
+        fitted = self.columns[self.support]
+        basis = Cholesky(fitted @ fitted.T).whitener().T @ fitted if len(fitted) else fitted
+        if intercept:  # The columns are centred, and so orthogonal to it.
+            basis = np.vstack([self._root_information / math.sqrt(self.centre.information), basis])
+        return ClusterNoise(self._clusters, self.residual, basis)
 
     def _full_fit(self, intercept: bool, totals: Totals) -> SparseFit | None:
         """The fit of all terms, unless its bias of about terms / rows would outlast the averaging of the blocks."""
@@ -129,9 +151,12 @@ class Pilot:
         score = self.residual * self._root_information
         support = self.support
         if self._is_full and self.inverse is not None:  # What the driver wants is the terms that matter.
-            scale = self.residual @ self.residual / (self.n - fitted)
-            bound = self.n * universal_lambda(self._loss) ** 2 * scale
-            support = np.flatnonzero((self.coef * self.lengths) ** 2 > bound * np.diag(self.inverse))
+            variances = self.residual @ self.residual / (self.n - fitted) * np.diag(self.inverse)
+            if self._clusters:
+                influences = self.inverse @ self._clusters.sums(self.columns, self.residual)
+                variances = np.maximum(variances, (influences**2).sum(axis=1))
+            bound = self.n * universal_lambda(self._loss) ** 2
+            support = np.flatnonzero((self.coef * self.lengths) ** 2 > bound * variances)
         return PilotReport(
             totals=totals,
             trouble=trouble,
@@ -142,8 +167,10 @@ class Pilot:
             projection=projection,
             is_full=self._is_full,
             support=support,
-            scores=self.columns @ self.residual,
+            scores=self.columns @ self.residual / np.sqrt(self._design_effects),
             collinear=self._loss.collinear,
+            clusters=self._clusters.count if self._clusters else 0,
+            design_effects=self._design_effects,
         )
 
     @property

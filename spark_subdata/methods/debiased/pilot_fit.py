@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ...errors import check_choice, check_number
+from ...estimation.held_clusters import HeldClusters
 from ...estimation.likelihood import LikelihoodFit, fit_rows
 from ...kernels.families.base import Family
 from ...kernels.families.catalogue import SPARSE_FAMILIES, make_family
@@ -31,6 +32,7 @@ _MARGIN = 2.0
 # A term with less of its information left by the others is collinear with them.
 _MIN_OWN_INFORMATION = 1e-10
 _MAX_ADDED = 20
+_MAX_CLUSTERED_ROUNDS = 3
 # Below this share of the response's, the residuals' sum of squares is rounding.
 _ROUNDING = 1e-12
 
@@ -44,6 +46,7 @@ class PilotSettings:
     # Whether a block with rows to spare may invert its information exactly.
     may_project: bool
     blocks: int = 1
+    is_clustered: bool = False
 
     @classmethod
     def of(
@@ -66,6 +69,8 @@ class PilotSettings:
 class SparseFit(NamedTuple):
     beta: np.ndarray  # Standardised, with the intercept first.
     trouble: str | None = None
+    # How many times larger clusters make the variance of each term's score.
+    design_effects: np.ndarray | float = 1.0
 
 
 def universal_lambda(loss: RowLoss) -> float:
@@ -73,10 +78,48 @@ def universal_lambda(loss: RowLoss) -> float:
     return math.sqrt(2 * math.log(max(loss.size - 1, 2)) / len(loss.y))
 
 
-def fit_sparse(settings: PilotSettings, loss: RowLoss, intercept: bool, totals: Totals) -> SparseFit:
+def fit_clustered(
+    settings: PilotSettings, loss: RowLoss, intercept: bool, totals: Totals, clusters: HeldClusters
+) -> SparseFit:
+    """The sparse fit with each term's penalty raised by its design effect (Belloni and others, 2016).
+
+    Without that, terms that are constant within clusters would be let in to fit the clusters' own noise.
+    """
+    beta = np.append(_null_intercept(loss, intercept, totals), np.zeros(loss.size - 1))
+    for _ in range(_MAX_CLUSTERED_ROUNDS):
+        effects = design_effects(loss, beta, clusters)
+        loadings = np.sqrt(effects)
+        loss.columns /= loadings[:, None]
+        fit = fit_sparse(settings, loss, intercept, totals, effects)
+        loss.columns *= loadings[:, None]
+        is_settled = np.array_equal(fit.beta[1:] != 0, beta[1:] != 0)
+        beta = fit.beta / loadings
+        if is_settled:
+            break
+    return SparseFit(beta, fit.trouble, effects)
+
+
+def design_effects(loss: RowLoss, beta: np.ndarray, clusters: HeldClusters) -> np.ndarray:
+    """Each slope's clustered variance of the score over that of independent rows, and at least 1."""
+    score = loss.family.derivatives(loss.y, loss.eta(beta[None])[0]).score * loss.weight
+    sums = clusters.sums(loss.columns, score)
+    [weights] = clusters.sums(loss.weight[None])
+    sums -= np.outer(sums.sum(axis=1), weights / weights.sum())  # A term's own effect is no part of its variance.
+    effects = np.einsum("jg,jg->j", sums, sums) / max(score @ score, _MIN_VARIANCE)
+    return np.append(1.0, np.maximum(effects[1:], 1.0))
+
+
+def _null_intercept(loss: RowLoss, intercept: bool, totals: Totals) -> float:
+    return totals.null_intercept(loss.family) if intercept and not loss.family.is_linear else 0.0
+
+
+def fit_sparse(
+    settings: PilotSettings, loss: RowLoss, intercept: bool, totals: Totals, effects: np.ndarray | float = 1.0
+) -> SparseFit:
     """The lasso at sigma times the universal lambda, where sigma is the score's spread after refitting its support."""
     penalized = np.arange(loss.size) > 0
-    null_intercept = totals.null_intercept(loss.family) if intercept and not loss.family.is_linear else 0.0
+    null_intercept = _null_intercept(loss, intercept, totals)
+    effects = np.broadcast_to(effects, loss.size)
     solver = PathSolver(loss, Lasso(), penalized, null_intercept)
     first_noise = noise = _score_spread(loss, solver.beta[0])
     refitted = None
@@ -84,7 +127,7 @@ def fit_sparse(settings: PilotSettings, loss: RowLoss, intercept: bool, totals: 
         lam = settings.lam or noise * universal_lambda(loss)
         converged = solver.solve(lam, _TOLERANCE * solver.spread)
         if settings.refits or not settings.lam:
-            refitted = _pruned_refit(loss, intercept, np.flatnonzero(solver.beta[0, 1:]) + 1)
+            refitted = _pruned_refit(loss, intercept, np.flatnonzero(solver.beta[0, 1:]) + 1, effects)
         if refitted is None or settings.lam:
             break
         previous_noise = noise
@@ -95,7 +138,7 @@ def fit_sparse(settings: PilotSettings, loss: RowLoss, intercept: bool, totals: 
     trouble = None
     if settings.refits:
         if refitted is not None:
-            return SparseFit(refitted if settings.lam else _completed(loss, intercept, refitted))
+            return SparseFit(refitted if settings.lam else _completed(loss, intercept, refitted, effects))
         trouble = "the pilot could not be refitted (too many terms, or separation), so bias may remain"
     elif settings.kind != "lasso":
         solver = PathSolver(loss, make_penalty(settings.kind), penalized, null_intercept)
@@ -117,12 +160,12 @@ def _all_coefficients(loss: RowLoss, fit: LikelihoodFit, support: np.ndarray) ->
     return beta
 
 
-def _completed(loss: RowLoss, intercept: bool, beta: np.ndarray) -> np.ndarray:
+def _completed(loss: RowLoss, intercept: bool, beta: np.ndarray, effects: np.ndarray) -> np.ndarray:
     """The refit with any terms that the lasso passed over."""
-    added = passed_over(loss, beta, intercept, _noise_bound(loss))
+    added = passed_over(loss, beta, intercept, _noise_bound(loss), effects)
     if not added:
         return beta
-    completed = _pruned_refit(loss, intercept, np.union1d(np.flatnonzero(beta[1:]) + 1, added))
+    completed = _pruned_refit(loss, intercept, np.union1d(np.flatnonzero(beta[1:]) + 1, added), effects)
     return beta if completed is None else completed
 
 
@@ -136,7 +179,7 @@ def _score_spread(loss: RowLoss, beta: np.ndarray) -> float:
     return math.sqrt(score @ score / max(len(score) - np.count_nonzero(beta), 1))
 
 
-def _pruned_refit(loss: RowLoss, intercept: bool, support: np.ndarray) -> np.ndarray | None:
+def _pruned_refit(loss: RowLoss, intercept: bool, support: np.ndarray, effects: np.ndarray) -> np.ndarray | None:
     """The unpenalised fit on the support, less the terms that it finds no need for. None if there is none.
 
     The lasso lets in noise terms that happen to lean on what it has shrunk away. Refitting them would
@@ -145,7 +188,7 @@ def _pruned_refit(loss: RowLoss, intercept: bool, support: np.ndarray) -> np.nda
     fit = _refit(loss, intercept, support)
     if fit is None:
         return None
-    needed = _needed_slopes(fit, _noise_bound(loss))
+    needed = _needed_slopes(fit, _noise_bound(loss), effects[support])
     if len(needed) < len(support):
         support = support[needed]
         fit = _refit(loss, intercept, support)
@@ -160,14 +203,14 @@ def _refit(loss: RowLoss, intercept: bool, support: np.ndarray) -> LikelihoodFit
     return fit if fit and fit.optimum.ending.converged else None
 
 
-def _needed_slopes(fit: LikelihoodFit, bound: float) -> np.ndarray:
+def _needed_slopes(fit: LikelihoodFit, bound: float, effects: np.ndarray) -> np.ndarray:
     """The slopes left after dropping the weakest, one at a time, while its squared statistic is below ``bound``."""
     optimum = fit.optimum
     cov = fit.covariance()[1:, 1:]
     coef = optimum.predictor.coef[1:]
     is_left = optimum.kept[1:].copy()
     while is_left.any():
-        squares = np.where(is_left, coef**2 / np.maximum(np.diag(cov), _MIN_VARIANCE), np.inf)
+        squares = np.where(is_left, coef**2 / np.maximum(effects * np.diag(cov), _MIN_VARIANCE), np.inf)
         weakest = np.argmin(squares)
         if squares[weakest] >= bound:
             break
@@ -179,7 +222,9 @@ def _needed_slopes(fit: LikelihoodFit, bound: float) -> np.ndarray:
     return np.flatnonzero(is_left)
 
 
-def passed_over(loss: RowLoss, beta: np.ndarray, intercept: bool, noise_bound: float) -> list[int]:
+def passed_over(
+    loss: RowLoss, beta: np.ndarray, intercept: bool, noise_bound: float, effects: np.ndarray | float = 1.0
+) -> list[int]:
     """Forward selection from the fit ``beta``, on the likelihood's expansion there."""
     found = loss.family.derivatives(loss.y, loss.eta(beta[None])[0])
     information = np.maximum(found.expected * loss.weight, MIN_INFORMATION)
@@ -197,6 +242,7 @@ def passed_over(loss: RowLoss, beta: np.ndarray, intercept: bool, noise_bound: f
         is_candidate = own > _MIN_OWN_INFORMATION * whole
         is_candidate[0] = False
         squares = np.divide((loss.columns @ (root * residual)) ** 2, own, out=np.zeros(len(own)), where=is_candidate)
+        squares /= effects
         best = int(np.argmax(squares))
         bound = (noise_bound + _MARGIN) * (scale if loss.family.has_free_scale else max(scale, 1.0))
         if squares[best] <= bound or rss <= _ROUNDING * information @ loss.y**2:

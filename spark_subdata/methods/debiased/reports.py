@@ -6,10 +6,12 @@ from typing import Protocol, TypeVar
 
 import numpy as np
 
+from ...design.columns.keys import Key
 from ...engine.blocks.blocking import Blocking
 from ...engine.dataset import Dataset
-from ...errors import SubdataError
+from ...errors import SubdataError, listing
 from ...estimation.checks import block_doubts
+from ...estimation.clusters import require_clusters
 from ...kernels.likelihood.observations import Totals
 from .pilot import PilotReport
 from .pilot_fit import PilotSettings
@@ -90,6 +92,31 @@ def cautious_scale(settings: PilotSettings, reports: list[PilotReport]) -> float
     return max(1.0, sum(report.score_squares for report in reports) / sum(report.information for report in reports))
 
 
+def floor_scale(settings: PilotSettings, reports: list[PilotReport]) -> float:
+    """The scale at which the model's variance is a floor under the sandwich's.
+
+    A clustered linear model has none. Its variance can rightly be far below the model's, and a term that few rows
+    carry gets few degrees of freedom instead.
+    """
+    return 0.0 if settings.is_clustered and settings.family.is_linear else cautious_scale(settings, reports)
+
+
+def cluster_counts(cluster: Key, reports: list[PilotReport]) -> list[int]:
+    """The clusters in the blocks that are used. A single one is refused."""
+    count = sum(report.clusters for report in reports)
+    for name in cluster:
+        require_clusters(name, count)
+    return [count] * len(cluster)
+
+
+def unseen_reason(terms: list[str]) -> str:
+    return (
+        f"There is no standard error for {listing(terms)}, because the clusters that decide it are fitted exactly. "
+        "That happens where one cluster alone has a level, and where a block has few clusters for the terms that are "
+        "constant within them. Use fewer blocks or terms, or more clusters."
+    )
+
+
 def confounded_terms(reports: list[PilotReport]) -> np.ndarray:
     """Flag, in each block, the terms that absorb a column which is collinear there but not everywhere."""
     everywhere = set.intersection(*(set(report.collinear) for report in reports))
@@ -105,7 +132,11 @@ def _log_terms(reports: list[PilotReport]) -> float:
 
 
 def estimate_sparsity(settings: PilotSettings, reports: list[PilotReport]) -> int:
-    """How many terms matter. Blocks that are too small miss some, but those still show in the pooled scores."""
+    return int(_signals(settings, reports).sum())
+
+
+def _signals(settings: PilotSettings, reports: list[PilotReport]) -> np.ndarray:
+    """Flag the terms that matter. Blocks that are too small miss some, but those still show in the pooled scores."""
     rows = sum(report.totals.rows for report in reports)
     votes = np.zeros(len(reports[0].scores))
     pooled_scores = np.zeros(len(votes))
@@ -114,7 +145,7 @@ def estimate_sparsity(settings: PilotSettings, reports: list[PilotReport]) -> in
         votes[report.support] += share
         pooled_scores += math.sqrt(share) * report.scores
     threshold = (2 * _log_terms(reports) + _SIGNAL_MARGIN) * cautious_scale(settings, reports)
-    return int(((votes > 0.5) | (pooled_scores**2 > threshold)).sum())
+    return (votes > 0.5) | (pooled_scores**2 > threshold)
 
 
 def bias_doubts(settings: PilotSettings, reports: list[PilotReport], sparsity: int) -> list[str]:
@@ -161,6 +192,9 @@ def _block_count_doubts(settings: PilotSettings, reports: list[PilotReport], spa
     totals = sum((report.totals for report in reports), Totals())
     n = totals.rows * settings.family.information_share(totals.mean)
     s = max(sparsity, 1)
+    # Clusters leave fewer rows in effect for finding the terms that matter.
+    effects = sum(report.design_effects for report in reports) / len(reports)
+    n /= max(float((effects * _signals(settings, reports)).sum()) / s, 1.0)
     log_d = _log_terms(reports)
     most_blocks = n / (_ROWS_PER_SIGNAL * s * log_d)
     if settings.kind == "lasso":

@@ -2,6 +2,7 @@
 
 import functools
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -12,22 +13,24 @@ from ...engine.blocks.run import RESULT_OVERHEAD_BYTES, LocalStep, fit_blocks
 from ...engine.blocks.tasks import LocalOutput
 from ...engine.progress import reported
 from ...errors import SubdataError, check_integer, check_number
-from ...estimation.clusters import refuses_clusters
 from ...estimation.facts import run_facts
 from ...estimation.model import parse_model
 from ...kernels.inverse.dantzig import dantzig
 from ...results.fits.score_test import ScoreTest
 from ...sources.routes import Data
 from . import tall
+from .noise import Errors, Line
 from .pilot import Pilot, PilotReport, start_pilot
 from .pilot_fit import PilotSettings
 from .reports import (
     bias_doubts,
-    cautious_scale,
+    cluster_counts,
     confounded_terms,
     estimate_sparsity,
+    floor_scale,
     pilot_doubts,
     projection_notes,
+    unseen_reason,
     usable_blocks,
 )
 from .tall import TallBlock
@@ -37,7 +40,6 @@ _MIN_OWN_INFORMATION = 1e-9
 
 
 @reported
-@refuses_clusters
 def score_test(
     data: Data,
     formula: str,
@@ -48,6 +50,7 @@ def score_test(
     pilot: str = "refit",
     lam: float | None = None,
     lam_node: float | None = None,
+    cluster: str | Sequence[str] | None = None,
     blocks: int | str | None = None,
     by: str | None = None,
     weights: str | None = None,
@@ -57,14 +60,25 @@ def score_test(
 ) -> ScoreTest:
     """Test that one term of a sparse model equals ``value``.
 
-    The statistic is standard normal if it does, and positive where the data favour a larger value.
-    ``lam_node`` is the Dantzig selector's bound. The other arguments are those of ``debiased``.
+    The statistic is standard normal if it does, or t with ``cluster``. It is positive where the data favour a larger
+    value. ``lam_node`` is the Dantzig selector's bound. The other arguments are those of ``debiased``.
     """
     settings = PilotSettings.of(family, pilot, lam, lam_node)
     value = check_number("value", value)
-    check_block_arguments(blocks, by)
+    check_block_arguments(blocks, by, keeps_clusters=cluster is not None)
     seed = check_integer("seed", seed, 0)
-    model = parse_model(data, formula, settings.family, weights=weights, offset=offset, by=by, missing=missing)
+    model = parse_model(
+        data,
+        formula,
+        settings.family,
+        weights=weights,
+        offset=offset,
+        by=by,
+        missing=missing,
+        cluster=cluster,
+        splits=True,
+    )
+    settings = replace(settings, is_clustered=bool(model.cluster))
     passes = tall.bind(model, settings, blocks)
     dataset = passes.dataset
     design = dataset.design
@@ -81,10 +95,13 @@ def score_test(
         local_step = functools.partial(score_block, settings, design.intercept, node, value)
         by_block = fit_blocks(dataset, blocking, LocalStep(local_step, LocalScore.nbytes(design.width))).by_block
     local: list[LocalScore] = usable_blocks(by_block)
-    statistic = combine_scores(settings, local, node)
+    reports = [each.report for each in local]
+    counts = cluster_counts(model.cluster, reports)
+    statistic, df = combine_scores(settings, local, node)
+    if df is not None and math.isnan(df):
+        raise SubdataError(unseen_reason([term]))
     if math.isnan(statistic):
         raise SubdataError(f"{term!r} is constant or collinear with other terms in every block. Test another term.")
-    reports = [each.report for each in local]
     doubts = pilot_doubts(dataset, blocking, by_block)
     doubts += bias_doubts(settings, reports, estimate_sparsity(settings, reports))
     return ScoreTest(
@@ -93,6 +110,9 @@ def score_test(
         term=design.names[node - 1],
         value=value,
         statistic=float(statistic),
+        df=df,
+        cluster_columns=list(model.cluster),
+        cluster_counts=counts,
         blocks=blocking.describe(len(by_block)),
         notes=projection_notes(by_block, reports),
         **run_facts(dataset, doubts),
@@ -105,7 +125,7 @@ class LocalScore:
 
     report: PilotReport
     score: float
-    sandwich: float  # The score's variance, from the residuals.
+    variances: np.ndarray  # Of the score: a ``Line`` of each kind.
     weights: np.ndarray  # The term is 1 and the others are -w.
     curvature: np.ndarray  # The term's column of the Hessian.
 
@@ -132,11 +152,10 @@ def score_pilot(pilot: Pilot, node: int, value: float) -> LocalScore:
     direction = weights[used] @ columns[used]
     # After a refit the other terms follow the tested one, as they would in a fit under the hypothesis.
     along = direction if pilot.settings.refits else columns[node]
-    influence = lengths[node] * direction * pilot.residual
     return LocalScore(
         report=pilot.report,
         score=float(lengths[node] * direction @ pilot.residual_with(node, value, along)),
-        sandwich=float(influence @ influence) * pilot.n / pilot.report.df,
+        variances=pilot.noise.variances(lengths[node] * direction[None]),
         weights=np.divide(weights * lengths[node], lengths, out=np.zeros(len(lengths)), where=pilot.usable),
         curvature=columns @ columns[node] * lengths * lengths[node],
     )
@@ -149,7 +168,7 @@ def score_tall(tall: TallBlock, node: int, value: float) -> LocalScore:
     return LocalScore(
         report=tall.report,
         score=float((tall.coef[node] - value) / variance),
-        sandwich=float(weights @ tall.meat @ weights),
+        variances=tall.variances(np.array([node]), np.array([[1 / variance], [weights @ tall.meat @ weights]])),
         weights=weights,
         curvature=tall.information[node],
     )
@@ -168,13 +187,13 @@ def _decorrelating_weights(pilot: Pilot, node: int) -> np.ndarray:
     return weights
 
 
-def combine_scores(settings: PilotSettings, local: list[LocalScore], node: int) -> float:
-    """The summed score (3.19) over the larger of its two standard errors. NaN if no block can see the term."""
+def combine_scores(settings: PilotSettings, local: list[LocalScore], node: int) -> tuple[float, float | None]:
+    """The summed score (3.19) over its error, with any degrees of freedom. NaN if no block can see the term."""
     reports = [each.report for each in local]
     confounded = confounded_terms(reports)[:, node]
     local = [each for each, is_confounded in zip(local, confounded) if each.weights[node] and not is_confounded]
     if not local:
-        return math.nan
+        return math.nan, None
     if settings.refits:  # Each block's own w is a projection, so this is its score's exact variance.
         information = sum(each.weights @ each.curvature for each in local)
     else:
@@ -182,6 +201,8 @@ def combine_scores(settings: PilotSettings, local: list[LocalScore], node: int) 
         mean_weights = np.average([each.weights for each in local], axis=0, weights=sizes)
         information = mean_weights @ sum(each.curvature for each in local)
     if information <= _MIN_OWN_INFORMATION * sum(each.curvature[node] for each in local):
-        return math.nan
-    variance = max(cautious_scale(settings, reports) * information, sum(each.sandwich for each in local))
-    return sum(each.score for each in local) / math.sqrt(variance)
+        return math.nan, None
+    variances = np.sum([each.variances for each in local], axis=0)
+    floor = floor_scale(settings, reports) * information
+    [std_error], df = Errors.of(variances, floor / variances[Line.MODEL, 0])
+    return sum(each.score for each in local) / std_error, None if df is None else float(df[0])

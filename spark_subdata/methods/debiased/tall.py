@@ -9,18 +9,26 @@ import functools
 import math
 from collections import Counter
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from ...design.encoding.rows import Chunk, Rows
 from ...engine.blocks.blocking import Blocking, RandomBlocks, plan_blocks
+from ...engine.dataset import Dataset
 from ...engine.progress import purpose
 from ...errors import INPUT_CHANGED, SubdataError
+from ...estimation.clusters import adjust_for_cr2, sum_cluster_scores
+from ...estimation.covariance import CovarianceType
+from ...estimation.cr2 import has_room
+from ...estimation.equations import Sums
+from ...estimation.likelihood import LikelihoodFit
 from ...estimation.model import Model
+from ...estimation.newton import Ending, Optimum
 from ...estimation.passes import OverDataset
 from ...estimation.plan import EXPANDED_BLOCK_VALUES, FOLD_GRAM_BYTES, plan_first_pass, record_declined, record_plan
 from ...estimation.warm_start import WarmStart
+from ...kernels.families.base import Family
 from ...kernels.linear.cholesky import COLLINEAR, Cholesky, combinations_in
 from ...kernels.linear.moments import Moments
 from ...kernels.linear.predictor import LinearPredictor
@@ -31,6 +39,9 @@ from .projection import AMPLE_ROWS_PER_TERM, Projection
 
 # The sizes of random blocks vary.
 _BLOCK_MARGIN = 1.1
+# With fewer clusters for each term, or in effect for some term, CR2 is worth its pass.
+_CLUSTERS_PER_TERM = 20
+_MANY_CLUSTERS = 30
 
 
 @dataclass
@@ -43,6 +54,16 @@ class TallBlock:
     information: np.ndarray
     inverse: np.ndarray  # With zeros for a term that is constant or collinear.
     meat: np.ndarray  # Corrected for the degrees of freedom.
+    # Under clusters, for each plain coefficient: its degrees of freedom, and the share of its variance that shows.
+    by_cluster: tuple[np.ndarray, np.ndarray] | None = None
+
+    def variances(self, places: np.ndarray, model_and_sandwich: np.ndarray) -> np.ndarray:
+        """Every ``Line`` for these coefficients, from the first two."""
+        if self.by_cluster is None:
+            return model_and_sandwich
+        df, seen = (each[places] for each in self.by_cluster)
+        model = model_and_sandwich[0]
+        return np.vstack([model_and_sandwich, (1 - seen) * model, model**2 / df])
 
 
 def bind(model: Model, settings: PilotSettings, blocks: int | str | None) -> OverDataset:
@@ -61,7 +82,8 @@ def plan(
         is_lone = blocks is None and by is None
         blocking = RandomBlocks(1, seed, automatic=True) if is_lone else plan_blocks(dataset, blocks, by, seed)
         has_rows = blocking.smallest(dataset) >= _BLOCK_MARGIN * AMPLE_ROWS_PER_TERM * (width + 1)
-        if has_rows and blocking.planned(dataset) * Moments.nbytes(width) <= FOLD_GRAM_BYTES:
+        is_summed = blocking.count == 1 or not settings.is_clustered
+        if has_rows and is_summed and blocking.planned(dataset) * Moments.nbytes(width) <= FOLD_GRAM_BYTES:
             fits = _fit_blocks(passes, blocking, settings)
             if fits:
                 record_plan("Each block has rows to spare, so it is fitted by least squares from its sums.")
@@ -139,6 +161,9 @@ def _fit_blocks(passes: OverDataset, blocking: Blocking, settings: PilotSettings
     if not all(_is_tall(sums, design.width) for sums in grams.values()):
         return None
     fits = {block: _LeastSquares(grams[block], design.intercept) for block in sorted(grams)}
+    if settings.is_clustered:
+        clustered = fits[0].with_clusters(dataset, settings.family)
+        return {0: clustered} if clustered else None
     predictors = {block: fit.predictor for block, fit in fits.items()}
     meats = dataset.scan(functools.partial(_BlockMeats, blocking, predictors), nbytes)
     # A DataFrame may have dealt the same rows into other partitions.
@@ -155,6 +180,10 @@ def _is_tall(sums: WarmStart, width: int) -> bool:
     return products[-1, -1] - products[0, -1] ** 2 / products[0, 0] > COLLINEAR * products[-1, -1]
 
 
+def _noise_bound(coefficients: int) -> float:
+    return 2 * math.log(max(coefficients - 1, 2))
+
+
 class _LeastSquares:
     def __init__(self, sums: WarmStart, intercept: bool) -> None:
         assert sums.moments is not None
@@ -168,8 +197,34 @@ class _LeastSquares:
         usable[list(self._collinear)] = False
         self._cholesky = Cholesky(self._information, among=usable)
         coef = self._cholesky.solve(products[:-1, -1])
+        self._null_deviance = products[-1, -1]
+        self._rss = max(products[-1, -1] - coef @ products[:-1, -1], 0.0)
         coef[0] += standardization.response_mean
         self.predictor = LinearPredictor(standardization.origin, coef)
+
+    def with_clusters(self, dataset: Dataset, family: Family) -> TallBlock | None:
+        """The block with the errors of a clustered ``sd.glm``. None if it needs CR2, and has no room for that."""
+        size, kept = len(self._information), self._cholesky.kept
+        sums = Sums(self._rss, self._rss, np.zeros(size), self._information)
+        optimum = Optimum(self.predictor.origin, self.predictor.coef, kept, sums, self._rss, Ending.exact(size))
+        fit = LikelihoodFit(family, optimum, self._totals, self._null_deviance)
+        clusters = sum_cluster_scores(dataset, fit.equations, optimum, dataset.encoder.cluster)
+        count, [effective] = clusters.fewest(), clusters.effective.values()
+        if count < _CLUSTERS_PER_TERM * size or effective[kept].min() < _MANY_CLUSTERS:
+            if not has_room(count, size, self._cholesky.rank):
+                return None
+            fit.cov_type = CovarianceType.CR2
+            adjust_for_cr2(dataset, fit.equations, optimum, clusters)
+        estimates = fit.estimates(clusters)
+        df, seen = np.minimum(effective, count - 1), 1.0 * estimates.has_error
+        if estimates.satterthwaite:
+            df = np.fmax(np.asarray(estimates.plain_df), 1.0)
+            seen *= np.nan_to_num(estimates.satterthwaite.seen_shares(estimates.gradients(np.arange(size))))
+        block = self.with_meat(np.zeros((size, size)), self._rss)
+        meat = self._information[:, kept] @ estimates.cov @ self._information[kept]
+        matters = np.abs(estimates.plain_coef()) > math.sqrt(_noise_bound(size)) * estimates.std_errors()
+        report = replace(block.report, clusters=count, support=np.flatnonzero(matters[1:]) + 1)
+        return replace(block, report=report, meat=meat, by_cluster=(df, seen))
 
     def with_meat(self, meat: np.ndarray, rss: float) -> TallBlock:
         rows = self._totals.rows
@@ -177,7 +232,7 @@ class _LeastSquares:
         coef = self.predictor.coef
         inverse = self._cholesky.inverse()
         meat = meat * (rows / df)
-        noise_bound = 2 * math.log(max(len(coef) - 1, 2)) * rss / df
+        noise_bound = _noise_bound(len(coef)) * rss / df
         report = PilotReport(
             totals=self._totals,
             trouble=None,

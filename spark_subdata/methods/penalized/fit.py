@@ -11,7 +11,8 @@ from ...engine.dataset import Dataset
 from ...engine.progress import reported
 from ...errors import SubdataError, check_choice, check_integer, check_number, listing
 from ...estimation.checks import Evidence, block_doubts, flagged, run_checks
-from ...estimation.clusters import refuses_clusters
+from ...estimation.clusters import check_clustered_cov
+from ...estimation.covariance import CovarianceType
 from ...estimation.facts import fit_facts
 from ...estimation.model import MAX_DENSE_TERMS, parse_model
 from ...estimation.passes import OverDataset
@@ -32,7 +33,6 @@ _RIDGE_REFIT = "Ridge keeps every term, so refit=True undoes it whatever lam is.
 
 
 @reported
-@refuses_clusters
 def penalized(
     data: Data,
     formula: str,
@@ -49,6 +49,7 @@ def penalized(
     refit: bool | None = None,
     inference: str = "adjusted",
     cov: str | None = None,
+    cluster: str | Sequence[str] | None = None,
     folds: int = 10,
     weights: str | None = None,
     offset: str | None = None,
@@ -73,6 +74,7 @@ def penalized(
         inference: For a refit. "adjusted" widens the p-values and intervals to allow for the selection.
             "split" selects on half of the rows and estimates on the rest. "assumed" ignores the selection.
         cov: As for ``glm``. By default "model", or "hc1" if the audit finds that they differ.
+        cluster: A column whose rows may be related in any way. Folds, blocks and halves then hold whole clusters.
         weights, offset, missing: As for ``glm``.
     """
     check_choice("family", family, SPARSE_FAMILIES)
@@ -82,12 +84,23 @@ def penalized(
     vote = check_number("vote", vote, 0, 1, "[)")
     seed = check_integer("seed", seed, 0)
     row_folds = Folds(_fold_count(folds, lam), seed)
-    check_block_arguments(blocks, by)
+    check_block_arguments(blocks, by, keeps_clusters=cluster is not None)
     is_ridge = penalty_function.l1_ratio == 0
     refit = not is_ridge if refit is None else refit
-    asked = Inference.of(inference, cov, refit)
+    asked = Inference.of(inference, cov, refit, is_clustered=cluster is not None)
     audits = refit and asked.audits and not asked.splits
-    model = parse_model(data, formula, distribution, weights=weights, offset=offset, by=by, missing=missing)
+    model = parse_model(
+        data,
+        formula,
+        distribution,
+        weights=weights,
+        offset=offset,
+        by=by,
+        missing=missing,
+        cluster=cluster,
+        splits=True,
+    )
+    check_clustered_cov(asked.cov_type or CovarianceType.MODEL, model.cluster)
     passes = (
         OverDataset(model.dataset().expecting(2).freeze()) if asked.splits else bind(model, row_folds, blocks, audits)
     )
@@ -112,7 +125,8 @@ def penalized(
     else:
         selected = shrunken_estimates(dataset, problem, local, ballot, winners)
     estimates = selected.estimates.widened(selected.columns, ballot.dropped)
-    doubts = run_checks(Evidence(design, estimates, selected.audit, selected.ending)) + doubts + selected.doubts
+    evidence = Evidence(design, estimates, selected.audit, selected.ending, selected.clusters)
+    doubts = run_checks(evidence) + doubts + selected.doubts
     return PenalizedFit(
         title=f"Split-and-conquer {penalty}",
         formula=formula,
@@ -125,7 +139,9 @@ def penalized(
         vote=vote,
         refitted=refit,
         inference=inference,
-        cov_type=selected.cov_type.value,
+        cov_type=selected.cov_type.label(selected.clusters is not None),
+        cluster_columns=list(model.cluster),
+        cluster_counts=selected.clusters.counts if selected.clusters else [],
         candidates=np.flatnonzero(is_penalized[1:] & ~ballot.dropped) + 1,
         notes=list(selected.notes),
         vote_counts=ballot.votes,

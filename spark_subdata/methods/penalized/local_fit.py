@@ -30,7 +30,7 @@ class Folds:
     def of(self, rows: Rows) -> np.ndarray:
         if self.count == 1:
             return np.zeros(len(rows), np.int64)
-        return row_bucket(rows.position, self.seed, Stream.FOLDS, self.count)
+        return row_bucket(rows.units, self.seed, Stream.FOLDS, self.count)
 
 
 NO_FOLDS = Folds(1, seed=0)

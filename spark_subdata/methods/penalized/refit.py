@@ -15,8 +15,9 @@ from ...engine.dataset import Dataset
 from ...errors import SubdataError, check_choice, listing
 from ...estimation.audit import audit_fit
 from ...estimation.checks import DOUBT_LEVEL, recorded
+from ...estimation.clusters import sum_cluster_scores
 from ...estimation.covariance import CovarianceType, leverage_notes
-from ...estimation.likelihood import LikelihoodFit, fit_dataset, linear_fit, with_covariance
+from ...estimation.likelihood import LikelihoodFit, clustered_refit, fit_dataset, linear_fit, with_covariance
 from ...estimation.model import MAX_DENSE_TERMS
 from ...estimation.passes import OverDataset
 from ...estimation.plan import record_plan
@@ -45,15 +46,16 @@ class Inference:
 
     kind: str
     cov_type: CovarianceType | None
+    is_clustered: bool = False
 
     @classmethod
-    def of(cls, inference: str, cov: str | None, refit: bool) -> Inference:
+    def of(cls, inference: str, cov: str | None, refit: bool, is_clustered: bool) -> Inference:
         check_choice("inference", inference, ("adjusted", "split", "assumed"))
         if not refit and (inference == "split" or cov is not None):
             raise SubdataError("Shrunken estimates have no standard errors. Pass refit=True with inference= or cov=.")
         if cov is None:
-            return cls(inference, CovarianceType.MODEL if inference == "assumed" else None)
-        return cls(inference, CovarianceType.named(cov))
+            return cls(inference, CovarianceType.MODEL if inference == "assumed" else None, is_clustered)
+        return cls(inference, CovarianceType.named(cov, is_clustered), is_clustered)
 
     @property
     def splits(self) -> bool:
@@ -61,7 +63,7 @@ class Inference:
 
     @property
     def audits(self) -> bool:
-        return self.cov_type is None or not self.cov_type.is_sandwich
+        return not (self.is_clustered or (self.cov_type and self.cov_type.is_sandwich))
 
 
 class _Refit(NamedTuple):
@@ -82,9 +84,9 @@ class _Refitter:
 
     def refit(self, columns: np.ndarray, moments: BlockMoments | None) -> _Refit:
         """Refit these columns: from a linear model's pooled ``moments`` if they have them, and else by passes."""
-        problem = self._problem
+        problem, cluster = self._problem, self._dataset.encoder.cluster
         if moments and np.isin(columns, moments.columns).all():
-            held = self._ballot.runners_up(columns, _RUNNERS_UP_FROM_MOMENTS)
+            held = self._ballot.runners_up(columns, COMPARED_RUNNERS_UP if cluster else _RUNNERS_UP_FROM_MOMENTS)
             held = held[np.isin(held, moments.columns)]
             [compared] = moments.narrowed(np.append(columns, held)).by_block.values()
             fit = linear_fit(problem.family, compared, self._totals, problem.intercept, len(held))
@@ -101,6 +103,10 @@ class _Refitter:
                 f"{len(columns):,} terms were selected, too many to refit. Raise lam, or pass refit=False."
             )
         wanted = wanted_terms(fit, len(held), problem.width)
+        if wanted and cluster:
+            read = np.append(columns, held)
+            meat = sum_cluster_scores(self._dataset, fit.equations, fit.optimum, cluster, terms=read).meat
+            wanted = wanted_terms(fit, len(held), problem.width, meat)
         return _Refit(columns, fit.without_held(len(held)), sample, {int(held[i]): p for i, p in wanted.items()})
 
     def completed(self, winners: np.ndarray, moments: BlockMoments | None) -> _Refit:
@@ -162,10 +168,13 @@ def refitted_estimates(
         notes.append(f"{audit.finding}, so the errors are the sandwich's.")
         record_plan("The model's variance failed its audit, so one more pass sums the sandwich.")
         cov_type, audit = CovarianceType.HC1, None
+    ending = fit.optimum.ending.widened(refit.columns, design.width)
+    if asked.is_clustered:
+        estimates, clusters = clustered_refit(dataset, refit.columns, fit, dataset.encoder.cluster, cov_type)
+        return SelectedEstimates(refit.columns, estimates, doubts, notes, cov_type, None, ending, clusters)
     if cov_type.is_sandwich:
         fit = with_covariance(OverDataset(dataset, refit.columns), fit, cov_type)
     notes += leverage_notes(fit.high_leverage_rows)
-    ending = fit.optimum.ending.widened(refit.columns, design.width)
     return SelectedEstimates(refit.columns, fit.estimates(), doubts, notes, cov_type, audit, ending)
 
 
@@ -207,10 +216,11 @@ def with_whole_factors(design: Design, columns: np.ndarray, dropped: np.ndarray)
     return np.flatnonzero(is_in)
 
 
-def wanted_terms(refit: LikelihoodFit, held: int, candidates: int) -> dict[int, float]:
+def wanted_terms(refit: LikelihoodFit, held: int, candidates: int, meat: np.ndarray | None = None) -> dict[int, float]:
     """Forward selection by score tests among the refit's last columns, which it held at zero.
 
-    Returns each one's place among those, and its p-value corrected for all the candidates.
+    Returns each one's place among those, and its p-value corrected for all the candidates. A score's variance is
+    the larger of the model's and that of any ``meat``.
     """
     optimum = refit.optimum
     if not held or optimum.deviance <= _ROUNDING * refit.null_deviance:
@@ -223,17 +233,22 @@ def wanted_terms(refit: LikelihoodFit, held: int, candidates: int) -> dict[int, 
     own_information = information[last, last] - information[last] @ on_the_others
     negligible = _MIN_OWN_INFORMATION * np.diag(information)[last]
     scale = refit.estimator.cautious_scale
+    # Each of those scores, as a combination of all the fit's.
+    combinations = np.eye(len(gradient))[:, last] - on_the_others
 
     wanted: dict[int, float] = {}
     while len(wanted) < min(held, refit.residual_df - 1):
         variances = np.diag(own_information)
-        squares = np.divide(scores**2, variances, out=np.zeros(held), where=variances > negligible)
+        of_meat = 0.0 if meat is None else np.einsum("jk,jk->k", meat @ combinations, combinations)
+        cautious = np.maximum(scale * variances, of_meat)
+        squares = np.divide(scores**2, cautious, out=np.zeros(held), where=variances > negligible)
         best = int(np.argmax(squares))
-        p_value = candidates * float(special.chdtrc(1, squares[best] / scale))
+        p_value = candidates * float(special.chdtrc(1, squares[best]))
         if not p_value < DOUBT_LEVEL:
             break
         wanted[best] = p_value
         on_best = own_information[best] / variances[best]
         scores = scores - on_best * scores[best]
+        combinations = combinations - np.outer(combinations[:, best], on_best)
         own_information = own_information - np.outer(on_best, own_information[best])
     return wanted

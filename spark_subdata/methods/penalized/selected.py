@@ -7,6 +7,7 @@ import numpy as np
 
 from ...engine.dataset import Dataset
 from ...estimation.audit import Audit
+from ...estimation.clusters import Clusters
 from ...estimation.covariance import CovarianceType
 from ...estimation.newton import Ending
 from ...kernels.linear.cholesky import Cholesky
@@ -28,6 +29,7 @@ class SelectedEstimates(NamedTuple):
     cov_type: CovarianceType = CovarianceType.MODEL
     audit: Audit | None = None
     ending: Ending | None = None  # With a flag for every coefficient of the design.
+    clusters: Clusters | None = None
 
 
 def shrunken_estimates(

@@ -14,7 +14,7 @@ from ...errors import SubdataError, check_choice, check_number
 from ...sources.routes import Data
 from ..averaging.tables import Averaging
 from ..estimates import Estimates
-from ..inference import DEFAULT_LEVEL, WaldTest, delta_errors, holm, inference_table
+from ..inference import DEFAULT_LEVEL, WaldTest, as_normal, delta_errors, holm, hotelling_test, inference_table
 from ..prediction.predictor import Predictor
 from .regression import Fit
 
@@ -36,6 +36,7 @@ class DebiasedFit(Fit):
     joint_cov: np.ndarray | None
     max_statistics: np.ndarray
     cutoff: float | None = None  # Of the statistics, once thresholded.
+    term_df: np.ndarray | None = None  # Under clusters, the degrees of freedom of each standard error.
     _refit: Callable[[np.ndarray, np.ndarray], Fit] | None = None
 
     @property
@@ -43,7 +44,8 @@ class DebiasedFit(Fit):
         return len(self.nodes) == self.design.width
 
     def _table(self, level: float) -> pd.DataFrame:
-        table = inference_table(self._coefficient_index, self.estimates.plain_coef(), self.std_errors, None, level)
+        estimate = self.estimates.plain_coef()
+        table = inference_table(self._coefficient_index, estimate, self.std_errors, self.term_df, level)
         return table.iloc[np.append(0, self.nodes) if self._is_whole and self.design.intercept else self.nodes]
 
     @property
@@ -66,9 +68,20 @@ class DebiasedFit(Fit):
             adjusted = np.minimum.accumulate((p.to_numpy() * len(p) / ranks)[::-1])[::-1]
         else:
             maxima = np.sort(self._maxima())
-            exceeding = len(maxima) - np.searchsorted(maxima, table["statistic"].abs()[p.index])
+            exceeding = len(maxima) - np.searchsorted(maxima, self._normal_statistics[p.index])
             adjusted = np.maximum((exceeding + 1) / (len(maxima) + 1), p.to_numpy())
         return pd.Series(np.minimum(adjusted, 1.0), p.index, name="p_adjusted").reindex(table.index)
+
+    @property
+    def _normal_statistics(self) -> pd.Series:
+        """Each coefficient's statistic, on the scale of the bootstrap's."""
+        with np.errstate(all="ignore"):
+            statistic = self.estimates.plain_coef() / self.std_errors
+        return pd.Series(as_normal(statistic, self.term_df), self._coefficient_index)
+
+    def _least_df(self, names: list[str]) -> float:
+        assert self.term_df is not None
+        return float(self.term_df[self._coefficient_index.get_indexer(names)].min(initial=np.inf))
 
     def _maxima(self) -> np.ndarray:
         if not len(self.max_statistics):
@@ -98,14 +111,18 @@ class DebiasedFit(Fit):
         return self.cov.loc[names, names].to_numpy()
 
     def _joint_test(self, names: list[str], gaps: np.ndarray) -> WaldTest:
-        return WaldTest.of_several(gaps, self._joint_cov(names), None)
+        if self.term_df is None:
+            return WaldTest.of_several(gaps, self._joint_cov(names), None)
+        df = self._least_df(names)
+        return hotelling_test(WaldTest.of_several(gaps, self._joint_cov(names), df), df)
 
     def _contrast_table(
         self, index: pd.Index, values: np.ndarray, jacobian: pd.DataFrame, level: float
     ) -> pd.DataFrame:
-        own = (slopes[slopes != 0] for _, slopes in jacobian.iterrows())
+        own = [slopes[slopes != 0] for _, slopes in jacobian.iterrows()]
         errors = [delta_errors(slopes.to_numpy()[None], self._joint_cov(list(slopes.index)))[0] for slopes in own]
-        return inference_table(index, values, np.array(errors), None, level)
+        df = None if self.term_df is None else np.array([self._least_df(list(slopes.index)) for slopes in own])
+        return inference_table(index, values, np.array(errors), df, level)
 
     def _averaging(self, data: Data | None, level: float) -> Averaging:
         self._require_whole("average")
@@ -128,7 +145,7 @@ class DebiasedFit(Fit):
         self._require_whole("threshold")
         cutoff = float(np.quantile(self._maxima(), check_number("level", level, 0, 1)))
         coef = self.estimates.coef.copy()
-        small = np.append(False, np.abs(coef[1:]) < cutoff * self.std_errors[1:])
+        small = np.append(False, ~np.isnan(coef[1:]) & ~(self._normal_statistics.to_numpy()[1:] >= cutoff))
         coef[small] = 0.0
         if refit:
             if self._refit is None:

@@ -3,13 +3,10 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 
 import numpy as np
 
-from ...errors import announce
-from ..display.text import counted
-from ..inference import WaldTest, joint_test_doubts, too_many_to_test
 from .regression import Fit
 
 
@@ -27,9 +24,6 @@ class GlmFit(Fit):
     deviance: float
     null_deviance: float
     log_likelihood: float
-    # Each cluster column, and how many clusters it has.
-    cluster_columns: list[str] = field(default_factory=list)
-    cluster_counts: list[int] = field(default_factory=list)
 
     @property
     def aic(self) -> float:
@@ -42,26 +36,11 @@ class GlmFit(Fit):
         """The share of the variance that a linear model explains. Other models have NaN."""
         return 1 - self.deviance / self.null_deviance if self.family.is_linear and self.null_deviance else math.nan
 
-    def _joint_test(self, names: list[str], gaps: np.ndarray) -> WaldTest:
-        if not self.cluster_counts:
-            return super()._joint_test(names, gaps)
-        clusters: float = min(self.cluster_counts)
-        if len(names) >= clusters:
-            raise too_many_to_test(len(names), f"{clusters} clusters carry at most {clusters - 1}")
-        test = super()._joint_test(names, gaps)
-        if self.estimates.satterthwaite is None:
-            if (effective := self.estimates.effective_clusters) is not None:
-                clusters = min(clusters, effective[self._coefficient_index.get_indexer(names)].min())
-            announce(joint_test_doubts(test, clusters))
-        return test
-
     def _residual_variance(self) -> float | None:
         return self.scale if self.family.is_linear else None
 
     def _facts(self) -> dict[str, str]:
         facts = super()._facts() | {"Combined": self.combine, "Covariance": self.cov_type}
-        if self.cluster_columns:
-            facts["Clusters"] = counted(self.cluster_columns, self.cluster_counts)
         if self.blocks:
             facts["Blocks"] = self.blocks
         measures = {

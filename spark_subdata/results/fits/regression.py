@@ -22,6 +22,7 @@ from ..averaging.sums import TableRows
 from ..averaging.tables import Averaging
 from ..contrasts import Contrasts, named_contrasts, parse_contrast, value_and_gradient
 from ..display import plots
+from ..display.text import counted
 from ..estimates import Estimates
 from ..inference import (
     DEFAULT_LEVEL,
@@ -31,6 +32,8 @@ from ..inference import (
     delta_errors,
     inference_table,
     joint_test,
+    joint_test_doubts,
+    too_many_to_test,
 )
 from ..prediction.apply import with_predictions
 from ..prediction.predictor import Predictor, check_inputs
@@ -49,6 +52,9 @@ class Fit(Result):
     estimates: Estimates
     family: Family = field(default_factory=lambda: Gaussian(Identity()))
     offset: Expression | None = None
+    # Each cluster column, and how many clusters it has.
+    cluster_columns: list[str] = field(default_factory=list)
+    cluster_counts: list[int] = field(default_factory=list)
     # What each input held. A file of format version 3 or earlier does not say.
     _input_units: list[tuple] = field(default_factory=list)
     _fitted_rows: TableRows | None = None  # Which a saved fit lacks.
@@ -312,7 +318,16 @@ class Fit(Result):
         return None
 
     def _joint_test(self, names: list[str], gaps: np.ndarray) -> WaldTest:
-        return joint_test(self.estimates, self.estimates.gradients(self._coefficient_index.get_indexer(names)), gaps)
+        places = self._coefficient_index.get_indexer(names)
+        clusters: float = min(self.cluster_counts, default=np.inf)
+        if len(names) >= clusters:
+            raise too_many_to_test(len(names), f"{clusters} clusters carry at most {clusters - 1}")
+        test = joint_test(self.estimates, self.estimates.gradients(places), gaps)
+        if self.cluster_counts and self.estimates.satterthwaite is None:
+            if (effective := self.estimates.effective_clusters) is not None:
+                clusters = min(clusters, effective[places].min())
+            announce(joint_test_doubts(test, clusters))
+        return test
 
     def _panels(self) -> list[plots.Panel]:
         # The intercept is usually on another scale, and would squeeze the rest.
@@ -322,4 +337,5 @@ class Fit(Result):
 
     def _facts(self) -> dict[str, str]:
         family = f"{self.family.name}, {self.family.link.name} link"
-        return {"Formula": self.formula, "Family": family} | super()._facts()
+        clusters = {"Clusters": counted(self.cluster_columns, self.cluster_counts)} if self.cluster_counts else {}
+        return {"Formula": self.formula, "Family": family} | super()._facts() | clusters

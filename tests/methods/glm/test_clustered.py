@@ -122,10 +122,9 @@ def test_an_indefinite_two_way_covariance_is_repaired(frame):
     assert any(text.startswith("There is no standard error for") for text in fit.warnings)
 
 
-@pytest.mark.parametrize("method", [sd.iboss, sd.penalized, sd.debiased, sd.score_test])
-def test_other_methods_refuse_clusters_by_name(frame, method):
-    with pytest.raises(sd.SubdataError, match=rf"sd\.{method.__name__} takes its rows to be independent"):
-        method(frame, "gaussian ~ a + b", cluster="user")
+def test_iboss_refuses_clusters_and_names_the_subsample(frame):
+    with pytest.raises(sd.SubdataError, match=r"sd\.iboss takes its rows to be independent.*sd\.subsample"):
+        sd.iboss(frame, "gaussian ~ a + b", cluster="user")
 
 
 @pytest.mark.parametrize(

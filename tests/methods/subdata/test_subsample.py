@@ -102,7 +102,7 @@ def test_on_real_tables_it_covers_and_beats_a_uniform_sample(name):
         ({"k": 100, "pilot_size": 100}, "leaves nothing of k=100"),
         ({"key": "w"}, "The key w repeats"),
         ({"weights": "0 * w"}, "every weight is zero"),
-        ({"cluster": "g"}, "has no cluster="),
+        ({"cluster": ["g", "w"]}, "takes one cluster column"),
     ],
 )
 def test_bad_requests_are_refused(frame, options, message):

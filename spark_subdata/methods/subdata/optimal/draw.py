@@ -8,18 +8,23 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ....design.encoding.rows import Chunk
+from ....design.columns.keys import Key
+from ....design.encoding.rows import Chunk, Rows
 from ....engine.dataset import Dataset
 from ....engine.progress import purpose
 from ....engine.reservoir import Reservoir
 from ....errors import SubdataError
+from ....estimation.clusters import ClusterMeat, Clusters
+from ....estimation.concentration import Concentration
 from ....estimation.covariance import HIGH_LEVERAGE, ZERO_VARIANCE, CovarianceType, caution, row_squares
+from ....estimation.equations import RowTerms
+from ....estimation.held_clusters import CR3, HeldClusters
 from ....estimation.likelihood import fit_rows
 from ....estimation.newton import Optimum
 from ....kernels.families.base import Family
 from ....kernels.hashing import Stream, unit_interval
 from ....kernels.linear.cholesky import Cholesky
-from ....results.estimates import Estimates
+from ....results.estimates import Estimates, plain_gradients
 from ..selected_rows import RowSeeds, SelectedRows
 from .importance import UNIFORM_SHARE, Importance
 from .pilot import Pilot, require_distinct
@@ -101,9 +106,10 @@ class WeightedFit:
     of_population: Estimates
     of_all_rows: Estimates  # The same, with the covariance that comes of the draw alone.
     uniform_rows: float
+    clusters: Clusters | None  # Those that have a drawn row.
 
 
-def fit_subsample(subsample: Subsample, family: Family, intercept: bool) -> WeightedFit:
+def fit_subsample(subsample: Subsample, family: Family, intercept: bool, cluster: Key = ()) -> WeightedFit:
     drawn = subsample.selected.rows
     probabilities = subsample.probabilities
     rows = replace(drawn, weight=drawn.prior_weights / probabilities)
@@ -126,7 +132,31 @@ def fit_subsample(subsample: Subsample, family: Family, intercept: bool) -> Weig
         # The draw adds no error where every row is drawn.
         for each, least in [(squares, ZERO_VARIANCE), (squares * (1 - probabilities), -1.0)]
     )
+    clusters = None
+    if cluster:
+        clusters = _drawn_clusters(cluster, rows, optimum, terms, more)
+        by_cluster = replace(estimator, kind=CovarianceType.HC0, clusters=clusters.fewest())
+        of_population = clusters.estimates(by_cluster, optimum.predictor, bread, optimum.ending, None)
     # A uniform sample of n of the N rows adds N / n - 1 times the variance that all rows have.
     of_table = (squares * probabilities) @ norms
     uniform_rows = (1 / probabilities).sum() * of_table / (squares @ norms) if of_table > 0 else math.nan
-    return WeightedFit(optimum, of_population, of_all_rows, float(uniform_rows))
+    return WeightedFit(optimum, of_population, of_all_rows, float(uniform_rows), clusters)
+
+
+def _drawn_clusters(key: Key, rows: Rows, optimum: Optimum, terms: RowTerms, caution: np.ndarray) -> Clusters:
+    """CR3, which is HC3 where each cluster has one drawn row.
+
+    The square of a cluster's weighted score estimates that of its whole score and the draw's variance together.
+    """
+    assert rows.cluster is not None
+    held = HeldClusters(rows.cluster)
+    information = Cholesky(optimum.sums.expected, among=optimum.kept)
+    whitener = information.whitener()
+    root = np.sqrt(terms.expected[0, 0])
+    basis = rows.x.transformed(whitener, optimum.origin).T * root
+    scores = held.sums(basis, held.corrected(terms.score[0] / root, basis, CR3).residual)
+    [sizes] = held.sums(rows.prior_weights[None])
+    meat = ClusterMeat.of(None, np.vstack([scores, sizes]).T)
+    meat.products = information.unwhitened(meat.products) + rows.x.gram(caution, optimum.origin)
+    shares = held.sums((plain_gradients(optimum.origin, None) @ whitener @ basis) ** 2)
+    return Clusters(key, [meat], information, [Concentration(shares.sum(axis=1), (shares**2).sum(axis=1))])

@@ -13,7 +13,6 @@ from ....engine.dataset import Dataset
 from ....engine.progress import reported
 from ....errors import SubdataError, check_integer
 from ....estimation.checks import Evidence, run_checks
-from ....estimation.clusters import refuses_clusters
 from ....estimation.facts import fit_facts
 from ....estimation.model import check_dense_width, parse_model
 from ....estimation.plan import record_plan
@@ -33,7 +32,6 @@ _MIN_ROWS_PER_TERM = 10
 
 
 @reported
-@refuses_clusters
 def subsample(
     data: Data,
     formula: str,
@@ -43,6 +41,7 @@ def subsample(
     link: str | None = None,
     weights: str | None = None,
     offset: str | None = None,
+    cluster: str | Sequence[str] | None = None,
     key: str | Sequence[str] | None = None,
     pilot_size: int | None = None,
     power: float | None = None,
@@ -56,6 +55,7 @@ def subsample(
 
     Args:
         k: The rows in all, the pilot's included.
+        cluster: A column whose rows may be related in any way. Rows are still drawn one by one.
         key: Columns that identify a row. With them the draw is the same on any partitioning.
         pilot_size: By default a fifth of k. Rare levels add rows to it.
         family, link, weights, offset, power, dispersion, missing: As for ``glm``.
@@ -69,7 +69,16 @@ def subsample(
     if size >= request.k:
         raise SubdataError(f"A pilot of {size:,} rows leaves nothing of k={k:,}. Raise k, or lower pilot_size.")
     model = parse_model(
-        source, formula, distribution, weights=weights, offset=offset, by=None, missing=missing, groups=seeds.key
+        source,
+        formula,
+        distribution,
+        weights=weights,
+        offset=offset,
+        by=None,
+        missing=missing,
+        cluster=cluster,
+        groups=seeds.key,
+        splits=True,
     )
     dataset = replace(model, groups=()).dataset(carry=seeds.key).expecting(scans=2)
     pilot = draw_pilot(dataset, PilotPlan(distribution, size, seeds))
@@ -77,10 +86,11 @@ def subsample(
     check_dense_width(design.width)
     require_residual_df(request.k, design.width + design.intercept)
     drawn = draw_subsample(dataset, pilot, distribution, affordable_k(dataset, request.k, design.width), seeds)
-    fit = fit_subsample(drawn, distribution, design.intercept)
+    fit = fit_subsample(drawn, distribution, design.intercept, model.cluster)
 
     record_plan(f"The driver fits {len(drawn.selected):,} drawn rows, each weighted by its inverse probability.")
-    doubts = run_checks(Evidence(design, fit.of_population, ending=fit.optimum.ending, where=" in the subdata"))
+    found = (design, fit.of_population, None, fit.optimum.ending, fit.clusters)
+    doubts = run_checks(Evidence(*found, where=" in the subdata", takes_cr2=False))
     if request.k < min(_MIN_ROWS_PER_TERM * design.width, dataset.tally.rows):
         doubts.append(
             f"k={k:,} is under {_MIN_ROWS_PER_TERM} rows for each of {design.width:,} terms, so the estimates may be "
@@ -92,6 +102,8 @@ def subsample(
         family=distribution,
         estimates=fit.of_population,
         draw_estimates=fit.of_all_rows,
+        cluster_columns=list(model.cluster),
+        cluster_counts=fit.clusters.counts if fit.clusters else [],
         k=len(drawn.selected),
         pilot_size=drawn.pilot_size,
         uniform_rows=fit.uniform_rows,

@@ -113,6 +113,13 @@ class WaldTest:
     def of_ratio(cls, statistic: float, count: int, df: float) -> WaldTest:
         return cls(statistic, float(special.fdtrc(count, df, statistic)), count, "F", df)
 
+    def widened_p(self, widening: float) -> float:
+        """The p-value of a joint test, were every standard error so many times as large."""
+        statistic = self.statistic / widening**2
+        if self.denominator_df is None:
+            return float(special.chdtrc(self.df, statistic))
+        return float(special.fdtrc(self.df, self.denominator_df, statistic))
+
 
 def too_many_to_test(count: int, reason: str) -> SubdataError:
     return SubdataError(f"{count} terms cannot be tested jointly, because {reason}. Test fewer at a time.")

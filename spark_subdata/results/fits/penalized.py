@@ -12,10 +12,11 @@ import pandas as pd
 
 from ...kernels.solvers.tuning import LambdaPath
 from ..display import plots
-from ..inference import INTERVAL_COLUMNS, WaldTest, critical_value, two_sided_p
+from ..inference import DEFAULT_LEVEL, INTERVAL_COLUMNS, WaldTest, critical_value, two_sided_p
 from .regression import Fit
 
 _TERMS_KEPT = 30
+_ADJUSTED = ["p_value", *INTERVAL_COLUMNS]
 _INFERENCE_NOTES = {
     "adjusted": "The selected terms are refitted without penalty. P-values and intervals allow for the selection.",
     "split": "The terms were selected on half of the rows, and refitted without penalty on the other half.",
@@ -77,18 +78,37 @@ class PenalizedFit(Fit):
             return []
         selected = np.count_nonzero(np.nan_to_num(self.estimates.coef[self.candidates]))
         of_slopes = SelectionAdjustment(len(self.candidates), max(int(selected), 1), self.estimates.df)
+        if self.cluster_counts:
+            return self._clustered_adjustments(of_slopes)
         # The intercept takes on the error of any term that was selected by chance.
         return [(self.candidates, of_slopes), (np.arange(int(self.design.intercept)), replace(of_slopes, selected=1))]
 
+    def _clustered_adjustments(self, plain: SelectionAdjustment) -> list[tuple[np.ndarray, SelectionAdjustment]]:
+        """Far in the tails a term's own degrees of freedom matter. So does the noise that chance terms soaked up."""
+        estimates = self.estimates
+        [clusters] = self.cluster_counts
+        statistics = np.abs(estimates.plain_coef() / estimates.std_errors())[self.candidates]
+        by_chance = statistics[statistics < critical_value(1 - (1 - DEFAULT_LEVEL) / plain.candidates, None)]
+        widening = math.sqrt(1 + by_chance @ by_chance / clusters)
+        own_df = estimates.plain_df if estimates.satterthwaite else estimates.effective_clusters
+        df = np.clip(np.nan_to_num(np.asarray(own_df), nan=clusters), 1, clusters - 1)
+        slopes = self.candidates[estimates.has_error[self.candidates]]
+        selected = {0: 1} if self.design.intercept else {}
+        return [
+            (np.array([entry]), SelectionAdjustment(plain.candidates, count, float(df[entry]), widening))
+            for entry, count in (dict.fromkeys(slopes, plain.selected) | selected).items()
+        ]
+
     def _table(self, level: float) -> pd.DataFrame:
         table = super()._table(level).copy()
-        adjusted_columns = table.columns.get_indexer(["p_value", *INTERVAL_COLUMNS])
+        given, adjusted = table[["estimate", "std_error", "statistic"]].to_numpy(), table[_ADJUSTED].to_numpy().copy()
         for entries, adjustment in self._adjustments():
             rows = entries - (not self.design.intercept)
-            estimate, std_error, statistic = table[["estimate", "std_error", "statistic"]].to_numpy()[rows].T
+            estimate, std_error, statistic = given[rows].T
             below, above = adjustment.margins(statistic, level)
-            adjusted = [adjustment.p_value(statistic), estimate - below * std_error, estimate + above * std_error]
-            table.iloc[rows, adjusted_columns] = np.column_stack(adjusted)
+            low, high = estimate - below * std_error, estimate + above * std_error
+            adjusted[rows] = np.column_stack([adjustment.p_value(statistic), low, high])
+        table[_ADJUSTED] = adjusted
         return table
 
     def _as_averaged(self, table: pd.DataFrame) -> pd.DataFrame:
@@ -114,22 +134,19 @@ class PenalizedFit(Fit):
                 continue
             estimate, std_error, statistic = table.loc[name, ["estimate", "std_error", "statistic"]]
             if np.count_nonzero(slopes) > 1 or not np.isclose(slopes @ coef, estimate, rtol=1e-12, atol=0):
-                below = above = critical_value(1 - (1 - level) / adjustment.candidates, adjustment.df)
-                p_value = np.minimum(table.loc[name, "p_value"] * adjustment.candidates, 1.0)
+                below = above = adjustment.at_zero(level)
+                p_value = adjustment.bonferroni(statistic)
             else:
                 (below, above), p_value = (
                     map(float, adjustment.margins(statistic, level)),
                     adjustment.p_value(statistic),
                 )
-            table.loc[name, ["p_value", *INTERVAL_COLUMNS]] = (
-                p_value,
-                estimate - below * std_error,
-                estimate + above * std_error,
-            )
+            table.loc[name, _ADJUSTED] = (p_value, estimate - below * std_error, estimate + above * std_error)
         return table
 
     def _adjustment_of(self, places: np.ndarray) -> SelectionAdjustment | None:
-        return next((each for entries, each in self._adjustments() if np.isin(places, entries).any()), None)
+        found = (each for entries, each in self._adjustments() if np.isin(places, entries).any())
+        return min(found, key=lambda each: each.df or math.inf, default=None)
 
     def wald_test(self, terms: str | Sequence[str], value: float | Sequence[float] = 0.0) -> WaldTest:
         """Test that the terms equal ``value``, allowing for the selection as the table does."""
@@ -139,7 +156,9 @@ class PenalizedFit(Fit):
         if adjustment is None:
             return test
         if len(tested) > 1:
-            return replace(test, p_value=min(1.0, test.p_value * adjustment.candidates))
+            return replace(
+                test, p_value=float(np.minimum(test.widened_p(adjustment.widening) * adjustment.candidates, 1.0))
+            )
         null = np.ravel(value)[0] / self.estimates.std_errors()[tested[0]]
         return replace(test, p_value=float(adjustment.p_value(np.asarray(test.statistic), null)))
 
@@ -204,13 +223,21 @@ class SelectionAdjustment:
     candidates: int
     selected: int
     df: float | None
+    widening: float = 1.0  # Of every standard error.
+
+    def at_zero(self, level: float) -> float:
+        """Bonferroni's critical value."""
+        return self.widening * critical_value(1 - (1 - level) / self.candidates, self.df)
+
+    def bonferroni(self, statistic: np.ndarray) -> np.ndarray:
+        return np.minimum(self.candidates * two_sided_p(statistic / self.widening, self.df), 1.0)
 
     def margins(self, statistic: np.ndarray, level: float) -> tuple[np.ndarray, np.ndarray]:
         """How far the interval reaches below and above each estimate, in standard errors."""
         alpha = 1 - level
-        at_zero = critical_value(1 - alpha / self.candidates, self.df)
+        at_zero = self.at_zero(level)
         false_coverage = critical_value(1 - alpha * self.selected / self.candidates, self.df)
-        far_out = min(false_coverage, _MAX_WIDENING * critical_value(level, self.df))
+        far_out = self.widening * min(false_coverage, _MAX_WIDENING * critical_value(level, self.df))
 
         def reach_down(z: np.ndarray) -> np.ndarray:
             # The solution of margin = at_zero - _RAMP * |z - margin|, on whichever side of zero it ends.
@@ -221,8 +248,8 @@ class SelectionAdjustment:
 
     def p_value(self, gap: np.ndarray, null: float = 0.0) -> np.ndarray:
         """The p-value of a ``null`` value that the estimate exceeds by ``gap``, both in standard errors."""
-        gap = np.abs(gap)
-        on_ramp = self.candidates * two_sided_p(gap + _RAMP * abs(null), self.df)
+        on_ramp = self.bonferroni(np.abs(gap) + _RAMP * abs(null))
+        gap = np.abs(gap) / self.widening
         false_coverage = two_sided_p(gap, self.df) * self.candidates / self.selected
         far_out = np.minimum(false_coverage, two_sided_p(gap / _MAX_WIDENING, self.df))
         return np.minimum(np.maximum(on_ramp, far_out), 1.0)

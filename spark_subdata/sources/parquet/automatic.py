@@ -6,6 +6,7 @@ Its rows keep the partitions and positions that Spark gives them, so stored bloc
 from __future__ import annotations
 
 import functools
+import itertools
 import json
 import logging
 from collections import Counter
@@ -206,10 +207,21 @@ def open_directly(source: DataFrameSource) -> DirectFrame:
         require(name not in doubts, doubts.get(name, ""))
 
     schema = columns.keyed(source.schema.metadata)
-    by_uri = dict(zip(sizes, zip(files, footers, judge_row_groups(condition, schema, files, footers))))
+    verdicts = judge_row_groups(condition, schema, files, footers)
+    if any(pa.types.is_floating(schema.field(name).type) for name in filtered):
+        # Parquet's bounds leave out NaN, and Spark skips a row group by them although NaN would meet its filter.
+        by_bounds = judge_row_groups(condition, schema, files, list(map(_without_nan, footers)))
+        pairs = zip(itertools.chain(*verdicts), itertools.chain(*by_bounds))
+        require(not any(own > sparks == Verdict.NONE for own, sparks in pairs), "Spark may skip NaN in its filter")
+    by_uri = dict(zip(sizes, zip(files, footers, verdicts)))
     labels = [source.stored_label(number) for number in range(len(scan.partitions))]
     snapshot = Snapshot("DataFrame", schema, list(_row_groups(scan, by_uri)), labels, condition, locations=locations)
     return DirectFrame(snapshot, source, doubts)
+
+
+def _without_nan(footer: Footer) -> Footer:
+    never = np.zeros(len(footer.group_rows), bool)
+    return footer._replace(extents={name: each._replace(may_have_nan=never) for name, each in footer.extents.items()})
 
 
 def _among(names: list[str], schema: pa.Schema) -> list[str]:

@@ -9,6 +9,8 @@ import functools
 import logging
 from typing import TYPE_CHECKING
 
+import pyarrow as pa
+
 from ...design import sql
 from ...errors import first_line
 from ...redaction import without_secrets
@@ -55,6 +57,8 @@ def _scan(source: ParquetSource, spark: SparkSession) -> DataFrame:
     if snapshot.where:
         bound = Binder(snapshot.where, SessionClock(spark)).bind(source.schema)
         require(bound == (snapshot.condition, None), "the session now reads its filter otherwise")
+        filtered = [source.schema.field(name).type for name in snapshot.condition.columns] if snapshot.condition else []
+        require(not any(map(pa.types.is_floating, filtered)), "Spark's scan may skip the NaN that its filter keeps")
     uris = list(dict.fromkeys(group.file.location.uri for group in snapshot.row_groups))
     root = uris[0].rsplit("/", 1 + len(snapshot.row_groups[0].file.partition))[0]
     reader = spark.read.schema(StructType(spark_fields(source.schema)))

@@ -3,6 +3,7 @@ import datetime
 import numpy as np
 import pandas as pd
 import pyarrow as pa
+import pyarrow.parquet as pq
 import pytest
 import statsmodels.api as sm
 import statsmodels.formula.api as smf
@@ -205,7 +206,7 @@ def in_delta(frame, path):
     ("write", "read", "is_sparks"),
     [
         (lambda frame, path: write_parts(frame, path, [10, 2_000]), sd.parquet, True),
-        (by_partition, lambda path: sd.parquet(path, where="h != 'b' and x1 > 0"), True),
+        (by_partition, lambda path: sd.parquet(path, where="h != 'b' and i > 30"), True),
         (in_delta, sd.delta, True),
         (with_a_narrower_file, sd.parquet, False),
         (lambda frame, path: write_parts(frame.astype({"i": "uint32"}), path), sd.parquet, False),
@@ -222,3 +223,27 @@ def test_a_large_lake_table_is_scanned_by_spark_if_that_gives_its_rows(
     found = fit.predict(read(tmp_path / "a table"))
     assert found.dtypes == expected.dtypes and bool(found.inputFiles()) == is_sparks
     pd.testing.assert_frame_equal(found.toPandas(), expected.toPandas())
+
+
+@pytest.mark.parametrize("formula", ["y ~ g * h + x", "y ~ g:h + x", "y ~ 0 + g:h + x"])
+def test_a_combination_of_levels_that_was_never_seen_has_no_prediction(route, formula):
+    rng = np.random.default_rng(0)
+    rows = pd.DataFrame({"g": rng.choice(["a", "b"], 200), "h": rng.choice(["u", "v"], 200), "x": rng.random(200)})
+    rows["y"] = 10 + rng.normal(size=200)
+    is_unseen = (rows["g"] == "b") & (rows["h"] == "v")
+    found = sd.glm(rows[~is_unseen], formula).predict(route(rows, parts=1), interval="confidence")
+    found = found if isinstance(found, pd.DataFrame) else found.toPandas()
+    assert (found["prediction"].isna() == is_unseen).all() and (found["prediction_low"].isna() == is_unseen).all()
+
+
+def test_a_filter_that_nan_meets_gives_each_route_its_own_rows(spark, tmp_path, thresholds, automatic_route):
+    """Spark skips a row group by bounds that leave out NaN. The readers follow its SQL, where NaN is the largest."""
+    rng = np.random.default_rng(0)
+    k = np.where(np.arange(400) % 10, np.arange(400.0), np.nan)
+    pq.write_table(pa.table({"k": k, "y": rng.random(400), "x": rng.random(400)}), tmp_path / "t", row_group_size=100)
+    lake, frame = sd.parquet(tmp_path / "t", where="k > 200"), spark.read.parquet(str(tmp_path / "t")).where("k > 200")
+    thresholds(min_scanned_values=0)
+    fit = sd.glm(lake, "y ~ x")
+    assert fit.predict(lake).count() == fit.n_rows == 220
+    assert sd.glm(frame, "y ~ x").n_rows == frame.count()
+    assert sd.glm(spark.read.parquet(str(tmp_path / "t")).where("k > 50"), "y ~ x").route == "direct"

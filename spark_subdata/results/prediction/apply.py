@@ -28,7 +28,7 @@ from ...sources.parquet.sparks_scan import as_sparks_scan
 from ...sources.routes import Data, as_known_table
 from ...sources.spark_rows import rows_to_spark
 from .on_spark import predict_on_spark
-from .predictor import Predictor
+from .predictor import UNDECIDED_MOVE, Predictor
 
 
 def with_predictions(predictor: Predictor, data: Data) -> Any:
@@ -102,6 +102,9 @@ def predict_in_memory(
             effects, about_effects = predictor.effects.looked_up(as_fitted)
             rows = rows._replace(offset=rows.offset + effects)
             doubts.update(about_effects)
+        if (is_undecided := _undecided(predictor, rows) & rows.usable).any():
+            rows = rows._replace(usable=rows.usable & ~is_undecided)
+            doubts.add("Rows with a combination of levels that the fit never saw have a null prediction.")
         with_unknown_levels.update(rows.with_unknown_levels)
         outputs[:, first : first + len(batch)] = _predict(predictor, rows)
         return []
@@ -118,6 +121,14 @@ def predict_in_memory(
         announce([f"Rows with a level of {columns} that the fit never saw have a null prediction."])
     announce(() if is_in_task else sorted(doubts))
     return dict(zip(predictor.output_columns, outputs))
+
+
+@np.errstate(all="ignore")
+def _undecided(predictor: Predictor, rows: UncheckedRows) -> np.ndarray:
+    columns = predictor.used_columns
+    origin = predictor.estimates.origin[columns]
+    moves = [rows.x.product(change[columns + 1], origin, change[0]) for change in predictor.undecided]
+    return np.any(np.abs(moves) > UNDECIDED_MOVE, axis=0)
 
 
 @np.errstate(all="ignore")

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import json
 import zlib
 from dataclasses import replace
@@ -18,7 +19,8 @@ from ...design.columns.nested import with_nested_fields
 from ...design.columns.tables import arrow_field
 from ...design.columns.units import CLOCK_READINGS, DATES, INSTANTS
 from ...errors import SubdataError
-from .predictor import Predictor
+from ...kernels.linear.predictor import LinearPredictor
+from .predictor import UNDECIDED_MOVE, Predictor
 
 if TYPE_CHECKING:
     from pyspark.sql import DataFrame
@@ -82,13 +84,20 @@ def _with_fitted_inputs(predictor: Predictor, frame: DataFrame) -> tuple[Predict
 
 
 def _linear_predictor(predictor: Predictor, inputs: sql.SqlInputs) -> str:
-    coef = predictor.estimates.predictor.about(np.zeros(predictor.design.width)).coef
-    summands = [sql.literal(coef[0])]
+    summands = _summands(predictor, predictor.estimates.predictor.coef, inputs)
     if predictor.offset:
-        summands.append(sql.expression(predictor.offset, inputs.numbers))
-    for term, span in predictor.used_terms:
-        summands += sql.contributions(term, coef[1:][span].tolist(), inputs)
+        summands.insert(1, sql.expression(predictor.offset, inputs.numbers))
+    for change in predictor.undecided:
+        move = sql.total(_summands(predictor, change, inputs))
+        summands.append(f"IF(abs({move}) > {sql.literal(UNDECIDED_MOVE)}, NULL, 0D)")
     return sql.total(summands)
+
+
+def _summands(predictor: Predictor, coef: np.ndarray, inputs: sql.SqlInputs) -> list[str]:
+    """``coef`` is about the estimates' origin."""
+    coef = LinearPredictor(predictor.estimates.origin, coef).about(np.zeros(predictor.design.width)).coef
+    of_terms = (sql.contributions(term, coef[1:][span].tolist(), inputs) for term, span in predictor.used_terms)
+    return [sql.literal(coef[0]), *itertools.chain(*of_terms)]
 
 
 def _with_references(predictor: Predictor, frame: DataFrame) -> tuple[DataFrame, dict[str, str]]:

@@ -20,6 +20,10 @@ from ...kernels.families.base import Family
 from ..estimates import Estimates
 from .effects import Effects
 
+# An undecided change moves the predictor of an unseen combination of levels by about 1, and that of others by rounding.
+UNDECIDED_MOVE = 1e-3
+_ROUNDING = 1e-9
+
 
 @dataclass
 class Predictor:
@@ -39,9 +43,22 @@ class Predictor:
     conversions: Mapping[str, InputUnit] = field(default_factory=dict)
 
     @cached_property
+    def undecided(self) -> np.ndarray:
+        """Changes in the coefficients that move no fitted row, where some combination of levels was never seen.
+
+        A row that they move has no prediction, since it would depend on which of the collinear terms was dropped.
+        """
+        aliasing, design = self.estimates.aliasing, self.design
+        is_dropped = (np.isnan(self.estimates.coef) & ~design.named_references)[1:]
+        of_levels = any(is_dropped[span].any() for term, span in design.spans if any(part.levels for part in term))
+        if aliasing is None or self.effects or not of_levels:
+            return np.empty((0, 1 + design.width))
+        return aliasing.directions * (np.abs(aliasing.directions * aliasing.scales) > _ROUNDING)
+
+    @cached_property
     def used_terms(self) -> list[tuple[Term, slice]]:
         """The terms that have a coefficient, each with its columns. A sparse model does not need its other inputs."""
-        is_used = np.nan_to_num(self.estimates.coef) != 0
+        is_used = (np.nan_to_num(self.estimates.coef) != 0) | self.undecided.any(axis=0)
         is_used[self.estimates.covered] = True
         return [(term, span) for term, span in self.design.spans if is_used[1:][span].any()]
 

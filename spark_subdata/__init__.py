@@ -3,7 +3,7 @@
 import importlib
 from typing import TYPE_CHECKING
 
-from .errors import SubdataError, SubdataWarning
+from .errors import RepeatedRowsError, SubdataError, SubdataWarning
 from .version import __version__
 
 if TYPE_CHECKING:
@@ -28,9 +28,9 @@ if TYPE_CHECKING:
     from .sources.parquet.folder import parquet
 
 __all__ = [
-    "SubdataError", "SubdataWarning", "__version__", "compare", "csv", "debiased", "delta", "experiment", "glm",
-    "glm_by", "iboss", "iceberg", "jackknife", "load", "parquet", "penalized", "score_test", "select", "simulate",
-    "stats", "subsample", "update_subdata",
+    "RepeatedRowsError", "SubdataError", "SubdataWarning", "__version__", "compare", "csv", "debiased", "delta",
+    "experiment", "glm", "glm_by", "iboss", "iceberg", "jackknife", "load", "parquet", "penalized", "score_test",
+    "select", "simulate", "stats", "subsample", "update_subdata",
 ]  # fmt: skip
 
 # Each is imported at its first use, so that a worker loads only what its task needs.

@@ -26,6 +26,10 @@ class NoRowsError(SubdataError):
     """No row is usable."""
 
 
+class RepeatedRowsError(SubdataError):
+    """The rows that were given to ``update`` are in the fit already."""
+
+
 class UnsupportedTableError(SubdataError):
     """The table needs something that only Spark's own reader has."""
 

@@ -37,7 +37,9 @@ def _single(
 ) -> Statistic:
     checked = _inputs(*inputs)
     label = f"{name}({', '.join(checked)})"
-    return Statistic((label,), checked, moments, lambda xp, means, shifts: [value(xp, means, shifts)], located)
+    return Statistic(
+        (label,), checked, moments, lambda xp, means, shifts: [value(xp, means, shifts)], located, call=(name, *checked)
+    )
 
 
 def _powers(highest: int) -> _Moments:
@@ -140,7 +142,7 @@ def slopes(y: str, x: str | Sequence[str]) -> Statistic:
 
     model = f"{y} ~ {' + '.join(inputs[:-1])}"
     names = tuple(f"slope({model})[{name}]" if p > 1 else f"slope({model})" for name in inputs[:-1])
-    return Statistic(names, inputs, _first_and_second, value)
+    return Statistic(names, inputs, _first_and_second, value, call=("slopes", y, *inputs[:-1]))
 
 
 def slope(y: str, x: str) -> Statistic:

@@ -34,9 +34,10 @@ from . import options
 from .config import Settings, UsageError, require
 from .demo import demo
 from .inputs import open_input
-from .outputs import flat, output_location, write_output, write_result
+from .outputs import flat, output_location, show_result, write_output, write_result
 from .sessions import asked_session
 from .statistics import number_or_text, parse_metrics, parse_statistic
+from .update import update
 
 _PARSERS: dict[str, Callable[[Any], Any]] = {
     "statistics": lambda texts: list(map(parse_statistic, as_list(texts))),
@@ -80,9 +81,7 @@ def _fit(method: Callable[..., Result], settings: Settings) -> None:
         result = method(data, **arguments)
     if "output" in settings:
         write_result(result, settings)
-    print(result.summary(exponentiate=settings.get("exponentiate", False)))
-    if settings.get("explain"):
-        print(f"\n{result.explain()}")
+    show_result(result, settings)
 
 
 def _fit_command(method: Callable[..., Result], description: str) -> Command:
@@ -189,6 +188,11 @@ COMMANDS = {
     "score-test": _fit_command(score_test, "test one term of a sparse high-dimensional model"),
     "jackknife": _fit_command(jackknife, "statistics with standard errors, from subsamples"),
     "experiment": _fit_command(experiment, "compare the arms of a randomised experiment"),
+    "update": Command(
+        "add new rows to a saved model, without reading the earlier ones",
+        [*options.INPUT, "model", "batch", *options.OUTPUT, "table_format", "exponentiate", "explain"],
+        update,
+    ),
     "predict": Command(
         "add a saved model's predictions to rows",
         [*options.INPUT, "model", "interval", "level", "column", *options.OUTPUT],

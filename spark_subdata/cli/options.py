@@ -36,6 +36,7 @@ JOB = {
     "table_format": Option("csv (default) or parquet, for the coefficient table"),
     "update": Option("fold the input into the subdata already at --output", _SWITCH),
     "model": Option("a saved model, or the folder that a job wrote it to"),
+    "batch": Option("a name for the new rows, such as their date", (str, int, datetime.date)),
     "models": Option("saved models, or the folders that jobs wrote them to", _NAMES),
     "exponentiate": Option("print odds or rate ratios", _SWITCH),
     "explain": Option("also print the route, the plan, each pass and why no faster plan ran", _SWITCH),

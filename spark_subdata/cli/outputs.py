@@ -88,6 +88,12 @@ def result_files(result: Result, settings: Settings) -> dict[str, bytes]:
     }
 
 
+def show_result(result: Result, settings: Settings) -> None:
+    print(result.summary(exponentiate=settings.get("exponentiate", False)))
+    if settings.get("explain"):
+        print(f"\n{result.explain()}")
+
+
 def flat(table: pd.DataFrame) -> pd.DataFrame:
     """The table with its index as columns. One whose name is taken gets an underscore."""
     if table.index.names == [None]:

@@ -185,9 +185,11 @@ def _surveyed(
     formula = replace(formula, terms=tuple(terms), surveyed=survey.tally)
     if label is not None:
         name = label.expression.value
-        event = _event(label, survey.labels.levels(name))
+        levels = survey.labels.levels(name)
+        event = _event(label, levels)
         is_event = Variable(label.label, Expression("match", (name, event.value)))
         formula = replace(formula, response=is_event, event=f"{name} = {event.label}")
+        formula = replace(formula, labels=tuple(level.value for level in levels))
     return formula, survey.histograms
 
 

@@ -1,10 +1,11 @@
 """A table bound to a formula: what a method scans."""
 
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from typing import Self
 
+from ..design.columns.categories import LabelledLevel
 from ..design.columns.keys import Key
 from ..design.columns.kinds import Kind
 from ..design.encoding.contrasts import frozen_design
@@ -16,7 +17,7 @@ from ..design.syntax.variables import Variable
 from ..kernels.families.base import Family
 from ..kernels.families.binomial import Binomial
 from .checked_table import CheckedTable
-from .levels import LevelCounts, refuse_identifier
+from .levels import LevelCounts, joined_levels, refuse_identifier
 from .open_scan import OpenDesign
 from .scan import AnyFold, fold_chunks, fold_partitions, long_batch_rows
 from .source import Read, Source
@@ -42,6 +43,7 @@ class Dataset(CheckedTable):
         carry: Sequence[str] = (),
         keys: Sequence[str] = (),
         split_by: Key = (),
+        earlier_levels: Mapping[str, list[LabelledLevel]] | None = None,
     ) -> None:
         of_selection = select_on.variables if select_on else []
         given = [formula.response, *formula.variables, *of_selection, weight, offset, frequency]
@@ -51,6 +53,7 @@ class Dataset(CheckedTable):
         self.event = formula.event
         self.surveyed = formula.surveyed
         self._select_on = select_on
+        self._earlier_levels = earlier_levels  # Those of a fit that these rows update.
 
         factors = sorted({each.expression.value for each in self._variables if each.kind is Kind.CATEGORY})
         widths = {name: width for name, width in self.inputs.numeric.items() if width is not None}
@@ -69,7 +72,9 @@ class Dataset(CheckedTable):
         """Fix the design by the levels that a pass has ``seen``. Without them, a categorical takes a pass now."""
         levels = {name: (seen or self.level_counts).levels(name) for name in self.open_design.factors}
         for name, of_factor in levels.items():
-            if not self._may_be_saturated:
+            if self._earlier_levels:
+                levels[name] = joined_levels(name, self._earlier_levels[name], of_factor)
+            elif not self._may_be_saturated:
                 refuse_identifier(name, of_factor, self.tally.rows)
         self.doubts = [*self.formula.doubts, *level_doubts(self._variables, levels)]
         widths = self.open_design.widths

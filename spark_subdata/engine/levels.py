@@ -72,6 +72,14 @@ def too_many_levels(
     )
 
 
+def joined_levels(name: str, earlier: list[LabelledLevel], new: list[LabelledLevel]) -> list[LabelledLevel]:
+    """The levels of two tables, in sorted order. One that both have keeps its earlier label."""
+    levels = sorted({level.value: level for level in [*new, *earlier]}.values())
+    if len(levels) > MAX_LEVELS:
+        raise too_many_levels(name, levels)
+    return levels
+
+
 def refuse_identifier(name: str, levels: Collection[LabelledLevel], rows: int) -> None:
     """Refuse a column that has a level for every second row."""
     if rows >= _MIN_ROWS_TO_JUDGE and len(levels) > rows / 2:

@@ -108,10 +108,11 @@ class Sums:
         deviance = self.deviance - step @ (2 * self.gradient - change)
         return replace(self, deviance=float(deviance), gradient=self.gradient - change)
 
-    def leading(self, size: int) -> Sums:
-        """The sums of the first coefficients alone."""
-        observed = None if self.observed is None else self.observed[:size, :size]
-        return Sums(self.deviance, self.pearson, self.gradient[:size], self.expected[:size, :size], observed)
+    def among(self, places: np.ndarray) -> Sums:
+        """The sums of these coefficients alone."""
+        square = np.ix_(places, places)
+        observed = None if self.observed is None else self.observed[square]
+        return Sums(self.deviance, self.pearson, self.gradient[places], self.expected[square], observed)
 
     @property
     def curvature(self) -> np.ndarray:

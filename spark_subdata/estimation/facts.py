@@ -39,7 +39,7 @@ class FitFacts(RunFacts):
     design: Design
     offset: Expression | None
     _input_units: list[tuple]
-    _fitted_rows: TableRows
+    _fitted_rows: TableRows | None
 
 
 def run_facts(table: CheckedTable, doubts: list[str]) -> RunFacts:

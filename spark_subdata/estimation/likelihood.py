@@ -64,13 +64,13 @@ class LikelihoodFit:
         """How many rows' residuals the sandwich did not trust."""
         return self.meat.high_leverage_rows if self.meat else 0
 
-    def without_held(self, held: int) -> LikelihoodFit:
-        """The fit without its last terms, which were held at zero."""
-        optimum = self.optimum
-        size = len(optimum.kept) - held
-        ending = replace(optimum.ending, diverging=optimum.ending.diverging[:size])
-        leading = (optimum.origin[: size - 1], optimum.coef[:size], optimum.kept[:size], optimum.sums.leading(size))
-        return replace(self, optimum=Optimum(*leading, optimum.deviance, ending))
+    def narrowed(self, columns: np.ndarray) -> LikelihoodFit:
+        """The fit with only these terms. The others must have been held at zero."""
+        optimum, places = self.optimum, np.append(0, columns + 1)
+        ending = replace(optimum.ending, diverging=optimum.ending.diverging[places])
+        own = (optimum.origin[columns], optimum.coef[places], optimum.kept[places], optimum.sums.among(places))
+        meat = self.meat and self.meat._replace(products=self.meat.products[np.ix_(places, places)])
+        return replace(self, optimum=Optimum(*own, optimum.deviance, ending), meat=meat)
 
     def covariance(self) -> np.ndarray:
         """The coefficients' covariance about the origin, with zeros for a collinear term."""
@@ -149,6 +149,8 @@ def clustered_refit(
 
 def _fit(passes: Passes, family: Family, intercept: bool, cov_type: CovarianceType, held: int) -> LikelihoodFit | None:
     first = first_pass(passes, family, intercept)
+    if passes.past:
+        first = first.after(passes.past)
     if first.moments is None:
         return None
     if family.is_linear:
@@ -165,12 +167,12 @@ def _newton_fit(
     passes: Passes, family: Family, first: WarmStart, intercept: bool, cov_type: CovarianceType, held: int
 ) -> LikelihoodFit:
     start = first.starting_point(held, passes.priority)
-    null_model = NullModel(family, start.null_coef[0], is_fitted=intercept)
+    null_model = None if passes.past else NullModel(family, start.null_coef[0], is_fitted=intercept)
     solver = Solver(passes, Likelihood(family, start.origin), start, cov_type, null_model)
     optimum, meat = solver.solve(plan_thin_levels(passes, first, start.kept))
     if optimum is None:
         raise SubdataError(f"The {family.link.name} link finds no possible mean for these rows. Use another link.")
-    return LikelihoodFit(family, optimum, first.totals, null_model.deviance, cov_type, meat)
+    return LikelihoodFit(family, optimum, first.totals, null_model.deviance if null_model else np.nan, cov_type, meat)
 
 
 def linear_fit(

@@ -1,9 +1,10 @@
 """From a likelihood method's arguments to its model, and the limits on a model's terms."""
 
 import itertools
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 
+from ..design.columns.categories import LabelledLevel
 from ..design.columns.keys import Key
 from ..design.syntax.formula import Formula, joined, parse_formula, parse_numeric, split_effects
 from ..design.syntax.variables import Variable
@@ -37,6 +38,7 @@ class Model:
     cluster: Key = ()
     groups: Key = ()
     split_by: Key = ()  # The cluster, in a method that deals or draws rows at random.
+    earlier_levels: Mapping[str, list[LabelledLevel]] | None = None  # Those of a fit that these rows update.
 
     @property
     def keys(self) -> Key:
@@ -44,7 +46,7 @@ class Model:
 
     def dataset(self, carry: Sequence[str] = ()) -> Dataset:
         """The table with this model's encoding, before its levels are known."""
-        names = ("family", "weight", "offset", "frequency", "by", "missing", "keys", "split_by")
+        names = ("family", "weight", "offset", "frequency", "by", "missing", "keys", "split_by", "earlier_levels")
         return Dataset(self.source, self.formula, carry=carry, **{name: getattr(self, name) for name in names})
 
 

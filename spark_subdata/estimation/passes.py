@@ -17,6 +17,7 @@ from ..engine.reservoir import SamplePlan
 from ..engine.scan import fold_partitions
 from ..kernels.likelihood.observations import Observations
 from ..kernels.linear.moments import Moments
+from ..results.history import PastRows
 
 # The expected and observed information, and the meat.
 _MATRICES_PER_PASS = 3
@@ -35,6 +36,7 @@ _Sums = TypeVar("_Sums", bound=RowSums)
 
 class InMemory:
     priority = None
+    past = None
 
     def __init__(self, rows: Observations) -> None:
         self._rows = rows
@@ -62,6 +64,7 @@ class OverDataset:
     may_wait: bool = False
     matrices: int = _MATRICES_PER_PASS  # How many Gram matrices a pass gathers at most.
     encoded: InMemory | None = None  # All its rows, if they are cells and few enough to encode only once.
+    past: PastRows | None = None  # The rows of a fit that these update.
 
     @property
     def width(self) -> int:

@@ -136,7 +136,9 @@ def plan_exact_fit(model: Model, cov_type: CovarianceType, seed: int) -> tuple[D
         passes = _grouped(model, table, None if model.cluster else seed) or _newton_over_rows(model, table)
     # A sandwich still takes the rows to be independent. The pass that sums it can take the sample that checks this.
     checks_units = not model.cluster and unit_factors(table.design, table.known_rows() or 0)
-    passes.sample_seed = seed if is_audited or checks_units else None
+    # The sample also gives an update the likelihood's third derivatives.
+    is_expanded = not (model.cluster or model.family.is_linear)
+    passes.sample_seed = seed if is_audited or checks_units or is_expanded else None
     return table, passes
 
 
@@ -250,7 +252,7 @@ def plan_sparse_scores(dataset: Dataset, columns: Key) -> list[Key]:
 
 def plan_thin_levels(passes: Passes, first: WarmStart, kept: np.ndarray) -> ThinLevels | None:
     """The levels whose rows are worth holding on the driver, where a pass is costly."""
-    if not isinstance(passes, OverDataset):
+    if not isinstance(passes, OverDataset) or passes.past:
         return None
     dataset = passes.dataset
     if dataset.source.holds_cells or dataset.tally.rows < MIN_ROWS_FOR_THIN_LEVELS:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import functools
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -13,6 +14,7 @@ from ..engine.progress import purpose
 from ..kernels.families.base import Family
 from ..kernels.likelihood.observations import Observations
 from ..kernels.linear.cholesky import Cholesky
+from ..results.history import PastRows
 from .covariance import CovarianceType, Meat, Sandwich
 from .equations import Equations, Sums
 from .newton import Optimum, StartingPoint, SummedSurface
@@ -96,6 +98,17 @@ class EquationsPass:
         self.null_sums += other.null_sums
         self.thin_rows += other.thin_rows
 
+    def include_past(self, past: PastRows) -> None:
+        """Add the expansion of the rows that an earlier fit read."""
+        past = past.about(self.equations.origin)
+        sums = Sums(past.deviance, past.pearson, past.gradient, past.expected, past.observed).moved(
+            self.coef - past.coef
+        )
+        sums.pearson += sums.deviance - past.deviance
+        # Rows that needed no sandwich have the model's variance.
+        products = past.expected * past.pearson / past.totals.rows if past.meat is None else past.meat
+        self._include(sums, self.meat and Meat(products, 0, past.score_powers))
+
     def _include(self, sums: Sums, meat: Meat | None) -> None:
         self.sums = self.sums + sums if self.sums else sums
         self.meat = self.meat.plus(meat) if self.meat and meat else self.meat or meat
@@ -104,11 +117,18 @@ class EquationsPass:
         return self.__dict__ | {"sandwich": None}  # Only the sums need to come back.
 
 
+def _scanned(passes: Passes, start: Callable[[], EquationsPass]) -> EquationsPass:
+    found = passes.scan(start)
+    if passes.past:
+        found.include_past(passes.past)
+    return found
+
+
 def sums_at(
     passes: Passes, equations: Equations, coef: np.ndarray, sandwich: Sandwich | None = None
 ) -> tuple[Sums, Meat | None]:
     """Take the sums, and any meat, by one pass."""
-    found = passes.scan(functools.partial(EquationsPass, equations, coef, sandwich))
+    found = _scanned(passes, functools.partial(EquationsPass, equations, coef, sandwich))
     assert found.sums is not None, "a pass refuses a table without rows"
     return found.sums, found.meat
 
@@ -146,7 +166,7 @@ class Solver:
         null_model = None if self.null_model is None or self.null_model.is_done else self.null_model
         collects = thin is not None and self._thin_rows is None
         start = functools.partial(EquationsPass, self.equations, coef, self._sandwich, null_model, thin, collects)
-        self._latest = found = self.passes.scan(start)
+        self._latest = found = _scanned(self.passes, start)
         assert found.sums is not None, "a pass refuses a table without rows"
         if null_model:
             null_model.step(*found.null_sums)

@@ -19,6 +19,7 @@ from ..kernels.linear.moments import Moments, add_moments, with_rows
 from ..kernels.linear.predictor import LinearPredictor
 from ..kernels.matrix.base import ColumnStats, ColumnSummary
 from ..kernels.matrix.split import keeping
+from ..results.history import PastRows, with_added_terms
 from .newton import StartingPoint
 
 # With fewer rows so far there is no estimate yet.
@@ -34,6 +35,8 @@ _STALE_AT = 1.3
 _REFUTING_Z = 6.0
 # Sorted or separated rows can send a running fit astray. It is trusted up to this multiple of the mean's deviance.
 _TRUSTED_DEVIANCE = 1.1
+# Irrational, so that in a signature no number of events passes for a number of rows.
+_RESPONSE_MARK = 2**0.5
 
 
 class _Point(NamedTuple):
@@ -55,6 +58,7 @@ class WarmStart:
         self.totals = Totals()
         self.outcomes = Outcomes(family, width)
         self.moments: Moments | None = None
+        self._signature = np.zeros(1 + width)
 
     def add(self, rows: Observations) -> None:
         self.totals += Totals.of(self._family, rows)
@@ -66,18 +70,22 @@ class WarmStart:
             summary = rows.x.summarize_columns()
             self._stats.include(len(rows), summary)
             self.outcomes.add(rows, summary)
+            marks = rows.weighted(1 + _RESPONSE_MARK * rows.y)
+            self._signature += np.append(marks.sum(), rows.x.transposed_product(marks))
             self.moments = self._with_expansion_if_typical(rows) or self._with_expansion_of(rows)
 
     def merge(self, other: WarmStart) -> None:
         self.totals += other.totals
         self._stats.merge(other._stats)
         self.outcomes.merge(other.outcomes)
+        self._signature = self._signature + other._signature
         self.moments = add_moments(self.moments, other.moments)
 
     def rearrange(self, sources: np.ndarray) -> None:
         """Term j becomes what term ``sources[j]`` was. Where that is -1, it was zero in all rows so far."""
         self._stats.rearrange(sources)
         self.outcomes.rearrange(sources)
+        self._signature = with_added_terms(self._signature, sources)
         if self.moments is not None:
             response = len(self.moments.origin) - 1
             self.moments = self.moments.rearranged(np.append(sources, response))
@@ -93,6 +101,30 @@ class WarmStart:
         narrow.outcomes = copy.copy(self.outcomes)
         narrow.rearrange(columns)
         return narrow
+
+    def after(self, past: PastRows) -> WarmStart:
+        """A copy that has the earlier rows too."""
+        joined = copy.copy(self)
+        joined.moments = add_moments(self.moments, past.moments())
+        joined.totals = self.totals + past.totals
+        return joined
+
+    @property
+    def signature(self) -> np.ndarray:
+        """The sums of the constant and of each column, weighted by the response. No plan or order changes them."""
+        if not self._family.is_linear:
+            return self._signature
+        assert self.moments is not None, "no row has weight"
+        products = self.moments.about(np.zeros(len(self.moments.origin))).products
+        return products[0, :-1] + _RESPONSE_MARK * products[-1, :-1]
+
+    @property
+    def column_sizes(self) -> np.ndarray:
+        """The root mean square of the constant and of each column, or 1 where that is zero."""
+        assert self.moments is not None, "no row has weight"
+        products, origin = self.moments.products, np.append(0.0, self.moments.origin[:-1])
+        sizes = np.sqrt(np.diag(products)[:-1] / products[0, 0] + origin**2)
+        return np.where(sizes > 0, sizes, 1.0)
 
     def _with_expansion_if_typical(self, rows: Observations) -> Moments | None:
         """Add the rows' expansion at the estimate so far, with no solving. None if it is stale or they refute it."""

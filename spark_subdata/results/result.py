@@ -4,9 +4,10 @@ from __future__ import annotations
 
 import abc
 import contextlib
+import importlib
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, ClassVar, Self
 
 import pandas as pd
 
@@ -16,8 +17,10 @@ from ..sources.files.options import StorageOptions
 from ..sources.files.overlap import first_replaced, is_in_a_log
 from ..sources.files.paths import PathLike, resolve
 from ..sources.files.text_files import write_text
+from ..sources.routes import Data
 from .display import html, plots
 from .display.text import Shown, Summary, as_text, formatted, strongest
+from .history import History
 from .storage import from_json, to_json
 
 if TYPE_CHECKING:
@@ -41,6 +44,9 @@ class Result(abc.ABC):
     notes: list[str] = field(default_factory=list)
     _explanation: str = ""  # A file of format version 3 or earlier has none.
     _read_files: Callable[[], Iterable[str]] = tuple  # Which a saved result lacks.
+    _history: History = "it was saved without its sums, by an earlier release"
+    # The folder in ``methods`` whose module ``update`` adds rows to such a result.
+    _UPDATED_BY: ClassVar[str | None] = None
 
     @property
     @abc.abstractmethod
@@ -96,6 +102,26 @@ class Result(abc.ABC):
     def save(self, path: PathLike, *, storage_options: StorageOptions | None = None) -> None:
         """Write versioned JSON that ``sd.load`` opens, replacing any file at ``path``."""
         write_text(self._target(path, storage_options), to_json(self))
+
+    def update(self, data: Data, *, batch: str | int | None = None) -> Self:
+        """A new result that has these rows too. It reads only them, and works on a loaded result as well.
+
+        Rows that the result has already raise ``sd.RepeatedRowsError``.
+
+        Args:
+            data: The new rows, from any source.
+            batch: A name for them, such as their date. With it, two batches may have equal rows.
+        """
+        if self._UPDATED_BY is None:
+            raise SubdataError(
+                "Only sd.glm, a Gaussian sd.penalized and sd.jackknife(subsamples='all') can be updated. "
+                "Compute this result again on all rows, or keep IBOSS subdata with sd.update_subdata."
+            )
+        if isinstance(self._history, str):
+            raise SubdataError(f"This result cannot be updated, because {self._history}. Fit all rows again.")
+        # The methods are above this layer, so they are loaded only here.
+        method = importlib.import_module(f"..methods.{self._UPDATED_BY}.update", __package__)
+        return method.update(self, data, None if batch is None else str(batch))
 
     def _target(self, path: PathLike, storage_options: StorageOptions | None) -> Location:
         target = resolve(path, storage_options)

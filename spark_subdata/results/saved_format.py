@@ -5,10 +5,14 @@ keyword: ``name_in_file="new_attribute"``. Adding or removing a field takes a ne
 lacks the added ones, so each has a default in its class that means what such a file meant.
 """
 
+from ..design.columns.kinds import Kind
 from ..design.encoding.terms import Design, Part
 from ..design.syntax.expressions import Expression
+from ..design.syntax.formula import Formula
+from ..design.syntax.variables import Variable
 from ..kernels.families.base import Family
 from ..kernels.families.catalogue import restore_family
+from ..kernels.likelihood.observations import Totals
 from .error_shape import ErrorShape
 from .estimates import Aliasing, Estimates
 from .fits.absorbed import AbsorbedFit
@@ -20,6 +24,7 @@ from .fits.penalized import PathSummary, PenalizedFit
 from .fits.regression import Fit
 from .fits.score_test import ScoreTest
 from .fits.subdata import SubdataFit, SubsampleFit
+from .history import Fingerprint, MomentHistory, PastRows, PenaltySettings, RegressionHistory
 from .reaches import Reaches
 from .satterthwaite import Satterthwaite
 from .storage.codec import SavedRecord, register
@@ -38,8 +43,11 @@ _RESULT = _fields(
 )
 _CLUSTERED = _RESULT | _fields("cluster_columns", "cluster_counts")
 _FIT = _CLUSTERED | _fields("formula", "design", "estimates", "family", "offset", input_units="_input_units")
-_GLM_FIT = _FIT | _fields(
-    "cov_type", "combine", "blocks", "converged", "scale", "deviance", "null_deviance", "log_likelihood"
+_HISTORY = _fields(history="_history")
+_GLM_FIT = (
+    _FIT
+    | _HISTORY
+    | _fields("cov_type", "combine", "blocks", "converged", "scale", "deviance", "null_deviance", "log_likelihood")
 )
 _ABSORBED_FIT = _GLM_FIT | _fields(
     "absorbed", "effect_columns", "level_counts", "parameters", "n_singletons", "n_separated", "within_r_squared",
@@ -52,7 +60,7 @@ _SUBDATA_FIT = _FIT | _fields(
 _SUBSAMPLE_FIT = _FIT | _fields(
     "draw_estimates", "k", "pilot_size", "uniform_rows", "converged", saved_rows="_rows_in_arrow"
 )
-_PENALIZED_FIT = _FIT | _fields(
+_PENALIZED_FIT = _FIT | _HISTORY | _fields(
     "penalty", "rule", "lams", "blocks", "vote", "refitted", "vote_counts", "false_selection_bound", "path_summary",
     "inference", "cov_type", "candidates",
 )  # fmt: skip
@@ -61,7 +69,11 @@ _DEBIASED_FIT = _FIT | _fields(
     "term_df",
 )  # fmt: skip
 _SCORE_TEST = _CLUSTERED | _fields("formula", "term", "value", "statistic", "blocks", "df")
-_JACKKNIFE = _RESULT | _fields("names", "by", "groups", "device", "gpu_addresses", "cluster_columns", "between_groups")
+_JACKKNIFE = (
+    _RESULT
+    | _HISTORY
+    | _fields("names", "by", "groups", "device", "gpu_addresses", "cluster_columns", "between_groups")
+)
 _PART = _fields(
     "label",
     "expression",
@@ -92,6 +104,18 @@ _EXPERIMENT = _RESULT | _fields(
     null_counts="_null_counts",
     rows="_rows",
 )
+_PAST_ROWS = _fields(
+    "origin", "coef", "totals", "deviance", "pearson", "gradient", "expected", "observed", "meat", "score_powers",
+    "third", "lag", "squared_lag", "steepness",
+)  # fmt: skip
+_REGRESSION_HISTORY = _fields(
+    "formula", "weight", "offset", "frequency", "missing", "seed", "past", "batches", "probe", "findings", "separated",
+    "penalty",
+)  # fmt: skip
+_MOMENT_HISTORY = _fields(
+    "calls", "missing", "input_units", "levels", "centres", "products", "binary_inputs", "batches"
+)
+_VARIABLE = _fields("label", "expression", "kind", "reference", "is_boolean", "centre", "bins", "weights", "declared")
 
 register([
     _result("Fit", Fit, _FIT),
@@ -115,4 +139,13 @@ register([
     SavedRecord("PathSummary", PathSummary, _PATH_SUMMARY),
     SavedRecord("GroupEstimates", GroupEstimates, _GROUP_ESTIMATES),
     SavedRecord("ErrorShape", ErrorShape, _fields("skewness", "df", "trials")),
+    SavedRecord("RegressionHistory", RegressionHistory, _REGRESSION_HISTORY),
+    SavedRecord("MomentHistory", MomentHistory, _MOMENT_HISTORY),
+    SavedRecord("PastRows", PastRows, _PAST_ROWS),
+    SavedRecord("Fingerprint", Fingerprint, _fields("rows", "sums", "sizes", "name")),
+    SavedRecord("PenaltySettings", PenaltySettings, _fields("gamma", "l1_ratio", "unpenalized", "cov")),
+    SavedRecord("Totals", Totals, _fields("rows", "weight", "response", "offset", "likelihood_constant")),
+    SavedRecord("Formula", Formula, _fields("response", "terms", "intercept", "doubts", "event", "labels")),
+    SavedRecord("Variable", Variable, _VARIABLE),
+    SavedRecord("Kind", Kind, _fields("name"), lambda name: Kind[name]),
 ])  # fmt: skip

@@ -9,7 +9,7 @@ import pyarrow as pa
 
 from ...errors import SubdataError
 from .categories import decoded
-from .kinds import is_binary, is_text, value_type
+from .kinds import is_binary, is_text, own_name, value_type
 from .marks import collation_of
 from .zones import MICROS_PER_DAY, instants_of, named_zone, readings_of
 
@@ -97,3 +97,18 @@ def saved_units(schema: pa.Schema, names: Iterable[str], session_zone: str | Non
 
 def by_column(saved: Iterable[tuple]) -> dict[str, InputUnit]:
     return {name: InputUnit(*unit) for name, *unit in saved}
+
+
+def require_same_units(saved: Iterable[tuple], schema: pa.Schema) -> None:
+    """Refuse new rows that cannot be added to a fit's, because some column is missing or is held otherwise."""
+    for name, fitted in by_column(saved).items():
+        if (spelt := own_name(schema, name)) != name:
+            raise SubdataError(f"Column {name!r} is spelt {spelt!r} in the new rows. Rename it.")
+        held = InputUnit.of(schema, name)
+        if fitted.collation or held.collation:
+            raise SubdataError(
+                f"Column {name!r} has a collation, under which batches may spell one level differently. "
+                "Bring it to one spelling without a collation, and fit all rows again."
+            )
+        if held.kind != fitted.kind and not pa.types.is_null(schema.field(name).type):
+            raise SubdataError(f"Column {name!r} held {fitted.kind}, and in the new rows holds {held.kind}. Cast it.")

@@ -5,7 +5,6 @@ the two apart. With the timestamp centred they can, and the model is the same if
 """
 
 import itertools
-import math
 from collections.abc import Mapping
 from dataclasses import replace
 
@@ -15,10 +14,8 @@ from ..columns.kinds import Kind
 from ..syntax.expressions import Expression, combined
 from ..syntax.formula import Formula
 from ..syntax.variables import Variable
-from .terms import Design, Part
-
-# A column as a sum of products of variables. Each product is a set, and has a coefficient.
-_Polynomial = dict[frozenset, float]
+from .polynomials import as_matrix, column_polynomials
+from .terms import Design
 
 
 def centrable(formula: Formula) -> list[Variable]:
@@ -53,11 +50,9 @@ def uncentring(design: Design) -> np.ndarray | None:
     centres = {(part.expression, 0): part.centre for part in design.parts if part.centre}
     if not centres:
         return None
-    columns: list[_Polynomial] = [{frozenset(): 1.0} if design.intercept else {}]
-    for term in design.terms:
-        columns += map(_product, itertools.product(*map(_polynomials, reversed(term))))
+    columns = column_polynomials(design)
     products = list(dict.fromkeys(itertools.chain(*columns)))
-    expanded = np.array([[column.get(product, 0.0) for column in columns] for product in products])
+    expanded = as_matrix(columns, products)
     basis = np.eye(len(columns))
     for variable, centre in centres.items():
         slopes = [
@@ -67,26 +62,3 @@ def uncentring(design: Design) -> np.ndarray | None:
         # Each column's slope in the variable is a sum or difference of other columns.
         basis -= centre * np.round(np.linalg.lstsq(expanded, slopes, rcond=None)[0]) @ basis
     return basis
-
-
-def _polynomials(part: Part) -> list[_Polynomial]:
-    """A part's columns. So that any coding has one form, the first level is 1 less the others."""
-    expression = part.expression
-    if part.levels is not None:
-        others = [{frozenset([(expression, i)]): 1.0} for i in range(1, len(part.levels))]
-        first: _Polynomial = {frozenset(): 1.0, **dict.fromkeys(itertools.chain(*others), -1.0)}
-        return [each for i, each in enumerate([first, *others]) if i != part.omitted]
-    if part.variable and expression.kind == "-":  # A boolean's or a cut's first level.
-        first = {frozenset(): 1.0}
-        while expression.kind == "-":
-            expression, other = expression.arguments
-            first[frozenset([(other, 0)])] = -1.0
-        return [first]
-    return [{frozenset([(expression, j)]): 1.0} for j in range(len(part.names))]
-
-
-def _product(factors: tuple[_Polynomial, ...]) -> _Polynomial:
-    return {
-        frozenset().union(*(product for product, _ in summands)): math.prod(value for _, value in summands)
-        for summands in itertools.product(*(factor.items() for factor in factors))
-    }

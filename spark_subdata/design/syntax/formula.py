@@ -8,6 +8,7 @@ from dataclasses import dataclass, replace
 import pyarrow as pa
 
 from ...errors import SubdataError
+from ..columns.categories import Level
 from ..columns.keys import Key, key_columns
 from ..columns.kinds import Kind, matching_names
 from ..columns.marks import in_the_dot
@@ -32,6 +33,7 @@ class Formula:
     doubts: tuple[str, ...] = ()
     # Once its constants are known: which value of a label is the event.
     event: str | None = None
+    labels: tuple[Level, ...] = ()  # Both of its values.
     # What that pass saw, which every later pass must see too.
     surveyed: Tally | None = None
 

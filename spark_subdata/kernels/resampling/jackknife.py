@@ -33,6 +33,8 @@ class Statistic:
     quantile: float | None = None
     # The means are over units, of each one's total, and not over rows.
     is_per_unit: bool = False
+    # The name and the inputs of the function that made it, by which a saved result makes it again.
+    call: tuple[str, ...] = ("custom",)
 
     @property
     def arrays_needed(self) -> int:

@@ -1,31 +1,21 @@
 """``sd.glm``: exact, or combined from local fits in one pass."""
 
 from collections.abc import Sequence
-from dataclasses import replace
 
-import numpy as np
-
-from ...design.encoding.centring import uncentring
-from ...design.encoding.terms import Design
 from ...engine.blocks.blocking import check_block_arguments
 from ...engine.progress import reported
 from ...errors import SubdataError, check_choice, check_integer
-from ...estimation.audit import audit_fit, audit_units, unit_factors
-from ...estimation.checks import Evidence, run_checks
-from ...estimation.clusters import Clusters, adjust_for_cr2, check_clustered_cov, sum_cluster_scores
-from ...estimation.covariance import CovarianceType, leverage_notes
-from ...estimation.facts import fit_facts
-from ...estimation.likelihood import LikelihoodFit, fit_dataset
-from ...estimation.model import Model, check_dense_width, parse_model
-from ...estimation.plan import plan_cluster_moments, plan_exact_fit, plan_sparse_scores
-from ...estimation.skew import ColumnTotals, arm_skewness, can_be_skewed
-from ...kernels.families.binomial import Binomial
+from ...estimation.clusters import check_clustered_cov
+from ...estimation.covariance import CovarianceType
+from ...estimation.ledger import Ledger
+from ...estimation.model import parse_model
 from ...kernels.families.catalogue import make_family
 from ...results.fits.glm import GlmFit
 from ...sources.routes import Data
 from .absorbed.fit import fit_absorbed
+from .exact import fit_exactly
 from .one_pass import combine_blocks
-from .outcome import GlmOutcome
+from .outcome import glm_result
 
 
 @reported
@@ -91,103 +81,8 @@ def glm(
         if by is not None:
             raise SubdataError("by= only splits the work, which absorbed effects do by themselves. Leave it out.")
         return fit_absorbed(model, formula, cov_type, seed)
+    ledger = Ledger(model, seed)
     if combine == "exact":  # Which is the same fit however the rows are split.
-        outcome = _fit_exactly(model, cov_type, seed)
-    else:
-        outcome = combine_blocks(model, blocks, cov_type, combine == "weighted", seed)
-    dataset, estimator = outcome.dataset, outcome.estimator
-    evidence = _evidence(model, outcome)
-    doubts = run_checks(evidence) + outcome.doubts
-    if by is not None and combine == "exact":
-        doubts.append(
-            f"by={by!r} only splits the work, so this is one pooled fit and not one per group. Leave out by=, or use "
-            "sd.glm_by for a fit per group."
-        )
-    notes = leverage_notes(outcome.high_leverage_rows) + evidence.notes
-    if freq_weights is not None:
-        notes.append(f"The rows stand for {estimator.observations:,} observations.")
-    return GlmFit(
-        title="Generalised linear model",
-        formula=formula,
-        estimates=outcome.estimates,
-        family=distribution,
-        cov_type=cov_type.label(bool(model.cluster)),
-        cluster_columns=list(model.cluster),
-        cluster_counts=outcome.clusters.counts if outcome.clusters else [],
-        combine=combine,
-        blocks=outcome.blocks,
-        converged=outcome.converged,
-        scale=estimator.scale,
-        deviance=outcome.deviance,
-        null_deviance=outcome.null_deviance,
-        log_likelihood=outcome.log_likelihood,
-        notes=notes,
-        **fit_facts(dataset, doubts, outcome.cells),
-    )
-
-
-def _evidence(model: Model, outcome: GlmOutcome) -> Evidence:
-    family, design, estimator = model.family, outcome.dataset.design, outcome.estimator
-    audit = independence = None
-    if outcome.under_model:
-        fitted = (family, outcome.under_model, estimator.scale, outcome.sample, outcome.dataset.tally.rows)
-        independence = audit_units(*fitted, design, estimator.observations)
-        if not estimator.kind.is_sandwich:
-            audit = audit_fit(*fitted, design.names, takes_frequencies=True)
-    return Evidence(
-        design,
-        outcome.estimates,
-        audit,
-        outcome.ending,
-        outcome.clusters,
-        independence=independence,
-        skewness=outcome.skewness,
-        trials=outcome.weight if isinstance(family, Binomial) else None,
-    )
-
-
-def _fit_exactly(model: Model, cov_type: CovarianceType, seed: int) -> GlmOutcome:
-    passes, moments = plan_cluster_moments(model) or (None, None)
-    dataset, passes = (passes.dataset, passes) if passes else plan_exact_fit(model, cov_type, seed)
-    design = dataset.design
-    check_dense_width(design.width)
-    fit = fit_dataset(passes, model.family, design.intercept, CovarianceType.MODEL if model.cluster else cov_type)
-    basis = uncentring(design)
-    clusters = None
-    if model.cluster:
-        clusters = moments.clusters(fit.optimum, basis) if moments else None
-        if clusters is None:
-            sparse_keys = plan_sparse_scores(passes.dataset, model.cluster)
-            clusters = sum_cluster_scores(passes.dataset, fit.equations, fit.optimum, model.cluster, basis, sparse_keys)
-        fit.cov_type = cov_type
-        if cov_type is CovarianceType.CR2:
-            adjust_for_cr2(passes.dataset, fit.equations, fit.optimum, clusters)
-    estimates = fit.estimates(clusters, basis)
-    under_model = None if clusters or cov_type.is_sandwich else estimates
-    if fit.meat and passes.sample and unit_factors(design, fit.totals.rows):
-        under_model = replace(fit, cov_type=CovarianceType.MODEL, meat=None).estimates(basis=basis)
-    return GlmOutcome(
-        dataset=dataset,
-        estimates=estimates,
-        estimator=fit.estimator,
-        converged=fit.optimum.ending.converged,
-        high_leverage_rows=fit.high_leverage_rows,
-        sample=passes.sample,
-        weight=fit.totals.weight,
-        under_model=under_model,
-        ending=fit.optimum.ending,
-        clusters=clusters,
-        skewness=_skewness(design, fit, clusters),
-        cells=passes.dataset,
-        deviance=fit.optimum.deviance,
-        null_deviance=fit.null_deviance,
-        log_likelihood=fit.log_likelihood,
-    )
-
-
-def _skewness(design: Design, fit: LikelihoodFit, clusters: Clusters | None) -> np.ndarray | None:
-    sandwich = clusters or fit.meat
-    if sandwich is None or not can_be_skewed(fit.family, fit.estimator.dispersion):
-        return None
-    totals = ColumnTotals.of(fit.optimum.sums.expected, fit.optimum.origin)
-    return arm_skewness(design, totals, fit.totals.rows, sandwich.powers, clusters)
+        return glm_result(ledger, formula, fit_exactly(ledger, cov_type))
+    outcome = combine_blocks(model, blocks, cov_type, combine == "weighted", seed)
+    return glm_result(ledger, formula, outcome, combine)

@@ -3,12 +3,15 @@
 from __future__ import annotations
 
 import functools
+import zlib
 from collections.abc import Iterator, Sequence
 
 import numpy as np
 
+from ...design.columns.categories import LabelledLevel
 from ...design.columns.keys import Key
 from ...design.columns.tally import Tally
+from ...design.columns.units import saved_units
 from ...design.encoding.encoder import finite_values
 from ...design.encoding.inputs import Inputs
 from ...design.syntax.variables import Variable
@@ -18,16 +21,19 @@ from ...engine.progress import purpose
 from ...engine.scan import batch_rows, fold_partitions
 from ...engine.source import Batch, Read
 from ...errors import SubdataError
+from ...estimation.ledger import CLUSTERED
 from ...estimation.plan import record_plan
 from ...kernels.resampling.delta import DeltaMethod, Linearized
 from ...kernels.resampling.monomials import Basis, MonomialSums
 from ...results.error_shape import ErrorShape
 from ...results.fits.jackknife import GroupEstimates
+from ...results.history import Fingerprint, History, MomentHistory
 from .clustered import cluster_errors
 from .quantiles import Quantiles, Thresholds
 from .request import Found, Request, are_binary
 
 _MAX_SUMS_BYTES = 512 << 20
+_MAX_KEPT_BYTES = 32 << 20
 _ASSUMED_GROUPS = 200
 # Each group of a batch takes a few calls, so the batches are long.
 _GROUPED_BATCH_FACTOR = 4
@@ -103,8 +109,8 @@ def _sum_partition(
 
 
 @purpose("sum the moments of every row")
-def estimate_from_every_row(request: Request) -> Found:
-    """Estimate from all rows by one pass, with or without groups, and by another for any clusters."""
+def estimate_from_every_row(request: Request, earlier: MomentHistory | None = None, batch: str | None = None) -> Found:
+    """Estimate from all rows, and any ``earlier`` ones, by one pass. Clusters take another."""
     record_plan("The estimates come from the moments of every row, by the delta method.")
     table = request.table
     quantiles = Quantiles(request)
@@ -123,6 +129,10 @@ def estimate_from_every_row(request: Request) -> Found:
         8 * groups * len(delta.basis) ** 2,
     )
     table.record(sums.tally)
+    batches = [*(earlier.batches if earlier else []), _fingerprint(sums, delta.basis, batch)]
+    batches[-1].refuse_repeat(batches[:-1])
+    if earlier:
+        sums = _with_earlier(sums, earlier, delta.basis)
     levels = sorted(sums.by_group)
     linearized = [delta.linearize(sums.by_group[level]) for level in levels]
     found = [_estimates(each, level, sums.by_group[level]) for each, level in zip(linearized, levels)]
@@ -131,9 +141,57 @@ def estimate_from_every_row(request: Request) -> Found:
     if table.inputs.keys:
         influences = [each.influence for each in linearized]
         doubts, between_groups = cluster_errors(request, delta.basis, levels, influences, quantiles.thresholds, found)
-    result = Found(found, sums.is_binary, doubts, between_groups=between_groups)
+    result = Found(
+        found, sums.is_binary, doubts, between_groups=between_groups, history=_history(request, sums, batches)
+    )
     quantiles.convert(result, levels)
     return result
+
+
+def _fingerprint(sums: _GroupSums, basis: Basis, name: str | None) -> Fingerprint:
+    """The sum of each monomial's square about zero, where each group has an arbitrary weight."""
+    terms = []
+    for level, group in sums.by_group.items():
+        values = [each.value if isinstance(each.value, str) else float(each.value) for each in level]
+        weight = 1 + zlib.crc32(repr(values).encode()) / 2**32
+        products = np.nan_to_num(group.about(basis, np.zeros(len(group.centre))).products)
+        squares = np.diag(products)
+        terms.append(weight * np.array([[products[0], squares], [np.sqrt(np.abs(squares[0] * squares)), squares]]))
+    found, sizes = np.sum(terms, axis=0).reshape(2, -1)
+    return Fingerprint(sums.tally.rows, found, sizes, name)
+
+
+def _with_earlier(sums: _GroupSums, earlier: MomentHistory, basis: Basis) -> _GroupSums:
+    joined = _GroupSums(basis, len(sums.is_binary))
+    joined.is_binary = earlier.binary_inputs.astype(bool)
+    levels = [tuple(LabelledLevel(*each) for each in level) for level in earlier.levels]
+    joined.by_group = dict(zip(levels, map(MonomialSums, earlier.centres, earlier.products)))
+    # A whole number may come as a float, with another label.
+    known = {tuple(each.value for each in level): level for level in levels}
+    sums.by_group = {known.get(tuple(each.value for each in level), level): own for level, own in sums.by_group.items()}
+    joined.merge(sums)
+    return joined
+
+
+def _history(request: Request, sums: _GroupSums, batches: list[Fingerprint]) -> History:
+    table, groups = request.table, list(sums.by_group.values())
+    if table.inputs.keys:
+        return CLUSTERED
+    if any(statistic.quantile is not None for statistic in request.statistics):
+        return "a quantile is no function of sums"
+    if len(groups) * groups[0].products.nbytes > _MAX_KEPT_BYTES:
+        return f"its groups' sums would add over {_MAX_KEPT_BYTES >> 20} MB to its file"
+    return MomentHistory(
+        calls=[statistic.call for statistic in request.statistics],
+        missing=table.inputs.missing,
+        input_units=saved_units(table.source.schema, table.inputs.names, None),
+        levels=list(sums.by_group),
+        centres=np.array([group.centre for group in groups]),
+        products=np.array([group.products for group in groups]),
+        binary_inputs=sums.is_binary.astype(int),
+        batches=batches,
+        statistics=request.statistics,
+    )
 
 
 def _estimates(found: Linearized, level: GroupLevels, sums: MonomialSums) -> GroupEstimates:

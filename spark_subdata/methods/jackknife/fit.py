@@ -18,7 +18,7 @@ from .checks import (
 )
 from .draws import estimate_from_draws
 from .every_row import estimate_from_every_row
-from .request import Request
+from .request import Found, Request
 
 
 @reported
@@ -75,8 +75,11 @@ def jackknife(
         subsamples = None if subsamples is None else check_integer("subsamples", subsamples, 1)
         request = Request(data, chosen, by, missing)
         found = estimate_from_draws(request, size, subsamples, precision, device, seed)
-    treat_shares_exactly(request, found)
+    return jackknife_result(request, found, precision)
 
+
+def jackknife_result(request: Request, found: Found, precision: float | None = None) -> JackknifeResult:
+    treat_shares_exactly(request, found)
     table = request.table
     doubts = precision_doubts(found.groups, precision)
     if table.tally.dropped and not table.is_tally_exact:
@@ -92,6 +95,7 @@ def jackknife(
         cluster_columns=list(table.inputs.keys),
         device="+".join(sorted(found.devices)),
         gpu_addresses=sorted(found.gpu_addresses),
+        _history=found.history,
         **run_facts(table, doubts),
     )
 

@@ -12,6 +12,7 @@ from ...engine.checked_table import CheckedTable
 from ...estimation.clusters import cluster_columns
 from ...kernels.resampling.jackknife import Statistic
 from ...results.fits.jackknife import GroupEstimates
+from ...results.history import History
 from ...sources.routes import Data, as_source
 
 
@@ -50,6 +51,7 @@ class Found(NamedTuple):
     devices: Collection[str] = ("cpu",)
     gpu_addresses: Collection[str] = ()
     between_groups: np.ndarray | None = None
+    history: History = "it drew subsamples. With subsamples='all' it can be updated"
 
 
 def are_binary(values: np.ndarray) -> np.ndarray:

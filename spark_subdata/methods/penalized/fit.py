@@ -2,34 +2,26 @@
 
 from collections.abc import Sequence
 
-import numpy as np
-
 from ...design.encoding.encoder import Half
-from ...design.encoding.terms import Design
 from ...engine.blocks.blocking import check_block_arguments
-from ...engine.dataset import Dataset
 from ...engine.progress import reported
-from ...errors import SubdataError, check_choice, check_integer, check_number, listing
-from ...estimation.checks import Evidence, block_doubts, flagged, run_checks
+from ...errors import as_list, check_choice, check_integer, check_number
 from ...estimation.clusters import check_clustered_cov
 from ...estimation.covariance import CovarianceType
-from ...estimation.facts import fit_facts
-from ...estimation.model import MAX_DENSE_TERMS, parse_model
+from ...estimation.ledger import Ledger
+from ...estimation.model import parse_model
 from ...estimation.passes import OverDataset
 from ...kernels.families.catalogue import SPARSE_FAMILIES, make_family
 from ...kernels.solvers.penalties import make_penalty
 from ...kernels.solvers.tuning import CROSS_VALIDATION_RULES, RULES
 from ...results.fits.penalized import PenalizedFit
+from ...results.history import PenaltySettings
 from ...sources.routes import Data
-from .blocks import LocalFits, bind, fit_locally
-from .local_fit import Folds, Problem
-from .refit import Inference, refitted_estimates
-from .selected import shrunken_estimates
-from .vote import Ballot, count_votes, false_selection_bound
+from .blocks import bind, fit_locally
+from .conclusion import Request, conclude
+from .local_fit import Folds
 
 _MAX_FOLDS = 100
-
-_RIDGE_REFIT = "Ridge keeps every term, so refit=True undoes it whatever lam is. Leave out refit=, or use sd.glm."
 
 
 @reported
@@ -85,9 +77,10 @@ def penalized(
     seed = check_integer("seed", seed, 0)
     row_folds = Folds(_fold_count(folds, lam), seed)
     check_block_arguments(blocks, by, keeps_clusters=cluster is not None)
-    is_ridge = penalty_function.l1_ratio == 0
-    refit = not is_ridge if refit is None else refit
-    asked = Inference.of(inference, cov, refit, is_clustered=cluster is not None)
+    refit = penalty_function.l1_ratio != 0 if refit is None else refit
+    settings = PenaltySettings(gamma, l1_ratio, as_list(unpenalized), cov)
+    request = Request(formula, penalty, lam, vote, refit, inference, settings)
+    asked = request.asked(is_clustered=cluster is not None)
     audits = refit and asked.audits and not asked.splits
     model = parse_model(
         data,
@@ -105,50 +98,11 @@ def penalized(
         OverDataset(model.dataset().expecting(2).freeze()) if asked.splits else bind(model, row_folds, blocks, audits)
     )
     dataset = passes.dataset
-    design = dataset.design
-    is_penalized = _penalized_mask(design, unpenalized)
-    problem = Problem(distribution, penalty_function, is_penalized, design.intercept, lam, row_folds)
-
+    problem = request.problem(distribution, dataset.design, row_folds)
     if asked.splits:
         dataset.use_half(Half(is_first=True, seed=seed))
     local = fit_locally(passes, problem, blocks, by, audits, refit)
-    fits = list(local.by_block.values())
-    ballot = count_votes(fits, local.blocking)
-    winners = ballot.winners(vote, unpenalized=~is_penalized[1:])
-    if len(winners) > MAX_DENSE_TERMS and (refit or len(fits) > 1):
-        raise SubdataError(f"{len(winners):,} terms were selected, above the limit of {MAX_DENSE_TERMS:,}. Raise lam.")
-
-    doubts = _vote_doubts(dataset, local, ballot)
-    if refit:
-        doubts += [_RIDGE_REFIT] if is_ridge else []
-        selected = refitted_estimates(dataset, problem, local, ballot, winners, asked)
-    else:
-        selected = shrunken_estimates(dataset, problem, local, ballot, winners)
-    estimates = selected.estimates.widened(selected.columns, ballot.dropped)
-    evidence = Evidence(design, estimates, selected.audit, selected.ending, selected.clusters)
-    doubts = run_checks(evidence) + doubts + selected.doubts
-    return PenalizedFit(
-        title=f"Split-and-conquer {penalty}",
-        formula=formula,
-        estimates=estimates,
-        family=distribution,
-        penalty=penalty,
-        rule=lam if isinstance(lam, str) else "given",
-        lams=np.array([fit.lam for fit in fits]),
-        blocks=local.blocking.describe(len(fits)),
-        vote=vote,
-        refitted=refit,
-        inference=inference,
-        cov_type=selected.cov_type.label(selected.clusters is not None),
-        cluster_columns=list(model.cluster),
-        cluster_counts=selected.clusters.counts if selected.clusters else [],
-        candidates=np.flatnonzero(is_penalized[1:] & ~ballot.dropped) + 1,
-        notes=list(selected.notes),
-        vote_counts=ballot.votes,
-        false_selection_bound=false_selection_bound(fits, is_penalized[1:] & ~ballot.dropped, vote),
-        path_summary=local.largest_path,
-        **fit_facts(dataset, doubts),
-    )
+    return conclude(request, Ledger(model, seed), dataset, problem, local)
 
 
 def _checked_lambda(lam: float | str) -> float | str:
@@ -163,18 +117,3 @@ def _fold_count(folds: int, lam: float | str) -> int:
     folds = check_integer("folds", folds, 2)
     check_number("folds", folds, 2, _MAX_FOLDS, "[]")
     return folds if lam in CROSS_VALIDATION_RULES else 1
-
-
-def _penalized_mask(design: Design, unpenalized: str | Sequence[str]) -> np.ndarray:
-    is_penalized = ~design.term_mask(unpenalized) if len(unpenalized) else np.ones(design.width + 1, bool)
-    is_penalized[0] = False
-    return is_penalized
-
-
-def _vote_doubts(dataset: Dataset, local: LocalFits, ballot: Ballot) -> list[str]:
-    troubled = {block: fit.trouble for block, fit in local.by_block.items() if fit.trouble}
-    doubts = block_doubts(dataset, local.blocking, troubled)
-    if ballot.unjudged.any():
-        names = listing(flagged(dataset.design.names, ballot.unjudged))
-        doubts.append(f"No block can vote on {names}, being constant within each. They are kept without a vote.")
-    return doubts

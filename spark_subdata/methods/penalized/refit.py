@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -19,10 +19,15 @@ from ...estimation.clusters import sum_cluster_scores
 from ...estimation.covariance import CovarianceType, leverage_notes
 from ...estimation.likelihood import LikelihoodFit, clustered_refit, fit_dataset, linear_fit, with_covariance
 from ...estimation.model import MAX_DENSE_TERMS
+from ...estimation.newton import Ending, Optimum
 from ...estimation.passes import OverDataset
 from ...estimation.plan import record_plan
+from ...estimation.renewal import expansion_doubts, renewed
 from ...kernels.likelihood.observations import Totals
 from ...kernels.linear.cholesky import Cholesky
+from ...kernels.linear.least_squares import normal_equations
+from ...kernels.linear.moments import Moments
+from ...results.history import PastRows
 from .agreement import COMPARED_RUNNERS_UP, affordable_blocks, agreement_doubts, compared_columns, may_disagree
 from .block_moments import BlockMoments, kept_block_moments, scan_block_moments
 from .blocks import LocalFits
@@ -33,6 +38,8 @@ from .vote import Ballot
 # The runners-up that are tested where moments are at hand. Otherwise each widens a pass, and they are fewer.
 _RUNNERS_UP_FROM_MOMENTS = 500
 _MAX_REFITS = 4
+# Up to so many terms, a sandwich is summed for all of them, which lets the fit be updated.
+MAX_KEPT_MEAT_TERMS = 300
 
 # A term with less of its information left by the others is collinear with them.
 _MIN_OWN_INFORMATION = 1e-9
@@ -107,7 +114,9 @@ class _Refitter:
             read = np.append(columns, held)
             meat = sum_cluster_scores(self._dataset, fit.equations, fit.optimum, cluster, terms=read).meat
             wanted = wanted_terms(fit, len(held), problem.width, meat)
-        return _Refit(columns, fit.without_held(len(held)), sample, {int(held[i]): p for i, p in wanted.items()})
+        return _Refit(
+            columns, fit.narrowed(np.arange(len(columns))), sample, {int(held[i]): p for i, p in wanted.items()}
+        )
 
     def completed(self, winners: np.ndarray, moments: BlockMoments | None) -> _Refit:
         """The refit of the winners, of their factors' other levels, and of the terms that the rows then want."""
@@ -127,7 +136,13 @@ class _Refitter:
 
 
 def refitted_estimates(
-    dataset: Dataset, problem: Problem, local: LocalFits, ballot: Ballot, winners: np.ndarray, asked: Inference
+    dataset: Dataset,
+    problem: Problem,
+    local: LocalFits,
+    ballot: Ballot,
+    winners: np.ndarray,
+    asked: Inference,
+    earlier: PastRows | None = None,
 ) -> SelectedEstimates:
     """Fit the winners and what they lack, on all rows or on the half that did not select them."""
     design = dataset.design
@@ -172,10 +187,29 @@ def refitted_estimates(
     if asked.is_clustered:
         estimates, clusters = clustered_refit(dataset, refit.columns, fit, dataset.encoder.cluster, cov_type)
         return SelectedEstimates(refit.columns, estimates, doubts, notes, cov_type, None, ending, clusters)
-    if cov_type.is_sandwich:
+    past = None
+    [first, *others] = local.by_block.values()
+    keeps_meat = not (others or asked.splits or cov_type.leverage_power) and design.width <= MAX_KEPT_MEAT_TERMS
+    if cov_type.is_sandwich and first.moments and (keeps_meat or earlier):
+        whole = _of_every_term(fit, refit.columns, first.moments, problem.intercept)
+        whole = with_covariance(OverDataset(dataset, past=earlier), whole, cov_type)
+        fit, past = whole.narrowed(refit.columns), renewed(whole, earlier, None)
+        doubts += expansion_doubts(past, whole, design.factor_of_columns >= 0)
+    elif cov_type.is_sandwich:
         fit = with_covariance(OverDataset(dataset, refit.columns), fit, cov_type)
     notes += leverage_notes(fit.high_leverage_rows)
-    return SelectedEstimates(refit.columns, fit.estimates(), doubts, notes, cov_type, audit, ending)
+    return SelectedEstimates(refit.columns, fit.estimates(), doubts, notes, cov_type, audit, ending, past=past)
+
+
+def _of_every_term(fit: LikelihoodFit, columns: np.ndarray, moments: Moments, intercept: bool) -> LikelihoodFit:
+    """A linear refit of some columns, with all the others held at zero."""
+    optimum, places = fit.optimum, np.append(0, columns + 1)
+    equations = normal_equations(moments, intercept)
+    origin, size = equations.origin[:-1], len(equations.origin)
+    coef, kept = np.zeros(size), np.zeros(size, bool)
+    coef[places], kept[places] = optimum.predictor.about(origin[columns]).coef, optimum.kept
+    sums = replace(optimum.sums, gradient=np.zeros(size), expected=equations.products[:-1, :-1])
+    return replace(fit, optimum=Optimum(origin, coef, kept, sums, optimum.deviance, Ending.exact(size)))
 
 
 def _added_notes(design: Design, added: np.ndarray) -> list[str]:

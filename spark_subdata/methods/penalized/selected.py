@@ -14,6 +14,7 @@ from ...kernels.linear.cholesky import Cholesky
 from ...kernels.linear.least_squares import normal_equations
 from ...kernels.linear.moments import Moments, sum_moments
 from ...results.estimates import Estimates
+from ...results.history import PastRows
 from .agreement import agreement_doubts, compared_columns
 from .block_moments import kept_block_moments, scan_block_moments
 from .blocks import LocalFits
@@ -30,6 +31,7 @@ class SelectedEstimates(NamedTuple):
     audit: Audit | None = None
     ending: Ending | None = None  # With a flag for every coefficient of the design.
     clusters: Clusters | None = None
+    past: PastRows | None = None  # With the meat of every term, since an update may select others.
 
 
 def shrunken_estimates(

@@ -14,6 +14,8 @@ from .regression import Fit
 class GlmFit(Fit):
     """What ``sd.glm`` returns."""
 
+    _UPDATED_BY = "glm"
+
     cov_type: str
     combine: str
     blocks: str | None

@@ -41,6 +41,8 @@ class GroupEstimates:
 class JackknifeResult(Result):
     """What ``sd.jackknife`` returns."""
 
+    _UPDATED_BY = "jackknife"
+
     names: list[str]
     by: str | list[str] | None
     groups: list[GroupEstimates]

@@ -57,6 +57,8 @@ class PathSummary:
 class PenalizedFit(Fit):
     """What ``sd.penalized`` returns."""
 
+    _UPDATED_BY = "penalized"
+
     penalty: str
     rule: str
     lams: np.ndarray  # One per block.

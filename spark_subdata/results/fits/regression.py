@@ -103,7 +103,9 @@ class Fit(Result):
             names = {name: name for name in encoder.inputs.names}
             rows = TableRows(source, encoder, None, conversions(units, source.schema, names))
         if rows is None:
-            raise SubdataError("A loaded fit has no rows to average over. Pass them as data, as in fit.margins(data).")
+            raise SubdataError(
+                "A loaded fit has no rows to average over, nor has an updated one. Pass them, as in fit.margins(data)."
+            )
         return Averaging(rows, self.estimates, self.family.link, units, check_number("level", level, 0, 1))
 
     def _as_averaged(self, table: pd.DataFrame) -> pd.DataFrame:

@@ -83,6 +83,7 @@ def fit_absorbed(model: Model, formula: str, cov_type: CovarianceType, seed: int
         notes=_notes(design, layout, solved, covariance) + evidence.notes,
         _kept_effects=effects if isinstance(effects, pa.Table) else None,
         _compute_effects=None if isinstance(effects, pa.Table) else effects,
+        _history="new rows change every absorbed effect, and with them the earlier rows' sums",
         _spark=session_of(dataset.source),
         **facts,
     )

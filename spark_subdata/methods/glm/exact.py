@@ -1,0 +1,97 @@
+"""The exact fit, of a table or of the rows that update an earlier fit."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from ...design.encoding.centring import uncentring
+from ...design.encoding.terms import Design
+from ...estimation.audit import unit_factors
+from ...estimation.checks import recorded
+from ...estimation.clusters import Clusters, adjust_for_cr2, sum_cluster_scores
+from ...estimation.covariance import CovarianceType
+from ...estimation.ledger import BY_LEVERAGE, CLUSTERED, MAX_UPDATED_TERMS, TOO_WIDE, Ledger
+from ...estimation.likelihood import LikelihoodFit, first_pass, fit_dataset, no_weight
+from ...estimation.model import Model, check_dense_width
+from ...estimation.plan import plan_cluster_moments, plan_exact_fit, plan_sparse_scores
+from ...estimation.renewal import disagreement_doubts, expansion_doubts, renewed, with_third_order
+from ...estimation.skew import ColumnTotals, arm_skewness, can_be_skewed
+from .outcome import GlmOutcome
+
+
+def fit_exactly(ledger: Ledger, cov_type: CovarianceType) -> GlmOutcome:
+    model = ledger.model
+    passes, moments = plan_cluster_moments(model) or (None, None)
+    dataset, passes = (passes.dataset, passes) if passes else plan_exact_fit(model, cov_type, ledger.seed)
+    design = dataset.design
+    check_dense_width(design.width)
+    passes.first = first_pass(passes, model.family, design.intercept)
+    if passes.first.moments is None:
+        raise no_weight()
+    ledger.admit(design, passes.first)
+    passes.past = ledger.past
+    fit = fit_dataset(passes, model.family, design.intercept, CovarianceType.MODEL if model.cluster else cov_type)
+    doubts = []
+    if ledger.past:
+        doubts = recorded("Agreement of the new rows with the earlier ones", disagreement_doubts(fit, ledger.past))
+        fit = with_third_order(fit, ledger.past)
+    obstacle = _obstacle(model, cov_type, design)
+    if not (fit.optimum.ending.converged or fit.optimum.ending.separated):
+        obstacle = "it did not converge"
+    past = renewed(fit, ledger.past, passes.sample) if ledger.past or not obstacle else None
+    if past and ledger.past:
+        doubts += recorded("The earlier rows' expansion", expansion_doubts(past, fit, design.factor_of_columns >= 0))
+    # An expansion gives these too roughly to compare models by.
+    has_likelihood = model.family.is_linear or not ledger.past
+    basis = uncentring(design)
+    clusters = None
+    if model.cluster:
+        clusters = moments.clusters(fit.optimum, basis) if moments else None
+        if clusters is None:
+            sparse_keys = plan_sparse_scores(passes.dataset, model.cluster)
+            clusters = sum_cluster_scores(passes.dataset, fit.equations, fit.optimum, model.cluster, basis, sparse_keys)
+        fit.cov_type = cov_type
+        if cov_type is CovarianceType.CR2:
+            adjust_for_cr2(passes.dataset, fit.equations, fit.optimum, clusters)
+    estimates = fit.estimates(clusters, basis)
+    under_model = None if clusters or cov_type.is_sandwich else estimates
+    if fit.meat and passes.sample and unit_factors(design, fit.totals.rows):
+        under_model = replace(fit, cov_type=CovarianceType.MODEL, meat=None).estimates(basis=basis)
+    return GlmOutcome(
+        dataset=dataset,
+        estimates=estimates,
+        estimator=fit.estimator,
+        converged=fit.optimum.ending.converged,
+        high_leverage_rows=fit.high_leverage_rows,
+        sample=passes.sample,
+        weight=fit.totals.weight,
+        under_model=under_model,
+        ending=fit.optimum.ending,
+        clusters=clusters,
+        skewness=_skewness(design, fit, clusters),
+        cells=passes.dataset,
+        deviance=fit.optimum.deviance if has_likelihood else np.nan,
+        null_deviance=fit.null_deviance,
+        log_likelihood=fit.log_likelihood if has_likelihood else np.nan,
+        doubts=doubts,
+        past=None if obstacle else past,
+        obstacle=obstacle or "",
+    )
+
+
+def _obstacle(model: Model, cov_type: CovarianceType, design: Design) -> str | None:
+    """Why the fit cannot be updated, if it cannot."""
+    obstacles = {
+        CLUSTERED: model.cluster,
+        BY_LEVERAGE: cov_type.leverage_power,
+        TOO_WIDE: design.width > MAX_UPDATED_TERMS,
+    }
+    return next((reason for reason, holds in obstacles.items() if holds), None)
+
+
+def _skewness(design: Design, fit: LikelihoodFit, clusters: Clusters | None) -> np.ndarray | None:
+    sandwich = clusters or fit.meat
+    if sandwich is None or not can_be_skewed(fit.family, fit.estimator.dispersion):
+        return None
+    totals = ColumnTotals.of(fit.optimum.sums.expected, fit.optimum.origin)
+    return arm_skewness(design, totals, fit.totals.rows, sandwich.powers, clusters)

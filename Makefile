@@ -11,8 +11,7 @@ SUBMIT := $(BIN)/spark-submit --master 'local[*]' \
 MARK ?= spark
 
 .PHONY: bench coverage demo flights java jobs laws lint reproduce same-numbers test test-cluster test-compiled \
-	test-connect test-install 
-	test-jvm test-plain test-plain-and-oldest test-spark35
+	test-connect test-hosts test-install test-jvm test-plain test-plain-and-oldest test-spark35
 
 $(VENV)/installed: setup.cfg pyproject.toml
 	test -x $(BIN)/python || $(PYTHON) -m venv $(VENV)
@@ -40,6 +39,8 @@ jobs: java flights
 		debiased score_test; do \
 		$(SUBMIT) jobs/$$job.py --config conf/$$job.toml --overwrite || exit; done
 	$(SUBMIT) jobs/glm.py --config conf/panel.toml --overwrite
+	$(SUBMIT) jobs/glm.py --config conf/glm.toml --where 'month < 12' --output output/nightly --overwrite
+	$(SUBMIT) jobs/update.py --config conf/update.toml
 	$(SUBMIT) jobs/compare.py --config conf/compare.toml --overwrite
 
 lint: $(VENV)/installed
@@ -58,7 +59,7 @@ test-plain-and-oldest: test-plain
 	$(MAKE) test-spark35 MARK=smoke
 
 test-plain: $(VENV)/installed
-	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -m 'not spark'
+	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -m 'not spark and not hosts'
 
 # The tests that lean most on the routines with two forms, with the kernels in place of NumPy.
 test-compiled: $(VENV)/installed
@@ -74,6 +75,10 @@ test-connect: java $(VENV)/installed
 
 test-cluster: java $(VENV)/installed
 	SUBDATA_TEST_SPARK=cluster $(BIN)/pytest -m $(MARK)
+
+# A standalone cluster of three hosts on this machine. It needs root, and else says why it cannot run.
+test-hosts: java $(VENV)/installed
+	scripts/on-own-network $(BIN)/pytest -m hosts
 
 test-spark35: java $(OLD_VENV)/installed
 	PYTHONPATH=$(CURDIR) PATH=$(abspath $(OLD_VENV))/bin:$$PATH $(OLD_VENV)/bin/pytest -m '$(MARK) or oldest'

@@ -10,7 +10,7 @@ from .harness import machine
 
 SUITES = [
     "flights", "glm", "tall", "factor", "panels", "groups", "iboss", "lake", "audits", "paths", "debiased",
-    "subsample", "jackknife", "questions", "ordinary", "crossed", "cold", "scale",
+    "subsample", "jackknife", "questions", "ordinary", "crossed", "update", "cold", "scale",
 ]  # fmt: skip
 
 if __name__ == "__main__":

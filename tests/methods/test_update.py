@@ -11,6 +11,7 @@ from scipy.special import expit
 
 import spark_subdata as sd
 from spark_subdata.cli.main import main
+from tests.results.examples import example_frame, example_results
 from tests.tables import DATA
 
 FIGURES = ["estimate", "std_error"]
@@ -236,6 +237,12 @@ def test_the_jackknife_of_all_rows_is_updated_exactly(by):
 def test_what_cannot_be_updated_says_why(method, reason):
     with pytest.raises(sd.SubdataError, match=reason):
         reopened(method(rows_of(0))).update(rows_of(1))
+
+
+@pytest.mark.parametrize("kind", ["updated", "updated_lasso", "every_row"])
+def test_a_saved_fixture_can_still_be_updated(kind):
+    rows = example_frame()[::2].assign(x1=lambda rows: rows["x1"] + 0.1)
+    assert_same(sd.load(DATA / "format-5" / f"{kind}.json").update(rows), example_results()[kind].update(rows), 1e-6)
 
 
 def test_new_rows_must_hold_the_same_columns_and_margins_need_rows():

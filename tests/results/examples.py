@@ -51,6 +51,12 @@ def example_results(name="x2"):
             adjust="x1",
             by="g",
         ),
+        "updated": sd.glm(frame[:120], "I(y > 0)" + formula[1:], family="binomial", cov="hc1").update(frame[120:]),
+        "updated_lasso": sd.penalized(frame[:120], formula).update(frame[120:], batch="second"),
+        "every_row": sd.jackknife(frame, [sd.stats.std(name), sd.stats.slope("y", "x1")], by="g", subsamples="all"),
+        "clustered_lasso": sd.penalized(units, formula, cluster="unit"),
+        "clustered_debiased": sd.debiased(units, formula, cluster="unit", bootstrap=50),
+        "clustered_score": sd.score_test(units, formula, term=name, cluster="unit"),
         "constants": sd.glm(frame, f"y ~ scale(`{name}`) + center(x1) + cut(x3, 3)"),
     }
 
@@ -58,4 +64,5 @@ def example_results(name="x2"):
 FIRST_KINDS = ["iboss", "glm", "penalized", "debiased", "thresholded", "refit", "score_test", "jackknife", "grouped"]
 THIRD_KINDS = [*FIRST_KINDS, "pooled", "clustered", "absorbed", "clustered_ratio", "subsample", "curves"]
 KINDS = [*THIRD_KINDS, "cr2", "unconnected", "shared_clusters", "quantiles", "experiment", "constants"]
+KINDS += ["updated", "updated_lasso", "every_row", "clustered_lasso", "clustered_debiased", "clustered_score"]
 KINDS_BY_VERSION = {1: FIRST_KINDS, 2: [*FIRST_KINDS, "pooled"], 3: THIRD_KINDS, 4: THIRD_KINDS, 5: KINDS}

@@ -60,8 +60,10 @@ def _options(panel: Panel, is_clustered: bool) -> dict:
     return {"family": panel.family, "cluster": "unit" if is_clustered else None}
 
 
-def sizes(name: str, is_clustered: bool, runs: int, units: int = 400, placebos: int = 300, blocks: int = 1) -> dict:
-    """How often placebos are significant at 5%: singly, by the score test, and any of them after a penalty."""
+def debiased_sizes(
+    name: str, is_clustered: bool, runs: int, units: int = 400, placebos: int = 300, blocks: int = 1, scored: int = 3
+) -> dict:
+    """How often a placebo is significant at 5%, and how often the fit warns. A run tests a few by their score."""
     panel = PANELS[name]
     options = _options(panel, is_clustered) | {"blocks": blocks}
     tested = [f"placebo{j}" for j in range(TESTED_PLACEBOS)]
@@ -69,17 +71,27 @@ def sizes(name: str, is_clustered: bool, runs: int, units: int = 400, placebos: 
     for seed in range(runs):
         rows = panel.draw(np.random.default_rng(seed), units, placebos)
         debiased = sd.debiased(rows, "y ~ . - unit", terms=tested, bootstrap=0, seed=seed, **options)
-        score = sd.score_test(rows, "y ~ . - unit", term=tested[seed % TESTED_PLACEBOS], seed=seed, **options)
-        penalized = sd.penalized(rows, "y ~ . - unit", folds=5, seed=seed, **options).table["p_value"]
+        terms = np.roll(tested, seed)[:scored].tolist()
+        scores = [sd.score_test(rows, "y ~ . - unit", term=term, seed=seed, **options) for term in terms]
         found.append(
             {
                 "debiased": (debiased.table["p_value"] < 0.05).mean(),
-                "score test": score.p_value < 0.05,
-                "penalized": (penalized.filter(like="placebo") < 0.05).any(),
+                "score": pd.Series([score.p_value < 0.05 for score in scores], dtype=float).mean(),
                 "warned": bool(debiased.warnings),
             }
         )
     return pd.DataFrame(found).mean().to_dict()
+
+
+def false_selections(name: str, is_clustered: bool, runs: int, units: int = 400, placebos: int = 300) -> float:
+    """How often any placebo is significant at 5% after a lasso."""
+    panel = PANELS[name]
+    found = []
+    for seed in range(runs):
+        rows = panel.draw(np.random.default_rng(seed), units, placebos)
+        fit = sd.penalized(rows, "y ~ . - unit", folds=5, seed=seed, **_options(panel, is_clustered))
+        found.append((fit.table["p_value"].filter(like="placebo") < 0.05).any())
+    return float(np.mean(found))
 
 
 def subsample_coverage(name: str, is_clustered: bool, runs: int, units: int = 1_500, k: int = 2_000) -> pd.Series:

@@ -34,7 +34,7 @@ from . import options
 from .config import Settings, UsageError, require
 from .demo import demo
 from .inputs import open_input
-from .outputs import flat, output_location, show_result, write_output, write_result
+from .outputs import flat, output_location, printed, write_output, write_result
 from .sessions import asked_session
 from .statistics import number_or_text, parse_metrics, parse_statistic
 from .update import update
@@ -79,9 +79,10 @@ def _fit(method: Callable[..., Result], settings: Settings) -> None:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", SubdataWarning)  # The summary has them.
         result = method(data, **arguments)
+    text = printed(result, settings)
     if "output" in settings:
         write_result(result, settings)
-    show_result(result, settings)
+    print(text)
 
 
 def _fit_command(method: Callable[..., Result], description: str) -> Command:

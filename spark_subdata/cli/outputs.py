@@ -88,10 +88,10 @@ def result_files(result: Result, settings: Settings) -> dict[str, bytes]:
     }
 
 
-def show_result(result: Result, settings: Settings) -> None:
-    print(result.summary(exponentiate=settings.get("exponentiate", False)))
-    if settings.get("explain"):
-        print(f"\n{result.explain()}")
+def printed(result: Result, settings: Settings) -> str:
+    """What a job prints. Make it before writing, since a flag may not suit the result."""
+    summary = result.summary(exponentiate=settings.get("exponentiate", False))
+    return f"{summary}\n\n{result.explain()}" if settings.get("explain") else summary
 
 
 def flat(table: pd.DataFrame) -> pd.DataFrame:

@@ -8,7 +8,7 @@ from ..sources.files.text_files import read_text, write_text
 from ..sources.files.writing import write_file
 from .config import Settings, require
 from .inputs import open_input
-from .outputs import result_files, show_result, write_result
+from .outputs import printed, result_files, write_result
 from .sessions import locate
 
 
@@ -26,6 +26,7 @@ def update(settings: Settings) -> None:
         if "output" in settings:
             write_result(result, settings)
         return
+    text = printed(result, settings)
     if "output" in settings:
         write_result(result, settings)
     elif read_text(model, MODEL_FILE) != saved:
@@ -37,4 +38,4 @@ def update(settings: Settings) -> None:
             write_file(model / name, content)
     else:
         write_text(model, to_json(result))
-    show_result(result, settings)
+    print(text)

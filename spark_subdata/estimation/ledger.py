@@ -69,17 +69,16 @@ class Ledger:
 
     def admit(self, design: Design, first: WarmStart) -> None:
         """Take the new rows' first sums. Rows that the fit has already are refused."""
-        if self.history is None or self._earlier is None:
-            self._probe = _arbitrary(1 + design.width) / first.column_sizes
-        else:
-            old, self.past, self._probe = self._earlier.design, self.history.past, self.history.probe
-            if design.names != old.names:
-                sources = column_sources(old, design)
-                self.past = self.past.recoded(recoding(old, design), sources)
-                self._probe = with_added_terms(self._probe, sources)
-                # The new levels must show in a fingerprint too, but an old reference's rows must count as they did.
-                is_new = ~abs(recoding(old, design)).sum(axis=1).astype(bool).ravel()
-                self._probe[is_new] = (_arbitrary(1 + design.width) / first.column_sizes)[is_new]
+        self._probe = (1 + np.random.default_rng(0).random(1 + design.width)) / first.column_sizes
+        if self.history and self._earlier:
+            self.past, earlier_probe = self.history.past, self.history.probe
+            is_new = np.zeros(1 + design.width, bool)
+            if design.names != self._earlier.design.names:
+                matrix, sources = recoding(self._earlier.design, design), column_sources(self._earlier.design, design)
+                self.past, earlier_probe = self.past.recoded(matrix, sources), with_added_terms(earlier_probe, sources)
+                is_new = abs(matrix) @ np.ones(matrix.shape[1]) == 0
+            # Earlier batches must keep their fingerprints, so only a column that was zero in all of them is new.
+            self._probe = np.where(is_new, self._probe, earlier_probe)
         terms = self._probe * first.signature
         batch = Fingerprint(first.totals.rows, terms.sum(keepdims=True), np.abs(terms).sum(keepdims=True), self._name)
         batch.refuse_repeat(self._batches)
@@ -125,10 +124,6 @@ class Ledger:
             facts["n_dropped"] += self._earlier.n_dropped
             facts["_fitted_rows"] = None  # Margins over the new rows alone would pass for those of all.
         return facts
-
-
-def _arbitrary(size: int) -> np.ndarray:
-    return 1 + np.random.default_rng(0).random(size)
 
 
 def _check_labels(model: Model) -> None:

@@ -136,9 +136,9 @@ def plan_exact_fit(model: Model, cov_type: CovarianceType, seed: int) -> tuple[D
         passes = _grouped(model, table, None if model.cluster else seed) or _newton_over_rows(model, table)
     # A sandwich still takes the rows to be independent. The pass that sums it can take the sample that checks this.
     checks_units = not model.cluster and unit_factors(table.design, table.known_rows() or 0)
-    # The sample also gives an update the likelihood's third derivatives.
-    is_expanded = not (model.cluster or model.family.is_linear)
-    passes.sample_seed = seed if is_audited or checks_units or is_expanded else None
+    # By the sample, an update also learns how far the sums can be trusted at other coefficients.
+    may_be_updated = not (model.cluster or cov_type.leverage_power)
+    passes.sample_seed = seed if may_be_updated or checks_units else None
     return table, passes
 
 

@@ -13,7 +13,7 @@ from scipy import special
 
 from ..design.encoding.rows import Rows
 from ..kernels.linear.cholesky import Cholesky
-from ..results.history import MAX_CUBIC_COEFFICIENTS, PastRows
+from ..results.history import MAX_CUBIC_COEFFICIENTS, MeatDrift, PastRows
 from .checks import DOUBT_LEVEL
 from .likelihood import LikelihoodFit
 
@@ -25,8 +25,11 @@ _TRUSTED_CHANGE = (-0.5, 1.0)
 _SAMPLING_ERROR = 0.05
 # In standard errors.
 _MAX_EXPANSION_ERROR = 0.5
-# A linear model's earlier residuals may have changed by this share of their squares.
-_MAX_RESIDUAL_CHANGE = 0.05
+# Of the sandwich's trace. Its errors then change by half as much.
+_MAX_MEAT_CHANGE = 0.08
+# With fewer new rows for each term, or fewer events, the tail of Chow's statistic is too long for the usual level.
+_ROWS_PER_TESTED_TERM = 50
+_SMALL_BATCH_LEVEL = 1e-9
 # A direction in which either side has a smaller share of the information is known to the other alone.
 _ONE_SIDED = 1e-6
 
@@ -57,20 +60,47 @@ def renewed(fit: LikelihoodFit, earlier: PastRows | None, sample: Rows | None) -
     past = PastRows(optimum.origin, optimum.coef, fit.totals, *found)
     if fit.meat:
         past.meat, past.score_powers = fit.meat.products, fit.meat.powers
+        past.high_leverage_rows = fit.high_leverage_rows + (earlier.high_leverage_rows if earlier else 0)
     earlier = earlier and earlier.about(past.origin)
     if earlier:
-        add_lag(past, earlier)
-    if not fit.family.is_linear and sample and sample.has_weight:
-        _add_third_derivatives(past, earlier, fit, sample.take(np.flatnonzero(sample.prior_weights)[:_SAMPLED_ROWS]))
+        _add_lag(past, earlier)
+    if sample and sample.has_weight:
+        rows = sample.take(np.flatnonzero(sample.prior_weights)[:_SAMPLED_ROWS])
+        if fit.meat:
+            _add_meat_drift(past, earlier, fit, rows)
+        if not fit.family.is_linear:
+            _add_third_derivatives(past, earlier, fit, rows)
     return past
 
 
-def add_lag(past: PastRows, earlier: PastRows) -> None:
-    earlier = earlier.about(past.origin)
+def _add_lag(past: PastRows, earlier: PastRows) -> None:
     step = past.coef - earlier.coef
     before = np.zeros(len(step)) if earlier.lag is None else earlier.lag
     past.lag = before + earlier.expected @ step
     past.squared_lag = earlier.squared_lag + float(step @ (before + past.lag))
+
+
+@np.errstate(all="ignore")
+def _add_meat_drift(past: PastRows, earlier: PastRows | None, fit: LikelihoodFit, rows: Rows) -> None:
+    """Each row's squared score counts by its leverage, so this notices outliers that a small batch fitted closely."""
+    terms = fit.equations.at(past.coef, rows)
+    slope = (terms.expected if terms.observed is None else terms.observed)[0, 0]
+    whitener = Cholesky(past.expected, among=fit.optimum.kept).whitener()
+    own_rows = fit.totals.rows - (earlier.totals.rows if earlier else 0)
+    # Times the number of rows, a leverage is of the same size in every batch.
+    norms = rows.x.squared_norms(whitener, past.origin) * fit.totals.rows
+    weight = norms / terms.copies * own_rows / rows.frequencies.sum()
+    score = terms.score[0]
+    gradient = rows.x.gram(None, np.append(past.origin, 0.0), weight * score * slope)[-1, :-1]
+    drift = MeatDrift(float(weight @ score**2), 0.0, gradient, rows.x.gram(weight * slope**2, past.origin))
+    if earlier and (before := earlier.meat_drift):
+        step = past.coef - earlier.coef
+        moved = before.gradient - before.curvature @ step
+        drift.trace += before.trace
+        drift.change = before.change - float(step @ (before.gradient + moved))
+        drift.gradient += moved
+        drift.curvature += before.curvature
+    past.meat_drift = drift
 
 
 @np.errstate(all="ignore")
@@ -83,7 +113,7 @@ def _add_third_derivatives(past: PastRows, earlier: PastRows | None, fit: Likeli
     information = np.nan_to_num(rows.weighted(family.derivatives(rows.y, eta).expected))
     if not information.sum() > 0:
         return
-    steepness = math.sqrt(np.nan_to_num(slope**2 / information).sum() / information.sum())
+    steepness = float(np.abs(slope).sum() / information.sum())
     past.steepness = max(steepness, earlier.steepness if earlier else 0.0)
     if len(past.coef) > MAX_CUBIC_COEFFICIENTS or (earlier and earlier.third is None):
         return
@@ -96,18 +126,20 @@ def _add_third_derivatives(past: PastRows, earlier: PastRows | None, fit: Likeli
 
 def expansion_doubts(past: PastRows, fit: LikelihoodFit, is_indicator: np.ndarray) -> list[str]:
     """Doubts about an estimate that has moved too far from where the earlier rows were expanded."""
-    remedy = "Fit all rows again."
-    if fit.family.is_linear:
-        if past.meat is None or past.squared_lag <= _MAX_RESIDUAL_CHANGE * past.pearson:
-            return []
-        return [f"The estimate has moved too far for the earlier rows' residuals, so the errors may be off. {remedy}"]
-    error = _expansion_error(past, is_indicator) / math.sqrt(fit.estimator.scale)
-    if not error > _MAX_EXPANSION_ERROR:
-        return []
-    return [
-        "The estimate has moved too far for the earlier rows' expansion, so it may be off by some "
-        f"{error:.1f} standard errors. {remedy}"
-    ]
+    drift = past.meat_drift
+    if not (past.lag is None or fit.family.is_linear):
+        error = _expansion_error(past, is_indicator) / math.sqrt(fit.estimator.scale)
+        if error > _MAX_EXPANSION_ERROR:
+            return [
+                "The estimate has moved too far for the earlier rows' expansion, so it may be off by some "
+                f"{error:.1f} standard errors. Fit all rows again."
+            ]
+    if drift and abs(drift.change) > _MAX_MEAT_CHANGE * drift.trace:
+        return [
+            "The estimate has moved too far for the earlier rows' residuals, as outliers or a change can make it, so "
+            "the sandwich's errors may be far off. Fit all rows again."
+        ]
+    return []
 
 
 @np.errstate(all="ignore")
@@ -140,9 +172,14 @@ def disagreement_doubts(fit: LikelihoodFit, earlier: PastRows) -> list[str]:
         variance = of_earlier * np.outer(1 - shares, 1 - shares) + of_new * np.outer(shares, shares)
         statistic = min(statistic, score @ Cholesky(variance).solve(score))
     p_value = float(special.chdtrc(len(shares), statistic))
-    if not p_value < DOUBT_LEVEL:
+    new_rows = (fit.totals.rows - earlier.totals.rows) * _informative_share(fit)
+    if not p_value < (DOUBT_LEVEL if new_rows >= _ROWS_PER_TESTED_TERM * len(shares) else _SMALL_BATCH_LEVEL):
         return []
     return [
         f"The new rows disagree with the earlier ones more than chance allows (p = {p_value:.2g}), so one model does "
         "not describe both. Check the new rows, or fit all rows with terms for what changes."
     ]
+
+
+def _informative_share(fit: LikelihoodFit) -> float:
+    return 1.0 if fit.family.has_free_scale else fit.family.information_share(fit.totals.mean)

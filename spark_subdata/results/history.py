@@ -52,6 +52,16 @@ class Fingerprint:
 
 
 @dataclass
+class MeatDrift:
+    """How the trace of a sandwich would change, were its rows' scores taken again at the present estimate."""
+
+    trace: float  # As it was summed.
+    change: float
+    gradient: np.ndarray  # Minus half the slope of that change in the coefficients.
+    curvature: np.ndarray
+
+
+@dataclass
 class PastRows:
     """The deviance of all rows so far, expanded about an estimate. For a linear model the expansion is exact.
 
@@ -68,6 +78,8 @@ class PastRows:
     observed: np.ndarray | None = None
     meat: np.ndarray | None = None
     score_powers: np.ndarray = field(default_factory=lambda: np.zeros(2))
+    high_leverage_rows: int = 0  # In their own batch. The meat keeps its caution about them.
+    meat_drift: MeatDrift | None = None
     third: np.ndarray | None = None  # The slope of the curvature in each coefficient.
     # Each row was expanded at the estimate of its day. These sum how far its predictor has moved since, and the
     # square of that, by the row's information.
@@ -119,8 +131,12 @@ class PastRows:
         if third is not None:
             dense = matrix.toarray()
             third = np.tensordot(dense, dense @ third @ dense.T, 1)
+        drift = self.meat_drift
+        if drift:
+            drift = replace(drift, gradient=matrix @ drift.gradient, curvature=of_both_sides(drift.curvature))
         return replace(
             self,
+            meat_drift=drift,
             origin=origin,
             coef=coef,
             gradient=matrix @ self.gradient,

@@ -24,7 +24,7 @@ from .fits.penalized import PathSummary, PenalizedFit
 from .fits.regression import Fit
 from .fits.score_test import ScoreTest
 from .fits.subdata import SubdataFit, SubsampleFit
-from .history import Fingerprint, MomentHistory, PastRows, PenaltySettings, RegressionHistory
+from .history import Fingerprint, MeatDrift, MomentHistory, PastRows, PenaltySettings, RegressionHistory
 from .reaches import Reaches
 from .satterthwaite import Satterthwaite
 from .storage.codec import SavedRecord, register
@@ -106,7 +106,7 @@ _EXPERIMENT = _RESULT | _fields(
 )
 _PAST_ROWS = _fields(
     "origin", "coef", "totals", "deviance", "pearson", "gradient", "expected", "observed", "meat", "score_powers",
-    "third", "lag", "squared_lag", "steepness",
+    "high_leverage_rows", "meat_drift", "third", "lag", "squared_lag", "steepness",
 )  # fmt: skip
 _REGRESSION_HISTORY = _fields(
     "formula", "weight", "offset", "frequency", "missing", "seed", "past", "batches", "probe", "findings", "separated",
@@ -142,6 +142,7 @@ register([
     SavedRecord("RegressionHistory", RegressionHistory, _REGRESSION_HISTORY),
     SavedRecord("MomentHistory", MomentHistory, _MOMENT_HISTORY),
     SavedRecord("PastRows", PastRows, _PAST_ROWS),
+    SavedRecord("MeatDrift", MeatDrift, _fields("trace", "change", "gradient", "curvature")),
     SavedRecord("Fingerprint", Fingerprint, _fields("rows", "sums", "sizes", "name")),
     SavedRecord("PenaltySettings", PenaltySettings, _fields("gamma", "l1_ratio", "unpenalized", "cov")),
     SavedRecord("Totals", Totals, _fields("rows", "weight", "response", "offset", "likelihood_constant")),

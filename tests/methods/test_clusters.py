@@ -51,6 +51,11 @@ def test_random_splits_go_by_cluster_and_so_ignore_the_route_and_order(rows, rou
     pd.testing.assert_frame_equal(found.table, expected.table, rtol=1e-5)
 
 
+def test_a_selection_that_crowds_the_clusters_is_doubted():
+    rows = repeated_units.PANELS["wages"].draw(np.random.default_rng(0), 60, placebos=60)
+    assert "are many for 60 clusters" in str(sd.penalized(rows, "y ~ . - unit", cluster="unit", lam=0.003).warnings)
+
+
 def test_no_cluster_is_in_two_blocks_or_halves(rows):
     assert sd.debiased(rows, MODEL, cluster="user", blocks=4).cluster_counts == [120]
     assert 40 < sd.penalized(rows, MODEL, cluster="user", inference="split").cluster_counts[0] < 80
@@ -76,7 +81,7 @@ def test_a_term_of_one_cluster_gets_no_debiased_error(rows, thresholds, is_tall)
     rows = rows.assign(rare=rows["user"] == "u7")
     fit = sd.debiased(rows, MODEL, cluster="user")
     assert list(fit.table.index[fit.table["std_error"].isna()]) == ["rare"] and "'rare'" in fit.warnings[0]
-    assert "rare" not in fit.threshold().selected
+    assert "rare" in fit.threshold().selected and "'rare'" in str(fit.threshold(refit=True).warnings)
     with pytest.raises(sd.SubdataError, match="fitted exactly"):
         sd.score_test(rows, MODEL, term="rare", cluster="user")
 

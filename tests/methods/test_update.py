@@ -164,6 +164,20 @@ def test_a_changed_world_is_doubted_twice(formula, options):
     assert {"disagree", "too far"} <= {word for word in ("disagree", "too far") if word in str(found.warnings)}
 
 
+def test_a_sandwich_whose_outlier_was_fitted_closely_is_doubted():
+    first = rows_of(0, 300)
+    first.loc[0, ["x", "y"]] = 40.0, -20.0
+    assert "too far for the earlier rows' residuals" in str(
+        sd.glm(first, "y ~ x", cov="hc1").update(rows_of(1, 3_000)).warnings
+    )
+
+
+def test_a_value_in_no_interval_of_a_cut_is_named():
+    fit = sd.glm(rows_of(0), "y ~ cut(x, c(-9, 0, 9, 99))")
+    with pytest.raises(sd.SubdataError, match=r"no interval of cut\(x, c\(-9, 0, 9, 99\)\)\."):
+        fit.update(rows_of(1).assign(x=20.0))
+
+
 def test_doubts_about_earlier_rows_last():
     first = rows_of(0, 5_000)
     fit = sd.glm(first, "uneven ~ x").update(rows_of(1, 20))

@@ -155,6 +155,11 @@ def _may_be_undefined(term: Term) -> bool:
 
 def require_finite(label: str, values: np.ndarray) -> None:
     if not inspect_column(values).is_finite:
+        if label.startswith("cut("):
+            raise SubdataError(
+                f"Some rows have no interval of {label.rpartition(')[')[0]}). Their value is undefined, or lies where "
+                "the fitted rows had none. Filter those rows, or fit all rows again."
+            )
         raise SubdataError(
             f"{label!r} is infinite or undefined for some rows, as the log of zero is. "
             "Filter those rows or change the expression."

@@ -13,9 +13,11 @@ from ...estimation.covariance import CovarianceType
 from ...estimation.ledger import BY_LEVERAGE, CLUSTERED, MAX_UPDATED_TERMS, TOO_WIDE, Ledger
 from ...estimation.likelihood import LikelihoodFit, first_pass, fit_dataset, no_weight
 from ...estimation.model import Model, check_dense_width
+from ...estimation.passes import OverDataset
 from ...estimation.plan import plan_cluster_moments, plan_exact_fit, plan_sparse_scores
 from ...estimation.renewal import disagreement_doubts, expansion_doubts, renewed, with_third_order
 from ...estimation.skew import ColumnTotals, arm_skewness, can_be_skewed
+from ...results.history import PastRows
 from .outcome import GlmOutcome
 
 
@@ -31,18 +33,15 @@ def fit_exactly(ledger: Ledger, cov_type: CovarianceType) -> GlmOutcome:
     ledger.admit(design, passes.first)
     passes.past = ledger.past
     fit = fit_dataset(passes, model.family, design.intercept, CovarianceType.MODEL if model.cluster else cov_type)
-    doubts = []
+    obstacle = _obstacle(model, cov_type, design, fit)
+    past, doubts = None, []
     if ledger.past:
-        doubts = recorded("Agreement of the new rows with the earlier ones", disagreement_doubts(fit, ledger.past))
-        fit = with_third_order(fit, ledger.past)
-    obstacle = _obstacle(model, cov_type, design)
-    if not (fit.optimum.ending.converged or fit.optimum.ending.separated):
-        obstacle = "it did not converge"
-    past = renewed(fit, ledger.past, passes.sample) if ledger.past or not obstacle else None
-    if past and ledger.past:
-        doubts += recorded("The earlier rows' expansion", expansion_doubts(past, fit, design.factor_of_columns >= 0))
-    # An expansion gives these too roughly to compare models by.
+        fit, past, doubts = _updated(fit, ledger.past, passes, design)
+    elif not obstacle:
+        past = renewed(fit, None, passes.sample)
+    # An expansion gives the likelihood too roughly to compare models by.
     has_likelihood = model.family.is_linear or not ledger.past
+
     basis = uncentring(design)
     clusters = None
     if model.cluster:
@@ -62,7 +61,7 @@ def fit_exactly(ledger: Ledger, cov_type: CovarianceType) -> GlmOutcome:
         estimates=estimates,
         estimator=fit.estimator,
         converged=fit.optimum.ending.converged,
-        high_leverage_rows=fit.high_leverage_rows,
+        high_leverage_rows=(past or fit).high_leverage_rows,
         sample=passes.sample,
         weight=fit.totals.weight,
         under_model=under_model,
@@ -75,18 +74,31 @@ def fit_exactly(ledger: Ledger, cov_type: CovarianceType) -> GlmOutcome:
         log_likelihood=fit.log_likelihood if has_likelihood else np.nan,
         doubts=doubts,
         past=None if obstacle else past,
-        obstacle=obstacle or "",
+        obstacle=obstacle,
     )
 
 
-def _obstacle(model: Model, cov_type: CovarianceType, design: Design) -> str | None:
-    """Why the fit cannot be updated, if it cannot."""
+def _updated(
+    fit: LikelihoodFit, earlier: PastRows, passes: OverDataset, design: Design
+) -> tuple[LikelihoodFit, PastRows, list[str]]:
+    """The corrected fit of new rows and earlier ones, the expansion of them all, and the doubts about it."""
+    doubts = recorded("Agreement of the new rows with the earlier ones", disagreement_doubts(fit, earlier))
+    fit = with_third_order(fit, earlier)
+    past = renewed(fit, earlier, passes.sample)
+    doubts += recorded("The earlier rows' expansion", expansion_doubts(past, fit, design.factor_of_columns >= 0))
+    return fit, past, doubts
+
+
+def _obstacle(model: Model, cov_type: CovarianceType, design: Design, fit: LikelihoodFit) -> str:
+    """Why the fit cannot be updated. It is empty if it can."""
+    ending = fit.optimum.ending
     obstacles = {
         CLUSTERED: model.cluster,
         BY_LEVERAGE: cov_type.leverage_power,
         TOO_WIDE: design.width > MAX_UPDATED_TERMS,
+        "it did not converge": not (ending.converged or ending.separated),
     }
-    return next((reason for reason, holds in obstacles.items() if holds), None)
+    return next((reason for reason, holds in obstacles.items() if holds), "")
 
 
 def _skewness(design: Design, fit: LikelihoodFit, clusters: Clusters | None) -> np.ndarray | None:

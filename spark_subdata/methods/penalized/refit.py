@@ -38,6 +38,7 @@ from .vote import Ballot
 # The runners-up that are tested where moments are at hand. Otherwise each widens a pass, and they are fewer.
 _RUNNERS_UP_FROM_MOMENTS = 500
 _MAX_REFITS = 4
+_MAX_TERMS_PER_CLUSTER = 1 / 3
 # Up to so many terms, a sandwich is summed for all of them, which lets the fit be updated.
 MAX_KEPT_MEAT_TERMS = 300
 
@@ -186,14 +187,16 @@ def refitted_estimates(
     ending = fit.optimum.ending.widened(refit.columns, design.width)
     if asked.is_clustered:
         estimates, clusters = clustered_refit(dataset, refit.columns, fit, dataset.encoder.cluster, cov_type)
+        doubts += recorded("The selected terms against the clusters", _crowding_doubts(refit, clusters.fewest()))
         return SelectedEstimates(refit.columns, estimates, doubts, notes, cov_type, None, ending, clusters)
     past = None
     [first, *others] = local.by_block.values()
     keeps_meat = not (others or asked.splits or cov_type.leverage_power) and design.width <= MAX_KEPT_MEAT_TERMS
     if cov_type.is_sandwich and first.moments and (keeps_meat or earlier):
         whole = _of_every_term(fit, refit.columns, first.moments, problem.intercept)
-        whole = with_covariance(OverDataset(dataset, past=earlier), whole, cov_type)
-        fit, past = whole.narrowed(refit.columns), renewed(whole, earlier, None)
+        passes = OverDataset(dataset, sample=local.sample, sample_seed=problem.seed, past=earlier)
+        whole = with_covariance(passes, whole, cov_type)
+        fit, past = whole.narrowed(refit.columns), renewed(whole, earlier, passes.sample)
         doubts += expansion_doubts(past, whole, design.factor_of_columns >= 0)
     elif cov_type.is_sandwich:
         fit = with_covariance(OverDataset(dataset, refit.columns), fit, cov_type)
@@ -210,6 +213,15 @@ def _of_every_term(fit: LikelihoodFit, columns: np.ndarray, moments: Moments, in
     coef[places], kept[places] = optimum.predictor.about(origin[columns]).coef, optimum.kept
     sums = replace(optimum.sums, gradient=np.zeros(size), expected=equations.products[:-1, :-1])
     return replace(fit, optimum=Optimum(origin, coef, kept, sums, optimum.deviance, Ending.exact(size)))
+
+
+def _crowding_doubts(refit: _Refit, clusters: int) -> list[str]:
+    if len(refit.columns) <= _MAX_TERMS_PER_CLUSTER * clusters:
+        return []
+    return [
+        f"{len(refit.columns):,} selected terms are many for {clusters:,} clusters. If they vary little within "
+        "clusters, they fit the clusters' noise, and the errors are too small. Pass lam='cv1se' or a larger number."
+    ]
 
 
 def _added_notes(design: Design, added: np.ndarray) -> list[str]:

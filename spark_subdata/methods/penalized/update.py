@@ -12,7 +12,7 @@ from ...sources.routes import Data
 from .block_fit import FoldMoments, fit_from_moments
 from .blocks import LocalFits
 from .conclusion import Request, conclude
-from .local_fit import NO_FOLDS
+from .local_fit import NO_FOLDS, LocalFit
 
 
 @reported
@@ -32,5 +32,6 @@ def update(fit: PenalizedFit, data: Data, batch: str | None) -> PenalizedFit:
     block.moments, block.totals = Moments(moments.origin, moments.products[None]), first.totals + ledger.past.totals
     problem = request.problem(fit.family, dataset.design, NO_FOLDS)
     local_fit, _ = fit_from_moments(problem, True, 0, block)
-    local = LocalFits(RandomBlocks(1, ledger.seed), {0: local_fit}, None, passes.sample)  # type: ignore[dict-item]
+    assert isinstance(local_fit, LocalFit)
+    local = LocalFits(RandomBlocks(1, ledger.seed), {0: local_fit}, None, passes.sample)
     return conclude(request, ledger, dataset, problem, local)

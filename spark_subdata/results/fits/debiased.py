@@ -145,7 +145,7 @@ class DebiasedFit(Fit):
         self._require_whole("threshold")
         cutoff = float(np.quantile(self._maxima(), check_number("level", level, 0, 1)))
         coef = self.estimates.coef.copy()
-        small = np.append(False, ~np.isnan(coef[1:]) & ~(self._normal_statistics.to_numpy()[1:] >= cutoff))
+        small = np.append(False, self._normal_statistics.to_numpy()[1:] < cutoff)  # A term with no error stays.
         coef[small] = 0.0
         if refit:
             if self._refit is None:

@@ -90,10 +90,11 @@ class PenalizedFit(Fit):
         estimates = self.estimates
         [clusters] = self.cluster_counts
         statistics = np.abs(estimates.plain_coef() / estimates.std_errors())[self.candidates]
-        by_chance = statistics[statistics < critical_value(1 - (1 - DEFAULT_LEVEL) / plain.candidates, None)]
+        by_chance = statistics[statistics < replace(plain, df=clusters - 1).at_zero(DEFAULT_LEVEL)]
         widening = math.sqrt(1 + by_chance @ by_chance / clusters)
         own_df = estimates.plain_df if estimates.satterthwaite else estimates.effective_clusters
-        df = np.clip(np.nan_to_num(np.asarray(own_df), nan=clusters), 1, clusters - 1)
+        df = np.fmin(np.asarray(own_df), clusters - 1)
+        df = np.maximum(df * (1 - len(by_chance) / clusters), 1.0)
         slopes = self.candidates[estimates.has_error[self.candidates]]
         selected = {0: 1} if self.design.intercept else {}
         return [

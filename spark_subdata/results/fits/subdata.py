@@ -111,7 +111,7 @@ class SubsampleFit(FitWithRows):
     def _table(self, level: float) -> pd.DataFrame:
         table = super()._table(level)
         error = self.draw_estimates.std_errors()[not self.design.intercept :]
-        margin = critical_value(level, self.estimates.df) * error
+        margin = critical_value(level, self.draw_estimates.df) * error
         return table.assign(
             all_rows_error=error, all_rows_low=table["estimate"] - margin, all_rows_high=table["estimate"] + margin
         )

@@ -13,7 +13,8 @@ from tests.simulations.repeated_units import PANELS
 _CLUSTERED = {"yes": True, "no": False}
 _LATE = "I(arr_delay > 15) ~ "
 _UPDATED = {
-    "linear, 121 terms": ("arr_delay ~ dep_delay + distance + carrier + origin + dest", "gaussian", "model"),
+    "linear, with carrier and dest": ("arr_delay ~ dep_delay + hour + carrier + origin + dest", "gaussian", "model"),
+    "the same with distance": ("arr_delay ~ dep_delay + distance + carrier + origin + dest", "gaussian", "model"),
     "linear, hc1": ("arr_delay ~ dep_delay + distance + origin", "gaussian", "hc1"),
     "logistic": (_LATE + "log(distance) + hour + origin", "binomial", "model"),
     "logistic, hc1": (_LATE + "log(distance) + hour + origin", "binomial", "hc1"),
@@ -68,7 +69,7 @@ def updates() -> pd.DataFrame:
                 rng = np.random.default_rng(seed)
                 key = flights["month"] if order == "by month" else rng.integers(12, size=len(flights))
                 fits = _updated(method, [rows for _, rows in flights.groupby(key)])
-                table = fits[-1].table
+                table = fits[-1].table.drop(fits[-1]._history.separated)
                 gaps = [(table[what] - whole[what]) / whole["std_error"] for what in ("estimate", "std_error")]
                 misses.append([gap.abs().max() for gap in gaps])
                 warned += [[text in str(fit.warnings) for text in _WARNINGS.values()] for fit in fits[1:]]

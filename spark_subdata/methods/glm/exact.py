@@ -34,7 +34,8 @@ def fit_exactly(ledger: Ledger, cov_type: CovarianceType) -> GlmOutcome:
     passes.past = ledger.past
     fit = fit_dataset(passes, model.family, design.intercept, CovarianceType.MODEL if model.cluster else cov_type)
     obstacle = _obstacle(model, cov_type, design, fit)
-    past, doubts = None, []
+    past = None
+    doubts: list[str] = []
     if ledger.past:
         fit, past, doubts = _updated(fit, ledger.past, passes, design)
     elif not obstacle:

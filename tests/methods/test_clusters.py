@@ -86,6 +86,7 @@ def test_a_term_of_one_cluster_gets_no_debiased_error(rows, thresholds, is_tall)
         sd.score_test(rows, MODEL, term="rare", cluster="user")
 
 
+@pytest.mark.oldest
 def test_what_follows_a_debiased_fit_stays_clustered(rows):
     refit = sd.debiased(rows, MODEL, cluster="user").threshold(level=0.999, refit=True)
     expected = sd.glm(rows, "y ~ x1 + level", cluster="user").table

@@ -58,6 +58,7 @@ def assert_same(found, expected, rtol=1e-9):
     assert (found.n_rows, found.n_dropped) == (expected.n_rows, expected.n_dropped)
 
 
+@pytest.mark.oldest
 @settings(max_examples=30, derandomize=True, deadline=None)
 @given(
     st.sampled_from(FORMULAS),
@@ -75,7 +76,6 @@ def test_a_linear_update_is_the_fit_of_all_rows_whatever_levels_appear(formula, 
             found.update(batch[::-1])
 
 
-@pytest.mark.smoke
 def test_every_route_updates_and_knows_a_repeat(route):
     first, second = rows_of(0), rows_of(1, levels="amp")
     for method in (
@@ -129,6 +129,7 @@ def test_a_wide_logit_is_luo_and_songs_estimator():
     assert "renewable estimator" in fit.summary() and np.isnan(fit.aic)
 
 
+@pytest.mark.oldest
 @pytest.mark.parametrize(
     ("formula", "options"),
     [

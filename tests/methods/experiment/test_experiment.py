@@ -228,7 +228,7 @@ def test_bad_experiments_are_refused(changed, options, message):
     if changed == "three in two arms":
         rows.loc[rows.drop_duplicates("unit").index[:3], "arm"] = "C"
     elif changed:
-        rows = rows.eval(changed)
+        rows = rows.eval(changed, engine="python")
     with pytest.raises(sd.SubdataError, match=message):
         run(rows, **options)
 

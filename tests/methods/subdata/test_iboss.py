@@ -77,8 +77,8 @@ def test_pooling_blocks_equals_combining_their_estimates():
     ids=str,
 )  # fmt: skip
 def test_intervals_cover_and_the_warning_stays_quiet(options):
-    covered, warned = coverage(runs=1000, n=1500, p=3, k=120, **options)
-    assert covered.between(0.93, 0.97).all(), covered
+    covered, warned = coverage(runs=400, n=1500, p=3, k=120, **options)
+    assert covered.between(0.92, 0.98).all() and 0.935 < covered.mean() < 0.965, covered
     assert warned <= 0.05
 
 

@@ -37,6 +37,13 @@ def test_fits_equal_those_in_memory(spark, data, frame, name):
     np.testing.assert_allclose(CALLS[name](data).table, CALLS[name](frame).table, rtol=1e-4, atol=1e-7)
 
 
+def test_an_experiment(spark, data, frame):
+    found, expected = (
+        sd.experiment(rows, arm="day", control="mon", unit="day_and_row", metrics="y") for rows in (data, frame)
+    )
+    np.testing.assert_allclose(found.table[["estimate", "std_error"]], expected.table[["estimate", "std_error"]])
+
+
 def test_select_and_predict(spark, data, frame):
     fit = sd.glm(frame, "y ~ x1 * day")
     found = fit.predict(sd.select(data, ["x1", "x2"], k=20), interval="confidence").toPandas()

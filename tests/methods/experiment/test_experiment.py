@@ -64,7 +64,6 @@ def test_it_agrees_with_tea_tasting_on_the_units_totals(name, is_adjusted):
         )
 
 
-@pytest.mark.smoke
 def test_every_route_and_any_buckets_give_one_table(route, thresholds, tmp_path):
     rows = events().assign(half=lambda rows: rows.index % 2 == 0)
     options = {"metrics": METRICS, "adjust": "before", "by": "half"}

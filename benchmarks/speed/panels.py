@@ -138,5 +138,5 @@ def main() -> None:
     spark = start_spark()
     with watching_memory() as peak:
         [on_spark] = timed(functools.partial(ours, panel, USERS), repeats=2)
-    faster(f"1,000,000 users + 10 years, Spark (a worker: {peak.worker:.0f} MB)", on_spark, *peers[USERS], 1)
+    faster(f"1,000,000 users + 10 years, Spark (a worker: {peak.worker:.0f} MB)", on_spark, *peers[USERS], 4)
     spark.stop()

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from dataclasses import replace
 
 import numpy as np
@@ -20,6 +20,7 @@ from ..results.history import Fingerprint, PastRows, PenaltySettings, Regression
 from ..sources.routes import Data, as_source
 from .audit import Audit
 from .checks import flagged, recorded
+from .covariance import CovarianceType
 from .facts import FitFacts
 from .model import Model
 from .newton import Ending
@@ -27,9 +28,7 @@ from .warm_start import WarmStart
 
 # The sums of a wider model would add too much to its file.
 MAX_UPDATED_TERMS = 2_000
-TOO_WIDE = f"a fit of over {MAX_UPDATED_TERMS:,} terms keeps no sums"
 CLUSTERED = "a cluster may have rows in several batches, and the fit keeps no sums for each cluster"
-BY_LEVERAGE = "hc2 and hc3 need the earlier rows' leverages, which new rows change. cov='hc1' can be updated"
 # An audit's warning is repeated while its batch has this share of all rows.
 _LASTING_SHARE = 0.2
 
@@ -66,6 +65,18 @@ class Ledger:
         model = Model(source, history.formula, fit.family, *given, None, history.missing, earlier_levels=levels)
         _check_labels(model)
         return cls(model, history.seed, fit, name)
+
+    def obstacle(self, cov_type: CovarianceType, terms: int, of_method: Mapping[str, object]) -> str:
+        """Why the fit cannot be updated, or "" if it can. ``of_method`` has more reasons, and whether each holds."""
+        obstacles = {
+            CLUSTERED: self.model.cluster,
+            "hc2 and hc3 need the earlier rows' leverages, which new rows change. cov='hc1' can be updated": (
+                cov_type.leverage_power
+            ),
+            f"a fit of over {MAX_UPDATED_TERMS:,} terms keeps no sums": terms > MAX_UPDATED_TERMS,
+            **of_method,
+        }
+        return next((reason for reason, holds in obstacles.items() if holds), "")
 
     def admit(self, design: Design, first: WarmStart) -> None:
         """Take the new rows' first sums. Rows that the fit has already are refused."""

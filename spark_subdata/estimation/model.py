@@ -8,6 +8,7 @@ from ..design.columns.categories import LabelledLevel
 from ..design.columns.keys import Key
 from ..design.syntax.formula import Formula, joined, parse_formula, parse_numeric, split_effects
 from ..design.syntax.variables import Variable
+from ..engine.blocks.blocking import check_block_arguments
 from ..engine.constants import with_constants
 from ..engine.dataset import Dataset
 from ..engine.source import Source
@@ -97,6 +98,24 @@ def parse_model(
     parsed = replace(parsed, response=replace(parsed.response, weights=of_rows))
     keys = (effects, clusters, groups, clusters if splits else ())
     return Model(source, parsed, family, weight, offset_variable, frequency, by, missing, *keys)
+
+
+def parse_split_model(
+    data: Data,
+    formula: str,
+    family: Family,
+    weights: str | None,
+    offset: str | None,
+    blocks: int | str | None,
+    by: str | None,
+    cluster: str | Sequence[str] | None,
+    missing: str,
+) -> Model:
+    """Parse the model of a method that deals the rows into blocks, and keeps each cluster whole."""
+    check_block_arguments(blocks, by, keeps_clusters=cluster is not None)
+    return parse_model(
+        data, formula, family, weights=weights, offset=offset, by=by, missing=missing, cluster=cluster, splits=True
+    )
 
 
 def check_dense_width(terms: int) -> None:

@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from ...design.encoding.terms import Design
-from ...engine.blocks.blocking import Blocking, check_block_arguments
+from ...engine.blocks.blocking import Blocking
 from ...engine.blocks.run import LocalStep, affordable_shares, share_blocks
 from ...engine.dataset import Dataset
 from ...engine.progress import call_record, reported
@@ -17,7 +17,7 @@ from ...estimation.checks import Evidence, flagged, run_checks
 from ...estimation.covariance import CovarianceType
 from ...estimation.facts import fit_facts
 from ...estimation.likelihood import clustered_refit, fit_dataset
-from ...estimation.model import check_dense_width, parse_model
+from ...estimation.model import check_dense_width, parse_split_model
 from ...estimation.passes import OverDataset
 from ...estimation.plan import record_plan
 from ...kernels.families.base import Family
@@ -88,18 +88,7 @@ def debiased(
     check_choice("adjust", adjust, ADJUSTMENTS)
     bootstrap = check_integer("bootstrap", bootstrap, 1 if adjust == "bootstrap" else 0)
     seed = check_integer("seed", seed, 0)
-    check_block_arguments(blocks, by, keeps_clusters=cluster is not None)
-    model = parse_model(
-        data,
-        formula,
-        settings.family,
-        weights=weights,
-        offset=offset,
-        by=by,
-        missing=missing,
-        cluster=cluster,
-        splits=True,
-    )
+    model = parse_split_model(data, formula, settings.family, weights, offset, blocks, by, cluster, missing)
     settings = replace(settings, is_clustered=bool(model.cluster))
     passes = tall.bind(model, settings, blocks)
     dataset = passes.dataset

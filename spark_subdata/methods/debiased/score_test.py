@@ -8,13 +8,12 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ...design.encoding.rows import Rows
-from ...engine.blocks.blocking import check_block_arguments
 from ...engine.blocks.run import RESULT_OVERHEAD_BYTES, LocalStep, fit_blocks
 from ...engine.blocks.tasks import LocalOutput
 from ...engine.progress import reported
 from ...errors import SubdataError, check_integer, check_number
 from ...estimation.facts import run_facts
-from ...estimation.model import parse_model
+from ...estimation.model import parse_split_model
 from ...kernels.inverse.dantzig import dantzig
 from ...results.fits.score_test import ScoreTest
 from ...sources.routes import Data
@@ -65,19 +64,8 @@ def score_test(
     """
     settings = PilotSettings.of(family, pilot, lam, lam_node)
     value = check_number("value", value)
-    check_block_arguments(blocks, by, keeps_clusters=cluster is not None)
     seed = check_integer("seed", seed, 0)
-    model = parse_model(
-        data,
-        formula,
-        settings.family,
-        weights=weights,
-        offset=offset,
-        by=by,
-        missing=missing,
-        cluster=cluster,
-        splits=True,
-    )
+    model = parse_split_model(data, formula, settings.family, weights, offset, blocks, by, cluster, missing)
     settings = replace(settings, is_clustered=bool(model.cluster))
     passes = tall.bind(model, settings, blocks)
     dataset = passes.dataset

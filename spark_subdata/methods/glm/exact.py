@@ -10,9 +10,9 @@ from ...estimation.audit import unit_factors
 from ...estimation.checks import recorded
 from ...estimation.clusters import Clusters, adjust_for_cr2, sum_cluster_scores
 from ...estimation.covariance import CovarianceType
-from ...estimation.ledger import BY_LEVERAGE, CLUSTERED, MAX_UPDATED_TERMS, TOO_WIDE, Ledger
+from ...estimation.ledger import Ledger
 from ...estimation.likelihood import LikelihoodFit, first_pass, fit_dataset, no_weight
-from ...estimation.model import Model, check_dense_width
+from ...estimation.model import check_dense_width
 from ...estimation.passes import OverDataset
 from ...estimation.plan import plan_cluster_moments, plan_exact_fit, plan_sparse_scores
 from ...estimation.renewal import disagreement_doubts, expansion_doubts, renewed, with_third_order
@@ -33,7 +33,9 @@ def fit_exactly(ledger: Ledger, cov_type: CovarianceType) -> GlmOutcome:
     ledger.admit(design, passes.first)
     passes.past = ledger.past
     fit = fit_dataset(passes, model.family, design.intercept, CovarianceType.MODEL if model.cluster else cov_type)
-    obstacle = _obstacle(model, cov_type, design, fit)
+    ending = fit.optimum.ending
+    obstacles = {"it did not converge": not (ending.converged or ending.separated)}
+    obstacle = ledger.obstacle(cov_type, design.width, obstacles)
     past = None
     doubts: list[str] = []
     if ledger.past:
@@ -61,12 +63,12 @@ def fit_exactly(ledger: Ledger, cov_type: CovarianceType) -> GlmOutcome:
         dataset=dataset,
         estimates=estimates,
         estimator=fit.estimator,
-        converged=fit.optimum.ending.converged,
+        converged=ending.converged,
         high_leverage_rows=(past or fit).high_leverage_rows,
         sample=passes.sample,
         weight=fit.totals.weight,
         under_model=under_model,
-        ending=fit.optimum.ending,
+        ending=ending,
         clusters=clusters,
         skewness=_skewness(design, fit, clusters),
         cells=passes.dataset,
@@ -88,18 +90,6 @@ def _updated(
     past = renewed(fit, earlier, passes.sample)
     doubts += recorded("The earlier rows' expansion", expansion_doubts(past, fit, design.factor_of_columns >= 0))
     return fit, past, doubts
-
-
-def _obstacle(model: Model, cov_type: CovarianceType, design: Design, fit: LikelihoodFit) -> str:
-    """Why the fit cannot be updated. It is empty if it can."""
-    ending = fit.optimum.ending
-    obstacles = {
-        CLUSTERED: model.cluster,
-        BY_LEVERAGE: cov_type.leverage_power,
-        TOO_WIDE: design.width > MAX_UPDATED_TERMS,
-        "it did not converge": not (ending.converged or ending.separated),
-    }
-    return next((reason for reason, holds in obstacles.items() if holds), "")
 
 
 def _skewness(design: Design, fit: LikelihoodFit, clusters: Clusters | None) -> np.ndarray | None:

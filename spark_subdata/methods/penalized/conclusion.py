@@ -9,7 +9,7 @@ from ...engine.dataset import Dataset
 from ...errors import SubdataError, listing
 from ...estimation.checks import Evidence, block_doubts, flagged, run_checks
 from ...estimation.facts import fit_facts
-from ...estimation.ledger import BY_LEVERAGE, CLUSTERED, MAX_UPDATED_TERMS, TOO_WIDE, Ledger
+from ...estimation.ledger import Ledger
 from ...estimation.model import MAX_DENSE_TERMS
 from ...estimation.warm_start import WarmStart
 from ...kernels.families.base import Family
@@ -113,17 +113,14 @@ def _obstacle(
         "only a Gaussian sd.penalized rests on sums alone. sd.glm of the selected terms can be updated": (
             not problem.family.is_linear
         ),
-        CLUSTERED: ledger.model.cluster,
         "new rows would change every block's vote. A fit with blocks=1 can be updated": others,
         "inference='split' keeps no sums of the half that estimates": request.inference == "split",
-        BY_LEVERAGE: selected.cov_type.leverage_power,
-        TOO_WIDE: problem.width > MAX_UPDATED_TERMS,
         "its terms are too many for the Gram matrices of its folds to be kept. Use fewer folds": fit.moments is None,
         f"with a sandwich, a penalised fit of over {MAX_KEPT_MEAT_TERMS} terms keeps no sums": (
             selected.cov_type.is_sandwich and selected.past is None
         ),
     }
-    return next((reason for reason, holds in obstacles.items() if holds), None)
+    return ledger.obstacle(selected.cov_type, problem.width, obstacles) or None
 
 
 def _history(

@@ -3,13 +3,12 @@
 from collections.abc import Sequence
 
 from ...design.encoding.encoder import Half
-from ...engine.blocks.blocking import check_block_arguments
 from ...engine.progress import reported
 from ...errors import as_list, check_choice, check_integer, check_number
 from ...estimation.clusters import check_clustered_cov
 from ...estimation.covariance import CovarianceType
 from ...estimation.ledger import Ledger
-from ...estimation.model import parse_model
+from ...estimation.model import parse_split_model
 from ...estimation.passes import OverDataset
 from ...kernels.families.catalogue import SPARSE_FAMILIES, make_family
 from ...kernels.solvers.penalties import make_penalty
@@ -76,23 +75,12 @@ def penalized(
     vote = check_number("vote", vote, 0, 1, "[)")
     seed = check_integer("seed", seed, 0)
     row_folds = Folds(_fold_count(folds, lam), seed)
-    check_block_arguments(blocks, by, keeps_clusters=cluster is not None)
     refit = penalty_function.l1_ratio != 0 if refit is None else refit
     settings = PenaltySettings(gamma, l1_ratio, as_list(unpenalized), cov)
     request = Request(formula, penalty, lam, vote, refit, inference, settings)
     asked = request.asked(is_clustered=cluster is not None)
     audits = refit and asked.audits and not asked.splits
-    model = parse_model(
-        data,
-        formula,
-        distribution,
-        weights=weights,
-        offset=offset,
-        by=by,
-        missing=missing,
-        cluster=cluster,
-        splits=True,
-    )
+    model = parse_split_model(data, formula, distribution, weights, offset, blocks, by, cluster, missing)
     check_clustered_cov(asked.cov_type or CovarianceType.MODEL, model.cluster)
     passes = (
         OverDataset(model.dataset().expecting(2).freeze()) if asked.splits else bind(model, row_folds, blocks, audits)

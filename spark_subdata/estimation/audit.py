@@ -14,6 +14,7 @@ from ..design.columns.keys import Key
 from ..design.encoding.rows import Rows
 from ..design.encoding.terms import INTERCEPT, Design
 from ..kernels.families.base import Family
+from ..kernels.families.positive import Poisson
 from ..kernels.likelihood.observations import MIN_INFORMATION
 from ..kernels.likelihood.unit_ratios import UNIT_SUMS, add_unit_sums, unit_ratios
 from ..kernels.likelihood.variance_ratios import MAX_LEVERAGE, VarianceRatios, evidence, ratio_sums, variance_ratios
@@ -35,6 +36,7 @@ MIN_UNITS = 8
 _MAX_UNIT_ROWS = 500
 
 _USUAL_REMEDY = "Pass cluster= if rows share a unit, such as a user, and else cov='hc1'."
+_COUNT_REMEDY = "In sd.glm, family='quasipoisson' or 'negative_binomial' models the extra variance."
 FRACTIONAL_TRIALS = "The weights are fractional, so with a 0/1 response they cannot be numbers of trials"
 
 
@@ -136,7 +138,9 @@ class Auditor:
                 abstention=f"few rows decide {self._names[self._places[largest]]!r}. Its sandwich standard error is "
                 f"{math.sqrt(found.ratio[largest]):.2g} times the model's, which may be chance"
             )
-        return variance_audit(self._names[self._places[worst.place]], worst.ratio, is_overdispersed(family, overall))
+        return variance_audit(
+            self._names[self._places[worst.place]], worst.ratio, family, is_overdispersed(family, overall)
+        )
 
     def of_independence(self, all_units: Sequence[Units], is_judged: np.ndarray) -> Audit | None:
         """Compare the flagged coefficients' variances with those clustered by each of these. None if there are none."""
@@ -187,11 +191,12 @@ def is_overdispersed(family: Family, dispersion: Numbers) -> Numbers:
     return (dispersion > _TOO_NARROW) & (not family.has_free_scale)
 
 
-def variance_audit(term: str, ratio: float, overdispersed: bool) -> Audit:
+def variance_audit(term: str, ratio: float, family: Family, overdispersed: bool) -> Audit:
     cause = "The response is overdispersed" if overdispersed else "The variance is not as the model has it"
-    return Audit(
-        f"{cause}: the sandwich's standard error for {term!r} is about {math.sqrt(ratio):.2g} times the model's"
-    )
+    finding = f"{cause}: the sandwich's standard error for {term!r} is about {math.sqrt(ratio):.2g} times the model's"
+    if overdispersed and isinstance(family, Poisson):
+        return Audit(finding, remedy=f"{_USUAL_REMEDY} {_COUNT_REMEDY}")
+    return Audit(finding)
 
 
 def correlation_audit(key: Key, term: str, ratio: float) -> Audit:

@@ -18,6 +18,15 @@ from ..kernels.linear.predictor import LinearPredictor
 from ..kernels.matrix.base import Matrix
 
 
+class Ancillary(NamedTuple):
+    """What some rows add for a last coefficient that belongs to no predictor, such as a dispersion."""
+
+    score: float
+    expected: float  # It shares no expected information with the predictor.
+    observed: float
+    with_predictor: np.ndarray  # Each row's observed information across it and the predictor.
+
+
 class RowTerms(NamedTuple):
     """What some rows add to a model's equations at given coefficients. All of it includes the rows' weights."""
 
@@ -27,6 +36,7 @@ class RowTerms(NamedTuple):
     expected: np.ndarray  # (predictors, predictors, rows): the expected information, above zero on its diagonal.
     observed: np.ndarray | None = None  # The observed information, where it differs.
     frequency: np.ndarray | None = None  # How many identical observations each row stands for.
+    ancillary: Ancillary | None = None
 
     @property
     def copies(self) -> np.ndarray | float:
@@ -77,7 +87,7 @@ class Sums:
         x, score, expected, observed = terms.instruments, terms.score, terms.expected, terms.observed
         predictors = len(score)
         if not np.isfinite(terms.deviance):
-            size = predictors * (1 + x.width)
+            size = predictors * (1 + x.width) + bool(terms.ancillary)
             return cls(np.inf, 0.0, np.zeros(size), np.zeros((size, size)))
         # With the working residual as a last column, one product also gives the gradient.
         own = [x.gram(expected[k, k], np.append(origin, 0.0), score[k] / expected[k, k]) for k in range(predictors)]
@@ -85,13 +95,21 @@ class Sums:
         def information(j: int, k: int) -> np.ndarray:
             return own[k][:-1, :-1] if j == k else x.gram(expected[j, k], origin)
 
-        return cls(
+        sums = cls(
             deviance=terms.deviance,
             pearson=float(sum(products[-1, -1] for products in own)),
             gradient=np.concatenate([products[:-1, -1] for products in own]),
             expected=in_blocks(predictors, information),
             observed=None if observed is None else in_blocks(predictors, lambda j, k: x.gram(observed[j, k], origin)),
         )
+        return sums._bordered(terms.ancillary, x, origin) if terms.ancillary else sums
+
+    def _bordered(self, ancillary: Ancillary, x: Matrix, origin: np.ndarray) -> Sums:
+        expected, observed = np.pad(self.expected, (0, 1)), np.pad(self.curvature, (0, 1))
+        across = ancillary.with_predictor
+        observed[-1] = observed[:, -1] = [across.sum(), *x.column_moments(across, origin)[0], ancillary.observed]
+        expected[-1, -1] = ancillary.expected
+        return Sums(self.deviance, self.pearson, np.append(self.gradient, ancillary.score), expected, observed)
 
     def __add__(self, other: Sums) -> Sums:
         return Sums(

@@ -21,7 +21,7 @@ from .aliases import Aliases
 from .clusters import Clusters, adjust_for_cr2, sum_cluster_scores
 from .covariance import CovarianceType, Estimator, Meat, Sandwich, exact_fit_rounding
 from .equations import Likelihood, Sums
-from .newton import Ending, Optimum
+from .newton import Ending, Optimum, StartingPoint
 from .passes import InMemory, OverDataset, Passes
 from .plan import plan_thin_levels
 from .solving import NullModel, Solver, sums_at
@@ -156,23 +156,27 @@ def _fit(passes: Passes, family: Family, intercept: bool, cov_type: CovarianceTy
     if family.is_linear:
         fit = linear_fit(family, first.moments, first.totals, intercept, held, passes.priority)
         needs_pass = cov_type.is_sandwich or fit.optimum.deviance < _TRUSTED_RSS * fit.null_deviance
-    else:
-        fit = _newton_fit(passes, family, first, intercept, cov_type, held)
-        # The last step's pass knew the leverages only roughly, which is enough where none of them counts.
-        needs_pass = cov_type.is_sandwich and (fit.meat is None or fit.high_leverage_rows > 0)
-    return with_covariance(passes, fit, cov_type) if needs_pass else fit
+        return with_covariance(passes, fit, cov_type) if needs_pass else fit
+    return newton_fit(passes, family, first, first.starting_point(held, passes.priority), cov_type)
 
 
-def _newton_fit(
-    passes: Passes, family: Family, first: WarmStart, intercept: bool, cov_type: CovarianceType, held: int
+def newton_fit(
+    passes: Passes, family: Family, first: WarmStart, start: StartingPoint, cov_type: CovarianceType
 ) -> LikelihoodFit:
-    start = first.starting_point(held, passes.priority)
-    null_model = None if passes.past else NullModel(family, start.null_coef[0], is_fitted=intercept)
+    """The fit by Newton's steps from this start."""
+    null_model = None if passes.past else NullModel(family, start.null_coef[0], is_fitted=first.has_intercept)
     solver = Solver(passes, Likelihood(family, start.origin), start, cov_type, null_model)
     optimum, meat = solver.solve(plan_thin_levels(passes, first, start.kept))
     if optimum is None:
-        raise SubdataError(f"The {family.link.name} link finds no possible mean for these rows. Use another link.")
-    return LikelihoodFit(family, optimum, first.totals, null_model.deviance if null_model else np.nan, cov_type, meat)
+        raise no_possible_mean(family)
+    fit = LikelihoodFit(family, optimum, first.totals, null_model.deviance if null_model else np.nan, cov_type, meat)
+    # The last step's pass knew the leverages only roughly, which is enough where none of them counts.
+    needs_pass = cov_type.is_sandwich and (meat is None or fit.high_leverage_rows > 0)
+    return with_covariance(passes, fit, cov_type) if needs_pass else fit
+
+
+def no_possible_mean(family: Family) -> SubdataError:
+    return SubdataError(f"The {family.link.name} link finds no possible mean for these rows. Use another link.")
 
 
 def linear_fit(

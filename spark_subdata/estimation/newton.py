@@ -6,7 +6,7 @@ Sizes of steps are in the linear predictor, for a row with a typical value of th
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple, Protocol, TypeVar
 
 import numpy as np
@@ -143,8 +143,17 @@ class StartingPoint:
         kept = Cholesky(sums.expected).kept
         return cls(origin, coef, coef, kept, sums.expected, np.zeros(len(coef), bool), scales, row_deviance)
 
+    def with_ancillary(self, value: float) -> StartingPoint:
+        """The start with one more coefficient, on a scale of 1. It falls back on no other."""
+        coef = np.append(self.coef, value)
+        kept, indicators = np.append(self.kept, True), np.append(self.indicators, False)
+        scales = np.append(self.column_scales, 1.0)
+        return replace(self, coef=coef, null_coef=coef, kept=kept, indicators=indicators, column_scales=scales)
+
     def is_good(self, sums: Sums, null_deviance: float) -> bool:
         """Whether the sums at the start show it to be better than no slopes at all."""
+        if self.coef is self.null_coef:
+            return bool(np.isfinite(sums.deviance))
         beats_null = sums.deviance < _NULL_DEVIANCE_SLACK * null_deviance
         return beats_null and not _overshot(sums, self.information, self.kept)
 
@@ -182,7 +191,7 @@ class SummedSurface:
         """Descend from the start. None if no mean is possible. ``null_deviance`` is asked after one evaluation."""
         start = self._start
         coef, sums = start.coef, self._evaluate(start.coef)
-        if coef is not start.null_coef and not start.is_good(sums, null_deviance()):
+        if not start.is_good(sums, null_deviance()) and coef is not start.null_coef:
             coef, sums = start.null_coef, self._evaluate(start.null_coef)
         return self.minimum_from((coef, sums)) if np.isfinite(sums.deviance) else None
 
@@ -225,12 +234,19 @@ class SummedSurface:
 
     def moving_along(self, directions: Iterable[np.ndarray]) -> np.ndarray:
         start = self._start
-        moving = np.zeros(len(start.kept), bool)
+        size, width = len(start.kept), 1 + len(start.origin)
+
+        def by_predictor(values: np.ndarray) -> np.ndarray:
+            # An ancillary coefficient counts as a predictor without slopes.
+            return np.pad(values, (0, -size % width)).reshape(-1, width)
+
+        moving = np.zeros(size, bool)
         for direction in directions:
-            by_predictor = (-1, 1 + len(start.origin))
-            scales = start.column_scales.reshape(by_predictor)
             largest = (np.abs(direction) * start.column_scales).max()
-            moving |= moving_coefficients(direction.reshape(by_predictor), scales, start.origin, largest).ravel()
+            found = moving_coefficients(
+                by_predictor(direction), by_predictor(start.column_scales), start.origin, largest
+            )
+            moving |= found.ravel()[:size]
         return moving
 
 

@@ -17,7 +17,7 @@ from ..kernels.linear.cholesky import Cholesky
 from ..results.history import PastRows
 from .covariance import CovarianceType, Meat, Sandwich
 from .equations import Equations, Sums
-from .newton import Optimum, StartingPoint, SummedSurface
+from .newton import NEWTON_STEPS, Optimum, StartingPoint, SummedSurface
 from .passes import Passes
 from .thin_levels import ThinLevels, minimum_in_rounds
 
@@ -131,6 +131,29 @@ def sums_at(
     found = _scanned(passes, functools.partial(EquationsPass, equations, coef, sandwich))
     assert found.sums is not None, "a pass refuses a table without rows"
     return found.sums, found.meat
+
+
+@dataclass
+class _NullPass:
+    null_model: NullModel
+    sums: np.ndarray = field(default_factory=lambda: np.zeros(3))
+
+    def add(self, rows: Observations) -> None:
+        self.sums += self.null_model.sums(rows)
+
+    def merge(self, other: _NullPass) -> None:
+        self.sums += other.sums
+
+
+@purpose("fit the model without slopes")
+def null_deviance(passes: Passes, family: Family, intercept: float, is_fitted: bool) -> float:
+    """The deviance of a ``NullModel`` by passes of its own, for a fit that took too few to carry it along."""
+    null_model = NullModel(family, intercept, is_fitted)
+    for _ in range(NEWTON_STEPS):
+        null_model.step(*passes.scan(functools.partial(_NullPass, null_model)).sums)
+        if null_model.is_done:
+            break
+    return null_model.deviance
 
 
 @dataclass

@@ -93,6 +93,7 @@ def minimum_in_rounds(
     Where the bulk is too far from quadratic, this gives up and returns the best start that it found.
     """
     coef = start.coef
+    own_columns = np.pad(own_columns, (0, len(coef) - len(own_columns)))  # For any ancillary coefficient.
     foreseen: Iterate | None = None
     for _ in range(_MAX_ROUNDS):
         of_bulk = bulk(coef)

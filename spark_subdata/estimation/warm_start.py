@@ -51,7 +51,7 @@ class WarmStart:
 
     def __init__(self, family: Family, width: int, intercept: bool) -> None:
         self._family = family
-        self._intercept = intercept
+        self.has_intercept = intercept
         self._stats = ColumnStats(width)
         self._estimate: LinearPredictor | None = None
         self._rows_at_estimate = 0
@@ -180,7 +180,7 @@ class WarmStart:
 
     def _cautious_estimate(self, moments: Moments, kept: np.ndarray | None = None) -> LinearPredictor:
         """Solve with a slight ridge on rare indicators: the first few rows of a level often all share one response."""
-        equations = normal_equations(moments, self._intercept)
+        equations = normal_equations(moments, self.has_intercept)
         row_weight = moments.weight / self.totals.rows
         is_rare = self._indicators & (np.diag(moments.products)[:-1] < _RARE_ROWS * row_weight)
         ridge = is_rare * _RIDGE_IN_ROWS * row_weight
@@ -212,9 +212,9 @@ class WarmStart:
     def starting_point(self, held: int = 0, priority: np.ndarray | None = None) -> StartingPoint:
         """The point at which Newton's steps begin. The last ``held`` terms stay at zero."""
         assert self.moments is not None, "no row has weight"
-        fit = least_squares(self.moments, self._intercept, held, priority)
+        fit = least_squares(self.moments, self.has_intercept, held, priority)
         null_coef = np.zeros(len(fit.predictor.coef))
-        if self._intercept:
+        if self.has_intercept:
             null_coef[0] = self.totals.null_intercept(self._family)
         typical_deviance = fit.rss if self._family.has_free_scale else self.totals.weight
         return StartingPoint(
@@ -222,7 +222,7 @@ class WarmStart:
             coef=self._cautious_estimate(self.moments, fit.cholesky.kept).coef,
             null_coef=null_coef,
             kept=fit.cholesky.kept,
-            information=normal_equations(self.moments, self._intercept).products[:-1, :-1],
+            information=normal_equations(self.moments, self.has_intercept).products[:-1, :-1],
             indicators=self._indicators,
             column_scales=self._typical_changes(self.moments) / self._natural_unit,
             row_deviance=typical_deviance / self.totals.rows,

@@ -48,6 +48,7 @@ _GLM_FIT = (
     _FIT
     | _HISTORY
     | _fields("cov_type", "combine", "blocks", "converged", "scale", "deviance", "null_deviance", "log_likelihood")
+    | _fields("estimated_dispersion", "dispersion_error")
 )
 _ABSORBED_FIT = _GLM_FIT | _fields(
     "absorbed", "effect_columns", "level_counts", "parameters", "n_singletons", "n_separated", "within_r_squared",

@@ -54,6 +54,17 @@ class Poisson(PowerFamily):
         return weight * (_saturated_count(y) - y)
 
 
+class QuasiPoisson(Poisson):
+    """Poisson's mean and estimates, with a variance that is any multiple of the mean."""
+
+    name = "quasipoisson"
+    has_free_scale = True
+
+    def likelihood_constants(self, y: np.ndarray, weight: np.ndarray) -> np.ndarray:
+        """NaN for every row, because no distribution is assumed."""
+        return np.full(len(y), np.nan)
+
+
 class Gamma(PowerFamily):
     name = "gamma"
     links = (Inverse, Log, Identity)

@@ -18,10 +18,12 @@ from ...estimation.plan import plan_cluster_moments, plan_exact_fit, plan_sparse
 from ...estimation.renewal import disagreement_doubts, expansion_doubts, renewed, with_third_order
 from ...estimation.skew import ColumnTotals, arm_skewness, can_be_skewed
 from ...results.history import PastRows
+from .dispersion import fit_with_dispersion
 from .outcome import GlmOutcome
 
 
-def fit_exactly(ledger: Ledger, cov_type: CovarianceType) -> GlmOutcome:
+def fit_exactly(ledger: Ledger, cov_type: CovarianceType, estimates_dispersion: bool = False) -> GlmOutcome:
+    """Where it ``estimates_dispersion``, the model is the Poisson one that the negative binomial starts from."""
     model = ledger.model
     passes, moments = plan_cluster_moments(model) or (None, None)
     dataset, passes = (passes.dataset, passes) if passes else plan_exact_fit(model, cov_type, ledger.seed)
@@ -32,12 +34,17 @@ def fit_exactly(ledger: Ledger, cov_type: CovarianceType) -> GlmOutcome:
         raise no_weight()
     ledger.admit(design, passes.first)
     passes.past = ledger.past
-    fit = fit_dataset(passes, model.family, design.intercept, CovarianceType.MODEL if model.cluster else cov_type)
+    of_rows = CovarianceType.MODEL if model.cluster else cov_type
+    dispersion = fit_with_dispersion(passes, model.family, of_rows) if estimates_dispersion else None
+    fit = dispersion.fit if dispersion else fit_dataset(passes, model.family, design.intercept, of_rows)
     ending = fit.optimum.ending
-    obstacles = {"it did not converge": not (ending.converged or ending.separated)}
+    obstacles = {
+        "it did not converge": not (ending.converged or ending.separated),
+        "new rows would change its estimated dispersion. A fit with dispersion= can be updated": dispersion,
+    }
     obstacle = ledger.obstacle(cov_type, design.width, obstacles)
     past = None
-    doubts: list[str] = []
+    doubts = dispersion.doubts if dispersion else []
     if ledger.past:
         fit, past, doubts = _updated(fit, ledger.past, passes, design)
     elif not obstacle:
@@ -61,6 +68,7 @@ def fit_exactly(ledger: Ledger, cov_type: CovarianceType) -> GlmOutcome:
         under_model = replace(fit, cov_type=CovarianceType.MODEL, meat=None).estimates(basis=basis)
     return GlmOutcome(
         dataset=dataset,
+        family=fit.family,
         estimates=estimates,
         estimator=fit.estimator,
         converged=ending.converged,
@@ -75,6 +83,9 @@ def fit_exactly(ledger: Ledger, cov_type: CovarianceType) -> GlmOutcome:
         deviance=fit.optimum.deviance if has_likelihood else np.nan,
         null_deviance=fit.null_deviance,
         log_likelihood=fit.log_likelihood if has_likelihood else np.nan,
+        dispersion_error=dispersion.std_error
+        if dispersion and fit.cov_type is CovarianceType.MODEL and not clusters
+        else np.nan,
         doubts=doubts,
         past=None if obstacle else past,
         obstacle=obstacle,

@@ -1,6 +1,8 @@
 """``sd.glm``: exact, or combined from local fits in one pass."""
 
+import math
 from collections.abc import Sequence
+from dataclasses import replace
 
 from ...engine.blocks.blocking import check_block_arguments
 from ...engine.progress import reported
@@ -10,6 +12,7 @@ from ...estimation.covariance import CovarianceType
 from ...estimation.ledger import Ledger
 from ...estimation.model import parse_model
 from ...kernels.families.catalogue import make_family
+from ...kernels.families.positive import Poisson
 from ...results.fits.glm import GlmFit
 from ...sources.routes import Data
 from .absorbed.fit import fit_absorbed
@@ -42,9 +45,9 @@ def glm(
 
     Args:
         formula: Effects after a bar are absorbed, as in ``"y ~ x | user + store:week"``.
-        family: "gaussian", "binomial", "poisson", "gamma", "tweedie" (variance mean^``power``, by
-            default 1.5) or "negative_binomial" (variance mean + ``dispersion`` * mean^2).
-        link: By default as in R: identity, logit, log, inverse, log and log, in that order.
+        family: "gaussian", "binomial", "poisson", "quasipoisson", "gamma", "tweedie" (variance mean^``power``, by
+            default 1.5) or "negative_binomial" (variance mean + ``dispersion`` * mean^2, estimated if not given).
+        link: By default as in R: identity for the gaussian, logit for the binomial, inverse for the gamma, else log.
         weights: A column of precision weights; for a binomial share, its number of trials.
         freq_weights: A column of whole numbers. The fit is that of a table with each row so many times.
         offset: A column or expression, such as ``"log(exposure)"``, added to the linear predictor.
@@ -56,7 +59,8 @@ def glm(
         blocks, by: For "average" and "weighted": a number of random blocks, "stored", or a column.
         missing: "drop" or "raise", for rows with a null or NaN in a used column.
     """
-    distribution = make_family(family, link, power, dispersion)
+    distribution = make_family(family, link, power, dispersion, estimates_dispersion=combine == "exact")
+    estimates_dispersion = math.isnan(distribution.dispersion)
     cov_type = CovarianceType.named(cov, is_clustered=cluster is not None)
     check_choice("combine", combine, ("exact", "average", "weighted"))
     seed = check_integer("seed", seed, 0)
@@ -81,8 +85,8 @@ def glm(
         if by is not None:
             raise SubdataError("by= only splits the work, which absorbed effects do by themselves. Leave it out.")
         return fit_absorbed(model, formula, cov_type, seed)
-    ledger = Ledger(model, seed)
+    ledger = Ledger(replace(model, family=Poisson(distribution.link)) if estimates_dispersion else model, seed)
     if combine == "exact":  # Which is the same fit however the rows are split.
-        return glm_result(ledger, formula, fit_exactly(ledger, cov_type))
+        return glm_result(ledger, formula, fit_exactly(ledger, cov_type, estimates_dispersion))
     outcome = combine_blocks(model, blocks, cov_type, combine == "weighted", seed)
     return glm_result(ledger, formula, outcome, combine)

@@ -55,6 +55,7 @@ def combine_blocks(
     bias = _bias_doubts(family, len(fits), estimator.observations, len(estimates.covered))
     return GlmOutcome(
         dataset=dataset,
+        family=model.family,
         estimates=estimates,
         estimator=estimator,
         converged=not doubts,

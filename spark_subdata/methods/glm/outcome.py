@@ -13,8 +13,8 @@ from ...estimation.clusters import Clusters
 from ...estimation.covariance import Estimator, leverage_notes
 from ...estimation.facts import fit_facts
 from ...estimation.ledger import Ledger
-from ...estimation.model import Model
 from ...estimation.newton import Ending
+from ...kernels.families.base import Family
 from ...kernels.families.binomial import Binomial
 from ...results.estimates import Estimates
 from ...results.fits.glm import GlmFit
@@ -24,6 +24,7 @@ from ...results.history import PastRows
 @dataclass
 class GlmOutcome:
     dataset: Dataset
+    family: Family
     estimates: Estimates
     estimator: Estimator
     converged: bool
@@ -44,11 +45,12 @@ class GlmOutcome:
     deviance: float = math.nan
     null_deviance: float = math.nan
     log_likelihood: float = math.nan
+    dispersion_error: float = math.nan
 
 
 def glm_result(ledger: Ledger, formula: str, outcome: GlmOutcome, combine: str = "exact") -> GlmFit:
     model, dataset, estimator = ledger.model, outcome.dataset, outcome.estimator
-    evidence = _evidence(model, outcome)
+    evidence = _evidence(outcome)
     doubts = run_checks(evidence) + outcome.doubts
     if combine == "exact":
         doubts += ledger.lasting_doubts(dataset.design, [evidence.audit, evidence.independence], outcome.ending)
@@ -65,7 +67,7 @@ def glm_result(ledger: Ledger, formula: str, outcome: GlmOutcome, combine: str =
         title="Generalised linear model",
         formula=formula,
         estimates=outcome.estimates,
-        family=model.family,
+        family=outcome.family,
         cov_type=estimator.kind.label(bool(model.cluster)),
         cluster_columns=list(model.cluster),
         cluster_counts=outcome.clusters.counts if outcome.clusters else [],
@@ -76,14 +78,16 @@ def glm_result(ledger: Ledger, formula: str, outcome: GlmOutcome, combine: str =
         deviance=outcome.deviance,
         null_deviance=outcome.null_deviance,
         log_likelihood=outcome.log_likelihood,
+        dispersion_error=outcome.dispersion_error,
+        estimated_dispersion=outcome.family is not model.family,
         notes=notes,
         _history=ledger.closed(outcome.past) if outcome.past else outcome.obstacle,
         **ledger.with_earlier_rows(fit_facts(dataset, doubts, outcome.cells)),
     )
 
 
-def _evidence(model: Model, outcome: GlmOutcome) -> Evidence:
-    family, design, estimator = model.family, outcome.dataset.design, outcome.estimator
+def _evidence(outcome: GlmOutcome) -> Evidence:
+    family, design, estimator = outcome.family, outcome.dataset.design, outcome.estimator
     audit = independence = None
     if outcome.under_model:
         fitted = (family, outcome.under_model, estimator.scale, outcome.sample, outcome.dataset.tally.rows)

@@ -26,11 +26,20 @@ class GlmFit(Fit):
     deviance: float
     null_deviance: float
     log_likelihood: float
+    # Whether a negative binomial's dispersion was estimated. It has a standard error only under cov="model".
+    estimated_dispersion: bool = False
+    dispersion_error: float = math.nan
+
+    @property
+    def dispersion(self) -> float:
+        """The a of a negative binomial's variance, mean + a * mean^2. Where the scale is estimated, it is that."""
+        return self.scale if self.family.has_free_scale else self.family.dispersion
 
     @property
     def aic(self) -> float:
-        """Akaike's criterion as R counts it: an estimated scale is one more parameter."""
+        """Akaike's criterion as R counts it: an estimated scale or dispersion is one more parameter."""
         parameters = int((~np.isnan(self.estimates.coef)).sum()) + self.family.has_free_scale
+        parameters += self.estimated_dispersion
         return 2 * parameters - 2 * self.log_likelihood
 
     @property
@@ -47,6 +56,8 @@ class GlmFit(Fit):
             facts["Blocks"] = self.blocks
         measures = {
             "Scale": self.scale if self.family.has_free_scale else math.nan,
+            "Dispersion": self.family.dispersion or math.nan,
+            "Its standard error": self.dispersion_error,
             "Deviance": self.deviance,
             "Null deviance": self.null_deviance,
             "AIC": self.aic,

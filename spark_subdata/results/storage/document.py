@@ -14,7 +14,7 @@ from ...version import __version__
 from .codec import decode, encode, is_result
 
 FORMAT = "spark_subdata"
-FORMAT_VERSION = 5
+FORMAT_VERSION = 6
 # What a job calls the saved result in its output folder.
 MODEL_FILE = "model.json"
 

@@ -60,7 +60,7 @@ class Covariance:
         self.scoring = Scoring(layout.sieve, solved.estimate, regression.projections.values)
         self._nbytes = Moments.nbytes(len(regression.within)) + 32 * len(layout.sieve.dropped)
         self.parameters = regression.information.rank + self._rank(range(len(layout.levels.effects)))
-        if totals.rows < self.parameters + (family.is_linear or cov_type.is_sandwich) and not cluster:
+        if totals.rows < self.parameters + (family.has_free_scale or cov_type.is_sandwich) and not cluster:
             raise SubdataError(
                 f"There are {totals.rows:,} rows for {self.parameters:,} slopes and levels. Absorb fewer effects."
             )
@@ -106,7 +106,9 @@ class Covariance:
         pearson = last.column_squares[-1]
         if family.is_linear:
             pearson, rounding = self.deviance, rounding + _UNSOLVED * last.gram[-1, -1]
-        return Estimator(kind, family.is_linear, totals.rows, totals.rows - parameters, pearson, clusters, rounding)
+        return Estimator(
+            kind, family.has_free_scale, totals.rows, totals.rows - parameters, pearson, clusters, rounding
+        )
 
     def _estimates(self, estimator: Estimator, meat: np.ndarray | None) -> Estimates:
         return estimator.estimates(self._predictor, self._information, meat, self._solved.ending, self._basis)

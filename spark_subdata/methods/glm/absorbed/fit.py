@@ -31,8 +31,8 @@ def fit_absorbed(model: Model, formula: str, cov_type: CovarianceType, seed: int
     family = model.family
     if not (family.is_linear or (isinstance(family, Poisson) and family.is_canonical)):
         raise SubdataError(
-            "Effects can be absorbed only by the gaussian and poisson families, with their default links. "
-            "For a 0/1 response, fit the linear model. Write an effect as a term, C(column), only if its levels "
+            "Effects can be absorbed only by the gaussian, poisson and quasipoisson families, with their default "
+            "links. For a 0/1 response, fit the linear model. Write an effect as a term, C(column), only if its levels "
             "have many rows each."
         )
     dataset = model.dataset()
@@ -56,7 +56,8 @@ def fit_absorbed(model: Model, formula: str, cov_type: CovarianceType, seed: int
     levels = dict(zip(layout.levels.effects, level_counts(layout, solved)))
     totals = solved.constants.totals
     parameters = covariance.parameters
-    scale = deviance / (totals.rows - parameters) if totals.rows > parameters else math.nan
+    pearson = covariance.estimator.pearson
+    scale = pearson / (totals.rows - parameters) if totals.rows > parameters else math.nan
     within_squares = solved.regression.within[-1, -1]
     return AbsorbedFit(
         title="Generalised linear model with absorbed effects",
@@ -69,7 +70,7 @@ def fit_absorbed(model: Model, formula: str, cov_type: CovarianceType, seed: int
         combine="exact",
         blocks=None,
         converged=solved.ending.converged and solved.regression.projections.converged,
-        scale=scale if family.is_linear else 1.0,
+        scale=scale if family.has_free_scale else 1.0,
         deviance=deviance,
         null_deviance=null_deviance(family, solved),
         log_likelihood=family.log_likelihood(deviance, totals.likelihood_constant, totals.rows, totals.weight),

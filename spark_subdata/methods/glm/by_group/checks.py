@@ -147,7 +147,7 @@ def _audit(fitted: FittedGroups, has_error: np.ndarray, is_biased: np.ndarray, d
     add(
         worst,
         np.arange(len(names)),
-        lambda term, ratio, g: variance_audit(term, ratio, overdispersed[g]),
+        lambda term, ratio, g: variance_audit(term, ratio, family, overdispersed[g]),
         overdispersed,
     )
 

@@ -181,8 +181,9 @@ def _surveyed(
     survey = fold_partitions(source, read, summarize, _BYTES_PER_BIN * HISTOGRAM_BINS * len(counted) + 1)
 
     columns = {variable: _columns(variable, survey) for variable in formula.variables}
-    terms = [each for term in formula.terms for each in itertools.product(*(columns[factor] for factor in term))]
-    formula = replace(formula, terms=tuple(terms), surveyed=survey.tally)
+    terms = [list(itertools.product(*(columns[factor] for factor in term))) for term in formula.terms]
+    sections = tuple(sum(map(len, terms[:end])) for end in formula.sections)
+    formula = replace(formula, terms=tuple(itertools.chain(*terms)), sections=sections, surveyed=survey.tally)
     if label is not None:
         name = label.expression.value
         levels = survey.labels.levels(name)

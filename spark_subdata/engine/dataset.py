@@ -27,6 +27,7 @@ class Dataset(CheckedTable):
     """A table with a formula's encoding. It can be scanned once ``freeze`` has fixed the levels."""
 
     design: Design
+    working_values = 0  # What a method's passes make of each row, where that is more than the row itself.
 
     def __init__(
         self,
@@ -108,7 +109,7 @@ class Dataset(CheckedTable):
     ) -> Read:
         """What a pass with this encoder reads, if it makes its rows ``dense`` or not."""
         # Batches are sized by the model alone, so that carrying more columns changes no result.
-        rows = long_batch_rows(max(encoder.row_values, encoder.design.width * dense))
+        rows = long_batch_rows(max(encoder.row_values, encoder.design.width * dense, self.working_values))
         return Read(list(dict.fromkeys([*carry, *self.inputs.names])), rows, whole_blocks, as_codes=self.inputs.coded)
 
     def scan(

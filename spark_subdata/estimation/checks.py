@@ -5,12 +5,13 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..design.encoding.terms import INTERCEPT, Design, Term, term_label, term_width
+from ..design.encoding.terms import Design, Term, term_label, term_width
 from ..engine.blocks.blocking import Blocking
 from ..engine.dataset import Dataset
 from ..engine.progress import call_record
 from ..errors import listing
 from ..results.estimates import Estimates
+from ..results.stack import Stack
 from .audit import Audit
 from .clusters import ClusterMeat, Clusters
 from .newton import Ending, Numbers
@@ -33,8 +34,11 @@ _MAX_LEVELS_PER_TRIAL = 0.1
 _MAX_BIAS = 0.5
 _MANY_LEVELS = 20
 
-_USE_CR2 = "Pass cov='cr2' with one cluster column. Do not cluster more finely, which only hides the correlation."
-_USE_GLM = "Fit these terms by sd.glm with cov='cr2'. Do not cluster more finely, which only hides the correlation."
+_NOT_FINER = "Do not cluster more finely, which only hides the correlation."
+# The remedies for few clusters.
+USE_CR2 = f"Pass cov='cr2' with one cluster column. {_NOT_FINER}"
+USE_GLM = f"Fit these terms by sd.glm with cov='cr2'. {_NOT_FINER}"
+NO_CR2 = f"This model has no correction for that, so bring more clusters. {_NOT_FINER}"
 
 
 @dataclass(frozen=True)
@@ -51,11 +55,13 @@ class Evidence:
     independence: Audit | None = None
     skewness: np.ndarray | None = None  # Of each slope.
     trials: float | None = None  # Of a binomial model.
-    takes_cr2: bool = True
+    few_clusters_remedy: str = USE_CR2
+    stack: Stack | None = None  # Of a model with several predictors.
 
     @property
-    def few_clusters_remedy(self) -> str:
-        return _USE_CR2 if self.takes_cr2 else _USE_GLM
+    def names(self) -> list[str]:
+        """A name for each coefficient."""
+        return self.stack.names(self.design) if self.stack else self.design.coefficient_names()
 
     @property
     def notes(self) -> list[str]:
@@ -64,17 +70,20 @@ class Evidence:
 
 
 def _collinearity(fit: Evidence) -> list[str]:
-    return collinear_doubts(fit.design, np.isnan(fit.estimates.coef), fit.where, fit.has_effects)
+    return collinear_doubts(
+        fit.design, np.isnan(fit.estimates.coef[: 1 + fit.design.width]), fit.where, fit.has_effects
+    )
 
 
 def _convergence(fit: Evidence) -> list[str] | None:
-    return convergence_doubts(fit.ending, fit.design.names, fit.where, fit.has_effects) if fit.ending else None
+    has_penalty = not (fit.has_effects or fit.stack)
+    return convergence_doubts(fit.ending, fit.names, fit.where, has_penalty) if fit.ending else None
 
 
 def _zero_variances(fit: Evidence) -> list[str] | None:
     if not len(fit.estimates.covered):
         return None
-    names = fit.design.coefficient_names()
+    names = fit.names
     return withheld_doubts([names[place] for place in fit.estimates.withheld], fit.clusters is not None)
 
 
@@ -87,7 +96,7 @@ def _cluster_sizes(fit: Evidence) -> list[str] | None:
 def _clusters_of_terms(fit: Evidence) -> list[str] | None:
     if fit.clusters is None:
         return None
-    estimates, names = fit.estimates, fit.design.coefficient_names()
+    estimates, names = fit.estimates, fit.names
     if estimates.satterthwaite:
         places = np.flatnonzero(estimates.has_error)
         is_unseen = estimates.satterthwaite.seen_shares(estimates.gradients(places)) < SEEN_SHARE
@@ -138,7 +147,11 @@ def _skewness(fit: Evidence) -> list[str] | None:
 def _short_units(fit: Evidence) -> list[str] | None:
     if fit.trials is None:
         return None
-    bias = bias_of_dummies(fit.design, fit.estimates.plain_coef(), fit.estimates.std_errors(), fit.trials)
+    by_predictor = (
+        each.reshape(-1, 1 + fit.design.width) for each in (fit.estimates.plain_coef(), fit.estimates.std_errors())
+    )
+    estimate, std_error = by_predictor
+    bias = bias_of_dummies(fit.design, estimate, std_error, fit.trials).max()
     return bias_doubts(fit.design, bias) if bias else []
 
 
@@ -242,13 +255,13 @@ def bias_doubts(design: Design, share: float) -> list[str]:
     ]
 
 
-def convergence_doubts(ending: Ending, names: list[str], where: str = "", has_effects: bool = False) -> list[str]:
-    """Doubts about separation, or about steps that ran out. ``names`` are the slopes'."""
+def convergence_doubts(ending: Ending, names: list[str], where: str = "", has_penalty: bool = True) -> list[str]:
+    """Doubts about separation, or about steps that ran out. ``names`` are the coefficients'."""
     if ending.converged:
         return []
-    terms = listing(flagged([INTERCEPT, *names], ending.diverging)) or "some effects"
+    terms = listing(flagged(names, ending.diverging)) or "some effects"
     if ending.separated:
-        or_else = "" if has_effects else ", or use a penalty"
+        or_else = ", or use a penalty" if has_penalty else ""
         return [
             f"Separation{where}: the response is predicted perfectly along {terms}, so their estimates are not "
             f"finite and mean nothing. Merge or drop those terms{or_else}."

@@ -127,13 +127,14 @@ class Clusters:
         self.counts = [meat.count for meat in self.by_column.values()]
         # For each column, how many of its clusters each plain coefficient rests on.
         self.effective = {name: each.effective_clusters for name, each in zip(columns, concentrations)}
-        self.meat = self.unrepaired = meats[0].products
+        products = meats[0].products if len(columns) == 1 else meats[0].products + meats[1].products - meats[2].products
+        size = len(metric.kept)
+        self.meat = self.unrepaired = products[:size, :size]
+        self.side = products[size:, size:]  # That of any scores which rode along.
         self.is_repaired = False
         self.adjusted: Adjusted | None = None  # Under CR2.
         self.powers = np.zeros(2)  # The rows' ``score_powers``.
         if len(columns) > 1:
-            first, second, of_pairs = (meat.products for meat in meats)
-            self.meat = self.unrepaired = first + second - of_pairs
             self._repair(metric)
 
     def _repair(self, metric: Cholesky) -> None:
@@ -211,13 +212,14 @@ def sum_cluster_scores(
     basis: np.ndarray | None = None,
     sparse_keys: Sequence[Key] = (),
     terms: np.ndarray | None = None,
+    side_scores: int = 0,
 ) -> Clusters:
     """The clusters of the ``sparse_keys`` have rows in few of the design's levels. The fit may have only some terms."""
     size, rows = len(optimum.coef), dataset.tally.rows
     predictors = size // (1 + len(optimum.origin))
     gradients = linalg.block_diag(*[plain_gradients(optimum.origin, basis)] * predictors)
     sampler = ShareSampler(Cholesky(optimum.sums.expected, among=optimum.kept), gradients, optimum.origin, rows)
-    reductions = score_reductions(columns, size) + sampler.reductions(columns)
+    reductions = score_reductions(columns, size + side_scores) + sampler.reductions(columns)
     sparse = {}
     for place, key in enumerate(cluster_keys(columns)):
         if key in sparse_keys and (coded := dataset.encoder.coding.with_indicators):
@@ -225,7 +227,7 @@ def sum_cluster_scores(
             finish = functools.partial(_sparse_meat, own)
             reductions[place] = Reduction((*key, *own.code_columns), own.width, finish, together=key)
     add = functools.partial(_add_scores, equations, optimum.coef, columns, sampler, sparse)
-    *found, powers = reduce_by_key(_chunks(dataset, terms), reductions, add, rows, Moments.nbytes(size - 1))
+    *found, powers = reduce_by_key(_chunks(dataset, terms), reductions, add, rows, Moments.nbytes(size + side_scores))
     metric = Cholesky(optimum.sums.curvature, among=optimum.kept)
     clusters = Clusters(columns, found[: -len(columns)], metric, list(filter(None, found[-len(columns) :])))
     clusters.powers = powers.sums
@@ -258,9 +260,10 @@ def _add_scores(
     rows = chunk.rows
     terms = equations.at(coef, rows)
     keys = chunk.keys(columns)
-    # Where each predictor's intercept is among a cluster's sums, and last its size.
-    starts = np.arange(0, len(coef) + 1, 1 + len(equations.origin))
-    lines = np.vstack([terms.score, rows.prior_weights])
+    others = [*([] if terms.side is None else terms.side), rows.prior_weights]
+    # Where each predictor's intercept is among a cluster's sums, then any side scores, and last its size.
+    starts = np.append(np.arange(0, len(coef), 1 + len(equations.origin)), len(coef) + np.arange(len(others)))
+    lines = np.vstack([terms.score, *others])
     for place, table in enumerate(tables[: -len(columns)]):
         if place in sparse:
             sparse[place].add(table, keys, terms.instruments, lines)

@@ -206,12 +206,18 @@ def score_powers(score: np.ndarray, copies: np.ndarray | float) -> np.ndarray:
     return np.array([squares.sum(), squares @ each])
 
 
+def side_products(side: np.ndarray | None, copies: np.ndarray | float) -> np.ndarray:
+    """The meat of any scores that ride along with the model's own."""
+    return np.zeros((0, 0)) if side is None else side @ (side / copies if np.ndim(copies) else side).T
+
+
 class Meat(NamedTuple):
     """The middle of the sandwich, summed over some rows."""
 
     products: np.ndarray
     high_leverage_rows: int = 0
     powers: np.ndarray = np.zeros(2)  # The ``score_powers``.
+    side: np.ndarray = np.zeros((0, 0))  # The ``side_products``.
 
     def plus(self, other: Meat) -> Meat:
         return Meat(*map(operator.add, self, other))
@@ -245,7 +251,7 @@ class Sandwich:
             variance = self._scale * (information if variance is None else variance)[high]
             more = caution(self._kind, squares[high], leverage[high], variance)
             products += self.cautious_products(x.take(high).to_array(), information[high] / frequency, more)
-        return Meat(products, int(frequency.sum()), score_powers(score[0], copies))
+        return Meat(products, int(frequency.sum()), score_powers(score[0], copies), side_products(terms.side, copies))
 
     def cautious_products(self, x: np.ndarray, information: np.ndarray, more: np.ndarray) -> np.ndarray:
         """The meat that adds ``more`` to these rows' squares, but not for the slopes on which they have little say."""

@@ -37,6 +37,7 @@ class RowTerms(NamedTuple):
     observed: np.ndarray | None = None  # The observed information, where it differs.
     frequency: np.ndarray | None = None  # How many identical observations each row stands for.
     ancillary: Ancillary | None = None
+    side: np.ndarray | None = None  # (scores, rows): those of other estimates, whose meat is summed alongside.
 
     @property
     def copies(self) -> np.ndarray | float:

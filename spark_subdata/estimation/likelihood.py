@@ -20,7 +20,7 @@ from ..results.estimates import Estimates
 from .aliases import Aliases
 from .clusters import Clusters, adjust_for_cr2, sum_cluster_scores
 from .covariance import CovarianceType, Estimator, Meat, Sandwich, exact_fit_rounding
-from .equations import Likelihood, Sums
+from .equations import Equations, Likelihood, Sums
 from .newton import Ending, Optimum, StartingPoint
 from .passes import InMemory, OverDataset, Passes
 from .plan import plan_thin_levels
@@ -28,7 +28,7 @@ from .solving import NullModel, Solver, sums_at
 from .warm_start import WarmStart
 
 # Below this share of the total, a residual sum of squares taken from moments has lost its digits.
-_TRUSTED_RSS = 1e-9
+TRUSTED_RSS = 1e-9
 
 
 @dataclass
@@ -123,15 +123,17 @@ def first_pass(passes: Passes, family: Family, intercept: bool) -> WarmStart:
 
 
 @purpose("sum the residuals at the estimates")
-def with_covariance(passes: Passes, fit: LikelihoodFit, cov_type: CovarianceType) -> LikelihoodFit:
-    """The fit with its sums taken again at its estimates, for this covariance. It costs a pass."""
+def with_covariance(
+    passes: Passes, fit: LikelihoodFit, cov_type: CovarianceType, equations: Equations | None = None
+) -> LikelihoodFit:
+    """The fit with its sums taken again at its estimates, by its own equations or these. It costs a pass."""
     optimum = fit.optimum
     sandwich = None
     if cov_type.is_sandwich:
         # A block with no more rows than coefficients says nothing of the scale.
         scale = fit.estimator.cautious_scale if fit.residual_df > 0 else 1.0
         sandwich = Sandwich(cov_type, Cholesky(optimum.sums.expected, among=optimum.kept), optimum.origin, scale)
-    sums, meat = sums_at(passes, fit.equations, optimum.coef, sandwich)
+    sums, meat = sums_at(passes, equations or fit.equations, optimum.coef, sandwich)
     return replace(fit, optimum=replace(optimum, sums=sums, deviance=sums.deviance), cov_type=cov_type, meat=meat)
 
 
@@ -155,7 +157,7 @@ def _fit(passes: Passes, family: Family, intercept: bool, cov_type: CovarianceTy
         return None
     if family.is_linear:
         fit = linear_fit(family, first.moments, first.totals, intercept, held, passes.priority)
-        needs_pass = cov_type.is_sandwich or fit.optimum.deviance < _TRUSTED_RSS * fit.null_deviance
+        needs_pass = cov_type.is_sandwich or fit.optimum.deviance < TRUSTED_RSS * fit.null_deviance
         return with_covariance(passes, fit, cov_type) if needs_pass else fit
     return newton_fit(passes, family, first, first.starting_point(held, passes.priority), cov_type)
 

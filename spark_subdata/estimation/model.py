@@ -6,8 +6,10 @@ from dataclasses import dataclass, replace
 
 from ..design.columns.categories import LabelledLevel
 from ..design.columns.keys import Key
+from ..design.columns.kinds import Kind
 from ..design.syntax.formula import Formula, joined, parse_formula, parse_numeric, split_effects
-from ..design.syntax.variables import Variable
+from ..design.syntax.instruments import parse_with_instruments, split_instruments
+from ..design.syntax.variables import Variable, column_variable
 from ..engine.blocks.blocking import check_block_arguments
 from ..engine.constants import with_constants
 from ..engine.dataset import Dataset
@@ -66,18 +68,31 @@ def parse_model(
     cluster: str | Sequence[str] | None = None,
     groups: Key = (),
     splits: bool = False,
+    has_classes: bool = False,
 ) -> Model:
-    """Parse the formula, weights and offset against the table. The dot leaves out their columns, and every key's."""
+    """Parse the formula, weights and offset against the table. The dot leaves out their columns, and every key's.
+
+    If the model ``has_classes``, its response becomes a last, categorical term. Its levels then cost no pass.
+    """
     source = as_source(data)
     texts = {"weights": weights, "offset": offset, "freq_weights": freq_weights}
     given = {role: parse_numeric(text, source.schema, role) for role, text in texts.items() if text is not None}
     reserved = [name for variable in given.values() for name in variable.expression.columns]
-    terms, effects = split_effects(formula, source.schema) if absorbs else (formula, ())
+    terms, instruments = split_instruments(formula) if absorbs else (formula, None)
+    terms, effects = split_effects(terms, source.schema) if absorbs else (terms, ())
     clusters = cluster_columns(source.schema, cluster)
     if splits and len(clusters) > 1:
         raise SubdataError("This method takes one cluster column. Keep the coarser one, or use sd.glm for two.")
     reserved += [*as_list(by), *itertools.chain(*effects), *clusters, *groups]
-    parsed = parse_formula(terms, source.schema, reserved, isinstance(family, Binomial), takes_offset=True)
+    if instruments is None:
+        takes_label = has_classes or isinstance(family, Binomial)
+        parsed = parse_formula(terms, source.schema, reserved, takes_label, takes_offset=True)
+    elif family.is_linear:
+        parsed = parse_with_instruments(terms, instruments, source.schema, reserved)
+    else:
+        raise SubdataError(
+            "Instruments need the linear model. Leave out family= and link=, and code a label as 0 or 1."
+        )
     if not (parsed.terms or parsed.intercept or effects):
         raise SubdataError(f"The formula {formula!r} has no terms. Add one, or keep the intercept.")
     frequency = given.get("freq_weights")
@@ -90,14 +105,28 @@ def parse_model(
             "from a fit of one group alone. Give them as numbers, as by knots= and Boundary.knots=, or raw=True."
         )
         parsed = replace(parsed, doubts=(*parsed.doubts, doubt))
-    parsed = with_constants(source, parsed, frequency, centres)
+    classes = _as_categorical(parsed, source) if has_classes else None
+    parsed = with_constants(source, replace(parsed, response=None) if classes else parsed, frequency, centres)
     weight = joined("*", given.get("weights"), parsed.trials)
     offset_variable = joined("+", given.get("offset"), parsed.offset)
-    assert parsed.response is not None
     of_rows = tuple(each.expression for each in (weight, frequency) if each)
-    parsed = replace(parsed, response=replace(parsed.response, weights=of_rows))
+    if classes:
+        parsed = replace(parsed, terms=(*parsed.terms, (classes,)))
+    elif parsed.response:
+        parsed = replace(parsed, response=replace(parsed.response, weights=of_rows))
     keys = (effects, clusters, groups, clusters if splits else ())
     return Model(source, parsed, family, weight, offset_variable, frequency, by, missing, *keys)
+
+
+def _as_categorical(formula: Formula, source: Source) -> Variable:
+    response = formula.response
+    if response is None or response.expression.kind != "column":
+        raise SubdataError("The response must be a column of outcomes. Compute it in the table, and name that column.")
+    name = response.expression.value
+    if name in formula.columns:
+        raise SubdataError(f"The response {name!r} is also in a term. Remove it on the right.")
+    declared = column_variable(source.schema, name, as_levels=True).declared
+    return Variable(f"C({name})", response.expression, Kind.CATEGORY, response.reference, declared=declared)
 
 
 def parse_split_model(

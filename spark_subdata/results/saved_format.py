@@ -25,6 +25,7 @@ from .fits.regression import Fit
 from .fits.score_test import ScoreTest
 from .fits.subdata import SubdataFit, SubsampleFit
 from .history import Fingerprint, MeatDrift, MomentHistory, PastRows, PenaltySettings, RegressionHistory
+from .instruments import Instruments
 from .reaches import Reaches
 from .satterthwaite import Satterthwaite
 from .storage.codec import SavedRecord, register
@@ -48,7 +49,7 @@ _GLM_FIT = (
     _FIT
     | _HISTORY
     | _fields("cov_type", "combine", "blocks", "converged", "scale", "deviance", "null_deviance", "log_likelihood")
-    | _fields("estimated_dispersion", "dispersion_error")
+    | _fields("estimated_dispersion", "dispersion_error", instruments="_instruments")
 )
 _ABSORBED_FIT = _GLM_FIT | _fields(
     "absorbed", "effect_columns", "level_counts", "parameters", "n_singletons", "n_separated", "within_r_squared",
@@ -116,6 +117,9 @@ _REGRESSION_HISTORY = _fields(
 _MOMENT_HISTORY = _fields(
     "calls", "missing", "input_units", "levels", "centres", "products", "binary_inputs", "batches"
 )
+_INSTRUMENTS = _fields(
+    "endogenous", "names", "slopes", "cov", "structural_cov", "estimate", "df", "is_clustered", "is_robust"
+)
 _VARIABLE = _fields("label", "expression", "kind", "reference", "is_boolean", "centre", "bins", "weights", "declared")
 
 register([
@@ -129,6 +133,7 @@ register([
     _result("ScoreTest", ScoreTest, _SCORE_TEST),
     _result("JackknifeResult", JackknifeResult, _JACKKNIFE),
     _result("ExperimentResult", ExperimentResult, _EXPERIMENT),
+    SavedRecord("Instruments", Instruments, _INSTRUMENTS),
     SavedRecord("Reaches", Reaches, _fields("below", "above")),
     SavedRecord("Design", Design, _fields("terms", "intercept", "booleans")),
     SavedRecord("Part", Part, _PART),

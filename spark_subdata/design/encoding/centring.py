@@ -21,13 +21,14 @@ from .terms import Design
 def centrable(formula: Formula) -> list[Variable]:
     """The numbers that are in an interaction, and whose centring would not change the model."""
 
-    def is_spanned(term: frozenset[Variable]) -> bool:
-        others = [frozenset(each) for each in formula.terms] + [frozenset()] * formula.intercept
+    def is_spanned(term: frozenset[Variable], stage: Formula) -> bool:
+        others = [frozenset(each) for each in stage.terms] + [frozenset()] * stage.intercept
         return any(term <= other and all(each.has_levels for each in other - term) for other in others)
 
     def can_move(variable: Variable) -> bool:
-        terms = [frozenset(term) for term in formula.terms if variable in term]
-        return any(len(term) > 1 for term in terms) and all(is_spanned(term - {variable}) for term in terms)
+        terms = [(frozenset(term), stage) for stage in formula.stages for term in stage.terms if variable in term]
+        is_in_interaction = any(len(term) > 1 for term, _ in terms)
+        return is_in_interaction and all(is_spanned(term - {variable}, stage) for term, stage in terms)
 
     numbers = [each for each in formula.variables if each.kind is Kind.NUMBER and not each.has_levels]
     # The columns of a curve are on a scale of their own already.

@@ -36,6 +36,17 @@ class Formula:
     labels: tuple[Level, ...] = ()  # Both of its values.
     # What that pass saw, which every later pass must see too.
     surveyed: Tally | None = None
+    # With instruments, the exogenous terms are first. This has where the endogenous begin, and then the instruments.
+    sections: tuple[int, ...] = ()
+
+    @property
+    def stages(self) -> list["Formula"]:
+        """The formula with its endogenous terms, and with its instruments in their place. Without any, only itself."""
+        if not self.sections:
+            return [self]
+        endogenous, instruments = self.sections
+        own_terms = self.terms[:instruments], self.terms[:endogenous] + self.terms[instruments:]
+        return [replace(self, terms=terms, sections=()) for terms in own_terms]
 
     @property
     def columns(self) -> set[str]:
@@ -89,7 +100,8 @@ def parse_formula(
         raise SubdataError(f"The formula must be a string such as 'y ~ x1 + x2', not {text!r}.")
     if ABSORBING_BAR.fullmatch(text):
         raise SubdataError(
-            f"Only sd.glm absorbs effects after a bar, as {text!r} asks. Write an effect as a term, C(column)."
+            f"Only sd.glm absorbs effects or takes instruments after a bar, as {text!r} asks. "
+            "Write an effect as a term, C(column)."
         )
     names = Names(schema)
     left, right = sides(names.hide(text), text)

@@ -207,6 +207,16 @@ def keeping(x: Matrix, is_needed: np.ndarray) -> SplitMatrix:
     return SplitMatrix(split.dense.take_columns(among_dense), split.dense_at[among_dense], split.sparse)
 
 
+def with_columns(x: Matrix, lines: np.ndarray) -> Matrix:
+    """The matrix with these lines as its last columns."""
+    split = SplitMatrix.of(x)
+    dense = DenseMatrix(np.vstack([split.dense.to_array().T, lines]).T)
+    if not isinstance(x, SplitMatrix):
+        return dense
+    dense_at = np.append(split.dense_at, x.width + np.arange(len(lines)))
+    return SplitMatrix(dense, dense_at, split.sparse.widened(x.width + len(lines)))
+
+
 def stack_matrices(pieces: list[Matrix]) -> Matrix:
     """One under another, however each is held. The list is emptied."""
     is_split = any(isinstance(piece, SplitMatrix) for piece in pieces)

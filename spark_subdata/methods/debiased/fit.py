@@ -13,7 +13,7 @@ from ...engine.dataset import Dataset
 from ...engine.progress import call_record, reported
 from ...errors import SubdataError, check_choice, check_integer, check_number
 from ...estimation.audit import Audit
-from ...estimation.checks import Evidence, flagged, run_checks
+from ...estimation.checks import USE_GLM, Evidence, flagged, run_checks
 from ...estimation.covariance import CovarianceType
 from ...estimation.facts import fit_facts
 from ...estimation.likelihood import clustered_refit, fit_dataset
@@ -219,7 +219,9 @@ def threshold(
     ending = fit.optimum.ending.widened(columns, dataset.design.width)
     if cluster:
         narrow, clusters = clustered_refit(dataset, columns, fit, cluster, CovarianceType.MODEL)
-        evidence = Evidence(dataset.design, narrow.widened(columns, dropped), None, ending, clusters, takes_cr2=False)
+        evidence = Evidence(
+            dataset.design, narrow.widened(columns, dropped), None, ending, clusters, few_clusters_remedy=USE_GLM
+        )
     else:
         audit = Audit(abstention="a refit after thresholding keeps no sample of rows")
         evidence = Evidence(dataset.design, fit.estimates().widened(columns, dropped), audit, ending)

@@ -17,8 +17,10 @@ from ...results.fits.glm import GlmFit
 from ...sources.routes import Data
 from .absorbed.fit import fit_absorbed
 from .exact import fit_exactly
+from .instrumented import fit_with_instruments
 from .one_pass import combine_blocks
 from .outcome import glm_result
+from .stages import check_instrumented_cov
 
 
 @reported
@@ -44,7 +46,8 @@ def glm(
     """Fit a generalised linear model by maximum likelihood.
 
     Args:
-        formula: Effects after a bar are absorbed, as in ``"y ~ x | user + store:week"``.
+        formula: Effects after a bar are absorbed, as in ``"y ~ x | user + store:week"``. A last part with a tilde
+            gives endogenous terms their instruments, as in ``"q ~ x | store | price ~ cost"``.
         family: "gaussian", "binomial", "poisson", "quasipoisson", "gamma", "tweedie" (variance mean^``power``, by
             default 1.5) or "negative_binomial" (variance mean + ``dispersion`` * mean^2, estimated if not given).
         link: By default as in R: identity for the gaussian, logit for the binomial, inverse for the gamma, else log.
@@ -78,14 +81,19 @@ def glm(
         centres=True,
         cluster=cluster,
     )
-    if (model.cluster or model.effects) and combine != "exact":
-        raise SubdataError("Clusters and absorbed effects need the exact fit. Leave out combine=.")
+    has_instruments = bool(model.formula.sections)
+    if (model.cluster or model.effects or has_instruments) and combine != "exact":
+        raise SubdataError("Instruments, clusters and absorbed effects need the exact fit. Leave out combine=.")
+    if has_instruments:
+        check_instrumented_cov(cov_type)
     check_clustered_cov(cov_type, model.cluster)
     if model.effects:
         if by is not None:
             raise SubdataError("by= only splits the work, which absorbed effects do by themselves. Leave it out.")
         return fit_absorbed(model, formula, cov_type, seed)
     ledger = Ledger(replace(model, family=Poisson(distribution.link)) if estimates_dispersion else model, seed)
+    if has_instruments:
+        return glm_result(ledger, formula, fit_with_instruments(model, cov_type, seed))
     if combine == "exact":  # Which is the same fit however the rows are split.
         return glm_result(ledger, formula, fit_exactly(ledger, cov_type, estimates_dispersion))
     outcome = combine_blocks(model, blocks, cov_type, combine == "weighted", seed)

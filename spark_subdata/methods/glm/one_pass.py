@@ -51,7 +51,9 @@ def combine_blocks(
 
     doubts = []
     for block, fit in fits.items():
-        doubts += convergence_doubts(fit.optimum.ending, design.names, f" in {blocking.label(dataset, block)}")
+        doubts += convergence_doubts(
+            fit.optimum.ending, design.coefficient_names(), f" in {blocking.label(dataset, block)}"
+        )
     bias = _bias_doubts(family, len(fits), estimator.observations, len(estimates.covered))
     return GlmOutcome(
         dataset=dataset,

@@ -8,7 +8,7 @@ import numpy as np
 from ...design.encoding.rows import Rows
 from ...engine.dataset import Dataset
 from ...estimation.audit import audit_fit, audit_units
-from ...estimation.checks import Evidence, run_checks
+from ...estimation.checks import NO_CR2, USE_CR2, Evidence, run_checks
 from ...estimation.clusters import Clusters
 from ...estimation.covariance import Estimator, leverage_notes
 from ...estimation.facts import fit_facts
@@ -19,6 +19,8 @@ from ...kernels.families.binomial import Binomial
 from ...results.estimates import Estimates
 from ...results.fits.glm import GlmFit
 from ...results.history import PastRows
+from ...results.instruments import Instruments
+from .stages import TITLE
 
 
 @dataclass
@@ -46,13 +48,14 @@ class GlmOutcome:
     null_deviance: float = math.nan
     log_likelihood: float = math.nan
     dispersion_error: float = math.nan
+    instruments: Instruments | None = None
 
 
 def glm_result(ledger: Ledger, formula: str, outcome: GlmOutcome, combine: str = "exact") -> GlmFit:
     model, dataset, estimator = ledger.model, outcome.dataset, outcome.estimator
     evidence = _evidence(outcome)
     doubts = run_checks(evidence) + outcome.doubts
-    if combine == "exact":
+    if outcome.past or ledger.history:
         doubts += ledger.lasting_doubts(dataset.design, [evidence.audit, evidence.independence], outcome.ending)
     if model.by is not None and combine == "exact":
         doubts.append(
@@ -64,7 +67,7 @@ def glm_result(ledger: Ledger, formula: str, outcome: GlmOutcome, combine: str =
         notes.append(f"The rows stand for {estimator.observations:,} observations.")
     notes += ledger.notes(is_exact=model.family.is_linear and not estimator.kind.is_sandwich)
     return GlmFit(
-        title="Generalised linear model",
+        title=TITLE if outcome.instruments else "Generalised linear model",
         formula=formula,
         estimates=outcome.estimates,
         family=outcome.family,
@@ -80,6 +83,7 @@ def glm_result(ledger: Ledger, formula: str, outcome: GlmOutcome, combine: str =
         log_likelihood=outcome.log_likelihood,
         dispersion_error=outcome.dispersion_error,
         estimated_dispersion=outcome.family is not model.family,
+        _instruments=outcome.instruments,
         notes=notes,
         _history=ledger.closed(outcome.past) if outcome.past else outcome.obstacle,
         **ledger.with_earlier_rows(fit_facts(dataset, doubts, outcome.cells)),
@@ -102,5 +106,6 @@ def _evidence(outcome: GlmOutcome) -> Evidence:
         outcome.clusters,
         independence=independence,
         skewness=outcome.skewness,
+        few_clusters_remedy=NO_CR2 if outcome.instruments else USE_CR2,
         trials=outcome.weight if isinstance(family, Binomial) else None,
     )

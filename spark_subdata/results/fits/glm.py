@@ -6,7 +6,11 @@ import math
 from dataclasses import dataclass
 
 import numpy as np
+import pandas as pd
 
+from ...errors import SubdataError, check_number
+from ..inference import WaldTest
+from ..instruments import Instruments
 from .regression import Fit
 
 
@@ -29,6 +33,32 @@ class GlmFit(Fit):
     # Whether a negative binomial's dispersion was estimated. It has a standard error only under cov="model".
     estimated_dispersion: bool = False
     dispersion_error: float = math.nan
+    _instruments: Instruments | None = None
+
+    @property
+    def first_stage(self) -> pd.DataFrame | None:
+        """A row for each endogenous term, with the ``F`` of its instruments under the fit's own covariance.
+
+        ``conditional_F`` (Sanderson and Windmeijer) counts only what they explain apart from the other endogenous
+        terms. It is None without instruments.
+        """
+        return self._instruments.first_stage() if self._instruments else None
+
+    @property
+    def overidentification(self) -> WaldTest | None:
+        """Sargan's test that the instruments agree, or with a sandwich Hansen's. None if no instrument is spare."""
+        return self._instruments.overidentification() if self._instruments else None
+
+    def anderson_rubin(self, level: float = 0.95) -> list[tuple[float, float]]:
+        """The endogenous term's confidence set that holds however weak the instruments are, as a list of intervals.
+
+        There is usually one. Weak instruments can make it endless, and instruments that disagree can make it empty.
+        """
+        if self._instruments is None:
+            raise SubdataError(
+                "This fit has no instruments. Use conf_int(), or give some, as in 'q ~ x | price ~ cost'."
+            )
+        return self._instruments.anderson_rubin(check_number("level", level, 0, 1))
 
     @property
     def dispersion(self) -> float:
@@ -48,10 +78,11 @@ class GlmFit(Fit):
         return 1 - self.deviance / self.null_deviance if self.family.is_linear and self.null_deviance else math.nan
 
     def _residual_variance(self) -> float | None:
-        return self.scale if self.family.is_linear else None
+        return self.scale if self.family.is_linear and not self._instruments else None
 
     def _facts(self) -> dict[str, str]:
         facts = super()._facts() | {"Combined": self.combine, "Covariance": self.cov_type}
+        facts |= self._instruments.facts() if self._instruments else {}
         if self.blocks:
             facts["Blocks"] = self.blocks
         measures = {

@@ -311,7 +311,10 @@ class Fit(Result):
             )
         residual_variance = self._residual_variance() if interval == "prediction" else 0.0
         if residual_variance is None:
-            raise SubdataError("Prediction intervals need sd.iboss or a linear sd.glm. Pass interval='confidence'.")
+            raise SubdataError(
+                "Prediction intervals need sd.iboss, or a linear sd.glm without instruments. Pass "
+                "interval='confidence'."
+            )
         critical = critical_value(check_number("level", level, 0, 1), self.estimates.df)
         return replace(predictor, critical=critical, residual_variance=residual_variance)
 

@@ -20,7 +20,7 @@ def audit_absorbed(
         return None if estimator.kind.is_sandwich else NO_SAMPLE, NO_SAMPLE
     if estimator.pearson <= estimator.rounding:
         return None if estimator.kind.is_sandwich else EXACT_FIT, EXACT_FIT
-    panel, weight, residual = scored
+    panel, weight, residual, _ = scored
     frequency = panel.rows.observations
     information = weight / frequency
     of_effects = information * scored.effects_leverage(solved.regression.tabulation.weights, None)

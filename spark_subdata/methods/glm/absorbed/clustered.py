@@ -92,7 +92,8 @@ def sum_clusters(
     rows, origin = solved.constants.totals.rows, np.zeros(len(solved.estimate.slopes))
     sampler = ShareSampler(information, plain_gradients(origin, basis), origin, rows)
     add = functools.partial(_add_to_clusters, scoring, cluster, sampler)
-    reductions = score_reductions(cluster, len(origin)) + sampler.reductions(cluster)
+    side_scores = scoring.stages.side_scores if scoring.stages else 0
+    reductions = score_reductions(cluster, len(origin) + side_scores) + sampler.reductions(cluster)
     *found, nesting = reduce_by_key(layout.items, reductions, add, rows, nbytes)
     meats, concentrations = found[: -len(cluster)], found[-len(cluster) :]
     if (place := local_reduction(layout.sieve, cluster)) is not None:
@@ -107,13 +108,15 @@ def sum_clusters(
 def _add_to_clusters(
     scoring: Scoring, cluster: Key, sampler: ShareSampler, rows: KeyedRows, tables: list[KeySums]
 ) -> Nesting:
-    panel, weight, residual = scored = scoring.of(rows)
+    panel, weight, residual, side = scored = scoring.of(rows)
     sampler.add(tables[-len(cluster) :], panel.rows.keys, DenseMatrix(scored.x), weight[None, None])
     score = weight * residual
     nesting = Nesting.of(panel, cluster)
     nesting.powers = score_powers(score, panel.rows.observations)
     values = panel.values
     values *= score[:, None]
+    if side is not None:
+        values = np.column_stack([values[:, :-1], *side, weight])
     values[:, -1] = panel.rows.prior_weights
     for place, table in enumerate(tables[: -len(cluster)]):
         if place != local_reduction(scoring.sieve, cluster):
@@ -165,7 +168,7 @@ def adjust_absorbed(layout: Layout, solved: Solved, scoring: Scoring, clusters: 
 
 def _with_levels(scoring: Scoring, key: Key, combinations: np.ndarray, rows: KeyedRows) -> Iterator[WeightedRows]:
     """The rows in pieces, with a column for each of these combinations of the shared levels."""
-    panel, weight, residual = scored = scoring.of(rows)
+    panel, weight, residual, _ = scored = scoring.of(rows)
     keys, shares = panel.rows.keys.select(list(key)), scored.local_shares
     step = max(1, _PIECE_VALUES // (combinations.shape[1] + panel.values.shape[1]))
     for at in range(0, len(weight), step):

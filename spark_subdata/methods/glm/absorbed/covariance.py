@@ -54,10 +54,12 @@ class Covariance:
     """The ``estimates`` are the slopes about zero, with no intercept. A sandwich costs a pass, and CR2 another."""
 
     @purpose("sum the residuals at the estimates")
-    def __init__(self, layout: Layout, solved: Solved, design: Design, cov_type: CovarianceType, cluster: Key) -> None:
+    def __init__(
+        self, layout: Layout, solved: Solved, design: Design, cov_type: CovarianceType, cluster: Key, scoring: Scoring
+    ) -> None:
         self._layout, self._solved = layout, solved
         regression, family, totals = solved.regression, layout.sieve.family, solved.constants.totals
-        self.scoring = Scoring(layout.sieve, solved.estimate, regression.projections.values)
+        self.scoring = scoring
         self._nbytes = Moments.nbytes(len(regression.within)) + 32 * len(layout.sieve.dropped)
         self.parameters = regression.information.rank + self._rank(range(len(layout.levels.effects)))
         if totals.rows < self.parameters + (family.has_free_scale or cov_type.is_sandwich) and not cluster:
@@ -86,7 +88,7 @@ class Covariance:
             self.meat = self._row_meat() if cov_type.is_sandwich else None
             self.estimates = self._estimates(self.estimator, self.meat.products if self.meat else None)
         # What the effects leave of a collinear column is rounding, and no measure of its size.
-        squares = np.append(solved.first.weight, solved.first.column_squares[:-1])
+        squares = np.append(solved.first.weight, solved.first.column_squares[: len(slopes)])
         self.estimates = aliases.attached_to(self.estimates, squares)
 
     @property
@@ -132,12 +134,12 @@ class Covariance:
         if not kind.leverage_power:
             *meat, swaying_rows = self._layout.items.add_up(measure, self._nbytes)
             if not swaying_rows or len(self._layout.levels.effects) == 1 or len(weights) > MAX_INVERTED_LEVELS:
-                return Meat(meat[0], int(meat[1]), meat[2])
+                return Meat(meat[0], int(meat[1]), *meat[2:])
         inverse = system.inverse() if isinstance(system, StoredSystem) else None
-        products, high_leverage_rows, powers, _ = self._layout.items.add_up(
+        products, high_leverage_rows, powers, side, _ = self._layout.items.add_up(
             replace(measure, inverse=inverse), self._nbytes
         )
-        return Meat(products, int(high_leverage_rows), powers)
+        return Meat(products, int(high_leverage_rows), powers, side)
 
 
 def null_deviance(family: Family, solved: Solved) -> float:

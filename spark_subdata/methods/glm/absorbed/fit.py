@@ -5,25 +5,30 @@ from dataclasses import replace
 
 import numpy as np
 import pyarrow as pa
+from scipy import linalg
 
 from ....design.encoding.terms import Design
 from ....design.syntax.formula import effect_label
 from ....engine.dataset import Dataset
 from ....errors import SubdataError
-from ....estimation.checks import Evidence, run_checks
+from ....estimation.checks import NO_CR2, USE_CR2, Evidence, run_checks
 from ....estimation.covariance import CovarianceType, leverage_notes
 from ....estimation.facts import fit_facts
 from ....estimation.model import Model, check_keyed_width
+from ....estimation.newton import Ending
 from ....estimation.plan import NEWTON_SCANS
 from ....estimation.skew import arm_skewness, can_be_skewed
 from ....kernels.families.positive import Poisson
+from ....kernels.linear.cholesky import Cholesky
 from ....results.fits.absorbed import AbsorbedFit
 from ....sources.derived import session_of
+from ..stages import TITLE, Stages
 from .audit import audit_absorbed
 from .covariance import Covariance, check_leverages, level_counts, null_deviance
 from .effects import effects_table
 from .layout import Layout, lay_out
-from .panel import Dropped
+from .panel import Dropped, Estimate
+from .scoring import Scoring
 from .solver import PanelSolver, Solved
 
 
@@ -42,13 +47,26 @@ def fit_absorbed(model: Model, formula: str, cov_type: CovarianceType, seed: int
     layout = lay_out(dataset, family, list(model.effects), model.cluster, cov_type, seed)
     check_leverages(layout, cov_type)
     solved = PanelSolver(layout, design).solve()
-    covariance = Covariance(layout, solved, design, cov_type, model.cluster)
-    estimates, clusters, deviance = covariance.estimates, covariance.clusters, covariance.deviance
+    stages = None
+    if model.formula.sections:
+        stages, solved = _two_stage(model, design, solved)
+        design = stages.design
+    scoring = Scoring(layout.sieve, solved.estimate, solved.regression.projections.values, stages)
     effects = effects_table(dataset.source, layout, solved)
+    solved = _second_stage(stages, solved) if stages else solved
+    covariance = Covariance(layout, solved, design, cov_type, model.cluster, scoring)
+    estimates, clusters, deviance = covariance.estimates, covariance.clusters, covariance.deviance
 
     dropped = solved.counts.dropped
-    evidence = _evidence(dataset, layout, solved, covariance)
+    evidence = _evidence(dataset.use_design(design), layout, solved, covariance)
     doubts = _dropping_doubts(dropped) + run_checks(evidence) + solved.doubts
+    instruments = None
+    if stages:
+        sandwich = clusters or covariance.meat
+        instruments = stages.diagnostics(
+            covariance.estimator, sandwich.side if sandwich else None, estimates.plain_coef()
+        )
+        doubts += stages.doubts(instruments)
     facts = fit_facts(dataset, doubts)
     facts["design"] = replace(design, intercept=False)
     facts["n_rows"] -= int(dropped[1:].sum())
@@ -59,8 +77,9 @@ def fit_absorbed(model: Model, formula: str, cov_type: CovarianceType, seed: int
     pearson = covariance.estimator.pearson
     scale = pearson / (totals.rows - parameters) if totals.rows > parameters else math.nan
     within_squares = solved.regression.within[-1, -1]
+    log_likelihood = family.log_likelihood(deviance, totals.likelihood_constant, totals.rows, totals.weight)
     return AbsorbedFit(
-        title="Generalised linear model with absorbed effects",
+        title=f"{TITLE if stages else 'Generalised linear model'} with absorbed effects",
         formula=formula,
         estimates=estimates,
         family=family,
@@ -73,7 +92,8 @@ def fit_absorbed(model: Model, formula: str, cov_type: CovarianceType, seed: int
         scale=scale if family.has_free_scale else 1.0,
         deviance=deviance,
         null_deviance=null_deviance(family, solved),
-        log_likelihood=family.log_likelihood(deviance, totals.likelihood_constant, totals.rows, totals.weight),
+        log_likelihood=math.nan if stages else log_likelihood,
+        _instruments=instruments,
         absorbed=[effect_label(key) for key in model.effects],
         effect_columns=[list(key) for key in model.effects],
         level_counts=[levels[key] for key in model.effects],
@@ -90,17 +110,39 @@ def fit_absorbed(model: Model, formula: str, cov_type: CovarianceType, seed: int
     )
 
 
+def _two_stage(model: Model, design: Design, solved: Solved) -> tuple[Stages, Solved]:
+    """The stages, and the solution on all columns that has their slopes, with zeros for the instruments."""
+    regression = solved.regression
+    kept, floor = np.append(False, regression.information.kept), np.append(0.0, regression.floor)
+    stages = Stages(model.formula, design, np.pad(regression.within, (1, 0)), kept, floor)
+    slopes = np.pad(stages.coef[1:], (0, design.width - stages.design.width))
+    estimate = Estimate(slopes, regression.projections.values @ np.append(-slopes, 1.0))
+    return stages, replace(solved, estimate=estimate, reported=estimate, deviance=stages.rss)
+
+
+def _second_stage(stages: Stages, solved: Solved) -> Solved:
+    """The solution as that of the second stage's columns alone."""
+    gram = stages.gram[1:, 1:]
+    within = linalg.block_diag(gram, solved.regression.within[-1, -1])
+    regression = replace(solved.regression, within=within, information=Cholesky(gram, stages.information.kept[1:]))
+    estimate = solved.estimate._replace(slopes=stages.coef[1:])
+    ending = Ending.exact(len(stages.coef))
+    return replace(solved, regression=regression, estimate=estimate, reported=estimate, ending=ending)
+
+
 def _evidence(dataset: Dataset, layout: Layout, solved: Solved, covariance: Covariance) -> Evidence:
     design, estimator, clusters = dataset.design, covariance.estimator, covariance.clusters
     audit = independence = skewness = None
     if clusters is None:
         audit, independence = audit_absorbed(layout, solved, covariance, design, dataset.tally.rows)
     sandwich = clusters or covariance.meat
-    if sandwich and can_be_skewed(layout.sieve.family, estimator.dispersion):
+    has_instruments = covariance.scoring.stages is not None
+    if sandwich and not has_instruments and can_be_skewed(layout.sieve.family, estimator.dispersion):
         totals = solved.first.column_totals(layout.origin)
         skewness = arm_skewness(design, totals, estimator.observations, sandwich.powers)
     found = (design, covariance.estimates, audit, solved.ending, clusters)
-    return Evidence(*found, has_effects=True, independence=independence, skewness=skewness)
+    remedy = NO_CR2 if has_instruments else USE_CR2
+    return Evidence(*found, has_effects=True, independence=independence, skewness=skewness, few_clusters_remedy=remedy)
 
 
 def _notes(design: Design, layout: Layout, solved: Solved, covariance: Covariance) -> list[str]:

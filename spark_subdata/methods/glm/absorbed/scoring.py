@@ -16,11 +16,13 @@ from ....estimation.covariance import (
     caution,
     row_squares,
     score_powers,
+    side_products,
 )
 from ....kernels.effects.coupling import local_table, scaled_rows
 from ....kernels.effects.leverage import shared_leverage
 from ....kernels.keys.by_code import reciprocal, subtract_by_code
 from ....kernels.linear.cholesky import Cholesky
+from ..stages import Stages
 from .panel import Estimate, Panel, Sieve
 
 if TYPE_CHECKING:
@@ -33,6 +35,7 @@ class Scored(NamedTuple):
     panel: Panel
     weight: np.ndarray
     residual: np.ndarray
+    side: np.ndarray | None = None  # As in ``RowTerms``.
 
     @property
     def x(self) -> np.ndarray:
@@ -64,6 +67,7 @@ class Scoring:
     sieve: Sieve
     estimate: Estimate
     projections: np.ndarray
+    stages: Stages | None = None  # With instruments, the columns become those of the second stage.
 
     def of(self, rows: KeyedRows) -> Scored:
         panel = Panel(rows.densified(), self.sieve)
@@ -74,11 +78,16 @@ class Scoring:
         panel.demean(panel.values, weight, panel.local_totals(weight))
         if residual is None:
             residual = panel.values @ np.append(-self.estimate.slopes, 1.0)
-        return Scored(panel, weight, residual)
+        if self.stages is None:
+            return Scored(panel, weight, residual)
+        stages = self.stages
+        projected, side = stages.split(stages.combinations[1:].T @ panel.values.T, weight)
+        panel.values = np.column_stack([panel.values[:, : stages.exogenous], *projected, panel.values[:, -1]])
+        return Scored(panel, weight, residual, side)
 
     def squares(self, rows: KeyedRows) -> list[np.ndarray]:
         """Pearson's sum."""
-        _, weight, residual = self.of(rows)
+        _, weight, residual, _ = self.of(rows)
         return [weight @ residual**2]
 
 
@@ -111,4 +120,5 @@ class RowMeat:
             more = caution(self.kind, squares[high], leverage[high], self.scale * weight[high])
             sandwich = Sandwich(self.kind, self.information.after_empty_column(), np.zeros(x.shape[1]), self.scale)
             products += sandwich.cautious_products(x[high], (weight / copies)[high], more)
-        return [products, copies[high].sum(), score_powers(score, copies), np.array(len(swaying))]
+        side = side_products(scored.side, copies)
+        return [products, copies[high].sum(), score_powers(score, copies), side, np.array(len(swaying))]

@@ -51,6 +51,7 @@ class Regression:
     within: np.ndarray  # The Gram matrix of what all effects leave of the columns.
     information: Cholesky
     change: Estimate
+    floor: np.ndarray  # A slope of which no more is left is collinear.
 
     @property
     def rss(self) -> float:
@@ -281,7 +282,7 @@ class PanelSolver:
         information = Cholesky(within[:-1, :-1], among, floor)
         slopes = information.solve(within[:-1, -1])
         change = Estimate(slopes, solution.values @ np.append(-slopes, 1.0))
-        return Regression(tabulation, system, solution, within, information, change)
+        return Regression(tabulation, system, solution, within, information, change, floor)
 
 
 def _constants_of(tabulation: Tabulation) -> Constants:

@@ -80,7 +80,7 @@ def independent_errors(fitted: FittedGroups) -> GroupErrors:
     doubts.add(is_collinear, fits.kept, lambda g: collinear_doubts(design, ~fits.kept[g]))
     endings = np.column_stack([fits.status, fits.diverging])
     has_not_ended = fitted.is_fitted & (fits.status > Status.COLLINEAR)
-    doubts.add(has_not_ended, endings, lambda g: convergence_doubts(fitted.ending(g), design.names))
+    doubts.add(has_not_ended, endings, lambda g: convergence_doubts(fitted.ending(g), design.coefficient_names()))
     doubts.add(is_zero.any(axis=1), is_zero, lambda g: withheld_doubts(flagged(names, is_zero[g])))
     bias = np.zeros(len(std_error))
     if isinstance(fits.family, Binomial):

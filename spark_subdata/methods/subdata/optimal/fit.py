@@ -12,7 +12,7 @@ from ....design.encoding.rows import Chunk
 from ....engine.dataset import Dataset
 from ....engine.progress import reported
 from ....errors import SubdataError, check_integer
-from ....estimation.checks import Evidence, run_checks
+from ....estimation.checks import USE_GLM, Evidence, run_checks
 from ....estimation.facts import fit_facts
 from ....estimation.model import check_dense_width, parse_model
 from ....estimation.plan import record_plan
@@ -90,7 +90,7 @@ def subsample(
 
     record_plan(f"The driver fits {len(drawn.selected):,} drawn rows, each weighted by its inverse probability.")
     found = (design, fit.of_population, None, fit.optimum.ending, fit.clusters)
-    doubts = run_checks(Evidence(*found, where=" in the subdata", takes_cr2=False))
+    doubts = run_checks(Evidence(*found, where=" in the subdata", few_clusters_remedy=USE_GLM))
     if request.k < min(_MIN_ROWS_PER_TERM * design.width, dataset.tally.rows):
         doubts.append(
             f"k={k:,} is under {_MIN_ROWS_PER_TERM} rows for each of {design.width:,} terms, so the estimates may be "

@@ -14,7 +14,9 @@ if TYPE_CHECKING:
     from .methods.glm.by_group.fit import glm_by
     from .methods.glm.fit import glm
     from .methods.jackknife.fit import jackknife
+    from .methods.multinomial.fit import multinomial
     from .methods.penalized.fit import penalized
+    from .methods.quantile.fit import quantreg
     from .methods.simulate.table import simulate
     from .methods.subdata.iboss import iboss
     from .methods.subdata.optimal.fit import subsample
@@ -29,8 +31,8 @@ if TYPE_CHECKING:
 
 __all__ = [
     "RepeatedRowsError", "SubdataError", "SubdataWarning", "__version__", "compare", "csv", "debiased", "delta",
-    "experiment", "glm", "glm_by", "iboss", "iceberg", "jackknife", "load", "parquet", "penalized", "score_test",
-    "select", "simulate", "stats", "subsample", "update_subdata",
+    "experiment", "glm", "glm_by", "iboss", "iceberg", "jackknife", "load", "multinomial", "parquet", "penalized",
+    "quantreg", "score_test", "select", "simulate", "stats", "subsample", "update_subdata",
 ]  # fmt: skip
 
 # Each is imported at its first use, so that a worker loads only what its task needs.
@@ -46,6 +48,8 @@ _MODULE_OF = {
     "jackknife": ".methods.jackknife.fit",
     "compare": ".results.comparison",
     "load": ".results.storage",
+    "multinomial": ".methods.multinomial.fit",
+    "quantreg": ".methods.quantile.fit",
     "parquet": ".sources.parquet.folder",
     "penalized": ".methods.penalized.fit",
     "score_test": ".methods.debiased.score_test",

@@ -69,6 +69,18 @@ class CovarianceType(enum.Enum):
         return {CovarianceType.HC2: 1, CovarianceType.HC3: 2}.get(self, 0)
 
 
+WITHOUT_LEVERAGES = [CovarianceType.MODEL, CovarianceType.HC0, CovarianceType.HC1]
+
+
+def covariance_among(cov: str, offered: list[CovarianceType], method: str) -> CovarianceType:
+    """The kind that ``cov=`` names. One that the method lacks is refused."""
+    kind = CovarianceType.named(cov, is_clustered=True)
+    if kind not in offered:
+        choices = " or ".join(repr(each.value) for each in offered)
+        raise SubdataError(f"{method} does not offer cov={cov!r}. Pass {choices}, with or without cluster=.")
+    return kind
+
+
 @dataclass(frozen=True)
 class Estimator:
     """A kind of covariance, with the counts of the fit that it is for, or of each fit of a batch."""

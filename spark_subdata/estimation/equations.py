@@ -6,6 +6,7 @@ slopes in turn. They solve, for each predictor k, the sum over rows of ``score[k
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import NamedTuple, Protocol
@@ -94,14 +95,18 @@ class Sums:
         own = [x.gram(expected[k, k], np.append(origin, 0.0), score[k] / expected[k, k]) for k in range(predictors)]
 
         def information(j: int, k: int) -> np.ndarray:
-            return own[k][:-1, :-1] if j == k else x.gram(expected[j, k], origin)
+            return own[k][:-1, :-1] if j == k else gram(expected, j, k)
+
+        def gram(weights: np.ndarray, j: int, k: int) -> np.ndarray:
+            are_unrelated = j != k and not weights[j, k].any()
+            return np.zeros((1 + x.width, 1 + x.width)) if are_unrelated else x.gram(weights[j, k], origin)
 
         sums = cls(
             deviance=terms.deviance,
             pearson=float(sum(products[-1, -1] for products in own)),
             gradient=np.concatenate([products[:-1, -1] for products in own]),
             expected=in_blocks(predictors, information),
-            observed=None if observed is None else in_blocks(predictors, lambda j, k: x.gram(observed[j, k], origin)),
+            observed=None if observed is None else in_blocks(predictors, functools.partial(gram, observed)),
         )
         return sums._bordered(terms.ancillary, x, origin) if terms.ancillary else sums
 

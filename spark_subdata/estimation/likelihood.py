@@ -168,7 +168,7 @@ def newton_fit(
     """The fit by Newton's steps from this start."""
     null_model = None if passes.past else NullModel(family, start.null_coef[0], is_fitted=first.has_intercept)
     solver = Solver(passes, Likelihood(family, start.origin), start, cov_type, null_model)
-    optimum, meat = solver.solve(plan_thin_levels(passes, first, start.kept))
+    optimum, meat = solver.solve(plan_thin_levels(passes, first.outcomes.counts, start.kept))
     if optimum is None:
         raise no_possible_mean(family)
     fit = LikelihoodFit(family, optimum, first.totals, null_model.deviance if null_model else np.nan, cov_type, meat)

@@ -63,6 +63,7 @@ class OverDataset:
     sample_seed: int | None = None
     may_wait: bool = False
     matrices: int = _MATRICES_PER_PASS  # How many Gram matrices a pass gathers at most.
+    summary_bytes: int = 0  # What it gathers besides.
     encoded: InMemory | None = None  # All its rows, if they are cells and few enough to encode only once.
     past: PastRows | None = None  # The rows of a fit that these update.
 
@@ -83,7 +84,7 @@ class OverDataset:
         is_waiting = self.may_wait and self.dataset.known_rows() is None
         if self.sample is None and self.sample_seed is not None and not is_waiting:
             plan = SamplePlan.of(self.dataset, self.width, self.sample_seed)
-        nbytes = self.matrices * Moments.nbytes(self.width) + (plan.nbytes if plan else 0)
+        nbytes = self.matrices * Moments.nbytes(self.width) + self.summary_bytes + (plan.nbytes if plan else 0)
         found = self.dataset.scan(functools.partial(SumsAndSample, start, plan, self.columns), nbytes)
         if found.sample:
             self.sample = found.sample.selected()

@@ -142,6 +142,14 @@ def plan_exact_fit(model: Model, cov_type: CovarianceType, seed: int) -> tuple[D
     return table, passes
 
 
+def plan_fit_from_sample(model: Model, seed: int, scans: int) -> tuple[Dataset, OverDataset]:
+    """The frozen table and its passes, for equations that start from a sample and from the sums of least squares."""
+    table = model.dataset()
+    passes = _grouped(model, table, seed) or plan_first_pass(table.expecting(scans), model, sample_seed=seed)
+    passes.sample_seed = seed
+    return table, passes
+
+
 def _newton_over_rows(model: Model, table: Dataset) -> OverDataset:
     record_plan("Newton's method, with a pass for each step.")
     passes = plan_first_pass(table.expecting(NEWTON_SCANS), model)
@@ -250,15 +258,17 @@ def plan_sparse_scores(dataset: Dataset, columns: Key) -> list[Key]:
     return keys
 
 
-def plan_thin_levels(passes: Passes, first: WarmStart, kept: np.ndarray) -> ThinLevels | None:
-    """The levels whose rows are worth holding on the driver, where a pass is costly."""
+def plan_thin_levels(
+    passes: Passes, counts: np.ndarray, kept: np.ndarray, of_classes: bool = False
+) -> ThinLevels | None:
+    """The levels whose rows are worth holding on the driver, where a pass is costly. See ``ThinLevels.find``."""
     if not isinstance(passes, OverDataset) or passes.past:
         return None
     dataset = passes.dataset
     if dataset.source.holds_cells or dataset.tally.rows < MIN_ROWS_FOR_THIN_LEVELS:
         return None
     factor_of = dataset.design.factor_of_columns[slice(None) if passes.columns is None else passes.columns]
-    thin = ThinLevels.find(first.outcomes, kept, factor_of, Rows.dense_row_bytes(dataset.encoder.row_values))
+    thin = ThinLevels.find(counts, kept, factor_of, Rows.dense_row_bytes(dataset.encoder.row_values), of_classes)
     if thin is not None:
         record_plan("The rows of rare and separated levels are held on the driver, where their steps cost no pass.")
     return thin

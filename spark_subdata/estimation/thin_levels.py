@@ -14,7 +14,6 @@ from ..kernels.linear.predictor import LinearPredictor
 from ..kernels.matrix.split import keeping
 from .equations import Sums
 from .newton import TOLERANCE, Evaluate, Iterate, Optimum, StartingPoint, SummedSurface
-from .warm_start import Outcomes
 
 # With this many rows of its rarer outcome, a level converges as fast as the common terms do.
 _AMPLE_OUTCOMES = 1_000
@@ -38,20 +37,24 @@ class ThinLevels:
     nbytes: int
 
     @classmethod
-    def find(cls, outcomes: Outcomes, kept: np.ndarray, factor_of: np.ndarray, row_bytes: int) -> ThinLevels | None:
+    def find(
+        cls, counts: np.ndarray, kept: np.ndarray, factor_of: np.ndarray, row_bytes: int, of_classes: bool = False
+    ) -> ThinLevels | None:
         """The thinnest that can be afforded, if there are any.
 
+        ``counts`` is as in ``Outcomes`` or, ``of_classes``, has a line for the rows and one for each class.
         ``kept`` says which coefficients are free. ``factor_of`` numbers each slope's categorical term, or is -1.
         """
-        counts = np.nan_to_num(outcomes.counts)
+        counts = np.nan_to_num(counts)
         columns = np.flatnonzero(kept[1:] & (counts[0, 1:] > 0)) + 1
         # A factor's reference level is the intercept less its other levels.
         factors = np.unique(factor_of[factor_of >= 0]) if kept[0] else np.arange(0)
         references = np.column_stack([np.ones(len(factors)), -1.0 * ((factor_of == factors[:, None]) & kept[1:])])
         by_level = np.hstack([counts[:, columns], counts @ references.T])
         rows = by_level[0]
-        rarer_outcome = rows - by_level[1:].max(axis=0, initial=0.0)
-        held_rows = np.where(rarer_outcome == 0, np.minimum(rows, _SEPARATED_ROWS), rows)
+        others = rows - by_level[1:].max(axis=0, initial=0.0)
+        rarer_outcome = by_level[1:].min(axis=0) if of_classes else others
+        held_rows = np.where(others == 0, np.minimum(rows, _SEPARATED_ROWS), rows)
 
         room = min(_MAX_ROWS, _MAX_BYTES // row_bytes, _MAX_SHARE_OF_TABLE * counts[0, 0])
         chances = np.zeros(len(rows))

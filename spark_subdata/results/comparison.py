@@ -24,11 +24,13 @@ class Comparison:
     @property
     def table(self) -> pd.DataFrame:
         """A row for each term, with each fit's ``estimate``, ``std_error`` and ``p_value`` under its name."""
-        return pd.concat({name: fit.table[_COLUMNS] for name, fit in self._fits.items()}, axis=1, sort=False)
+        return pd.concat({name: fit._by_name[_COLUMNS] for name, fit in self._fits.items()}, axis=1, sort=False)
 
     def _shown(self) -> Shown:
         cells = {
-            name: pd.Series({term: f"{row.estimate:.4g} ({row.std_error:.2g})" for term, row in fit.table.iterrows()})
+            name: pd.Series(
+                {term: f"{row.estimate:.4g} ({row.std_error:.2g})" for term, row in fit._by_name.iterrows()}
+            )
             for name, fit in self._fits.items()
         }
         facts = pd.DataFrame({name: fit._facts() for name, fit in self._fits.items()})

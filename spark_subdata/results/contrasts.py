@@ -14,6 +14,7 @@ from ..design.syntax.derivatives import derivative
 from ..design.syntax.expressions import FUNCTIONS, Expression, from_syntax
 from ..design.syntax.spelling import outermost
 from ..errors import SubdataError, listing
+from .stack import StackedTerms
 
 Contrasts = str | Sequence[str] | Mapping[str, str]
 
@@ -35,7 +36,7 @@ def named_contrasts(contrasts: Contrasts) -> dict[str, str]:
     return named
 
 
-def parse_contrast(text: str, design: Design) -> Expression:
+def parse_contrast(text: str, design: Design | StackedTerms) -> Expression:
     """An expression whose columns are coefficients' names. ``a = b`` stands for ``a - b``."""
     terms: dict[str, str] = {}
     sides = re.split("==?", _with_placeholders(text, design, terms).replace("^", "**"))
@@ -57,7 +58,7 @@ def _is_smooth(expression: Expression) -> bool:
     return expression.kind not in {*_JUMPS, "center", "scale"} and all(map(_is_smooth, expression.arguments))
 
 
-def _with_placeholders(text: str, design: Design, terms: dict[str, str]) -> str:
+def _with_placeholders(text: str, design: Design | StackedTerms, terms: dict[str, str]) -> str:
     """The text with an identifier in place of each term, whose coefficient's name goes into ``terms``."""
     # A name as the table has it may hold anything, such as a space or a minus.
     as_shown = sorted((name for name in design.coefficient_names() if name in text), key=len, reverse=True)

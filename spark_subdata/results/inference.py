@@ -159,5 +159,5 @@ def joint_test_doubts(test: WaldTest, clusters: float) -> list[str]:
         return []
     return [
         f"A joint test of {count} terms that rest on about {clusters:.0f} clusters rejects too often. "
-        "Fit with cov='cr2' and one cluster column, whose test allows for that."
+        "Test fewer, or fit by sd.glm with cov='cr2' and one cluster column, whose test allows for that."
     ]

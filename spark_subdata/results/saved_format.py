@@ -23,11 +23,13 @@ from .fits.jackknife import GroupEstimates, JackknifeResult
 from .fits.penalized import PathSummary, PenalizedFit
 from .fits.regression import Fit
 from .fits.score_test import ScoreTest
+from .fits.stacked import MultinomialFit, QuantileFit
 from .fits.subdata import SubdataFit, SubsampleFit
 from .history import Fingerprint, MeatDrift, MomentHistory, PastRows, PenaltySettings, RegressionHistory
 from .instruments import Instruments
 from .reaches import Reaches
 from .satterthwaite import Satterthwaite
+from .stack import Stack
 from .storage.codec import SavedRecord, register
 
 
@@ -55,6 +57,7 @@ _ABSORBED_FIT = _GLM_FIT | _fields(
     "absorbed", "effect_columns", "level_counts", "parameters", "n_singletons", "n_separated", "within_r_squared",
     saved_effects="_kept_effects",
 )  # fmt: skip
+_STACKED_FIT = _FIT | _fields("stack", "cov_type", "converged")
 _SUBDATA_FIT = _FIT | _fields(
     "method", "k", "sigma", "adjusted_intercept", "d_efficiency", "lack_of_fit_p", "blocks", "cov_type",
     "plotted_terms", "subdata_points", "sample_points", saved_rows="_rows_in_arrow",
@@ -128,12 +131,15 @@ register([
     _result("AbsorbedFit", AbsorbedFit, _ABSORBED_FIT),
     SavedRecord("SubdataFit", SubdataFit, _SUBDATA_FIT, SubdataFit._with_rows, is_result=True),
     SavedRecord("SubsampleFit", SubsampleFit, _SUBSAMPLE_FIT, SubsampleFit._with_rows, is_result=True),
+    _result("MultinomialFit", MultinomialFit, _STACKED_FIT | _fields("deviance", "null_deviance")),
+    _result("QuantileFit", QuantileFit, _STACKED_FIT | _fields("q")),
     _result("PenalizedFit", PenalizedFit, _PENALIZED_FIT),
     _result("DebiasedFit", DebiasedFit, _DEBIASED_FIT),
     _result("ScoreTest", ScoreTest, _SCORE_TEST),
     _result("JackknifeResult", JackknifeResult, _JACKKNIFE),
     _result("ExperimentResult", ExperimentResult, _EXPERIMENT),
     SavedRecord("Instruments", Instruments, _INSTRUMENTS),
+    SavedRecord("Stack", Stack, _fields("name", "responses", "origin", "reference")),
     SavedRecord("Reaches", Reaches, _fields("below", "above")),
     SavedRecord("Design", Design, _fields("terms", "intercept", "booleans")),
     SavedRecord("Part", Part, _PART),

@@ -12,7 +12,7 @@ TermKey = frozenset[tuple[str, str]]
 
 _QUOTED = re.compile(r"""`(?:[^`]|``)*`|'[^']*'|"[^"]*["]""")
 # A level is text of any kind, up to a bracket that an operator or the end follows.
-_LEVEL = re.compile(r"\[.*?\](?=\s*($|[-+*/^:=,)<>!]))", re.DOTALL)
+_LEVEL = re.compile(r"\[.*?\](?=\s*($|[-+*/^:=,)<>!@]))", re.DOTALL)
 _OPENING, _CLOSING = "([{", ")]}"
 
 

@@ -76,9 +76,11 @@ class Matrix(abc.ABC):
     def gram(self, weight: np.ndarray | None, origin: np.ndarray, y: np.ndarray | None = None) -> np.ndarray:
         """The sum of ``weight * v v'`` over rows, with ``v = (1, (row, y) - origin)``. Weights may be negative."""
         # Rows are scaled by the root of their weight, so each sign is summed apart.
-        if weight is not None and len(weight) and weight.min() < 0:
-            return self._gram(np.maximum(weight, 0), origin, y) - self._gram(np.maximum(-weight, 0), origin, y)
-        return self._gram(weight, origin, y)
+        if weight is None or not weight.min(initial=0.0) < 0:
+            return self._gram(weight, origin, y)
+        if weight.max() <= 0:
+            return -self._gram(-weight, origin, y)
+        return self._gram(np.maximum(weight, 0), origin, y) - self._gram(np.maximum(-weight, 0), origin, y)
 
     @abc.abstractmethod
     def _gram(self, weight: np.ndarray | None, origin: np.ndarray, y: np.ndarray | None) -> np.ndarray:

@@ -111,7 +111,7 @@ def fit_with_dispersion(passes: OverDataset, poisson: Family, cov_type: Covarian
 
     jointly = start.with_ancillary(math.log(min(guess, _MAX_FIRST_DISPERSION)))
     solver = Solver(passes, _JointLikelihood(poisson.link, start.origin), jointly)
-    joint, _ = solver.solve(plan_thin_levels(passes, first, start.kept))
+    joint, _ = solver.solve(plan_thin_levels(passes, first.outcomes.counts, start.kept))
     if joint is None:
         raise no_possible_mean(poisson)
     family = NegativeBinomial(poisson.link, math.exp(joint.coef[-1]))

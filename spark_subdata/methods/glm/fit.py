@@ -8,7 +8,7 @@ from ...engine.blocks.blocking import check_block_arguments
 from ...engine.progress import reported
 from ...errors import SubdataError, check_choice, check_integer
 from ...estimation.clusters import check_clustered_cov
-from ...estimation.covariance import CovarianceType
+from ...estimation.covariance import WITHOUT_LEVERAGES, CovarianceType, covariance_among
 from ...estimation.ledger import Ledger
 from ...estimation.model import parse_model
 from ...kernels.families.catalogue import make_family
@@ -20,7 +20,6 @@ from .exact import fit_exactly
 from .instrumented import fit_with_instruments
 from .one_pass import combine_blocks
 from .outcome import glm_result
-from .stages import check_instrumented_cov
 
 
 @reported
@@ -85,7 +84,7 @@ def glm(
     if (model.cluster or model.effects or has_instruments) and combine != "exact":
         raise SubdataError("Instruments, clusters and absorbed effects need the exact fit. Leave out combine=.")
     if has_instruments:
-        check_instrumented_cov(cov_type)
+        covariance_among(cov, WITHOUT_LEVERAGES, "A fit with instruments")
     check_clustered_cov(cov_type, model.cluster)
     if model.effects:
         if by is not None:

@@ -16,7 +16,7 @@ from ...design.encoding.terms import Design
 from ...design.syntax.formula import Formula
 from ...errors import SubdataError, listing
 from ...estimation.checks import flagged, recorded
-from ...estimation.covariance import CovarianceType, Estimator
+from ...estimation.covariance import Estimator
 from ...kernels.linear.cholesky import COLLINEAR, Cholesky
 from ...results.instruments import Instruments
 
@@ -24,13 +24,6 @@ NO_UPDATE = "a fit with instruments keeps no sums"
 TITLE = "Two-stage least squares"
 # Each cluster, or each row of a batch, holds a value for each of these.
 _MAX_SIDE_SCORES = 2_000
-
-
-def check_instrumented_cov(cov_type: CovarianceType) -> None:
-    if cov_type not in (CovarianceType.MODEL, CovarianceType.HC0, CovarianceType.HC1):
-        raise SubdataError(
-            f"cov={cov_type.value!r} is not offered with instruments. Pass cov='hc1', or cluster= alone."
-        )
 
 
 def _stage_designs(formula: Formula, design: Design) -> list[Design]:

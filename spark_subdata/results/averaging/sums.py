@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+import math
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field
 from typing import NamedTuple
@@ -31,11 +32,10 @@ from ...kernels.matrix.base import Matrix
 from ...kernels.matrix.dense import DenseMatrix
 from ...kernels.matrix.split import SplitMatrix
 from ...sources.derived import zone_of
-from ..estimates import Estimates
 from .forms import Forms
 
 # Rows times outputs that are worked on at once.
-_TILE_VALUES = 1 << 18
+TILE_VALUES = 1 << 18
 _ASSUMED_GROUPS = 50
 _PROBED_ROWS = 64
 # A grid pays from so many settings, and so many rows for each of its nodes.
@@ -105,7 +105,7 @@ class Averages:
             self.include(group, other.rows[group], sums)
 
 
-class _Columns:
+class Columns:
     """Some rows' ``(1, terms - origin)``, ready for products with a matrix."""
 
     def __init__(self, x: Matrix, origin: np.ndarray) -> None:
@@ -132,7 +132,7 @@ class _Columns:
         return sums
 
 
-class _Rows:
+class GroupRows:
     """One group's rows of a batch. A matrix is built when a block first needs it."""
 
     def __init__(
@@ -173,7 +173,7 @@ class _Rows:
 
 
 @dataclass(frozen=True)
-class _Averager:
+class Averager:
     encoder: Encoder
     convert: Callable[[pa.RecordBatch], pa.RecordBatch]
     origin: np.ndarray
@@ -194,8 +194,8 @@ class _Averager:
             try:
                 matrix = functools.cache(functools.partial(_matrix, complete, self.encoder.level_codes(data, complete)))
                 for group, members in self._groups(batch.data, complete, found):
-                    rows = _Rows(complete, matrix, self.encoder, members)
-                    x = functools.cache(lambda rows=rows: _Columns(rows.x, self.origin))
+                    rows = GroupRows(complete, matrix, self.encoder, members)
+                    x = functools.cache(lambda rows=rows: Columns(rows.x, self.origin))
                     found.include(group, rows.total, [self._sums(block, rows, x) for block in self.blocks])
             except UnknownLevelError:
                 raise SubdataError("These rows have a level that the fit never saw. Filter them out.") from None
@@ -216,9 +216,16 @@ class _Averager:
             for code, members in groups(codes):
                 yield levels[code], grouped if members is None else grouped[members]
 
-    def _sums(self, block: Block, rows: _Rows, x: Callable[[], _Columns]) -> np.ndarray:
+    def _sums(self, block: Block, rows: GroupRows, x: Callable[[], Columns]) -> np.ndarray:
         if block.if_binary and not rows.is_binary(block.if_binary):
-            return np.full((block.settings.outputs, 1 + len(self.coef)), np.nan)
+            return np.full(self.shape(block), np.nan)
+        return self.block_sums(block, rows, x)
+
+    def shape(self, block: Block) -> tuple[int, ...]:
+        """That of a block's sums."""
+        return block.settings.outputs, 1 + len(self.coef)
+
+    def block_sums(self, block: Block, rows: GroupRows, x: Callable[[], Columns]) -> np.ndarray:
         if isinstance(self.link, Identity):
             gradients = self._linear_gradients(block, rows)
             return np.column_stack([gradients @ self.coef, gradients])
@@ -229,7 +236,7 @@ class _Averager:
         origin = np.concatenate([[0.0], self.origin, [0.0]])
         return np.where(settings.is_own, own - of_all_terms[:, :1] * origin, of_all_terms)
 
-    def _linear_gradients(self, block: Block, rows: _Rows) -> np.ndarray:
+    def _linear_gradients(self, block: Block, rows: GroupRows) -> np.ndarray:
         """Under the identity link an average is linear in the coefficients, so it needs only the columns' sums."""
         forms, cofactors = block.slopes or block.settings, rows.matrix(block.codings[-1])
         own = forms.gradients(np.outer(rows.column_sums(cofactors, np.zeros(cofactors.width)), np.ones(forms.outputs)))
@@ -238,12 +245,15 @@ class _Averager:
         offset = np.sum(rows.offset * (1.0 if rows.frequency is None else rows.frequency))
         return self._with_other_terms(forms, own, np.append(rows.column_sums(rows.x, self.origin), offset)[None])
 
-    def _curved_sums(self, block: Block, rows: _Rows, columns: Callable[[], _Columns]) -> np.ndarray:
+    def _base(self, coef: np.ndarray, settings: Forms, rows: GroupRows) -> np.ndarray:
+        """Each row's linear predictor without the terms that are set."""
+        others = coef * ~settings.is_own
+        constant = others[0] - self.origin @ (coef * settings.is_own)[1:-1]
+        return rows.x.product(others[1:-1], self.origin, constant) + others[-1] * rows.offset
+
+    def _curved_sums(self, block: Block, rows: GroupRows, columns: Callable[[], Columns]) -> np.ndarray:
         settings, slopes = block.settings, block.slopes
-        is_own = settings.is_own
-        others = self.coef * ~is_own
-        constant = others[0] - self.origin @ (self.coef * is_own)[1:-1]
-        base = rows.x.product(others[1:-1], self.origin, constant) + others[-1] * rows.offset
+        base = self._base(self.coef, settings, rows)
         weights = [forms.weights(self.coef) for forms in (settings, slopes) if forms]
         only_shifts = not slopes and len(weights[0]) == 1
         is_smooth = not self.link.has_units  # The other links have a pole, or no scale for a grid.
@@ -251,12 +261,12 @@ class _Averager:
             return self._shifted_sums(settings, weights[0][0], base, rows)
 
         x = columns()
-        cofactors = [_Columns(rows.matrix(coding), np.zeros(coding.width)) for coding in block.codings]
+        cofactors = [Columns(rows.matrix(coding), np.zeros(coding.width)) for coding in block.codings]
 
         totals = np.zeros(settings.outputs)
         of_all_terms = np.zeros((len(self.coef), settings.outputs))
         of_cofactors = [np.zeros(each.shape) for each in weights]
-        step = max(1, _TILE_VALUES // settings.outputs)
+        step = max(1, TILE_VALUES // settings.outputs)
         for tile in map(slice, range(0, rows.count, step), range(step, rows.count + step, step)):
             eta = base[tile, None] + cofactors[0].times(tile, weights[0])
             # Each output's value, and its slope in the linear predictor.
@@ -274,7 +284,7 @@ class _Averager:
         gradients = self._with_other_terms(settings, settings.gradients(of_cofactors[0]), of_all_terms.T)
         return np.column_stack([totals, gradients + slopes.gradients(of_cofactors[1]) if slopes else gradients])
 
-    def _shifted_sums(self, settings: Forms, shifts: np.ndarray, base: np.ndarray, rows: _Rows) -> np.ndarray:
+    def _shifted_sums(self, settings: Forms, shifts: np.ndarray, base: np.ndarray, rows: GroupRows) -> np.ndarray:
         """Where each setting only shifts the linear predictor, the cost of a row does not grow with the settings."""
         nodes, sums = spread(base, rows.x, self.origin, rows.frequency)
         values, factors = self.link.mean_and_slope(nodes + shifts[:, None])
@@ -292,12 +302,11 @@ def _matrix(complete: CompleteRows, codes: Mapping[str, LevelCodes], coding: Cod
 
 
 @purpose("average over the rows")
-def average(rows: TableRows, estimates: Estimates, link: Link, blocks: list[Block], by: Key) -> Averages:
+def average(rows: TableRows, averager: Averager) -> Averages:
     """Make the pass."""
-    coef = np.append(np.nan_to_num(estimates.coef), 1.0)
-    averager = _Averager(rows.encoder, rows.convert, estimates.origin, coef, link, blocks, by)
-    nbytes = 8 * len(coef) * sum(block.settings.outputs for block in blocks) * (_ASSUMED_GROUPS if by else 1)
-    found = fold_partitions(rows.source, rows.batches_read(by), averager, nbytes)
+    values = sum(math.prod(averager.shape(block)) for block in averager.blocks)
+    nbytes = 8 * values * (_ASSUMED_GROUPS if averager.by else 1)
+    found = fold_partitions(rows.source, rows.batches_read(averager.by), averager, nbytes)
     if rows.tally:
         found.tally.require_same(rows.tally)
     found.tally.require_rows()

@@ -15,7 +15,7 @@ from ...design.columns.tally import Tally
 from ...design.columns.units import InputUnit
 from ...design.encoding.encoder import Encoder, finite_values
 from ...design.syntax.variables import quote
-from ...engine.grouping import GroupLevels, shown_values
+from ...engine.grouping import shown_values
 from ...engine.scan import fold_partitions
 from ...engine.source import Batch
 from ...errors import NoRowsError, SubdataError, announce, as_list, listing
@@ -23,8 +23,10 @@ from ...kernels.families.links import Identity, Link
 from ...kernels.histogram import HISTOGRAM_BINS, Histogram
 from ..estimates import Estimates
 from ..inference import delta_errors, inference_table
+from ..stack import Stack
 from .forms import Forms, Setting, Slope
-from .sums import Averages, Block, TableRows, average
+from .stacked import StackedAverager
+from .sums import Averager, Averages, Block, TableRows, average
 from .variables import Changes, Variables
 
 # A slope differs materially from the change from 0 to 1 by this share of it, and so many standard errors.
@@ -63,6 +65,7 @@ class Averaging:
     link: Link
     units: Mapping[str, InputUnit]
     level: float
+    stack: Stack | None = None
 
     @functools.cached_property
     def variables(self) -> Variables:
@@ -80,12 +83,45 @@ class Averaging:
         if by is not None and rows.whole and not set(as_list(by)) <= set(rows.encoder.inputs.names):
             rows = rows.whole
         key = () if by is None else key_columns(rows.source.schema, by, "by")
-        found = average(rows, self.estimates, self.link, blocks, key)
+        found = average(rows, self._averager(rows, blocks, key))
         if not any(found.rows.values()):
             raise NoRowsError("There are no rows to average over: each lacks a value of by=, or has no frequency.")
         if found.ungrouped:
             announce([f"Left out {found.ungrouped:,} rows with a missing value in {listing(key)}."])
-        return key, found
+        return (self.stack.name, *key) if self.stack else key, found
+
+    def _averager(self, rows: TableRows, blocks: list[Block], by: Key) -> Averager:
+        stack, estimates = self.stack, self.estimates
+        if stack is None:
+            coef = np.append(np.nan_to_num(estimates.coef), 1.0)
+            return Averager(rows.encoder, rows.convert, estimates.origin, coef, self.link, blocks, by)
+        lines = np.pad(stack.coefficients(estimates), ((0, 0), (0, 1)), constant_values=1.0)
+        return StackedAverager(rows.encoder, rows.convert, stack.origin, lines, self.link, blocks, by, stack.reference)
+
+    def _by_group(self, found: Averages) -> list[tuple[tuple, list[np.ndarray]]]:
+        """The values of each response and group that has rows, in order, with its blocks' averages."""
+        groups = [
+            (shown_values(group), [each / rows for each in found.sums[group]])
+            for group, rows in sorted(found.rows.items())
+            if rows
+        ]
+        if self.stack is None:
+            return groups
+        return [
+            ((response, *values), [each[place] for each in averages])
+            for place, response in enumerate(self.stack.responses)
+            for values, averages in groups
+        ]
+
+    def _of_every_predictor(self, moves: np.ndarray, group: tuple) -> np.ndarray:
+        """Widen flags for one predictor's coefficients to all that the group's response rests on."""
+        stack = self.stack
+        if stack is None:
+            return moves
+        by_predictor = [
+            moves[..., :-1] & (stack.reference is not None or each == group[0]) for each in stack.predictors
+        ]
+        return np.concatenate([*by_predictor, moves[..., -1:]], axis=-1)
 
     def margins(
         self,
@@ -130,17 +166,16 @@ class Averaging:
 
         order = pd.Index([name for each in lines for name in each.names]).get_indexer(names)
         moves = np.concatenate([each.moves for each in lines], axis=1)[:, order]
-        labels, sums, changes = [], [], []
-        for group, averages in _by_group(found):
-            labels += [(*values, *shown_values(group), name) for values in grid for name in names]
+        labels, sums, all_moves, changes = [], [], [], []
+        for group, averages in self._by_group(found):
+            labels += [(*values, *group, name) for values in grid for name in names]
+            all_moves.append(self._of_every_predictor(moves, group))
             sums.append(np.concatenate(list(map(_Lines.of, lines, averages)), axis=1)[:, order])
             changes.append(np.full((len(grid), len(names)), np.nan))
             for probe, own in zip(probes, averages[len(lines) :]):
                 changes[-1][:, names.index(probe.names[0])] = probe.of(own)[:, 0, 0]
         index = _index(labels, [*at_columns, *key, "term"])
-        table = self._table(
-            index, *(np.concatenate(each).reshape(len(index), -1) for each in (sums, [moves] * len(sums)))
-        )
+        table = self._table(index, *(np.concatenate(each).reshape(len(index), -1) for each in (sums, all_moves)))
         for column in sorted(
             self.rows.encoder.inputs.matched_several_times.intersection(columns) - found.with_other_texts
         ):
@@ -172,11 +207,13 @@ class Averaging:
     def means(self, by: str | Sequence[str] | None, at: Mapping[str, Any] | None) -> pd.DataFrame:
         at_columns, grid = self.variables.grid(at)
         key, found = self._averaged([Block(self._forms(list(grid.values())))], by)
-        labels = [(*values, *shown_values(group)) for group, _ in _by_group(found) for values in grid]
-        sums = np.vstack([averages for _, [averages] in _by_group(found)])
+        groups = self._by_group(found)
+        labels = [(*values, *group) for group, _ in groups for values in grid]
+        sums = np.vstack([averages for _, [averages] in groups])
         index = _index(labels, [*at_columns, *key]) if at_columns or key else pd.Index(["mean"], name="term")
         # A separated level's rows have means of 0 or 1 whatever its coefficient, which therefore needs no error.
-        moves = np.abs(sums[:, 1:]) > _NEGLIGIBLE_SLOPE * np.abs(sums[:, 1:2])
+        of_intercepts = np.abs(sums[:, 1 : -1 : self.variables.size - 1]).max(axis=1, keepdims=True)
+        moves = np.abs(sums[:, 1:]) > _NEGLIGIBLE_SLOPE * of_intercepts
         moves[:, -1] = False
         return self._table(index, sums, moves)
 
@@ -234,11 +271,6 @@ def _chosen_columns(variables: Variables, wanted: str | Sequence[str] | None, ab
     if refused := [name for name in columns if name in absorbed]:
         raise SubdataError(f"{listing(refused)} is in an absorbed effect, so it has no margin. Pass it in by= instead.")
     return columns
-
-
-def _by_group(found: Averages) -> list[tuple[GroupLevels, list[np.ndarray]]]:
-    """Each group that has rows, in order, with its blocks' averages."""
-    return [(group, [each / rows for each in found.sums[group]]) for group, rows in sorted(found.rows.items()) if rows]
 
 
 def _index(labels: list[tuple], names: list[str]) -> pd.Index:

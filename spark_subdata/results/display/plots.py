@@ -53,7 +53,7 @@ def png(figure: Figure) -> bytes:
 
 
 def _label_rows(axes: Axes, names: pd.Index) -> None:
-    texts = [": ".join(name) if isinstance(name, tuple) else name for name in names]
+    texts = [": ".join(map(str, name)) if isinstance(name, tuple) else name for name in names]
     labels = [text if len(text) <= _MAX_LABEL else text[: _MAX_LABEL - 1] + "…" for text in texts]
     axes.set_yticks(range(len(labels)), labels, fontsize=8)
     axes.set_ylim(max(len(texts), 1) - 0.5, -0.5)

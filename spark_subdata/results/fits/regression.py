@@ -38,6 +38,7 @@ from ..inference import (
 from ..prediction.apply import with_predictions
 from ..prediction.predictor import Predictor, check_inputs
 from ..result import Result
+from ..stack import Stack, StackedTerms
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -60,15 +61,31 @@ class Fit(Result):
     _fitted_rows: TableRows | None = None  # Which a saved fit lacks.
 
     @property
+    def _stack(self) -> Stack | None:
+        """What a model with several predictors knows of them."""
+        return None
+
+    @property
+    def _terms(self) -> Design | StackedTerms:
+        """Finds coefficients by name."""
+        return StackedTerms(self.design, self._stack) if self._stack else self.design
+
+    @property
     def _coefficient_index(self) -> pd.Index:
         """A name for every entry of ``estimates.coef``."""
-        return pd.Index(self.design.coefficient_names(), name="term")
+        return pd.Index(self._terms.coefficient_names(), name="term")
+
+    @property
+    def _by_name(self) -> pd.DataFrame:
+        """The table, with each row under its name in ``_coefficient_index``."""
+        return self.table
 
     def _table(self, level: float) -> pd.DataFrame:
         estimates = self.estimates
         index = self._coefficient_index
         table = inference_table(index, estimates.plain_coef(), estimates.std_errors(), estimates.plain_df, level)
-        return table if self.design.intercept else table.iloc[1:]
+        is_slope = np.arange(len(table)) % (1 + self.design.width) > 0
+        return table if self.design.intercept else table[is_slope]
 
     @property
     def table(self) -> pd.DataFrame:
@@ -106,7 +123,7 @@ class Fit(Result):
             raise SubdataError(
                 "A loaded fit has no rows to average over, nor has an updated one. Pass them, as in fit.margins(data)."
             )
-        return Averaging(rows, self.estimates, self.family.link, units, check_number("level", level, 0, 1))
+        return Averaging(rows, self.estimates, self.family.link, units, check_number("level", level, 0, 1), self._stack)
 
     def _as_averaged(self, table: pd.DataFrame) -> pd.DataFrame:
         """A table of margins or means, with only what this fit can vouch for."""
@@ -189,7 +206,7 @@ class Fit(Result):
                 dict by name. ``"a = b"`` stands for ``"a - b"``. The text is parsed, and never run.
         """
         level = check_number("level", level, 0, 1)
-        expressions = {name: parse_contrast(text, self.design) for name, text in named_contrasts(contrasts).items()}
+        expressions = {name: parse_contrast(text, self._terms) for name, text in named_contrasts(contrasts).items()}
         names = list(dict.fromkeys(name for each in expressions.values() for name in each.columns))
         estimated = [name for name in names if name not in self._dropped_references]
         coefficients = dict(self._with_errors(estimated)["estimate"]) | dict.fromkeys(set(names) - set(estimated), 0.0)
@@ -219,9 +236,9 @@ class Fit(Result):
         The statistic is F, or chi-squared where the table has z tests. ``df`` counts the coefficients that were
         estimated. A term that is also in an interaction is tested at the other variable's zero or reference.
         """
-        coef = self.coef
+        coef = self._by_name["estimate"]
         found, doubts = {}, []
-        for term, names in self.design.formula_terms.items():
+        for term, names in self._terms.formula_terms.items():
             names = [name for name in names if name in coef.index and coef[name] != 0 and not np.isnan(coef[name])]
             found[term] = (np.nan, len(names), np.nan)
             try:
@@ -241,7 +258,7 @@ class Fit(Result):
     @property
     def cov(self) -> pd.DataFrame:
         """The estimates' covariance, NaN for terms that have no standard error."""
-        index, terms = self._coefficient_index, self.table.index
+        index, terms = self._coefficient_index, self._by_name.index
         covered, with_errors = index[self.estimates.covered], index[self.estimates.has_error]
         cov = pd.DataFrame(self.estimates.plain_cov(), covered, covered).loc[with_errors, with_errors]
         return cov.reindex(index=terms, columns=terms)
@@ -259,18 +276,18 @@ class Fit(Result):
     @property
     def _dropped_references(self) -> pd.Index:
         """The coefficients of a named reference that had to go. They are zero by definition."""
-        return self._coefficient_index[self.design.named_references & np.isnan(self.estimates.coef)]
+        return self._coefficient_index[self._terms.named_references & np.isnan(self.estimates.coef)]
 
     def _with_errors(self, names: list[str]) -> pd.DataFrame:
         """These rows of the table. One with no standard error is refused."""
-        rows = self.table.reindex(names)
+        rows = self._by_name.reindex(names)
         if without_errors := list(rows.index[rows["std_error"].isna()]):
             raise SubdataError(f"There is no standard error for {listing(without_errors)}. Test only estimated terms.")
         return rows
 
     def wald_test(self, terms: str | Sequence[str], value: float | Sequence[float] = 0.0) -> WaldTest:
         """Test that the terms equal ``value``. A categorical or vector column stands for all its terms."""
-        names = self.design.find_terms(terms)
+        names = self._terms.find_terms(terms)
         names = [name for name in names if name not in self._dropped_references] or names
         tested = self._with_errors(names)
         values = [check_number("value", each) for each in np.ravel(value).tolist()]
@@ -299,7 +316,8 @@ class Fit(Result):
         return with_predictions(predictor, data)
 
     def _predictor(self, column: str) -> Predictor:
-        return Predictor(self.design, self.estimates, self.family, self.offset, column, by_column(self._input_units))
+        units = by_column(self._input_units)
+        return Predictor(self.design, self.estimates, self.family, self.offset, column, units, stack=self._stack)
 
     def _with_interval(self, predictor: Predictor, interval: str, level: float) -> Predictor:
         check_choice("interval", interval, ("confidence", "prediction"))

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import pyarrow as pa
+from scipy import special
 
 from ...design.columns.layouts import plain_layouts
 from ...design.columns.nested import picked, with_nested_fields
@@ -126,21 +127,24 @@ def predict_in_memory(
 @np.errstate(all="ignore")
 def _undecided(predictor: Predictor, rows: UncheckedRows) -> np.ndarray:
     columns = predictor.used_columns
-    origin = predictor.estimates.origin[columns]
+    origin = predictor.leading.origin[columns]
     moves = [rows.x.product(change[columns + 1], origin, change[0]) for change in predictor.undecided]
     return np.any(np.abs(moves) > UNDECIDED_MOVE, axis=0)
 
 
 @np.errstate(all="ignore")
 def _predict(predictor: Predictor, rows: UncheckedRows) -> np.ndarray:
-    coef, columns = np.nan_to_num(predictor.estimates.coef), predictor.used_columns
-    origin = predictor.estimates.origin[columns]
-    eta = rows.x.product(coef[columns + 1], origin, coef[0]) + rows.offset
-    eta[~rows.usable | np.isinf(eta)] = np.nan
-    outputs = [predictor.family.mean(eta)]
+    columns = predictor.used_columns
+    origin = predictor.leading.origin[columns]
+    lines = [rows.x.product(coef[columns + 1], origin, coef[0]) + rows.offset for coef in predictor.coefficients]
+    for eta in lines:
+        eta[~rows.usable | np.isinf(eta)] = np.nan
+    if predictor.gives_shares:
+        return special.softmax(lines, axis=0)
+    outputs = list(map(predictor.family.mean, lines))
     if predictor.critical:
         variance = np.maximum(rows.x.quadratic(predictor.used_cov, origin), 0.0)
-        ends = eta + np.outer([-1, 1], predictor.critical * np.sqrt(variance + predictor.residual_variance))
+        ends = lines[0] + np.outer([-1, 1], predictor.critical * np.sqrt(variance + predictor.residual_variance))
         if predictor.family.link.turns_at_zero:
             ends[:, ends[0] * ends[1] <= 0] = np.nan
         outputs += list(np.sort(predictor.family.mean(ends), axis=0))

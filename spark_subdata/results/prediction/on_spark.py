@@ -39,19 +39,29 @@ def predict_on_spark(predictor: Predictor, frame: DataFrame) -> DataFrame:
     own_columns = frame.columns
     predictor, frame = _with_fitted_inputs(predictor, frame)
     frame, inputs = _with_inputs(predictor, frame, _arrow_schema(frame))
-    summands = [_linear_predictor(predictor, inputs)]
+    shared = _shared_summands(predictor, inputs)
     if predictor.effects:
         frame, effects = predictor.effects.joined_to(frame, predictor.renamed, f"{_HELPER}effect")
-        summands.append(effects)
+        shared.append(effects)
     link = predictor.family.link.name
-    steps = {"eta": sql.total(summands), "finite": sql.finite(f"{_HELPER}eta")}
-    outputs = [sql.mean(link, f"{_HELPER}finite")]
+    etas = [sql.total(_summands(predictor, coef, inputs) + shared) for coef in predictor.coefficients]
+    # Each step is a projection, with a helper column for each of its names.
+    steps = [
+        {f"eta{k}": eta for k, eta in enumerate(etas)},
+        {f"finite{k}": sql.finite(f"{_HELPER}eta{k}") for k in range(len(etas))},
+    ]
+    finite = [f"{_HELPER}finite{k}" for k in range(len(etas))]
+    outputs = [sql.mean(link, eta) for eta in finite]
+    if predictor.gives_shares:
+        steps.append({"top": f"greatest({', '.join(finite)})"})
+        steps.append({"total": sql.total([f"exp({eta} - {_HELPER}top)" for eta in finite])})
+        outputs = [f"exp({eta} - {_HELPER}top) / {_HELPER}total" for eta in finite]
     if predictor.critical:
-        steps |= _interval_steps(predictor, predictor.critical, inputs)
+        steps += [{name: text} for name, text in _interval_steps(predictor, predictor.critical, inputs).items()]
         ends = f"{sql.mean(link, f'{_HELPER}low')}, {sql.mean(link, f'{_HELPER}high')}"
         outputs += [f"least({ends})", f"greatest({ends})"]
-    for name, text in steps.items():
-        frame = frame.selectExpr("*", f"{text} AS {_HELPER}{name}")
+    for step in steps:
+        frame = frame.selectExpr("*", *(f"{text} AS {_HELPER}{name}" for name, text in step.items()))
     for name, text in zip(predictor.output_columns, outputs):
         frame = frame.withColumn(name, functions.expr(sql.finite(text)))
     return frame.drop(*(name for name in frame.columns if name.startswith(_HELPER) and name not in own_columns))
@@ -83,19 +93,18 @@ def _with_fitted_inputs(predictor: Predictor, frame: DataFrame) -> tuple[Predict
     return replace(predictor, renamed=renamed), frame
 
 
-def _linear_predictor(predictor: Predictor, inputs: sql.SqlInputs) -> str:
-    summands = _summands(predictor, predictor.estimates.predictor.coef, inputs)
-    if predictor.offset:
-        summands.insert(1, sql.expression(predictor.offset, inputs.numbers))
+def _shared_summands(predictor: Predictor, inputs: sql.SqlInputs) -> list[str]:
+    """What every linear predictor has besides its terms: any offset, and a null for a row that is undecided."""
+    summands = [sql.expression(predictor.offset, inputs.numbers)] if predictor.offset else []
     for change in predictor.undecided:
         move = sql.total(_summands(predictor, change, inputs))
         summands.append(f"IF(abs({move}) > {sql.literal(UNDECIDED_MOVE)}, NULL, 0D)")
-    return sql.total(summands)
+    return summands
 
 
 def _summands(predictor: Predictor, coef: np.ndarray, inputs: sql.SqlInputs) -> list[str]:
     """``coef`` is about the estimates' origin."""
-    coef = LinearPredictor(predictor.estimates.origin, coef).about(np.zeros(predictor.design.width)).coef
+    coef = LinearPredictor(predictor.leading.origin, coef).about(np.zeros(predictor.design.width)).coef
     of_terms = (sql.contributions(term, coef[1:][span].tolist(), inputs) for term, span in predictor.used_terms)
     return [sql.literal(coef[0]), *itertools.chain(*of_terms)]
 
@@ -200,7 +209,7 @@ def _interval_steps(predictor: Predictor, critical: float, inputs: sql.SqlInputs
             if entry.place:  # These columns' origin is the same for every row, so it joins the constant.
                 to_constant[own[entry.columns >= 0], size] = -estimates.origin[columns[entry.columns >= 0]]
     cov = to_constant.T @ np.pad(estimates.cov, (0, 2)) @ to_constant
-    at, row, eta, margin = (f"{_HELPER}{name}" for name in ("at", "row", "finite", "margin"))
+    at, row, eta, margin = (f"{_HELPER}{name}" for name in ("at", "row", "finite0", "margin"))
     flat = f"from_json('{json.dumps(cov.ravel().tolist())}', 'array<double>')"
     line = f"transform({at}, _k -> get({flat}, _j * {size + 1} + _k))"
     variance = f"greatest(0D, {sql.dot(row, f'transform({at}, _j -> {sql.dot(line, row)})')})"

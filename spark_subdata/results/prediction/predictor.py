@@ -18,6 +18,7 @@ from ...design.syntax.expressions import Expression
 from ...errors import SubdataError
 from ...kernels.families.base import Family
 from ..estimates import Estimates
+from ..stack import Stack
 from .effects import Effects
 
 # An undecided change moves the predictor of an unseen combination of levels by about 1, and that of others by rounding.
@@ -41,6 +42,22 @@ class Predictor:
     renamed: Mapping[str, str] = field(default_factory=dict)
     # The inputs that the table holds as another kind of time.
     conversions: Mapping[str, InputUnit] = field(default_factory=dict)
+    stack: Stack | None = None  # With one, there is a column for each of its responses.
+
+    @cached_property
+    def leading(self) -> Estimates:
+        """The estimates of the first predictor. All have its origin and its collinear terms."""
+        return self.stack.part(self.estimates, 0) if self.stack else self.estimates
+
+    @cached_property
+    def coefficients(self) -> np.ndarray:
+        """A line for each linear predictor, about the origin."""
+        return self.stack.coefficients(self.estimates) if self.stack else np.nan_to_num(self.estimates.coef)[None]
+
+    @property
+    def gives_shares(self) -> bool:
+        """Whether the predictions are probabilities in proportion to the predictors' exponentials."""
+        return self.stack is not None and self.stack.reference is not None
 
     @cached_property
     def undecided(self) -> np.ndarray:
@@ -48,8 +65,8 @@ class Predictor:
 
         A row that they move has no prediction, since it would depend on which of the collinear terms was dropped.
         """
-        aliasing, design = self.estimates.aliasing, self.design
-        is_dropped = (np.isnan(self.estimates.coef) & ~design.named_references)[1:]
+        aliasing, design = self.leading.aliasing, self.design
+        is_dropped = (np.isnan(self.leading.coef) & ~design.named_references)[1:]
         of_levels = any(is_dropped[span].any() for term, span in design.spans if any(part.levels for part in term))
         if aliasing is None or self.effects or not of_levels:
             return np.empty((0, 1 + design.width))
@@ -58,8 +75,8 @@ class Predictor:
     @cached_property
     def used_terms(self) -> list[tuple[Term, slice]]:
         """The terms that have a coefficient, each with its columns. A sparse model does not need its other inputs."""
-        is_used = (np.nan_to_num(self.estimates.coef) != 0) | self.undecided.any(axis=0)
-        is_used[self.estimates.covered] = True
+        is_used = np.count_nonzero(np.vstack([self.coefficients, self.undecided]), axis=0) > 0
+        is_used[self.leading.covered] = True
         return [(term, span) for term, span in self.design.spans if is_used[1:][span].any()]
 
     @cached_property
@@ -89,6 +106,8 @@ class Predictor:
 
     @property
     def output_columns(self) -> list[str]:
+        if self.stack:
+            return [f"{self.column}_{response}" for response in self.stack.responses]
         return [self.column, f"{self.column}_low", f"{self.column}_high"] if self.critical else [self.column]
 
     def name_in_table(self, name: str) -> str:

@@ -11,14 +11,15 @@ import numpy as np
 from ..linear.cholesky import Cholesky
 from ..matrix.base import Matrix
 
-_MAX_STEPS = 100
+# Most take 15 to 50. Heavy tails at an extreme quantile take a few hundred.
+_MAX_STEPS = 1_000
 # Shares of the residuals' scale: the gap at which the steps end, and one that will do if rounding ends them.
 _SOLVED = 1e-13
 _NEARLY_SOLVED = 1e-9
 # Of a column's size, what its balance may be out by.
 _BALANCED = 1e-6
-# A step goes this share of the way to the nearest bound.
-_TO_BOUND = 0.9995
+# A step goes this share of the way to the nearest bound. Going closer stalls it at extreme quantiles.
+_TO_BOUND = 0.95
 
 
 class Programme(NamedTuple):

@@ -1,7 +1,8 @@
 """Quantile regression's sandwich, whose bread is the residuals' density at the fit (Powell, 1991).
 
 The density is that of the rows within a window about the fit. A window takes Hall and Sheather's share of the
-residuals, for a sample of one over the row's leverage, so a rare level gets a wide one. It widens with the row's spread.
+residuals, for a sample of one over the row's leverage, so a rare level gets a wide one. It is scaled by the row's
+spread, as a regression of the residuals' log sizes predicts it.
 """
 
 from __future__ import annotations

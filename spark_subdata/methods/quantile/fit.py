@@ -24,7 +24,6 @@ from ...estimation.solving import sums_at
 from ...estimation.stacked import SharedTerms, with_errors
 from ...kernels.families.catalogue import make_family
 from ...kernels.linear.cholesky import Cholesky
-from ...kernels.linear.least_squares import least_squares
 from ...kernels.linear.predictor import LinearPredictor
 from ...results.estimates import Estimates
 from ...results.fits.stacked import QuantileFit
@@ -93,8 +92,7 @@ def quantreg(
         raise no_weight()
     terms, observations = SharedTerms.of(design, first.moments), first.totals.rows
     estimator = Estimator(cov_type, True, observations, observations - int(terms.kept.sum()))
-    mean = least_squares(first.moments, design.intercept, priority=design.priority).predictor.about(terms.origin)
-    solver = QuantileSolver(passes, terms, np.array(qs), mean.coef * terms.kept, seed)
+    solver = QuantileSolver(passes, terms, np.array(qs), seed)
     coef, losses, ending = solver.solve()
 
     problem = solver.problem

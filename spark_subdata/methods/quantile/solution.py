@@ -11,12 +11,14 @@ from __future__ import annotations
 import functools
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
 from ...design.encoding.rows import Rows
 from ...engine.progress import purpose
 from ...engine.reservoir import Reservoir
+from ...errors import SubdataError
 from ...estimation.newton import Ending, Step, descend, has_risen
 from ...estimation.passes import OverDataset
 from ...estimation.stacked import SharedTerms
@@ -36,6 +38,8 @@ _CONTRACTION = 0.1
 # A residual below this share of the scale is zero, and so is one below this share of the response.
 _TIE = 1e-6
 _ROUNDING = 1e-14
+# Where the fit is exact, the scale is this share of the response's spread.
+_LEAST_SCALE = 1e-5
 # Where several fits have the least loss, lowering each row's q by about so much picks one, whatever the rows' order.
 _TILT = 1e-6
 _MAX_TILT_IN_ERRORS = 1e-3
@@ -79,13 +83,29 @@ class Problem:
         return _BY_LEVERAGE * self.capacity / self.whitener.shape[1] * leverage * weight
 
 
-def _importance(residual: np.ndarray, leverage: np.ndarray, weight: np.ndarray, doubt: float) -> np.ndarray:
-    """A row's chance of being held, up to a factor. The fit may be off by ``doubt`` times the root of the leverage."""
-    return np.maximum(weight, 1.0) * leverage / (residual**2 + doubt**2 * leverage + np.finfo(float).tiny)
+class _Outlook(NamedTuple):
+    """What a pass expects of one quantile's fit, and so which rows it holds."""
+
+    doubt: float  # A row's fit may be off by this times the root of its leverage.
+    tie_whitener: np.ndarray  # Of the Gram matrix of the rows that tie with the fit.
+
+    def importance(self, rows: Rows, origin: np.ndarray, residual: np.ndarray, leverage: np.ndarray) -> np.ndarray:
+        """A row's chance of being held, up to a factor. For a tie it is its leverage among the ties."""
+        found = leverage / (residual**2 + self.doubt**2 * leverage + np.finfo(float).tiny)
+        if len(tied := np.flatnonzero(residual == 0)):
+            found[tied] = rows.x.take(tied).squared_norms(self.tie_whitener, origin)
+        return found
 
 
 def _pulls(residual: np.ndarray, q: np.ndarray) -> np.ndarray:
     return np.where(residual == 0, 0.0, q - (residual < 0))
+
+
+def _typical_size(values: np.ndarray) -> float:
+    """The upper quartile of the sizes, which no outlier moves. If most are zero, it is that of the others."""
+    sizes = np.abs(values)
+    others = sizes[sizes > _TIE * np.quantile(sizes, 0.98)]
+    return float(np.quantile(sizes if 2 * len(others) > len(sizes) else others, 0.75)) if len(others) else 0.0
 
 
 def _taken(rows: Rows, offered: np.ndarray, chosen: np.ndarray) -> Rows:
@@ -95,8 +115,8 @@ def _taken(rows: Rows, offered: np.ndarray, chosen: np.ndarray) -> Rows:
 class _Round:
     """One pass at some coefficients, which have a line for each quantile."""
 
-    def __init__(self, problem: Problem, coef: np.ndarray, doubts: np.ndarray) -> None:
-        self.problem, self.coef, self.doubts = problem, coef, doubts
+    def __init__(self, problem: Problem, coef: np.ndarray, outlooks: list[_Outlook]) -> None:
+        self.problem, self.coef, self.outlooks = problem, coef, outlooks
         self.losses = np.zeros(len(coef))
         self.pulls = np.zeros(coef.shape)
         # Rows that tie with the fit are drawn apart, lest they crowd out all others.
@@ -110,12 +130,13 @@ class _Round:
         draws = unit_interval(row_hash(rows.position, problem.seed, Stream.DRAWS))
         draws[(draws < problem.floors(leverage, weight)) | problem.holds_all] = 0.0
         draws[weight == 0] = np.inf
+        draws /= np.maximum(weight, 1.0)
         for k, (q, coef) in enumerate(zip(problem.qs, self.coef)):
             residual = problem.residuals(coef, rows)
             pulls = weight * _pulls(residual, q - q * (1 - q) * tilts)
             self.losses[k] += pulls @ residual
             self.pulls[k] += np.append(pulls.sum(), rows.x.column_moments(pulls, problem.origin)[0])
-            priorities = draws / _importance(residual, leverage, weight, self.doubts[k])
+            priorities = draws / self.outlooks[k].importance(rows, problem.origin, residual, leverage)
             for reservoir, is_own in zip(self.held[k], (residual != 0, residual == 0)):
                 offered = np.flatnonzero(is_own & (priorities < reservoir.cutoff))
                 reservoir.offer(priorities[offered], functools.partial(_taken, rows, offered))
@@ -129,19 +150,17 @@ class _Round:
 
     def held_rows(self, k: int) -> tuple[Rows, float]:
         """The rows of one quantile, each weighted for those that it stands for, and the longest step that is exact."""
-        problem, pieces = self.problem, []
+        problem, outlook, pieces = self.problem, self.outlooks[k], []
         for reservoir in self.held[k]:
             if rows := reservoir.selected():
-                weight = rows.prior_weights / problem.row_weight
+                weight, chance = rows.prior_weights / problem.row_weight, np.ones(len(rows))
                 if np.isfinite(reservoir.cutoff):
-                    leverage = problem.leverages(rows)
-                    importance = _importance(problem.residuals(self.coef[k], rows), leverage, weight, self.doubts[k])
-                    weight = weight / np.clip(
-                        reservoir.cutoff * importance, problem.floors(leverage, weight), None
-                    ).clip(max=1)
-                pieces.append(replace(rows, weight=weight))
+                    leverage, residual = problem.leverages(rows), problem.residuals(self.coef[k], rows)
+                    importance = np.maximum(weight, 1.0) * outlook.importance(rows, problem.origin, residual, leverage)
+                    chance = np.maximum(reservoir.cutoff * importance, problem.floors(leverage, weight))
+                pieces.append(replace(rows, weight=weight / np.minimum(chance, 1.0)))
         of_others, of_ties = (reservoir.cutoff for reservoir in self.held[k])
-        reach = 0.0 if np.isfinite(of_ties) else np.sqrt(max(of_others - self.doubts[k] ** 2, 0.0))
+        reach = 0.0 if np.isfinite(of_ties) else np.sqrt(max(of_others - outlook.doubt**2, 0.0))
         return Rows.stack(pieces), reach
 
 
@@ -150,10 +169,11 @@ class QuantileSolver:
 
     row_deviance = 0.0  # The loss cannot fall for ever, so nothing is separated.
 
-    def __init__(self, passes: OverDataset, terms: SharedTerms, qs: np.ndarray, mean: np.ndarray, seed: int) -> None:
-        """``mean`` has the coefficients of least squares, and ``passes`` its sums and a sample."""
+    def __init__(self, passes: OverDataset, terms: SharedTerms, qs: np.ndarray, seed: int) -> None:
+        """``passes`` has the sums of least squares, and a sample."""
         self._passes, self._kept = passes, terms.kept
         totals, rows = passes.first.totals, passes.dataset.tally.rows
+        self._rows = rows
         row_weight = totals.weight / min(rows, totals.rows)
         self._gram = terms.gram / row_weight
         row_bytes = Rows.dense_row_bytes(passes.dataset.encoder.row_values)
@@ -163,7 +183,7 @@ class QuantileSolver:
             qs, terms.origin, whitener, row_weight, 0.0, totals.rows, capacity, rows < capacity, seed
         )
         passes.summary_bytes = len(qs) * min(capacity, rows) * row_bytes
-        self._start = np.tile(mean, (len(qs), 1))
+        self._start = np.zeros((len(qs), len(terms.kept)))
         self._distance = np.sqrt(rows)
         self._start_from(passes.sample)
 
@@ -173,22 +193,19 @@ class QuantileSolver:
         if sample is None or not sample.has_weight:
             return
         sample = sample.take(np.flatnonzero(sample.prior_weights > 0))
-        share = len(sample) / self._passes.dataset.tally.rows
+        share = len(sample) / self._rows
         sample = replace(sample, weight=sample.prior_weights / sample.prior_weights.mean() / share)
         self._distance = 1 / np.sqrt(share)
-        self._rescale(sample, self._start[0])
+        y = sample.less_offset(sample.y)
+        self._start[:, 0] = np.quantile(y, self.problem.qs) * self._kept[0]
+        spread = _typical_size(y - np.median(y) * self._kept[0]) or np.abs(y).max() or 1.0
+        self.problem = replace(self.problem, scale=spread)
         for coef, q in zip(self._start, self.problem.qs):
             # The ridge holds a level that the sample lacks.
-            step = least_check_loss(self._programme(sample, coef, q), self.problem.scale, _RIDGE**2 * self._ridge)
+            step = least_check_loss(self._programme(sample, coef, q), spread, _RIDGE**2 * self._ridge)
             coef += 0.0 if step is None else step
-        self._rescale(sample, self._start[0])
-
-    def _rescale(self, rows: Rows, coef: np.ndarray) -> None:
-        sizes = np.abs(replace(self.problem, scale=0.0).residuals(coef, rows))
-        # The upper quartile, since many rows may tie with the fit.
-        found = np.quantile(sizes, 0.75)
-        scale = found if found > _TIE * sizes.mean() else sizes.mean()
-        self.problem = replace(self.problem, scale=float(scale or np.abs(rows.y).max() or 1.0))
+        residual = sample.y - sample.eta(LinearPredictor(self.problem.origin, self._start[0]))
+        self.problem = replace(self.problem, scale=max(_typical_size(residual), _LEAST_SCALE * spread))
 
     @property
     def _ridge(self) -> np.ndarray:
@@ -209,14 +226,14 @@ class QuantileSolver:
     @purpose("hold the rows near the fit, and sum the pull of the others")
     def solve(self) -> tuple[np.ndarray, np.ndarray, Ending]:
         """A line of coefficients for each quantile, the mean loss of each, and how the steps ended."""
-        doubts = np.full(len(self._start), self._distance * self.problem.scale)
-        last, final, ending = descend(self, self._round(self._start, doubts))
+        outlook = _Outlook(self._distance * self.problem.scale, self.problem.whitener)
+        last, final, ending = descend(self, self._round(self._start, [outlook] * len(self._start)))
         coef = last.coef + (final.direction if final else 0.0)
         losses = np.maximum(last.losses - (self._gains if final else 0.0), 0.0)
         return coef, losses * self.problem.row_weight / self._passes.first.totals.weight, ending
 
-    def _round(self, coef: np.ndarray, doubts: np.ndarray) -> _Round:
-        return self._passes.scan(functools.partial(_Round, self.problem, coef, doubts))
+    def _round(self, coef: np.ndarray, outlooks: list[_Outlook]) -> _Round:
+        return self._passes.scan(functools.partial(_Round, self.problem, coef, outlooks))
 
     def _lengths(self, steps: np.ndarray) -> np.ndarray:
         """No row's fit moves by more than a step's length times the root of its leverage."""
@@ -232,19 +249,29 @@ class QuantileSolver:
             if step is None:
                 step, reaches[k] = least_check_loss(programme, problem.scale, self._ridge), 0.0
             if step is None:
-                return Step(steps, np.inf, np.inf)
+                raise SubdataError(
+                    f"The quantile {q:g} cannot be solved for, because the values span too many orders of magnitude. "
+                    "Cap the outliers, or take logs."
+                )
             before, after = (
                 check_loss(programme.residual - moves, programme.q) for moves in (0.0, programme.moves(step))
             )
             steps[k], self._gains[k] = step, programme.weight @ (before - after) + programme.pull @ step
         # A standard error, as a length.
-        error = problem.scale * np.sqrt(min(self._passes.dataset.tally.rows / problem.observations, 1.0))
+        error = problem.scale * np.sqrt(min(self._rows / problem.observations, 1.0))
         is_last = self._lengths(steps) <= np.maximum(reaches, _NEGLIGIBLE_STEP * error)
         return Step(steps, 0.0 if is_last.all() else np.inf, np.inf)
 
     def moved(self, point: _Round, step: Step, fraction: float) -> _Round:
+        problem, coef = self.problem, point.coef + fraction * step.direction
         left = self._lengths(step.direction) * max(_CONTRACTION, 1 - fraction) / np.sqrt(self._kept.sum())
-        return self._round(point.coef + fraction * step.direction, left + _TIE * self.problem.scale)
+        outlooks = []
+        for k, doubt in enumerate(left + _TIE * problem.scale):
+            rows, _ = point.held_rows(k)
+            ties = rows.x.gram(rows.prior_weights * (problem.residuals(coef[k], rows) == 0), problem.origin)
+            # As if one typical row tied too, so that a direction without ties has a high leverage and not none.
+            outlooks.append(_Outlook(doubt, Cholesky(ties + self._gram / self._rows, self._kept).whitener()))
+        return self._round(coef, outlooks)
 
     def is_worse(self, trial: _Round, current: _Round) -> bool:
         return bool(has_risen(trial.losses.sum(), current.losses.sum()))

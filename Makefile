@@ -36,9 +36,9 @@ demo: java $(VENV)/installed
 jobs: java flights
 	$(SUBMIT) jobs/select_rows.py --config conf/select.toml --overwrite
 	for job in iboss subsample glm glm_by predict margins means contrast anova penalized jackknife experiment simulate \
-		debiased score_test; do \
+		debiased score_test multinomial quantreg; do \
 		$(SUBMIT) jobs/$$job.py --config conf/$$job.toml --overwrite || exit; done
-	$(SUBMIT) jobs/glm.py --config conf/panel.toml --overwrite
+	for model in panel instruments counts; do $(SUBMIT) jobs/glm.py --config conf/$$model.toml --overwrite || exit; done
 	$(SUBMIT) jobs/glm.py --config conf/glm.toml --where 'month < 12' --output output/nightly --overwrite
 	$(SUBMIT) jobs/update.py --config conf/update.toml
 	$(SUBMIT) jobs/compare.py --config conf/compare.toml --overwrite
@@ -104,7 +104,7 @@ test-install:
 # ONLY picks suites or studies, as in: make bench ONLY=iboss
 bench: java $(VENV)/installed
 	$(BIN)/python -m pip install --quiet --editable '.[bench]'
-	Rscript -e 'library(glmnet)' >/dev/null 2>&1 || scripts/apt-install r-cran-glmnet
+	Rscript -e 'library(glmnet); library(quantreg)' >/dev/null 2>&1 || scripts/apt-install r-cran-glmnet r-cran-quantreg
 	$(BIN)/python -m benchmarks.speed $(ONLY)
 
 # For a change that should alter no result, as in: make same-numbers BASE=main

@@ -16,7 +16,9 @@ from ..methods.experiment.fit import experiment
 from ..methods.glm.by_group.fit import glm_by
 from ..methods.glm.fit import glm
 from ..methods.jackknife.fit import jackknife
+from ..methods.multinomial.fit import multinomial
 from ..methods.penalized.fit import penalized
+from ..methods.quantile.fit import quantreg
 from ..methods.simulate.table import simulate
 from ..methods.subdata.iboss import iboss
 from ..methods.subdata.optimal.fit import subsample
@@ -39,10 +41,16 @@ from .sessions import asked_session
 from .statistics import number_or_text, parse_metrics, parse_statistic
 from .update import update
 
+
+def _numbers(values: Any) -> Any:
+    return list(map(number_or_text, values)) if isinstance(values, list) else values
+
+
 _PARSERS: dict[str, Callable[[Any], Any]] = {
     "statistics": lambda texts: list(map(parse_statistic, as_list(texts))),
     "metrics": parse_metrics,
     "shares": lambda shares: {arm: number_or_text(share) for arm, share in shares.items()},
+    "q": lambda q: number_or_text(q[0]) if isinstance(q, list) and len(q) == 1 else _numbers(q),
     "at": lambda at: {name: each.split(",") if isinstance(each, str) else each for name, each in at.items()},
 }
 
@@ -180,10 +188,12 @@ COMMANDS = {
     ),
     "iboss": _fit_command(iboss, "least squares on selected rows"),
     "subsample": _fit_command(subsample, "a generalised linear model on an optimal subsample"),
-    "glm": _fit_command(glm, "a generalised linear model on all rows"),
+    "glm": _fit_command(glm, "a generalised linear model on all rows, with any absorbed effects and instruments"),
     "glm-by": Command(
         "one such model for each group", [*options.INPUT, *_parameters(glm_by), *options.OUTPUT], _glm_by
     ),
+    "multinomial": _fit_command(multinomial, "a multinomial logit, for a response with several outcomes"),
+    "quantreg": _fit_command(quantreg, "a linear model of one quantile or several"),
     "penalized": _fit_command(penalized, "lasso, elastic net, ridge, SCAD or MCP by split and conquer"),
     "debiased": _fit_command(debiased, "p-values and intervals for a sparse high-dimensional model"),
     "score-test": _fit_command(score_test, "test one term of a sparse high-dimensional model"),

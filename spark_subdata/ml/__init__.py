@@ -1,10 +1,20 @@
 """The methods as pyspark.ml stages, for Pipeline, CrossValidator and MLflow."""
 
-from .estimators import DebiasedLasso, DistributedGLM, IBOSSRegression, SplitAndConquerGLM, SubsampleGLM
+from .classifier import MultinomialLogitModel
+from .estimators import (
+    DebiasedLasso,
+    DistributedGLM,
+    IBOSSRegression,
+    MultinomialLogit,
+    QuantileRegression,
+    SplitAndConquerGLM,
+    SubsampleGLM,
+)
 from .models import (
     DebiasedLassoModel,
     DistributedGLMModel,
     IBOSSRegressionModel,
+    QuantileRegressionModel,
     SplitAndConquerGLMModel,
     SubsampleGLMModel,
 )
@@ -12,6 +22,7 @@ from .selector import SubdataSelector
 
 __all__ = [
     "DebiasedLasso", "DebiasedLassoModel", "DistributedGLM", "DistributedGLMModel", "IBOSSRegression",
-    "IBOSSRegressionModel", "SplitAndConquerGLM", "SplitAndConquerGLMModel", "SubdataSelector", "SubsampleGLM",
+    "IBOSSRegressionModel", "MultinomialLogit", "MultinomialLogitModel", "QuantileRegression",
+    "QuantileRegressionModel", "SplitAndConquerGLM", "SplitAndConquerGLMModel", "SubdataSelector", "SubsampleGLM",
     "SubsampleGLMModel",
 ]  # fmt: skip

@@ -8,22 +8,33 @@ from pyspark.ml import Estimator
 from pyspark.sql import DataFrame
 
 from ..design.syntax.variables import quote
+from .classifier import MultinomialLogitModel
 from .models import (
     DebiasedLassoModel,
     DistributedGLMModel,
-    FittedModel,
+    FittedStage,
     IBOSSRegressionModel,
+    QuantileRegressionModel,
     SplitAndConquerGLMModel,
     SubsampleGLMModel,
 )
-from .params import DebiasedParams, GLMParams, IBOSSParams, Regression, SplitAndConquerParams, SubsampleParams
+from .params import (
+    DebiasedParams,
+    GLMParams,
+    IBOSSParams,
+    MultinomialParams,
+    QuantileParams,
+    Regression,
+    SplitAndConquerParams,
+    SubsampleParams,
+)
 from .persistence import Persistent
 
 
 class _Estimator(Regression, Estimator, Persistent):
-    _model: ClassVar[type[FittedModel]]
+    _model: ClassVar[type[FittedStage]]
 
-    def _fit(self, dataset: DataFrame) -> FittedModel:
+    def _fit(self, dataset: DataFrame) -> FittedStage:
         intercept = "" if self.getFitIntercept() else " - 1"
         formula = f"{quote(self.getLabelCol())} ~ {quote(self.getFeaturesCol())}{intercept}"
         columns = {"weights": self._optional("weightCol"), "offset": self._optional("offsetCol")}
@@ -49,6 +60,18 @@ class DistributedGLM(_Estimator, GLMParams):
     """``sd.glm``: a generalised linear model on all rows."""
 
     _model = DistributedGLMModel
+
+
+class MultinomialLogit(_Estimator, MultinomialParams):
+    """``sd.multinomial``: a classifier with standard errors. As in MLlib, the labels are 0, 1, 2 and so on."""
+
+    _model = MultinomialLogitModel
+
+
+class QuantileRegression(_Estimator, QuantileParams):
+    """``sd.quantreg``: a linear model of one quantile."""
+
+    _model = QuantileRegressionModel
 
 
 class SplitAndConquerGLM(_Estimator, SplitAndConquerParams):

@@ -17,14 +17,23 @@ from ..kernels.families.gaussian import Gaussian
 from ..kernels.families.links import Identity
 from ..results.fits.regression import Fit
 from ..results.prediction.on_spark import predict_on_spark
-from .params import DebiasedParams, GLMParams, IBOSSParams, Regression, SplitAndConquerParams, SubsampleParams
+from ..results.prediction.predictor import Predictor
+from .params import (
+    DebiasedParams,
+    GLMParams,
+    IBOSSParams,
+    QuantileParams,
+    Regression,
+    SplitAndConquerParams,
+    SubsampleParams,
+)
 from .persistence import Persistent
 
 _MEAN = "_subdata_mean"
 _ETA = "_subdata_eta"
 
 
-class FittedModel(Regression, Model, Persistent):
+class FittedStage(Regression, Model, Persistent):
     """``summary`` is the fit itself, with its table, plot and report."""
 
     hasSummary = True
@@ -34,6 +43,35 @@ class FittedModel(Regression, Model, Persistent):
         self.summary = summary
 
     @property
+    def numFeatures(self) -> int:
+        return self.summary.design.width
+
+    def _values(self, features: Any) -> np.ndarray:
+        values = features.toArray() if hasattr(features, "toArray") else np.asarray(features, float)
+        if values.shape != (self.numFeatures,):
+            raise SubdataError(
+                f"The model takes vectors of length {self.numFeatures}, not {values.size}. Assemble them anew."
+            )
+        return values
+
+    def _predictor(self, column: str) -> Predictor:
+        """The fit's, for the columns that the Params name now."""
+        fit = self.summary
+        renamed = {fit.design.parts[0].column: self.getFeaturesCol()}
+        if fit.offset:
+            renamed[fit.offset.value] = self._optional("offsetCol")
+        return dataclasses.replace(fit._predictor(column), renamed=renamed)
+
+    def _class_column(self, param: str, dataset: DataFrame) -> str | None:
+        """A default name never replaces a column, which may be an earlier stage's."""
+        name = self._optional(param) if isinstance(self.summary.family, Binomial) else None
+        return name if name and (self.isSet(param) or name not in dataset.columns) else None
+
+
+class FittedModel(FittedStage):
+    """A stage with one linear predictor."""
+
+    @property
     def coefficients(self) -> DenseVector:
         """A dropped feature has 0 here, and NaN in the summary."""
         return DenseVector(np.nan_to_num(self.summary.estimates.plain_coef()[1:]))
@@ -41,10 +79,6 @@ class FittedModel(Regression, Model, Persistent):
     @property
     def intercept(self) -> float:
         return float(np.nan_to_num(self.summary.estimates.plain_coef()[0]))
-
-    @property
-    def numFeatures(self) -> int:
-        return self.summary.design.width
 
     @property
     def _is_classifier(self) -> bool:
@@ -61,12 +95,7 @@ class FittedModel(Regression, Model, Persistent):
     def _eta(self, features: Any) -> float:
         if self.summary.offset:
             raise SubdataError("This model has an offset, which a vector lacks. Use transform().")
-        values = features.toArray() if hasattr(features, "toArray") else np.asarray(features, float)
-        if values.shape != (self.numFeatures,):
-            raise SubdataError(
-                f"The model takes vectors of length {self.numFeatures}, not {values.size}. Assemble them anew."
-            )
-        return float(self.intercept + values @ self.coefficients.toArray())
+        return float(self.intercept + self._values(features) @ self.coefficients.toArray())
 
     def _mean(self, features: Any) -> float:
         return float(self.summary.family.mean(np.array([self._eta(features)]))[0])
@@ -91,12 +120,8 @@ class FittedModel(Regression, Model, Persistent):
             raise SubdataError("Only a binomial model has classes. Use predict().")
 
     def _transform(self, dataset: DataFrame) -> DataFrame:
-        fit = self.summary
         threshold = self._threshold()
-        renamed = {fit.design.parts[0].column: self.getFeaturesCol()}
-        if fit.offset:
-            renamed[fit.offset.value] = self._optional("offsetCol")
-        predictor = dataclasses.replace(fit._predictor(_MEAN), renamed=renamed)
+        predictor = self._predictor(_MEAN)
         scored = predict_on_spark(predictor, dataset)
         mean, eta = functions.col(_MEAN), functions.col(_ETA)
         if name := self._class_column("rawPredictionCol", dataset):
@@ -106,11 +131,6 @@ class FittedModel(Regression, Model, Persistent):
             scored = scored.withColumn(name, _pair(1 - mean, mean))
         prediction = mean if threshold is None else (mean > threshold).cast("double")
         return scored.withColumn(self.getPredictionCol(), prediction).drop(_MEAN, _ETA)
-
-    def _class_column(self, param: str, dataset: DataFrame) -> str | None:
-        """A default name never replaces a column, which may be an earlier stage's."""
-        name = self._optional(param) if self._is_classifier else None
-        return name if name and (self.isSet(param) or name not in dataset.columns) else None
 
 
 def _pair(of_zero: Column, of_one: Column) -> Column:
@@ -126,6 +146,10 @@ class SubsampleGLMModel(FittedModel, SubsampleParams):
 
 
 class DistributedGLMModel(FittedModel, GLMParams):
+    pass
+
+
+class QuantileRegressionModel(FittedModel, QuantileParams):
     pass
 
 

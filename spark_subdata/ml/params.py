@@ -20,7 +20,9 @@ from pyspark.ml.param.shared import (
 from ..errors import unknown_name
 from ..methods.debiased.fit import debiased
 from ..methods.glm.fit import glm
+from ..methods.multinomial.fit import multinomial
 from ..methods.penalized.fit import penalized
+from ..methods.quantile.fit import quantreg
 from ..methods.subdata.iboss import iboss
 from ..methods.subdata.optimal.fit import subsample
 
@@ -134,14 +136,24 @@ class IBOSSParams(SelectionParams, Regression, HasCovariance):
     _method = iboss
 
 
-class LikelihoodParams(Regression, HasWeightCol, HasProbabilityCol, HasRawPredictionCol):
-    family = _param("family", "distribution of the label", _TEXT)
-    offsetCol = _param("offsetCol", "column added to the linear predictor", _TEXT)
+class WeightedRegression(Regression, HasWeightCol):
     clusterCols = _param("clusterCols", "columns whose values make the clusters", TypeConverters.toListString)
-    threshold = _param("threshold", "if set, a binomial model predicts 1 above this probability, and else 0", _NUMBER)
 
     def getWeightCol(self) -> Any:
         return self._optional("weightCol")
+
+
+class HasOffset(Params):
+    offsetCol = _param("offsetCol", "column added to the linear predictor", _TEXT)
+
+
+class HasFrequencies(Params):
+    freqWeightCol = _param("freqWeightCol", "column of how many identical rows each row stands for", _TEXT)
+
+
+class LikelihoodParams(WeightedRegression, HasOffset, HasProbabilityCol, HasRawPredictionCol):
+    family = _param("family", "distribution of the label", _TEXT)
+    threshold = _param("threshold", "if set, a binomial model predicts 1 above this probability, and else 0", _NUMBER)
 
 
 class EveryFamilyParams(LikelihoodParams):
@@ -156,11 +168,22 @@ class SubsampleParams(EveryFamilyParams, HasRowsToSelect):
     pilotSize = _param("pilotSize", "rows of the pilot", _WHOLE)
 
 
-class GLMParams(EveryFamilyParams, HasCovariance, HasBlocks):
+class GLMParams(EveryFamilyParams, HasFrequencies, HasCovariance, HasBlocks):
     _method = glm
 
-    freqWeightCol = _param("freqWeightCol", "column of how many identical rows each row stands for", _TEXT)
     combine = _param("combine", "exact, average or weighted", _TEXT)
+
+
+class MultinomialParams(WeightedRegression, HasFrequencies, HasCovariance, HasProbabilityCol, HasRawPredictionCol):
+    _method = multinomial
+
+    reference = _param("reference", "the label that the others are compared with", _NUMBER)
+
+
+class QuantileParams(WeightedRegression, HasOffset, HasFrequencies, HasCovariance):
+    _method = quantreg
+
+    q = _param("q", "the quantile, between 0 and 1", _NUMBER)
 
 
 class SplitAndConquerParams(LikelihoodParams, HasCovariance, HasBlocks):

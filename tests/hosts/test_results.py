@@ -46,6 +46,8 @@ FLAGS = {
     "subsample": ["--formula", MODEL, "--k", "500", "--key", "id"],
     "glm": ["--formula", "y ~ x1 | user"],
     "glm-by": ["--formula", "y ~ x1", "--by", "store"],
+    "multinomial": ["--formula", "g ~ x1 + x2", "--cluster", "user"],
+    "quantreg": ["--formula", "y ~ x1 + x2", "--q", "0.5", "0.9"],
     "penalized": BLOCKS,
     "debiased": BLOCKS,
     "score-test": [*BLOCKS, "--term", "x2"],

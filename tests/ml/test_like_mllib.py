@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 from pyspark.ml.classification import LogisticRegression
-from pyspark.ml.evaluation import BinaryClassificationEvaluator
+from pyspark.ml.evaluation import BinaryClassificationEvaluator, MulticlassClassificationEvaluator
 from pyspark.ml.feature import RFormula
 from pyspark.ml.tuning import CrossValidator, ParamGridBuilder
 
@@ -65,3 +65,19 @@ def test_the_vectors_own_names_are_shown_and_saved(spark, automatic_route, rows,
     assert fit.table["feature"].equals(ml.DistributedGLM().fit(rows).summary.table["feature"])
     assert list(fit.table.index[1:3]) == ["features[0]", "features[1]"] and "g_a" in fit.summary()
     assert "g_a" in [label.get_text() for label in fit.plot().axes[0].get_yticklabels()]
+
+
+def test_the_multinomial_stage_scores_as_logistic_regression_does_and_is_saved(rows, tmp_path):
+    rows = rows.withColumn("label", (rows["y"] + (rows["x5"] > 0.5).cast("double")))
+    ml.MultinomialLogit(reference=1).fit(rows).save(str(tmp_path / "model"))
+    model, peer = ml.MultinomialLogitModel.load(str(tmp_path / "model")), LogisticRegression(tol=1e-12).fit(rows)
+    found, expected = model.transform(rows), peer.transform(rows)
+    assert found.columns == expected.columns
+    for metric in ("f1", "logLoss"):
+        evaluator = MulticlassClassificationEvaluator(metricName=metric)
+        assert evaluator.evaluate(found) == pytest.approx(evaluator.evaluate(expected), rel=1e-5)
+    row = found.first()
+    assert model.predict(row["features"]) == row["prediction"]
+    np.testing.assert_allclose(model.predictRaw(row["features"]), row["rawPrediction"])
+    slopes = peer.coefficientMatrix.toArray()
+    np.testing.assert_allclose(model.coefficientMatrix.toArray(), slopes - slopes[1], atol=1e-4)

@@ -11,6 +11,7 @@ from spark_subdata.ml import (
     DebiasedLasso,
     DistributedGLM,
     IBOSSRegression,
+    QuantileRegression,
     SplitAndConquerGLM,
     SubdataSelector,
     SubsampleGLM,
@@ -60,6 +61,7 @@ def pipeline(*stages):
             lambda: sd.penalized(FRAME, FORMULA, inference="split", cov="hc1"),
         ),
         (DebiasedLasso, {"weightCol": "w"}, lambda: sd.debiased(FRAME, FORMULA, weights="w")),
+        (QuantileRegression, {"q": 0.9, "offsetCol": "x1"}, lambda: sd.quantreg(FRAME, FORMULA, q=0.9, offset="x1")),
     ],
 )
 def test_a_pipeline_fits_saves_and_loads(spark, data, tmp_path, kind, params, expected):

@@ -16,18 +16,24 @@ class Model(NamedTuple):
     options: dict
     effects: str = ""
     method: Callable = sd.glm
+    instruments: str = ""
 
     def fit(self, data, terms, **more):
-        bar = f" | {self.effects}" if self.effects else ""
-        return self.method(data, f"{self.response} ~ {terms}{bar}", **self.options | more)
+        formula = " | ".join(filter(None, [f"{self.response} ~ {terms}", self.effects, self.instruments]))
+        return self.method(data, formula, **self.options | more)
 
     @property
     def is_exact(self):
-        return self.method is sd.glm
+        return self.method in (sd.glm, sd.multinomial, sd.quantreg)
 
     @property
     def has_terms_alone(self):
         return self.is_exact and not self.effects
+
+    @property
+    def is_offered_by_group(self):
+        estimates_dispersion = self.family == "negative_binomial" and "dispersion" not in self.options
+        return self.method is sd.glm and not (self.effects or self.instruments or estimates_dispersion)
 
     @property
     def has_margins(self):
@@ -55,6 +61,14 @@ MODELS = {
     "absorbed, clustered": Model("amount", {"cluster": "unit"}, "unit + year"),
     "absorbed, cr2": Model("count", {"family": "poisson", "cluster": "unit", "cov": "cr2"}, "unit + year"),
     "absorbed poisson": Model("count", {"family": "poisson", "offset": "o"}, "unit + year"),
+    "estimated dispersion": Model("spread_count", {"family": "negative_binomial", "offset": "o", "weights": "w"}),
+    "quasipoisson": Model("spread_count", {"family": "quasipoisson"}),
+    "absorbed quasipoisson": Model("spread_count", {"family": "quasipoisson"}, "year"),
+    "instruments": Model("amount", {"weights": "w", "cov": "hc1"}, instruments="price ~ cost + I(cost^2)"),
+    "absorbed instruments": Model("amount", {"cluster": "unit"}, "unit + year", instruments="price ~ cost"),
+    "multinomial": Model("choice", {"cov": "hc1"}, method=sd.multinomial),
+    "median": Model("amount", {}, method=sd.quantreg),
+    "quantiles": Model("amount", {"q": [0.3, 0.7], "weights": "w", "cluster": "unit"}, method=sd.quantreg),
     "iboss": Model("amount", {"k": 200, "key": "id"}, method=sd.iboss),
     "subsample": Model("count", {"family": "poisson", "k": 400, "key": "id"}, method=sd.subsample),
     "lasso's refit": Model("amount", {"lam": 1e-4, "blocks": 1, "cov": "model"}, method=sd.penalized),
@@ -70,7 +84,7 @@ class Plan(NamedTuple):
 
 
 def is_iterated(model):
-    return model.has_terms_alone and model.family != "gaussian"
+    return model.has_terms_alone and (model.family != "gaussian" or model.method is not sd.glm)
 
 
 PLANS = {
@@ -78,12 +92,17 @@ PLANS = {
     "short batches": Plan({"max_batch_rows": 256, "merge_bytes": 1}),
     "a pass for the levels": Plan({"open_scan_terms": 1}, lambda model: model.has_terms_alone, "while the levels"),
     "cells": Plan({"min_grouped_rows": 0, "probed_rows": 2_000}, is_iterated, "are grouped into"),
-    "thin levels": Plan({"min_rows_for_thin_levels": 0}, is_iterated, "are held on the driver"),
+    "thin levels": Plan(
+        {"min_rows_for_thin_levels": 0},
+        lambda model: is_iterated(model) and model.method is not sd.quantreg,
+        "are held on the driver",
+    ),
     "clusters' products": Plan(
         {"min_rows_for_cluster_moments": 0, "max_cluster_moment_terms": 30},
-        lambda model: model.has_terms_alone and model.family == "gaussian" and "cluster" in model.options,
+        lambda model: model.is_offered_by_group and model.family == "gaussian" and "cluster" in model.options,
         "and the clusters' meat",
     ),
+    "few held rows": Plan({"held_rows": 0, "held_rows_per_term": 100}, lambda model: model.method is sd.quantreg),
     "buckets": Plan({"few_levels": 0, "bucket_bytes": 100_000}, lambda model: model.effects, "shuffled once"),
     "codes beside effects": Plan({"min_sparse_terms": 1}, lambda model: model.effects),
     "codes in buckets": Plan(
@@ -123,4 +142,8 @@ def table(seed, rows=1_000):
         "amount": rng.gamma(20, np.exp(eta / 4) / 20),
         "event": 1.0 * (rng.random(rows) < special.expit(eta)),
         "count": rng.poisson(3 * np.exp(eta)),
+        "spread_count": rng.poisson(rng.gamma(3, np.exp(eta))),
+        "choice": np.array(["no", "yes", "maybe"])[(np.outer(eta, [0, 1, -1]) + rng.gumbel(size=(rows, 3))).argmax(1)],
+        "cost": (cost := rng.uniform(-2, 2, rows)),
+        "price": cost + rng.standard_normal(rows),
     })  # fmt: skip

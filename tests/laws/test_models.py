@@ -30,12 +30,24 @@ def kinds_of_doubt(fit):
 def assert_same_fit(fit, expected):
     assert list(fit.table.index) == list(expected.table.index)
     assert_close(fit.table[FIGURES], expected.table[FIGURES])
-    for name in ("deviance", "null_deviance", "log_likelihood", "scale"):
+    for name in ("deviance", "null_deviance", "log_likelihood", "scale", "dispersion"):
         assert_close(getattr(fit, name, 0), getattr(expected, name, 0))
+    assert_same_first_stage(fit, expected)
+
+
+def assert_same_first_stage(fit, expected):
+    if getattr(expected, "first_stage", None) is not None:
+        assert_close(fit.first_stage, expected.first_stage)
+        assert_close(fit.anderson_rubin(), expected.anderson_rubin())
 
 
 def predictions(fit, data):
-    return fit.predict(data)["prediction"].to_numpy(float)
+    return fit.predict(data).filter(like="prediction").to_numpy(float)
+
+
+def of_term(table, term):
+    """Its row, or one for each outcome or quantile."""
+    return table[table.index.get_level_values(-1) == term]
 
 
 @pytest.mark.parametrize(
@@ -142,7 +154,7 @@ def assert_groups_are_a_loop(model, rows, terms):
     return by_group
 
 
-@for_models(lambda model: model.has_terms_alone)
+@for_models(lambda model: model.is_offered_by_group)
 @law(EXAMPLES, terms=TERMS, seed=seeds)
 def test_a_fit_by_group_is_a_loop_of_fits(model, terms, seed):
     assert_groups_are_a_loop(model, table(seed, 2_000), terms)
@@ -182,7 +194,7 @@ def assert_same_conclusions(model, rows, changed, terms, per_unit=1.0):
     if "g" in terms.split(" + ") and "cluster" not in model.options:
         assert_close(fit.wald_test("g").statistic, expected.wald_test("g").statistic)
     if model.has_margins:
-        assert_close(fit.margins().loc["x", FIGURES] * per_unit, expected.margins().loc["x", FIGURES])
+        assert_close(of_term(fit.margins(), "x")[FIGURES] * per_unit, of_term(expected.margins(), "x")[FIGURES])
 
 
 @for_models(lambda model: model.is_exact)
@@ -246,11 +258,11 @@ def test_margins_are_finite_differences_of_predictions(model, terms, seed):
     fit = model.fit(rows, terms)
 
     def mean_at(**values):
-        return predictions(fit, rows.assign(**values)).mean()
+        return predictions(fit, rows.assign(**values)).mean(axis=0)
 
     margins = fit.margins()["estimate"]
-    assert_close(margins["x"], (mean_at(x=rows["x"] + step) - mean_at(x=rows["x"] - step)) / (2 * step))
-    assert_close(margins["g[T.c]"], mean_at(g="c") - mean_at(g="a"))
+    assert_close(of_term(margins, "x"), (mean_at(x=rows["x"] + step) - mean_at(x=rows["x"] - step)) / (2 * step))
+    assert_close(of_term(margins, "g[T.c]"), mean_at(g="c") - mean_at(g="a"))
 
 
 def test_margins_cover_a_variable_in_a_comparison():
@@ -260,7 +272,7 @@ def test_margins_cover_a_variable_in_a_comparison():
 def assert_noise_has_errors(model, terms, seed):
     rows = table(seed)
     noise = rows.assign(**{model.response: np.random.default_rng(seed).permutation(rows[model.response])})
-    slopes = model.fit(noise, terms).table.drop("Intercept", errors="ignore").query("estimate != 0")
+    slopes = model.fit(noise, terms).table.query("term != 'Intercept' and estimate != 0")
     assert len(slopes) and not (slopes["std_error"] < 1e-9).any() and not (slopes["p_value"] < 1e-12).any()
 
 

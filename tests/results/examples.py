@@ -57,12 +57,27 @@ def example_results(name="x2"):
         "clustered_lasso": sd.penalized(units, formula, cluster="unit"),
         "clustered_debiased": sd.debiased(units, formula, cluster="unit", bootstrap=50),
         "clustered_score": sd.score_test(units, formula, term=name, cluster="unit"),
+        "instruments": sd.glm(frame.assign(z=frame["x1"] + frame["x5"] / 3), f"y ~ `{name}` | x1 ~ z + x6", cov="hc1"),
+        "absorbed_instruments": sd.glm(units, f"y ~ x3 | g | `{name}` ~ x4", cluster="unit"),
+        "dispersion": sd.glm(frame.assign(y=np.round(frame["y"] ** 2)), formula, family="negative_binomial"),
+        "multinomial": sd.multinomial(frame, f"g ~ x1 + `{name}`", reference="c"),
+        "quantile": sd.quantreg(frame, formula, q=0.6),
+        "several_quantiles": sd.quantreg(units, formula, q=[0.4, 0.6], cluster="unit"),
         "constants": sd.glm(frame, f"y ~ scale(`{name}`) + center(x1) + cut(x3, 3)"),
     }
 
 
 FIRST_KINDS = ["iboss", "glm", "penalized", "debiased", "thresholded", "refit", "score_test", "jackknife", "grouped"]
 THIRD_KINDS = [*FIRST_KINDS, "pooled", "clustered", "absorbed", "clustered_ratio", "subsample", "curves"]
-KINDS = [*THIRD_KINDS, "cr2", "unconnected", "shared_clusters", "quantiles", "experiment", "constants"]
-KINDS += ["updated", "updated_lasso", "every_row", "clustered_lasso", "clustered_debiased", "clustered_score"]
-KINDS_BY_VERSION = {1: FIRST_KINDS, 2: [*FIRST_KINDS, "pooled"], 3: THIRD_KINDS, 4: THIRD_KINDS, 5: KINDS}
+FIFTH_KINDS = [*THIRD_KINDS, "cr2", "unconnected", "shared_clusters", "quantiles", "experiment", "constants"]
+FIFTH_KINDS += ["updated", "updated_lasso", "every_row", "clustered_lasso", "clustered_debiased", "clustered_score"]
+KINDS = [*FIFTH_KINDS, "instruments", "absorbed_instruments", "dispersion", "multinomial", "quantile"]
+KINDS += ["several_quantiles"]
+KINDS_BY_VERSION = {
+    1: FIRST_KINDS,
+    2: [*FIRST_KINDS, "pooled"],
+    3: THIRD_KINDS,
+    4: THIRD_KINDS,
+    5: FIFTH_KINDS,
+    6: KINDS,
+}

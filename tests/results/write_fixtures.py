@@ -20,5 +20,5 @@ if __name__ == "__main__":
             "table": table.astype(object).where(table.notna(), None).to_numpy().tolist(),
         }
         if hasattr(result, "predict"):
-            expected[kind]["predictions"] = result.predict(rows)["prediction"].tolist()
+            expected[kind]["predictions"] = result.predict(rows).filter(like="prediction").squeeze().to_numpy().tolist()
     (folder / "expected.json").write_text(json.dumps(expected) + "\n")

@@ -289,7 +289,7 @@ def test_intervals_cover(options):
         ({"family": "poisson"}, "'y' holds -"),
         ({"weights": "x2"}, "weights 'x2' hold -"),
         ({"weights": "I(0 * x2)"}, "every weight is zero"),
-        ({"family": "negative_binomial"}, "dispersion="),
+        ({"dispersion": 0.5}, "dispersion="),
         ({"link": "logit"}, "link must be"),
         ({"combine": "average", "blocks": 2, "by": "x2"}, "only one"),
     ],

@@ -9,8 +9,8 @@ import warnings
 from .harness import machine
 
 SUITES = [
-    "flights", "glm", "tall", "factor", "panels", "groups", "iboss", "lake", "audits", "paths", "debiased",
-    "subsample", "jackknife", "questions", "ordinary", "crossed", "update", "cold", "scale",
+    "flights", "glm", "tall", "factor", "panels", "models", "groups", "iboss", "lake", "audits", "paths",
+    "debiased", "subsample", "jackknife", "questions", "ordinary", "crossed", "update", "cold", "scale",
 ]  # fmt: skip
 
 if __name__ == "__main__":

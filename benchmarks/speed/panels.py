@@ -83,7 +83,8 @@ def by_pyfixest(folder: Path, formula: str, solver: str = "MapDemeaner") -> np.n
     strings = [name for name in columns if name in ("tailnum", "dest")]
     rows = pq.read_table(folder, columns=columns, read_dictionary=strings).to_pandas()
     options = {"lean": True, "copy_data": False, "store_data": False, "demeaner": getattr(pyfixest, solver)()}
-    return pyfixest.feols(formula, rows, vcov={"CRV1": _cluster_of(formula)}, **options).tidy().to_numpy()[:, :2]
+    fit = pyfixest.feols(formula, rows, vcov={"CRV1": _cluster_of(formula)}, **options)
+    return fit.tidy().sort_index().to_numpy()[:, :2]
 
 
 def _timed_pyfixest(*arguments: Any) -> tuple[float, np.ndarray]:
@@ -96,7 +97,7 @@ def _timed_pyfixest(*arguments: Any) -> tuple[float, np.ndarray]:
 
 def best_of_pyfixest(folder: Path, formula: str) -> tuple[str, Timing]:
     """Each solver runs once, in its own process, until it has taken longer than the best. It must agree with us."""
-    expected = ours(folder, formula).table.to_numpy()[:, :2]
+    expected = ours(folder, formula).table.sort_index().to_numpy()[:, :2]
     best = ("no solver within its time", float(_PEER_PATIENCE))
     for solver in ("LsmrDemeaner", "MapDemeaner"):
         with multiprocessing.get_context("spawn").Pool(1) as pool:

@@ -7,7 +7,7 @@ from tests.simulations.iboss import coverage
 from tests.simulations.jackknife import correlation
 from tests.simulations.penalized import selection
 
-from . import experiments, iboss, jackknife, panels, penalized, published, real, units
+from . import experiments, iboss, jackknife, models, panels, penalized, published, real, units
 
 CASES = ["normal", "lognormal", "t2", "mixture", "interactions"]
 
@@ -107,5 +107,6 @@ STUDIES = [
     real_subsamples, panels.panel_placebos, panels.panel_false_alarms, panels.few_treated, panels.advice,
     experiments.experiment_rates, experiments.quantile_intervals, jackknife_table_2, paper_power, thresholding,
     panels.grouped_alarms, units.clustered_sizes, units.clustered_selection, units.updates,
+    models.model_coverage, models.instrument_strength,
     chen_xie_table_1, blockwise_errors, jackknife_flights, jackknife_small_table, iboss_coverage,
 ]  # fmt: skip

@@ -4,7 +4,7 @@ import pandas as pd
 
 from tests.simulations.models import DESIGNS, MODELS, coverage, weak_instruments
 
-_RUNS = 1_000
+_RUNS = 600
 _ROWS = {"independent": False, "clustered": True}
 
 

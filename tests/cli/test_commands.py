@@ -16,7 +16,7 @@ from spark_subdata.sources.files import writing
 from tests.sessions import ROOT
 from tests.tables import linear_frame, write_parts
 
-FRAME = linear_frame(600, 2).round(1).assign(id=np.arange(600))
+FRAME = linear_frame(600, 2).round(1).assign(id=np.arange(600), size=np.arange(600) % 3)
 
 
 @pytest.fixture
@@ -42,6 +42,12 @@ def run(tmp_path, monkeypatch, capsys):
         (
             ["glm", "--formula", "I(y > 1) ~ x1", "--family", "binomial"],
             lambda: sd.glm(FRAME, "I(y > 1) ~ x1", family="binomial"),
+        ),
+        (["quantreg", "--formula", "y ~ x1", "--q", 0.8], lambda: sd.quantreg(FRAME, "y ~ x1", q=0.8)),
+        (["quantreg", "--formula", "y ~ x1", "--q", 0.2, 0.8], lambda: sd.quantreg(FRAME, "y ~ x1", q=[0.2, 0.8])),
+        (
+            ["multinomial", "--formula", "size ~ x1", "--reference", 2],
+            lambda: sd.multinomial(FRAME, "size ~ x1", reference=2),
         ),
         (
             ["penalized", "--formula", "y ~ .", "--lam", 0.1, "--blocks", 2],
@@ -78,8 +84,9 @@ def test_each_command_writes_what_its_function_returns(run, arguments, expected)
     code, printed = run(*arguments, "--input", "data.csv", "--output", "out")
     assert code == 0 and expected().summary() in printed
     assert sorted(os.listdir("out")) == ["coefficients.csv", "model.json", "report.html"]
-    np.testing.assert_allclose(pd.read_csv("out/coefficients.csv", index_col=0), expected().table)
-    np.testing.assert_allclose(sd.load("out").table, expected().table)
+    table = expected().table
+    np.testing.assert_allclose(pd.read_csv("out/coefficients.csv", index_col=table.index.names), table)
+    np.testing.assert_allclose(sd.load("out").table, table)
 
 
 def test_an_experiment_from_flags_and_from_its_config_file(run):

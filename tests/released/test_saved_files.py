@@ -35,7 +35,8 @@ def test_results_of_every_format_version_open(version, kind):
     pd.testing.assert_frame_equal(found, shown, check_dtype=False, rtol=1e-9, atol=0)
     if "predictions" in expected:
         rows = pd.read_csv(folder / "rows.csv")
-        np.testing.assert_allclose(loaded.predict(rows)["prediction"], expected["predictions"], rtol=1e-9)
+        predictions = loaded.predict(rows).filter(like="prediction").squeeze()
+        np.testing.assert_allclose(predictions, expected["predictions"], rtol=1e-9)
     assert loaded.plot().axes and loaded.title in loaded.summary()
 
 

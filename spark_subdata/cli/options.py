@@ -64,7 +64,7 @@ METHOD = {
     "freq_weights": Option("column of how many identical rows each row stands for"),
     "offset": Option("column or expression added to the linear predictor"),
     "cov": Option("model, or the sandwich hc0, hc1, hc2 or hc3; with clusters, also cr2"),
-    "cluster": Option("column whose values make the clusters; glm and jackknife also take two", _NAMES),
+    "cluster": Option("column whose values make the clusters; the exact fits and jackknife also take two", _NAMES),
     "inference": Option("adjusted, split or assumed: how p-values allow for the selection"),
     "combine": Option("exact, average or weighted"),
     "penalty": Option("lasso, elasticnet, ridge, scad or mcp"),

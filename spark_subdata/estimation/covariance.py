@@ -26,6 +26,8 @@ HIGH_LEVERAGE = 0.3
 LARGE_SHARE = 0.1
 # A sandwich's variance is zero, give or take rounding, below this share of the model's.
 ZERO_VARIANCE = 1e-12
+# In a separated fit, a term with under this share rests on rows whose scores are vanishing.
+VANISHING_VARIANCE = 1e-5
 # Shares of the response's sum of squares, and of the null deviance.
 _LINEAR_ROUNDING = 1e-27
 _ITERATED_ROUNDING = 1e-13
@@ -173,6 +175,8 @@ class Estimator:
 
         estimates = with_cov(self.covariance(bread, meat))
         is_zero = np.full(len(bread), self.is_exact)
+        if ending and ending.separated:
+            least_shares = np.maximum(least_shares, VANISHING_VARIANCE)
         if meat is not None:
             with np.errstate(invalid="ignore"):
                 is_zero |= (

@@ -216,7 +216,9 @@ class WarmStart:
         null_coef = np.zeros(len(fit.predictor.coef))
         if self.has_intercept:
             null_coef[0] = self.totals.null_intercept(self._family)
-        typical_deviance = fit.rss if self._family.has_free_scale else self.totals.weight
+        # A response of zeros has no scale of its own.
+        has_own_scale = self._family.has_free_scale and not np.isinf(self._family.eta(self.totals.response))
+        typical_deviance = fit.rss if has_own_scale else self.totals.weight
         return StartingPoint(
             origin=fit.predictor.origin,
             coef=self._cautious_estimate(self.moments, fit.cholesky.kept).coef,

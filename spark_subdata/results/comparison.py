@@ -12,7 +12,19 @@ from .display.text import Shown, as_text
 from .fits.regression import Fit
 
 _COLUMNS = ["estimate", "std_error", "p_value"]
-_FACTS = ["Family", "Event", "Rows", "Covariance", "Clusters", "Absorbed", "Subdata", "AIC", "R-squared"]
+_FACTS = [
+    "Family",
+    "Event",
+    "Reference",
+    "Quantile",
+    "Rows",
+    "Covariance",
+    "Clusters",
+    "Absorbed",
+    "Subdata",
+    "AIC",
+    "R-squared",
+]
 
 
 class Comparison:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import itertools
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
@@ -20,6 +20,10 @@ _WEAK_F = (14.0, 2.4)
 _SINGULAR = 1e-12
 # From this F, the residuals of a first stage are rounding.
 _EXACT_F = 1e13
+# An instrument is doubted if it rests on fewer rows or clusters than the first number, and on one under the second.
+_FEW_UNITS = (11.0, 1.5)
+# With fewer degrees of freedom, no statistic is large enough to reject.
+_LEAST_DF = 0.1
 
 
 def _whitened(values: np.ndarray, cov: np.ndarray) -> np.ndarray:
@@ -45,10 +49,25 @@ class Instruments:
     slopes: np.ndarray  # A line for the fit's residual, and one for each endogenous term.
     cov: np.ndarray  # Of all those slopes, line by line.
     structural_cov: np.ndarray  # Of the first line, if the instruments explain nothing of the residual.
+    # Under a sandwich, the sums of products of each row's or cluster's shares of the instruments' squares.
+    overlaps: np.ndarray
     estimate: float  # Of the first endogenous term.
     df: float
     is_clustered: bool
     is_robust: bool
+
+    @property
+    @np.errstate(divide="ignore")
+    def _units(self) -> np.ndarray:
+        """The effective number of rows or clusters that each instrument rests on."""
+        return 1 / np.diag(self.overlaps)
+
+    def _unbiased(self) -> Instruments:
+        """A fit on n units leaves their residuals (n - 1) / n of their variance, which this gives back."""
+        allowed_for = self.df / (self.df + 1)
+        left = np.clip((1 - np.diag(self.overlaps)) / allowed_for, _SINGULAR, 1.0)
+        scales = np.tile(left**-0.5, len(self.slopes))
+        return replace(self, cov=self.cov * np.outer(scales, scales))
 
     def _combined(self, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """A combination of the lines of ``slopes``, and its covariance."""
@@ -77,6 +96,8 @@ class Instruments:
         count, lines = len(self.names), range(1, len(self.slopes))
         statistic = np.array([self._chi_squared(weights) for weights in np.eye(len(self.slopes))[1:]]) / count
         conditional = np.array([self._chi_squared(self._apart_from_the_others(line)) for line in lines])
+        if self._units.min() < _FEW_UNITS[1]:  # Its residuals cancel, which leaves no variance to divide by.
+            statistic, conditional = np.full((2, len(lines)), np.nan)
         columns = {
             "F": statistic,
             "df": count,
@@ -91,7 +112,7 @@ class Instruments:
             return None
         whitened = _whitened(self.slopes.T, self.structural_cov)
         statistic = math.nan
-        if np.isfinite(whitened).all():
+        if np.isfinite(whitened).all() and self._units.min() >= _FEW_UNITS[1]:
             statistic = float(np.sum((whitened @ _left_over(whitened[:, 0], whitened[:, 1:])) ** 2))
         return WaldTest(statistic, float(special.chdtrc(self._spare, statistic)), self._spare, "chi2")
 
@@ -99,12 +120,25 @@ class Instruments:
         """The values at which the instruments explain nothing of the response less the term's part, as intervals."""
         if len(self.endogenous) > 1:
             raise SubdataError("The Anderson-Rubin interval is for one endogenous term. Judge several by first_stage.")
-        count = len(self.names)
-        # A covariance from few clusters is itself noisy, which Hotelling's distribution allows for.
-        df = self.df - count + 1 if self.is_clustered else self.df
-        if df <= 0 or not np.isfinite(self._chi_squared(np.array([1.0, 0.0]))):
+        if not np.isfinite(self._chi_squared(np.array([1.0, 0.0]))):
             return [(math.nan, math.nan)]
-        critical = count * special.fdtri(count, df, level) * self.df / df
+        critical = self._critical_value(level)
+        return [(-math.inf, math.inf)] if math.isinf(critical) else self._unbiased()._accepted(critical)
+
+    def _critical_value(self, level: float) -> float:
+        count = len(self.names)
+        if not self.is_robust:
+            return count * special.fdtri(count, self.df, level)
+        # A sandwich from few units is itself noisy. Hotelling's distribution allows for that, at their number.
+        units = count * (count + 1) / (self.overlaps.sum() + np.trace(self.overlaps))
+        of_sandwich = min(self.df, units - 1)
+        df = of_sandwich - count + 1
+        if df < _LEAST_DF or self._units.min() < _FEW_UNITS[1]:
+            return math.inf
+        return count * special.fdtri(count, df, level) * of_sandwich / df
+
+    def _accepted(self, critical: float) -> list[tuple[float, float]]:
+        count = len(self.names)
         unit = math.sqrt(np.trace(self.cov[:count, :count])) / float(np.linalg.norm(self.slopes[1]))
 
         def is_inside(low: float, high: float) -> bool:
@@ -141,15 +175,23 @@ class Instruments:
 
     def doubts(self) -> list[str]:
         doubts = []
-        if self.first_stage()["F"].isna().any():
+        has_tests = self.first_stage()["F"].notna().all()
+        if rare := [name for name, units in zip(self.names, self._units) if units < _FEW_UNITS[0]]:
+            doubts.append(
+                f"The instruments {listing(rare)} rest on few {'clusters' if self.is_clustered else 'rows'}: as few as "
+                f"{self._units.min():.1f} in effect. The first stage's F may be far too large, and the intervals may "
+                "miss. Find instruments that vary more widely."
+            )
+        elif not has_tests:
             doubts.append(
                 f"The covariance cannot carry a joint test of the {len(self.names):,} instruments, so their tests are "
                 "NaN. Use fewer instruments, or bring more clusters."
             )
-        needed, strengths = _WEAK_F[0] + _WEAK_F[1] * (1 + self._spare), self._strengths()
+        needed, strengths = _WEAK_F[0] + _WEAK_F[1] * (1 + self._spare), self._unbiased()._strengths()
         if weak := [name for name, strength in zip(self.endogenous, strengths) if strength < needed]:
-            is_single = len(self.endogenous) == 1
-            remedy = "Rely on fit.anderson_rubin(), or find" if is_single else "Use fewer endogenous terms, or find"
+            remedy = "Use fewer endogenous terms, or find"
+            if len(self.endogenous) == 1:
+                remedy = "Rely on fit.anderson_rubin(), or find" if has_tests else "Find"
             doubts.append(
                 f"The instruments are weak for {listing(weak)}: the first stage's F is in effect "
                 f"{strengths.min():.3g}, and {needed:.3g} is needed. The estimates lean towards least squares, and "

@@ -121,7 +121,7 @@ _MOMENT_HISTORY = _fields(
     "calls", "missing", "input_units", "levels", "centres", "products", "binary_inputs", "batches"
 )
 _INSTRUMENTS = _fields(
-    "endogenous", "names", "slopes", "cov", "structural_cov", "estimate", "df", "is_clustered", "is_robust"
+    "endogenous", "names", "slopes", "cov", "structural_cov", "overlaps", "estimate", "df", "is_clustered", "is_robust"
 )
 _VARIABLE = _fields("label", "expression", "kind", "reference", "is_boolean", "centre", "bins", "weights", "declared")
 

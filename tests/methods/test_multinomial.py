@@ -101,6 +101,15 @@ def test_separation_is_named_by_outcome_and_term(thresholds, limits):
     assert fit.margins(variables="x")["std_error"].notna().all() and (fit.passes < 8) == bool(limits)
 
 
+def test_odds_between_two_outcomes_that_a_level_lacks_have_no_sandwich_error():
+    rows = customers()
+    rows.loc[rows.query("code == 2").index[:30], "g"] = "z"
+    fit = sd.multinomial(rows, "plan ~ x + g", cov="hc1")
+    assert fit.table["std_error"].xs("g[T.z]", level="term").isna().all() and fit.table["std_error"].count() == 8
+    with pytest.warns(sd.SubdataWarning, match="depend on a coefficient that has none"):
+        fit.margins()
+
+
 def test_collinear_terms_are_dropped_for_every_outcome():
     with pytest.warns(sd.SubdataWarning, match=r"Dropped 'I\(2 \* x\)'"):
         fit = sd.multinomial(customers(), "plan ~ x + I(2 * x)")
@@ -133,6 +142,7 @@ def test_units_that_should_be_clusters_warn():
         ("plan ~ x | shop", {}, "Only sd.glm absorbs"),
         ("plan ~ x:plan", {}, "also in a term"),
         ("I(x > 0) ~ g", {}, "column of outcomes"),
+        ("cut(x, 3) ~ g", {}, "Compute it in the table"),
         ("many ~ x", {}, "51 values"),
         ("same ~ x", {}, "in every row"),
     ],

@@ -94,9 +94,10 @@ def test_the_responses_unit_origin_and_offset_change_nothing_else():
     np.testing.assert_allclose(1e9 * found, expected, rtol=1e-6)
 
 
-def test_a_rare_level_and_a_quiet_one_get_errors_of_their_own_size():
+@pytest.mark.parametrize("quiet", [0.1, 1e-3, 1e3])
+def test_a_rare_level_and_a_quiet_one_get_errors_of_their_own_size(quiet):
     rng = np.random.default_rng(0)
-    sizes, spreads = np.array([20_000, 150, 3_000]), np.array([1, 1, 0.1])
+    sizes, spreads = np.array([20_000, 150, 3_000]), np.array([1, 1, quiet])
     rows = pd.DataFrame({"g": np.repeat(list("abc"), sizes), "y": rng.normal(0, np.repeat(spreads, sizes))})
     errors = sd.quantreg(rows, "y ~ 0 + g").table["std_error"]
     np.testing.assert_allclose(errors, np.sqrt(np.pi / 2 / sizes) * spreads, rtol=0.25)

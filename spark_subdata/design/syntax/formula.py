@@ -159,6 +159,8 @@ def _response(names: Names, text: str, is_binomial: bool) -> tuple[Variable, Var
     response = names.of_syntax(node, label)
     if is_binomial and response.kind is Kind.CATEGORY:
         return response, None
+    if is_binomial and response.curve:
+        raise SubdataError(f"{label!r} cannot be a response. Compute it in the table, and name that column.")
     remedy = "Cast numbers that are stored as text. A label with two values needs family='binomial'"
     return _require_numeric(response, "The response", remedy), None
 

@@ -1,5 +1,6 @@
 """The last part of ``q ~ x | store | price ~ cost``: endogenous terms, and their instruments."""
 
+import re
 from collections.abc import Collection
 from dataclasses import replace
 
@@ -40,6 +41,8 @@ def parse_with_instruments(text: str, instruments: str, schema: pa.Schema, reser
     sides = instruments[:at], instruments[at + 1 :]
     if not all(side.strip() for side in sides) or _tilde(sides[1]) >= 0:
         raise SubdataError(f"{instruments.strip()!r} needs terms on each side of one tilde, {_EXAMPLE}.")
+    if re.search(r"[~+]\s*offset\(", "+" + instruments):
+        raise SubdataError("An offset() belongs to the response's own terms. Write it before the first bar.")
     response = text[: max(_tilde(text), 0)]
     endogenous, excluded = (parse_formula(f"{response}~{side}", schema, reserved) for side in sides)
     exogenous = parse_formula(text, schema, [*reserved, *endogenous.columns, *excluded.columns], takes_offset=True)

@@ -81,7 +81,7 @@ class Stages:
         self._residual_products = residuals.T @ gram @ residuals
         self.combinations = np.hstack([projected[:, 1 + self.exogenous :], instruments, residuals])
         self._ends = np.cumsum([size - 1 - self.exogenous, instruments.shape[1]])
-        self.side_scores = instruments.shape[1] * residuals.shape[1]
+        self.side_scores = instruments.shape[1] * (residuals.shape[1] + 1)
 
     def _require_enough(self, all_endogenous: list[str]) -> None:
         endogenous, instruments = len(self._endogenous), len(self._instruments)
@@ -96,10 +96,10 @@ class Stages:
                 f"There are too few instruments: {instruments} for the {endogenous} of {listing(self._endogenous)}."
                 f"{idle} Give at least one for each endogenous coefficient."
             )
-        if instruments * (endogenous + 2) > _MAX_SIDE_SCORES:
+        if instruments * (endogenous + 3) > _MAX_SIDE_SCORES:
             raise SubdataError(
                 f"{instruments:,} instruments are too many for {endogenous} endogenous terms, whose limit is "
-                f"{_MAX_SIDE_SCORES // (endogenous + 2):,}. Use fewer, which also lessens the bias."
+                f"{_MAX_SIDE_SCORES // (endogenous + 3):,}. Use fewer, which also lessens the bias."
             )
 
     def _identified(self, gram: np.ndarray, own: Cholesky) -> Cholesky:
@@ -116,16 +116,20 @@ class Stages:
     def split(self, lines: np.ndarray, weight: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """From a line for each of the ``combinations``: the projected endogenous terms, and the side scores."""
         projected, instruments, residuals = np.split(lines, self._ends)
-        return projected, (residuals[:, None] * (instruments * weight)).reshape(self.side_scores, -1)
+        weighted = instruments * weight
+        # The instruments' squares show how few rows or clusters they rest on.
+        return projected, np.vstack([*(weighted * residual for residual in residuals), weighted * instruments])
 
     def diagnostics(self, estimator: Estimator, side_meat: np.ndarray | None, coef: np.ndarray) -> Instruments:
         """What the tests of the instruments need, under the fit's kind of covariance. ``coef`` are the plain ones."""
         count = len(self._instruments)
         of_first = replace(estimator, residual_df=estimator.residual_df - count + len(self._endogenous))
+        overlaps = np.zeros((count, count))
         if side_meat is None:
             side_meat = np.kron(self._residual_products, np.eye(count))
             factors = 1 / of_first.residual_df, 1 / estimator.residual_df
         else:
+            side_meat, overlaps = side_meat[:-count, :-count], side_meat[-count:, -count:]
             factors = of_first.correction, estimator.correction
         return Instruments(
             endogenous=self._endogenous,
@@ -133,6 +137,7 @@ class Stages:
             slopes=self._slopes,
             cov=factors[0] * side_meat[:-count, :-count],
             structural_cov=factors[1] * side_meat[-count:, -count:],
+            overlaps=overlaps,
             estimate=float(coef[self.design.coefficient_names().index(self._endogenous[0])]),
             df=float(np.asarray(of_first.test_df)),
             is_clustered=bool(estimator.clusters),

@@ -29,10 +29,12 @@ from ...results.estimates import Estimates
 from ...results.fits.stacked import QuantileFit
 from ...results.stack import Stack
 from ...sources.routes import Data
-from .density import QuantileEquations, ResidualSurvey
+from .density import QuantileEquations, survey_residuals
 from .solution import Problem, QuantileSolver
 
 MAX_QUANTILES = 20
+# A quantile names columns and terms, so the last digits of one like 0.1 + 0.2 are rounded off.
+_Q_DIGITS = 14
 _SCANS = 6
 # A term is doubted if fewer of the rows that it rests on lie beyond the quantile, and with under one it has no error.
 _FEW_BEYOND = 5.0
@@ -98,9 +100,10 @@ def quantreg(
     problem = solver.problem
     units = np.where(losses > 0, losses, problem.scale)
     passes.matrices, passes.summary_bytes, passes.dataset.working_values = 3 * len(qs) ** 2, 0, 2 * len(qs) ** 2
-    survey = ResidualSurvey.of(passes, problem, coef, units)
+    with_intercept = SharedTerms.of(replace(design, intercept=True), first.moments)
+    survey, windows = survey_residuals(passes, problem, coef, units, with_intercept)
     observation_weight = first.totals.weight / observations / problem.row_weight
-    equations = QuantileEquations(problem, units, survey.windows(terms, first.totals.weight), observation_weight)
+    equations = QuantileEquations(problem, units, windows, observation_weight)
     sums = Sums(0.0, 0.0, np.zeros(coef.size), linalg.block_diag(*[terms.gram] * len(qs)))
     with purpose("sum the density and the scores at the estimates"):
         sums = sums_at(passes, equations, coef.ravel())[0] if model.cluster else sums
@@ -133,7 +136,7 @@ def quantreg(
 
 
 def _checked_quantiles(given: list[object]) -> list[float]:
-    qs = [check_number("q", each, 0, 1) for each in given]
+    qs = [float(f"{check_number('q', each, 0, 1):.{_Q_DIGITS}g}") for each in given]
     if not 0 < len(qs) <= MAX_QUANTILES or len(set(qs)) < len(qs):
         raise SubdataError(f"q must be one number, or up to {MAX_QUANTILES} different ones, not {given!r}.")
     return qs

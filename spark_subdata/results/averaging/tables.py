@@ -236,6 +236,12 @@ class Averaging:
                 "values that no fitted row has. Average over rows for which every level occurs, or merge the collinear "
                 "variables."
             ])  # fmt: skip
+        if len(estimates.covered) and (is_bare := is_known & (is_moved & lacks_error).any(axis=1)).any():
+            doubt = (
+                f"The averages for {listing(list(index[is_bare]))} have no standard error, because they depend on a "
+                "coefficient that has none. Merge or drop the terms that the fit warned of."
+            )
+            announce([doubt])
         estimate, std_error = np.where(is_known, [sums[:, 0], std_error], np.nan)
         return inference_table(index, estimate, std_error, estimates.df_of(gradients), self.level)
 

@@ -81,3 +81,19 @@ def test_an_estimated_dispersion_is_refused_where_it_is_not_offered():
 
 def test_intervals_cover():
     assert 91 < coverage("negative binomial", "wages", False, 80)["coverage"] < 99
+
+
+@pytest.mark.parametrize("family", ["quasipoisson", "tweedie"])
+def test_a_response_of_zeros_is_separated_under_a_free_scale(family):
+    with pytest.warns(sd.SubdataWarning, match="Separation"):
+        fit = sd.glm(small_frame().assign(y=0), "y ~ a", family=family)
+    assert fit.table["p_value"].isna()["Intercept"]
+
+
+@pytest.mark.parametrize("options", [{"cov": "hc1"}, {"cluster": "unit"}])
+def test_a_slope_within_a_separated_level_has_no_sandwich_error(options):
+    rows = small_frame().assign(rare=lambda rows: rows.index < 60, unit=lambda rows: rows.index % 50, group=1)
+    rows.loc[rows["rare"], "poisson"] = 0
+    arguments = {"data": rows, "formula": "poisson ~ a * rare", "family": "poisson", **options}
+    for table in (sd.glm(**arguments).table, sd.glm_by(**arguments, by="group")):
+        assert table["std_error"].isna().tolist() == [False, False, True, True]

@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-import statsmodels.formula.api as smf
+import statsmodels.api as sm
 from scipy import stats
 
 import spark_subdata as sd
@@ -64,19 +64,40 @@ def test_the_anderson_rubin_set_holds_the_values_that_its_test_accepts(options, 
     found = sd.glm(rows, MODEL, **options).anderson_rubin(0.9)
     peer = peer | ({"cov_kwds": {"groups": rows["store"]}} if "cluster" in options else {})
 
+    # Each unit's share of the squares of the instruments, once those are orthonormal.
+    basis = np.linalg.qr(rows.assign(one=1)[["one", "x", "cost", "tax"]])[0]
+    units = rows["store"] if "cluster" in options else rows.index
+    shares = pd.DataFrame(basis[:, 2:] ** 2).groupby(units).sum().to_numpy()
+
     def p_value(value):
-        test = (
-            smf.ols("I(q - value * price) ~ x + cost + tax", rows.assign(value=value)).fit(**peer).f_test("cost, tax")
-        )
-        if "cluster" in options:  # Hotelling's distribution.
-            return stats.f.sf(float(test.fvalue) * 58 / 59, 2, 58)
-        return float(test.pvalue)
+        fit = sm.OLS(rows["q"] - value * rows["price"], basis).fit(**peer)
+        slopes, cov = fit.params[2:].to_numpy(), fit.cov_params().to_numpy()[2:, 2:]
+        if not options:
+            return stats.f.sf(slopes @ np.linalg.solve(cov, slopes) / 2, 2, fit.df_resid)
+        df = 59 if "cluster" in options else fit.df_resid
+        overlaps = shares.T @ shares
+        slopes = slopes * np.sqrt((1 - np.diag(overlaps)) * (df + 1) / df)
+        df = min(df, 6 / (overlaps.sum() + np.trace(overlaps)) - 1)
+        return stats.f.sf(slopes @ np.linalg.solve(cov, slopes) * (df - 1) / (2 * df), 2, df - 1)
 
     assert len(found) == (pieces or len(found))
     ends = [end for piece in found for end in piece if np.isfinite(end)]
     np.testing.assert_allclose([p_value(end) for end in ends], 0.1, rtol=1e-6)
     for value in (-1e4, -3, -1, 0, 2, 1e4):
         assert (p_value(value) > 0.1) == any(low < value < high for low, high in found)
+
+
+@pytest.mark.parametrize("effects", ["", "| g"])
+@pytest.mark.parametrize(("unit", "options"), [("row", {"cov": "hc1"}), ("store", {"cluster": "store"})])
+def test_an_instrument_that_few_units_decide_warns_and_its_set_still_covers(unit, options, effects):
+    def fitted(seed, units):
+        rows = market(seed, 600, strength=0).assign(row=np.arange(600)).eval(f"law = 1 * ({unit} < {units})")
+        return sd.glm(rows, f"q ~ x {effects} | price ~ law", **options)
+
+    with pytest.warns(sd.SubdataWarning, match="'law' rest on few"):
+        fit = fitted(0, 1)
+    assert fit.first_stage["F"].isna().all() and fit.anderson_rubin() == [(-np.inf, np.inf)]
+    assert sum(any(low < -1 < high for low, high in fitted(seed, 2).anderson_rubin()) for seed in range(20)) >= 18
 
 
 def test_hansens_j_is_the_least_gmm_criterion():
@@ -144,6 +165,7 @@ def test_an_endogenous_column_in_an_exogenous_term_warns():
         ("q ~ price | price ~ cost", {}, "no endogenous term"),
         ("q ~ x | price ~ price + cost", {}, "own instrument"),
         ("q ~ x | price ~ cost | store", {}, "last part"),
+        ("q ~ x | price ~ cost + offset(w)", {}, "before the first bar"),
         ("q ~ x | price ~", {}, "each side"),
         ("q ~ 0 + x | g ~ C(store)", {}, "share a categorical or the constant"),
         (MODEL, {"family": "poisson"}, "need the linear model"),

@@ -10,7 +10,7 @@ import numpy as np
 from ....design.encoding.centring import uncentring
 from ....design.encoding.terms import Design
 from ....estimation.aliases import Aliases
-from ....estimation.covariance import ZERO_VARIANCE, CovarianceType, Estimator, exact_fit_rounding
+from ....estimation.covariance import VANISHING_VARIANCE, ZERO_VARIANCE, CovarianceType, Estimator, exact_fit_rounding
 from ....estimation.newton import Ending
 from ....kernels.jit import contiguous
 from ....kernels.keys.by_code import reciprocal
@@ -80,5 +80,6 @@ class FittedGroups:
         meat, powers = self.groups.sum(functools.partial(fits.measures.meat, *given), self.is_fitted)
         bread = self.inverse if fits.family.is_canonical else inverses(fits.observed, fits.kept)[0]
         variances = self.variances(estimator.covariance(bread, meat))
-        is_zero |= self.has_error & (variances <= ZERO_VARIANCE * estimator.dispersion[:, None] * self.unit_variances)
+        least_shares = np.where(self.fits.status == Status.SEPARATED, VANISHING_VARIANCE, ZERO_VARIANCE)
+        is_zero |= self.has_error & (variances <= (least_shares * estimator.dispersion)[:, None] * self.unit_variances)
         return variances, is_zero, powers

@@ -71,7 +71,10 @@ SHAPES = {
     "real_jackknife": _joined_figures,
     **dict.fromkeys(["panel_placebos", "panel_false_alarms", "few_treated", "advice"], _joined_figures),
     "experiment_rates": lambda frame: _joined_figures(frame, digits=1),
-    **dict.fromkeys(["clustered_sizes", "clustered_selection"], lambda frame: frame.map("{:.1f}".format)),
+    **dict.fromkeys(
+        ["clustered_sizes", "clustered_selection", "model_coverage", "instrument_strength"],
+        lambda frame: frame.map("{:.1f}".format),
+    ),
     "updates": lambda frame: frame.map(lambda value: f"{value:.2g}" if value < 10 else f"{value:.0f}"),
     "iboss_errors": _iboss_claims,
     "blockwise_errors": lambda frame: frame.div(frame["exact merge"], axis=0).iloc[:, 1:],

@@ -3,8 +3,6 @@
 import difflib
 import math
 import numbers
-import sys
-import warnings
 from collections.abc import Collection, Iterable, Sequence
 
 from .redaction import without_secrets
@@ -36,17 +34,6 @@ class UnsupportedTableError(SubdataError):
 
 class SubdataWarning(UserWarning):
     """A doubt about a result. It is also kept in the result's ``warnings``."""
-
-
-def announce(doubts: Iterable[str]) -> None:
-    """Emit each doubt as a warning that points at the first caller outside this package."""
-    depth = 1
-    frame = sys._getframe()
-    while frame.f_back and frame.f_globals.get("__name__", "").startswith("spark_subdata"):
-        depth += 1
-        frame = frame.f_back
-    for doubt in doubts:
-        warnings.warn(without_secrets(doubt), SubdataWarning, stacklevel=depth)
 
 
 def first_line(error: object) -> str:

@@ -36,7 +36,7 @@ from . import options
 from .config import Settings, UsageError, require
 from .demo import demo
 from .inputs import open_input
-from .outputs import flat, output_location, printed, write_output, write_result
+from .outputs import flat, output_location, printed, refuse_doubted, write_output, write_result
 from .sessions import asked_session
 from .statistics import number_or_text, parse_metrics, parse_statistic
 from .update import update
@@ -88,6 +88,7 @@ def _fit(method: Callable[..., Result], settings: Settings) -> None:
         warnings.simplefilter("ignore", SubdataWarning)  # The summary has them.
         result = method(data, **arguments)
     text = printed(result, settings)
+    refuse_doubted(result, settings, text)
     if "output" in settings:
         write_result(result, settings)
     print(text)
@@ -133,6 +134,7 @@ def _loaded(model: str, settings: Settings) -> Fit:
     fit = load(model, storage_options=settings.get("storage_options"))
     if not isinstance(fit, Fit):
         raise SubdataError(f"{model!r} holds no regression, which this command needs. Give a fitted model.")
+    refuse_doubted(fit, settings)
     return fit
 
 

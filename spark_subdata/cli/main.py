@@ -11,6 +11,7 @@ import warnings
 from collections.abc import Sequence
 from typing import Any, NoReturn
 
+from ..doubts import ValidityWarning
 from ..errors import SubdataError
 from ..redaction import HIDDEN, without_secrets
 from ..sources.files.options import is_secret
@@ -23,6 +24,7 @@ from .sessions import start_spark_if_needed
 _EXIT_CODES: dict[type, int] = {UsageError: 2, OutputExistsError: 4}
 _UNEXPECTED = 1
 _BAD_INPUT = 3
+_DOUBTED = 5
 _FLAG = re.compile(r"--[a-z][a-z_-]*(?==|$)")
 # What argparse quotes, unless it could be a command's name.
 _QUOTED_VALUE = re.compile(r"""(?<=choice: )(?!'[a-z_-]{1,12}')['"].*['"](?= \(choose)|(?<=argument )['"].*""")
@@ -55,8 +57,13 @@ def main(arguments: Sequence[str] | None = None, *, engine: str | None = None) -
         start_spark_if_needed(settings)
         with warnings.catch_warnings():
             warnings.showwarning = _show_warning
+            if settings.get("strict"):
+                warnings.simplefilter("error", ValidityWarning)
             check_output(settings)
             command.run(settings)
+    except ValidityWarning as doubt:
+        _show_error(f"spark-subdata: nothing was written, under --strict. {type(doubt).__name__}: {doubt}", arguments)
+        return _DOUBTED
     except SubdataError as error:
         _show_error(f"spark-subdata: error: {error}", arguments)
         return _EXIT_CODES.get(type(error), _BAD_INPUT)

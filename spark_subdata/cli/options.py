@@ -40,6 +40,7 @@ JOB = {
     "models": Option("saved models, or the folders that jobs wrote them to", _NAMES),
     "exponentiate": Option("print odds or rate ratios", _SWITCH),
     "explain": Option("also print the route, the plan, each pass and why no faster plan ran", _SWITCH),
+    "strict": Option("on any doubt about the result's validity, write nothing and exit with 5", _SWITCH),
     "data_only": Option("only write the flights to --output as Parquet", _SWITCH),
 }
 # Passed to the method under the same name.

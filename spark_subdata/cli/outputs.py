@@ -8,7 +8,8 @@ from collections.abc import Iterable, Iterator
 import pandas as pd
 import pyarrow as pa
 
-from ..errors import SubdataError, announce, as_list
+from ..doubts import Doubt, UsageWarning, announce, category_of, is_about_validity
+from ..errors import SubdataError, as_list
 from ..results.fits.absorbed import AbsorbedFit
 from ..results.fits.subdata import SubsampleFit
 from ..results.result import Result, report_page
@@ -45,7 +46,14 @@ def check_output(settings: Settings) -> None:
     recover(target)
     for table in as_list(settings.get("input")):
         if target.uri.startswith(locate(table, settings).uri + "/") and not is_hidden(target.name):
-            announce([f"{path!r} lies within the input {table!r}, so later reads of that will meet the output too."])
+            announce(
+                [
+                    Doubt(
+                        UsageWarning,
+                        f"{path!r} lies within the input {table!r}, so later reads of that will meet the output too.",
+                    )
+                ]
+            )
     if target.exists and not (settings.get("overwrite") or settings.get("update")):
         raise OutputExistsError(f"{path!r} exists. Pass --overwrite to replace it.")
 
@@ -92,6 +100,15 @@ def printed(result: Result, settings: Settings) -> str:
     """What a job prints. Make it before writing, since a flag may not suit the result."""
     summary = result.summary(exponentiate=settings.get("exponentiate", False))
     return f"{summary}\n\n{result.explain()}" if settings.get("explain") else summary
+
+
+def refuse_doubted(result: Result, settings: Settings, text: str | None = None) -> None:
+    """Under --strict, fail on a result whose validity is in doubt. Its ``text`` is still printed."""
+    doubts = list(filter(is_about_validity, result.warnings))
+    if settings.get("strict") and doubts:
+        if text:
+            print(text)
+        raise category_of(doubts[0])(doubts[0])
 
 
 def flat(table: pd.DataFrame) -> pd.DataFrame:

@@ -8,7 +8,7 @@ from ..sources.files.text_files import read_text, write_text
 from ..sources.files.writing import write_file
 from .config import Settings, require
 from .inputs import open_input
-from .outputs import printed, result_files, write_result
+from .outputs import printed, refuse_doubted, result_files, write_result
 from .sessions import locate
 
 
@@ -23,10 +23,12 @@ def update(settings: Settings) -> None:
             result = result.update(data, batch=settings.get("batch"))
     except RepeatedRowsError as repeat:
         print(f"Nothing to add. {repeat}")
+        refuse_doubted(result, settings)
         if "output" in settings:
             write_result(result, settings)
         return
     text = printed(result, settings)
+    refuse_doubted(result, settings, text)
     if "output" in settings:
         write_result(result, settings)
     elif read_text(model, MODEL_FILE) != saved:

@@ -10,6 +10,7 @@ from ..design.columns.kinds import Kind, kind_of
 from ..design.columns.tally import Tally
 from ..design.encoding.inputs import Inputs
 from ..design.syntax.variables import Variable
+from ..doubts import Doubt
 from ..errors import INPUT_CHANGED, NoRowsError, SubdataError, as_list, check_choice
 from .levels import LevelCounts, count_levels
 from .merging import merged
@@ -37,7 +38,7 @@ class CheckedTable:
         self._carry = carry  # Other columns that a scan will read.
         self.inputs = find_inputs(source, variables, by, missing, keys)
         # What a formula adds to the result: warnings, and which value of a label is the event.
-        self.doubts: list[str] = []
+        self.doubts: list[Doubt] = []
         self.event: str | None = None
         self.is_tally_exact = False
         self._tally: Tally | None = None

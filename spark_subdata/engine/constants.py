@@ -19,6 +19,7 @@ from ..design.syntax.curves import Cut
 from ..design.syntax.expressions import Expression, combined, number_expression
 from ..design.syntax.formula import Formula
 from ..design.syntax.variables import Variable
+from ..doubts import Doubt, InputWarning
 from ..errors import SubdataError, listing
 from ..kernels.histogram import HISTOGRAM_BINS, Histogram
 from ..kernels.linear.moments import Moments, add_moments
@@ -78,8 +79,11 @@ def with_constants(
     if centres:
         return centred(formula, far)
     doubts = [
-        f"{variable.label!r} lies far from zero, where its interactions lose their digits. "
-        f"Write I({variable.label} - {centre:.0f}) in its place."
+        Doubt(
+            InputWarning,
+            f"{variable.label!r} lies far from zero, where its interactions lose their digits. "
+            f"Write I({variable.label} - {centre:.0f}) in its place.",
+        )
         for variable, centre in far.items()
     ]
     return replace(formula, doubts=(*formula.doubts, *doubts))

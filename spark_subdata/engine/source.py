@@ -13,6 +13,7 @@ import pyarrow as pa
 from ..design.columns.kinds import numbers
 from ..design.columns.tables import UserFrame
 from ..design.encoding.rows import Stored
+from ..doubts import Doubt
 from .runners.base import Runner, Stage, Task
 
 if TYPE_CHECKING:
@@ -115,7 +116,7 @@ class Source(abc.ABC):
     route_reason = ""  # Why it does not take a faster route, and what would let it.
     holds_cells = False  # Whether it holds a table's grouped rows, which are scanned at no pass over that table.
     # The warnings that opening it gave, which every result repeats.
-    doubts: Sequence[str] = ()
+    doubts: Sequence[Doubt] = ()
     # The session that its rows are returned in, if that is not its runner's.
     spark: SparkSession | None = None
     # Whether rows come back in Arrow where they were read in Arrow, as a job that only writes them out asks.

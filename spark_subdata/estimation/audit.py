@@ -13,6 +13,7 @@ import numpy as np
 from ..design.columns.keys import Key
 from ..design.encoding.rows import Rows
 from ..design.encoding.terms import INTERCEPT, Design
+from ..doubts import ClusterWarning, Doubt, ValidityWarning, VarianceWarning
 from ..kernels.families.base import Family
 from ..kernels.families.positive import Poisson
 from ..kernels.likelihood.observations import MIN_INFORMATION
@@ -47,10 +48,12 @@ class Audit:
     finding: str | None = None
     abstention: str | None = None
     remedy: str = _USUAL_REMEDY
+    category: type[ValidityWarning] = VarianceWarning
 
     @property
-    def doubts(self) -> list[str]:
-        return [f"{self.finding}, so these standard errors mislead. {self.remedy}"] if self.finding else []
+    def doubts(self) -> list[Doubt]:
+        text = f"{self.finding}, so these standard errors mislead. {self.remedy}"
+        return [Doubt(self.category, text)] if self.finding else []
 
     @property
     def notes(self) -> list[str]:
@@ -204,7 +207,7 @@ def correlation_audit(key: Key, term: str, ratio: float) -> Audit:
         f"The residuals are correlated within {':'.join(key)!r}: clustered by it, the standard error for {term!r} is "
         f"about {math.sqrt(ratio):.2g} times as large"
     )
-    return Audit(finding, remedy=clustering_remedy(key))
+    return Audit(finding, remedy=clustering_remedy(key), category=ClusterWarning)
 
 
 def clustering_remedy(key: Key) -> str:

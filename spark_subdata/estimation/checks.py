@@ -1,4 +1,4 @@
-"""The checks that every regression goes through. A *doubt* is a warning's text, before it is raised."""
+"""The checks that every regression goes through."""
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -6,6 +6,17 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ..design.encoding.terms import Design, Term, term_label, term_width
+from ..doubts import (
+    BiasWarning,
+    ClusterWarning,
+    ConvergenceWarning,
+    Doubt,
+    DroppedTermsWarning,
+    SeparationWarning,
+    SmallSampleWarning,
+    VarianceWarning,
+    is_about_validity,
+)
 from ..engine.blocks.blocking import Blocking
 from ..engine.dataset import Dataset
 from ..engine.progress import call_record
@@ -69,31 +80,31 @@ class Evidence:
         return list(dict.fromkeys(note for audit in (self.audit, self.independence) if audit for note in audit.notes))
 
 
-def _collinearity(fit: Evidence) -> list[str]:
+def _collinearity(fit: Evidence) -> list[Doubt]:
     return collinear_doubts(
         fit.design, np.isnan(fit.estimates.coef[: 1 + fit.design.width]), fit.where, fit.has_effects
     )
 
 
-def _convergence(fit: Evidence) -> list[str] | None:
+def _convergence(fit: Evidence) -> list[Doubt] | None:
     has_penalty = not (fit.has_effects or fit.stack)
     return convergence_doubts(fit.ending, fit.names, fit.where, has_penalty) if fit.ending else None
 
 
-def _zero_variances(fit: Evidence) -> list[str] | None:
+def _zero_variances(fit: Evidence) -> list[Doubt] | None:
     if not len(fit.estimates.covered):
         return None
     names = fit.names
     return withheld_doubts([names[place] for place in fit.estimates.withheld], fit.clusters is not None)
 
 
-def _cluster_sizes(fit: Evidence) -> list[str] | None:
+def _cluster_sizes(fit: Evidence) -> list[Doubt] | None:
     if fit.clusters is None or fit.clusters.adjusted:
         return None
     return cluster_doubts(fit.clusters, fit.few_clusters_remedy)
 
 
-def _clusters_of_terms(fit: Evidence) -> list[str] | None:
+def _clusters_of_terms(fit: Evidence) -> list[Doubt] | None:
     if fit.clusters is None:
         return None
     estimates, names = fit.estimates, fit.names
@@ -107,23 +118,29 @@ def _clusters_of_terms(fit: Evidence) -> list[str] | None:
         is_few = estimates.has_error & ~is_single & (effective < _FEW_CLUSTERS_OF_A_TERM)
         if is_few.any() and fit.clusters.by_column[column].count >= _FEW_CLUSTERS_OF_A_TERM:
             doubts.append(
-                f"Few clusters of {column!r} decide {listing(flagged(names, is_few))}, as when few are treated: as few "
-                f"as {effective[is_few].min():.1f} in effect. Those standard errors may be far too small. "
-                + fit.few_clusters_remedy
+                Doubt(
+                    ClusterWarning,
+                    f"Few clusters of {column!r} decide {listing(flagged(names, is_few))}, as when few are treated: "
+                    f"as few as {effective[is_few].min():.1f} in effect. Those standard errors may be far too small. "
+                    + fit.few_clusters_remedy,
+                )
             )
     return doubts
 
 
-def _single_cluster_doubts(terms: list[str]) -> list[str]:
+def _single_cluster_doubts(terms: list[str]) -> list[Doubt]:
     if not terms:
         return []
     return [
-        f"A single cluster decides {listing(terms)}, as when one is treated. No clustered error can then be trusted, "
-        "so compare the estimate with those of placebos in the other clusters."
+        Doubt(
+            ClusterWarning,
+            f"A single cluster decides {listing(terms)}, as when one is treated. No clustered error can then be "
+            "trusted, so compare the estimate with those of placebos in the other clusters.",
+        )
     ]
 
 
-def _independence(fit: Evidence) -> list[str] | str | None:
+def _independence(fit: Evidence) -> list[Doubt] | str | None:
     if fit.independence is None:
         return None
     if _short_units(fit):
@@ -131,20 +148,20 @@ def _independence(fit: Evidence) -> list[str] | str | None:
     return fit.independence.abstention or fit.independence.doubts
 
 
-def _variance(fit: Evidence) -> list[str] | str | None:
+def _variance(fit: Evidence) -> list[Doubt] | str | None:
     audit = fit.audit
     if audit and fit.independence and fit.independence.finding and not _short_units(fit):
         audit = replace(audit, remedy=fit.independence.remedy)
     return (audit.abstention or audit.doubts) if audit else None
 
 
-def _skewness(fit: Evidence) -> list[str] | None:
+def _skewness(fit: Evidence) -> list[Doubt] | None:
     if fit.skewness is None:
         return None
     return skew_doubts(fit.design.names, fit.estimates.has_error[1:] & (fit.skewness > MAX_SKEWNESS))
 
 
-def _short_units(fit: Evidence) -> list[str] | None:
+def _short_units(fit: Evidence) -> list[Doubt] | None:
     if fit.trials is None:
         return None
     by_predictor = (
@@ -156,7 +173,7 @@ def _short_units(fit: Evidence) -> list[str] | None:
 
 
 # Each returns its doubts, or why it could not run, or None where it does not apply.
-CHECKS: dict[str, Callable[[Evidence], list[str] | str | None]] = {
+CHECKS: dict[str, Callable[[Evidence], list[Doubt] | str | None]] = {
     "Collinear terms": _collinearity,
     "Convergence and separation": _convergence,
     "Variances that are zero by construction": _zero_variances,
@@ -169,12 +186,12 @@ CHECKS: dict[str, Callable[[Evidence], list[str] | str | None]] = {
 }
 
 
-def doubts_of(fit: Evidence) -> list[str]:
+def doubts_of(fit: Evidence) -> list[Doubt]:
     """The doubts of all checks, with no record of them."""
     return [doubt for check in CHECKS.values() if isinstance(found := check(fit), list) for doubt in found]
 
 
-def run_checks(fit: Evidence) -> list[str]:
+def run_checks(fit: Evidence) -> list[Doubt]:
     """The doubts of all checks. What became of each goes into the call's record."""
     doubts = []
     for name, check in CHECKS.items():
@@ -186,24 +203,26 @@ def run_checks(fit: Evidence) -> list[str]:
     return doubts
 
 
-def recorded(check: str, doubts: list[str]) -> list[str]:
+def recorded(check: str, doubts: list[Doubt]) -> list[Doubt]:
     """Put a check's outcome into the call's record, and return its doubts. A method's own checks use this too."""
     call_record().checks.append(f"{check}: {'warned' if doubts else 'passed'}.")
     return doubts
 
 
-def collinear_doubts(design: Design, is_dropped: np.ndarray, where: str = "", has_effects: bool = False) -> list[str]:
+def collinear_doubts(design: Design, is_dropped: np.ndarray, where: str = "", has_effects: bool = False) -> list[Doubt]:
     """Doubts about the flagged coefficients. That a named reference goes is what the user asked for."""
     doubts = []
     if dropped := flagged(design.names, (is_dropped & ~design.named_references)[1:]):
         others = "the effects or earlier terms" if has_effects else "earlier terms"
-        doubts.append(f"Dropped {listing(dropped)}: constant or collinear with {others}{where}.")
+        doubts.append(
+            Doubt(DroppedTermsWarning, f"Dropped {listing(dropped)}: constant or collinear with {others}{where}.")
+        )
     if single := [part.label for part in design.parts if not part.names]:
-        doubts.append(f"Dropped {listing(single)}: constant, with a single level.")
+        doubts.append(Doubt(DroppedTermsWarning, f"Dropped {listing(single)}: constant, with a single level."))
     return doubts
 
 
-def withheld_doubts(terms: list[str], is_clustered: bool = False) -> list[str]:
+def withheld_doubts(terms: list[str], is_clustered: bool = False) -> list[Doubt]:
     """Doubts about the terms whose variance is zero or negative by construction."""
     if not terms:
         return []
@@ -215,17 +234,24 @@ def withheld_doubts(terms: list[str], is_clustered: bool = False) -> list[str]:
     else:
         cause = "the rows that decide it are fitted exactly, and leave no residual. Check what the response is made of"
     return [
-        f"There is no standard error for {listing(terms)}. Each variance is next to zero, or negative, because {cause}."
+        Doubt(
+            VarianceWarning,
+            f"There is no standard error for {listing(terms)}. Each variance is next to zero, or negative, because "
+            f"{cause}.",
+        )
     ]
 
 
-def skew_doubts(names: list[str], is_skewed: np.ndarray) -> list[str]:
+def skew_doubts(names: list[str], is_skewed: np.ndarray) -> list[Doubt]:
     if not is_skewed.any():
         return []
     return [
-        f"The response is too skewed for so small an arm as that of {listing(flagged(names, is_skewed))}, whose "
-        "interval will often miss on one side. Bring more units to the arm. Amounts with a long right tail can also be "
-        "capped or put in log1p(), and a 0/1 response can take family='binomial'."
+        Doubt(
+            SmallSampleWarning,
+            f"The response is too skewed for so small an arm as that of {listing(flagged(names, is_skewed))}, whose "
+            "interval will often miss on one side. Bring more units to the arm. Amounts with a long right tail can "
+            "also be capped or put in log1p(), and a 0/1 response can take family='binomial'.",
+        )
     ]
 
 
@@ -246,16 +272,19 @@ def bias_of_dummies(design: Design, estimate: np.ndarray, std_error: np.ndarray,
     return share * (matters & (levels >= _MANY_LEVELS) & (largest > 0))
 
 
-def bias_doubts(design: Design, share: float) -> list[str]:
+def bias_doubts(design: Design, share: float) -> list[Doubt]:
     factor = term_label(_widest_factor(design)[0])
     return [
-        f"The levels of {factor!r} have few rows each. With a dummy for each, a binomial model's other slopes are too "
-        f"large by {share:.1%} or more, and their intervals miss. Fit the linear model with the levels absorbed "
-        "after a bar, and cluster by them."
+        Doubt(
+            BiasWarning,
+            f"The levels of {factor!r} have few rows each. With a dummy for each, a binomial model's other slopes are "
+            f"too large by {share:.1%} or more, and their intervals miss. Fit the linear model with the levels "
+            "absorbed after a bar, and cluster by them.",
+        )
     ]
 
 
-def convergence_doubts(ending: Ending, names: list[str], where: str = "", has_penalty: bool = True) -> list[str]:
+def convergence_doubts(ending: Ending, names: list[str], where: str = "", has_penalty: bool = True) -> list[Doubt]:
     """Doubts about separation, or about steps that ran out. ``names`` are the coefficients'."""
     if ending.converged:
         return []
@@ -263,19 +292,30 @@ def convergence_doubts(ending: Ending, names: list[str], where: str = "", has_pe
     if ending.separated:
         or_else = ", or use a penalty" if has_penalty else ""
         return [
-            f"Separation{where}: the response is predicted perfectly along {terms}, so their estimates are not "
-            f"finite and mean nothing. Merge or drop those terms{or_else}."
+            Doubt(
+                SeparationWarning,
+                f"Separation{where}: the response is predicted perfectly along {terms}, so their estimates are not "
+                f"finite and mean nothing. Merge or drop those terms{or_else}.",
+            )
         ]
-    return [f"The fit did not converge{where}: {terms} still moved. Do not rely on it; try another link."]
+    return [
+        Doubt(
+            ConvergenceWarning,
+            f"The fit did not converge{where}: {terms} still moved. Do not rely on it; try another link.",
+        )
+    ]
 
 
-def cluster_doubts(clusters: Clusters, remedy: str) -> list[str]:
+def cluster_doubts(clusters: Clusters, remedy: str) -> list[Doubt]:
     faults = filter(None, (_size_fault(name, meat) for name, meat in clusters.by_column.items()))
-    doubts = [f"{fault}, so the standard errors may be too small. {remedy}" for fault in faults]
+    doubts = [Doubt(ClusterWarning, f"{fault}, so the standard errors may be too small. {remedy}") for fault in faults]
     if clusters.is_repaired:
         doubts.append(
-            "The two-way clustered covariance had negative variances, which were set to zero. That is common with few "
-            "clusters or many terms. Compare the errors with those of each column alone."
+            Doubt(
+                ClusterWarning,
+                "The two-way clustered covariance had negative variances, which were set to zero. That is common "
+                "with few clusters or many terms. Compare the errors with those of each column alone.",
+            )
         )
     return doubts
 
@@ -292,15 +332,19 @@ def _size_fault(name: str, meat: ClusterMeat) -> str | None:
     return None
 
 
-def block_doubts(dataset: Dataset, blocking: Blocking, troubles: Mapping[int, str]) -> list[str]:
+def block_doubts(dataset: Dataset, blocking: Blocking, troubles: Mapping[int, Doubt]) -> list[Doubt]:
     """The first few blocks' troubles, each with its block's name."""
-    return first_few([f"In {blocking.label(dataset, block)}, {trouble}." for block, trouble in troubles.items()])
+    labels = [blocking.label(dataset, block) for block in troubles]
+    return first_few([Doubt(each.category, f"In {label}, {each}.") for label, each in zip(labels, troubles.values())])
 
 
-def first_few(doubts: list[str], units: str = "blocks") -> list[str]:
+def first_few(doubts: list[Doubt], units: str = "blocks") -> list[Doubt]:
     """Shorten a list of doubts about single blocks or groups, of which there may be thousands."""
-    more = len(doubts) - _MAX_BLOCK_DOUBTS
-    return doubts if more <= 0 else [*doubts[:_MAX_BLOCK_DOUBTS], f"The like holds for {more:,} more {units}."]
+    shown, others = doubts[:_MAX_BLOCK_DOUBTS], doubts[_MAX_BLOCK_DOUBTS:]
+    if not others:
+        return shown
+    gravest = max(others, key=is_about_validity)
+    return [*shown, Doubt(gravest.category, f"The like holds for {len(others):,} more {units}.")]
 
 
 def flagged(names: Sequence[str], flags: np.ndarray) -> list[str]:

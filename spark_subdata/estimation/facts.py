@@ -8,11 +8,11 @@ from typing import TypedDict
 from ..design.columns.units import saved_units
 from ..design.encoding.terms import Design
 from ..design.syntax.expressions import Expression
+from ..doubts import Doubt, announce
 from ..engine.checked_table import CheckedTable
 from ..engine.dataset import Dataset
 from ..engine.progress import Call, call_record
 from ..engine.source import Source
-from ..errors import announce
 from ..results.averaging.sums import TableRows
 from ..sources.derived import zone_of
 
@@ -30,7 +30,7 @@ class RunFacts(TypedDict):
     passes: int
     route: str
     event: str | None
-    warnings: list[str]
+    warnings: list[Doubt]
     _explanation: str
     _read_files: Callable[[], Iterable[str]]
 
@@ -42,7 +42,7 @@ class FitFacts(RunFacts):
     _fitted_rows: TableRows | None
 
 
-def run_facts(table: CheckedTable, doubts: list[str]) -> RunFacts:
+def run_facts(table: CheckedTable, doubts: list[Doubt]) -> RunFacts:
     """Raise the doubts as warnings, after any about dropped rows, and give the facts of the run."""
     doubts = table.tally.doubts() + table.doubts + doubts
     announce(doubts)
@@ -59,7 +59,7 @@ def run_facts(table: CheckedTable, doubts: list[str]) -> RunFacts:
     )
 
 
-def fit_facts(dataset: Dataset, doubts: list[str], cells: Dataset | None = None) -> FitFacts:
+def fit_facts(dataset: Dataset, doubts: list[Doubt], cells: Dataset | None = None) -> FitFacts:
     """``run_facts``, and what a regression needs in order to predict. Margins are averaged over any ``cells``."""
     offset = dataset.encoder.offset
     source = dataset.source

@@ -13,6 +13,7 @@ from ..design.encoding.contrasts import column_sources
 from ..design.encoding.inputs import Inputs
 from ..design.encoding.polynomials import recoding
 from ..design.encoding.terms import INTERCEPT, Design
+from ..doubts import Doubt, SeparationWarning, placed
 from ..engine.levels import count_levels
 from ..errors import SubdataError, listing
 from ..results.fits.regression import Fit
@@ -95,17 +96,20 @@ class Ledger:
         batch.refuse_repeat(self._batches)
         self._batches.append(batch)
 
-    def lasting_doubts(self, design: Design, audits: Iterable[Audit | None], ending: Ending | None) -> list[str]:
+    def lasting_doubts(self, design: Design, audits: Iterable[Audit | None], ending: Ending | None) -> list[Doubt]:
         """What earlier batches still cast doubt on. This batch's own doubts are noted for the next."""
         own = [doubt for audit in audits if audit for doubt in audit.doubts]
         least_rows = _LASTING_SHARE * sum(batch.rows for batch in self._batches)
         lasting = [(rows, doubt) for rows, doubt in self._findings if rows >= least_rows]
         self._findings = lasting + [(self._batches[-1].rows, doubt) for doubt in own]
-        doubts = [] if own else [f"In earlier rows: {doubt}" for _, doubt in lasting[-1:]]
+        doubts = [] if own else [placed("In earlier rows: ", doubt) for _, doubt in lasting[-1:]]
         if self._separated:
             doubts.append(
-                f"Earlier rows were separated along {listing(self._separated)}, and now count for nothing there. "
-                "Those estimates are wrong until all rows are fitted again."
+                Doubt(
+                    SeparationWarning,
+                    f"Earlier rows were separated along {listing(self._separated)}, and now count for nothing there. "
+                    "Those estimates are wrong until all rows are fitted again.",
+                )
             )
         if ending and ending.separated:
             terms = flagged([INTERCEPT, *design.names], ending.diverging)

@@ -10,6 +10,7 @@ from ..design.columns.kinds import Kind
 from ..design.syntax.formula import Formula, joined, parse_formula, parse_numeric, split_effects
 from ..design.syntax.instruments import parse_with_instruments, split_instruments
 from ..design.syntax.variables import Variable, column_variable
+from ..doubts import Doubt, UsageWarning
 from ..engine.blocks.blocking import check_block_arguments
 from ..engine.constants import with_constants
 from ..engine.dataset import Dataset
@@ -100,9 +101,10 @@ def parse_model(
     parsed = replace(parsed, intercept=True) if effects else parsed
     pooled = [variable.label for variable in parsed.variables if variable.depends_on_rows]
     if groups and pooled:
-        doubt = (
+        doubt = Doubt(
+            UsageWarning,
             f"The knots or constants of {listing(pooled)} are those of the whole table, so the coefficients differ "
-            "from a fit of one group alone. Give them as numbers, as by knots= and Boundary.knots=, or raw=True."
+            "from a fit of one group alone. Give them as numbers, as by knots= and Boundary.knots=, or raw=True.",
         )
         parsed = replace(parsed, doubts=(*parsed.doubts, doubt))
     classes = _as_categorical(parsed, source) if has_classes else None

@@ -14,6 +14,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
+from ..doubts import Doubt, SmallSampleWarning, VarianceWarning
 from ..engine.keyed.items import Items
 from ..engine.progress import purpose
 from ..errors import INPUT_CHANGED, SubdataError
@@ -28,17 +29,26 @@ HISTOGRAM_BYTES = 24 * QUANTILE_BINS
 
 
 # Each test of an interval, with its warning.
-QUANTILE_DOUBTS: list[tuple[Callable[[Reaches], bool], str]] = [
+QUANTILE_DOUBTS: list[tuple[Callable[[Reaches], bool], Doubt]] = [
     (
         lambda reaches: bool(np.isinf(reaches.at(DEFAULT_LEVEL)).any()),
-        "Too few rows lie beyond {}, so the interval has no end on that side. Take a less extreme quantile.",
+        Doubt(
+            SmallSampleWarning,
+            "Too few rows lie beyond {}, so the interval has no end on that side. Take a less extreme quantile.",
+        ),
     ),
     (
         lambda reaches: reaches.at(DEFAULT_LEVEL) == (0, 0),
-        "So many rows tie at {} that the interval is a single value, and there is no standard error. The share of the "
-        "rows up to that value, as in mean('I(x <= 3)'), shows smaller changes.",
+        Doubt(
+            VarianceWarning,
+            "So many rows tie at {} that the interval is a single value, and there is no standard error. The share "
+            "of the rows up to that value, as in mean('I(x <= 3)'), shows smaller changes.",
+        ),
     ),
-    (lambda reaches: bool(np.isnan(reaches.below[0])), "The rows do not vary enough for {} to have an interval."),
+    (
+        lambda reaches: bool(np.isnan(reaches.below[0])),
+        Doubt(VarianceWarning, "The rows do not vary enough for {} to have an interval."),
+    ),
 ]
 
 

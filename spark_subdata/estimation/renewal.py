@@ -12,6 +12,7 @@ import numpy as np
 from scipy import special
 
 from ..design.encoding.rows import Rows
+from ..doubts import BiasWarning, Doubt, LackOfFitWarning, VarianceWarning
 from ..kernels.linear.cholesky import Cholesky
 from ..results.history import MAX_CUBIC_COEFFICIENTS, MeatDrift, PastRows
 from .checks import DOUBT_LEVEL
@@ -124,20 +125,26 @@ def _add_third_derivatives(past: PastRows, earlier: PastRows | None, fit: Likeli
     past.third = third if earlier is None or earlier.third is None else third + earlier.third
 
 
-def expansion_doubts(past: PastRows, fit: LikelihoodFit, is_indicator: np.ndarray) -> list[str]:
+def expansion_doubts(past: PastRows, fit: LikelihoodFit, is_indicator: np.ndarray) -> list[Doubt]:
     """Doubts about an estimate that has moved too far from where the earlier rows were expanded."""
     drift = past.meat_drift
     if not (past.lag is None or fit.family.is_linear):
         error = _expansion_error(past, is_indicator) / math.sqrt(fit.estimator.scale)
         if error > _MAX_EXPANSION_ERROR:
             return [
-                "The estimate has moved too far for the earlier rows' expansion, so it may be off by some "
-                f"{error:.1f} standard errors. Fit all rows again."
+                Doubt(
+                    BiasWarning,
+                    "The estimate has moved too far for the earlier rows' expansion, so it may be off by some "
+                    f"{error:.1f} standard errors. Fit all rows again.",
+                )
             ]
     if drift and abs(drift.change) > _MAX_MEAT_CHANGE * drift.trace:
         return [
-            "The estimate has moved too far for the earlier rows' residuals, as outliers or a change can make it, so "
-            "the sandwich's errors may be far off. Fit all rows again."
+            Doubt(
+                VarianceWarning,
+                "The estimate has moved too far for the earlier rows' residuals, as outliers or a change can make "
+                "it, so the sandwich's errors may be far off. Fit all rows again.",
+            )
         ]
     return []
 
@@ -156,7 +163,7 @@ def _expansion_error(past: PastRows, is_indicator: np.ndarray) -> float:
     return float(np.nan_to_num(errors, posinf=0.0).max())
 
 
-def disagreement_doubts(fit: LikelihoodFit, earlier: PastRows) -> list[str]:
+def disagreement_doubts(fit: LikelihoodFit, earlier: PastRows) -> list[Doubt]:
     """Chow's test, from the earlier rows' score at the joint estimate. With a sandwich, both variances must agree."""
     optimum, earlier = fit.optimum, earlier.about(fit.optimum.origin)
     whitener = Cholesky(optimum.sums.curvature, among=optimum.kept).whitener()
@@ -176,8 +183,11 @@ def disagreement_doubts(fit: LikelihoodFit, earlier: PastRows) -> list[str]:
     if not p_value < (DOUBT_LEVEL if new_rows >= _ROWS_PER_TESTED_TERM * len(shares) else _SMALL_BATCH_LEVEL):
         return []
     return [
-        f"The new rows disagree with the earlier ones more than chance allows (p = {p_value:.2g}), so one model does "
-        "not describe both. Check the new rows, or fit all rows with terms for what changes."
+        Doubt(
+            LackOfFitWarning,
+            f"The new rows disagree with the earlier ones more than chance allows (p = {p_value:.2g}), so one model "
+            "does not describe both. Check the new rows, or fit all rows with terms for what changes.",
+        )
     ]
 
 

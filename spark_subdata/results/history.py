@@ -10,6 +10,7 @@ from scipy import sparse
 
 from ..design.syntax.formula import Formula
 from ..design.syntax.variables import Variable
+from ..doubts import Doubt
 from ..errors import RepeatedRowsError, SubdataError
 from ..kernels.likelihood.observations import Totals
 from ..kernels.linear.moments import Moments
@@ -176,7 +177,7 @@ class RegressionHistory:
     past: PastRows
     batches: list[Fingerprint]
     probe: np.ndarray  # Arbitrary coefficients, by which a batch's sums become its fingerprint.
-    findings: list[tuple[int, str]]  # The audits' warnings, each with the rows of the batch that it is about.
+    findings: list[tuple[int, Doubt]]  # Of the audits, each with the rows of the batch that it is about.
     separated: list[str]  # The terms along which some batch's fit was separated.
     penalty: PenaltySettings | None = None
 

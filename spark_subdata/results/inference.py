@@ -9,7 +9,8 @@ import numpy as np
 import pandas as pd
 from scipy import linalg, special
 
-from ..errors import SubdataError, announce
+from ..doubts import ClusterWarning, Doubt, MissingResultWarning, announce
+from ..errors import SubdataError
 from .estimates import Estimates
 
 DEFAULT_LEVEL = 0.95
@@ -143,11 +144,18 @@ def hotelling_test(test: WaldTest, wishart_df: float) -> WaldTest:
     df = wishart_df - test.df + 1
     if df > 0:
         return WaldTest.of_ratio(test.statistic * df / wishart_df, test.df, df)
-    announce([f"{test.df} terms rest on too few clusters for a joint test, so it is NaN. Test fewer at a time."])
+    announce(
+        [
+            Doubt(
+                MissingResultWarning,
+                f"{test.df} terms rest on too few clusters for a joint test, so it is NaN. Test fewer at a time.",
+            )
+        ]
+    )
     return WaldTest(math.nan, math.nan, test.df, "F", math.nan)
 
 
-def joint_test_doubts(test: WaldTest, clusters: float) -> list[str]:
+def joint_test_doubts(test: WaldTest, clusters: float) -> list[Doubt]:
     """Doubts about a test under the usual clustered covariance, whose terms rest on so many clusters."""
     count, wishart_df = test.df, clusters - 1
     df = wishart_df - count + 1
@@ -158,6 +166,9 @@ def joint_test_doubts(test: WaldTest, clusters: float) -> list[str]:
     if df > 0 and special.fdtrc(count, df, critical * df / wishart_df) <= _TOLERATED_SIZE:
         return []
     return [
-        f"A joint test of {count} terms that rest on about {clusters:.0f} clusters rejects too often. "
-        "Test fewer, or fit by sd.glm with cov='cr2' and one cluster column, whose test allows for that."
+        Doubt(
+            ClusterWarning,
+            f"A joint test of {count} terms that rest on about {clusters:.0f} clusters rejects too often. "
+            "Test fewer, or fit by sd.glm with cov='cr2' and one cluster column, whose test allows for that.",
+        )
     ]

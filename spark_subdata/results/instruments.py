@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 from scipy import linalg, special
 
+from ..doubts import Doubt, InstrumentWarning
 from ..errors import SubdataError, listing
 from .inference import DEFAULT_LEVEL, WaldTest
 
@@ -173,7 +174,7 @@ class Instruments:
         effective = np.array([slopes @ slopes / np.abs(np.trace(cov)) for slopes, cov in apart])
         return np.fmin(self.first_stage()["conditional_F"].to_numpy(), effective * len(self.names) / (1 + self._spare))
 
-    def doubts(self) -> list[str]:
+    def doubts(self) -> list[Doubt]:
         doubts = []
         has_tests = self.first_stage()["F"].notna().all()
         if rare := [name for name, units in zip(self.names, self._units) if units < _FEW_UNITS[0]]:
@@ -184,8 +185,11 @@ class Instruments:
             )
         elif not has_tests:
             doubts.append(
-                f"The covariance cannot carry a joint test of the {len(self.names):,} instruments, so their tests are "
-                "NaN. Use fewer instruments, or bring more clusters."
+                Doubt(
+                    InstrumentWarning,
+                    f"The covariance cannot carry a joint test of the {len(self.names):,} instruments, so their tests "
+                    "are NaN. Use fewer instruments, or bring more clusters.",
+                )
             )
         needed, strengths = _WEAK_F[0] + _WEAK_F[1] * (1 + self._spare), self._unbiased()._strengths()
         if weak := [name for name, strength in zip(self.endogenous, strengths) if strength < needed]:
@@ -193,9 +197,12 @@ class Instruments:
             if len(self.endogenous) == 1:
                 remedy = "Rely on fit.anderson_rubin(), or find" if has_tests else "Find"
             doubts.append(
-                f"The instruments are weak for {listing(weak)}: the first stage's F is in effect "
-                f"{strengths.min():.3g}, and {needed:.3g} is needed. The estimates lean towards least squares, and "
-                f"their intervals may miss. {remedy} stronger instruments."
+                Doubt(
+                    InstrumentWarning,
+                    f"The instruments are weak for {listing(weak)}: the first stage's F is in effect "
+                    f"{strengths.min():.3g}, and {needed:.3g} is needed. The estimates lean towards least squares, and "
+                    f"their intervals may miss. {remedy} stronger instruments.",
+                )
             )
         return doubts
 

@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, ClassVar, Self
 
 import pandas as pd
 
+from ..doubts import Doubt
 from ..errors import SubdataError
 from ..sources.files.location import Location
 from ..sources.files.options import StorageOptions
@@ -35,7 +36,7 @@ class Result(abc.ABC):
     n_rows: int
     n_dropped: int
     passes: int
-    warnings: list[str]
+    warnings: list[Doubt]
     # "direct", "dataframe" or "memory". A file of format version 1 does not say.
     route: str | None = None
     # Which value of a label counted as 1.

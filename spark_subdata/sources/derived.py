@@ -15,12 +15,12 @@ from ..design.columns.as_text import text_mark
 from ..design.columns.keys import plain_type
 from ..design.columns.marks import RESPELT
 from ..design.columns.tables import UserFrame, is_spark_frame, to_frame
+from ..doubts import Doubt, UsageWarning, announce
 from ..engine.runners.base import Stage
 from ..engine.runners.session import session_zone
 from ..engine.runners.spark import SparkStage
 from ..engine.runners.stored import keep_setting
 from ..engine.source import Source
-from ..errors import announce
 from .spark_rows import TaskRows, rows_to_spark
 
 if TYPE_CHECKING:
@@ -54,11 +54,14 @@ def as_user_frame(spark: SparkSession | None, rows: pa.Table) -> UserFrame:
     return to_frame(rows) if spark is None else rows_to_spark(spark, rows)
 
 
-def respelling_doubts(schema: pa.Schema) -> list[str]:
+def respelling_doubts(schema: pa.Schema) -> list[Doubt]:
     """Warnings about the CSV columns that a copy spells otherwise than their file does."""
     return [
-        f"Column {column.name!r} holds {cell.decode()!r}, which is copied as a number. To keep it as it is written, "
-        "list the column in text=, or in a job's --option text=."
+        Doubt(
+            UsageWarning,
+            f"Column {column.name!r} holds {cell.decode()!r}, which is copied as a number. To keep it as it is "
+            "written, list the column in text=, or in a job's --option text=.",
+        )
         for column in schema
         if (cell := (column.metadata or {}).get(RESPELT))
     ]

@@ -14,6 +14,7 @@ import pyarrow as pa
 
 from ..design.columns.layouts import with_every_field
 from ..design.columns.zones import MICROS_PER_DAY
+from ..doubts import Doubt, InputWarning
 from ..engine.runners.session import active_session
 from ..engine.source import Source
 from ..errors import SubdataError, UnsupportedTableError, first_line, listing
@@ -72,7 +73,7 @@ def open_iceberg(
     if not isinstance(table, str | os.PathLike | tables.Table):
         raise SubdataError(f"sd.iceberg takes a pyiceberg Table or a path, not a {type(table).__name__}.")
     name = table.location() if isinstance(table, tables.Table) else os.fspath(table)
-    doubts: list[str] = []
+    doubts: list[Doubt] = []
     try:
         if not isinstance(table, tables.Table):
             metadata = _metadata_file(resolve(table, storage_options, spark), doubts)
@@ -99,7 +100,7 @@ def open_iceberg(
     return lake_source(logged, where, placement)
 
 
-def _metadata_file(given: Location, doubts: list[str]) -> Location:
+def _metadata_file(given: Location, doubts: list[Doubt]) -> Location:
     if given.only_through is not None:
         raise UnsupportedTableError(f"Only Spark can reach {given!r}. Read it with Spark and pass the DataFrame.")
     if given.info.is_file:
@@ -119,8 +120,11 @@ def _metadata_file(given: Location, doubts: list[str]) -> Location:
     # A table with no catalog commits by giving its metadata such a name.
     if not newest.name.startswith("v"):
         doubts.append(
-            f"Reading {newest!r}, the newest metadata, though only the catalog knows that it was committed. "
-            "To be sure, pass the catalog's Table, or a metadata file."
+            Doubt(
+                InputWarning,
+                f"Reading {newest!r}, the newest metadata, though only the catalog knows that it was committed. "
+                "To be sure, pass the catalog's Table, or a metadata file.",
+            )
         )
     return newest
 

@@ -18,9 +18,10 @@ from ..design.columns.kinds import UNUSABLE, is_binary, is_text
 from ..design.columns.layouts import in_plain_layout
 from ..design.columns.marks import SPARK_SCHEMA, spark_json_fields
 from ..design.columns.tables import arrow_field, travels_as_text
+from ..doubts import Doubt, UsageWarning, announce
 from ..engine.runners.session import is_connect
 from ..engine.runners.spark import explained_failure
-from ..errors import SubdataError, announce, listing
+from ..errors import SubdataError, listing
 
 if TYPE_CHECKING:
     from pyspark.sql import DataFrame, SparkSession
@@ -192,7 +193,13 @@ def announce_lost_nanoseconds(rows: pa.Table) -> None:
                 losing.append(column.name)
     if losing:
         announce(
-            [f"Spark has no nanoseconds, so those of {listing(losing)} are cut. To keep them, work without Spark."]
+            [
+                Doubt(
+                    UsageWarning,
+                    f"Spark has no nanoseconds, so those of {listing(losing)} are cut. To keep them, work without "
+                    "Spark.",
+                )
+            ]
         )
 
 

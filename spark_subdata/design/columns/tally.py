@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections import Counter
 from dataclasses import dataclass, field
 
+from ...doubts import Doubt, DroppedRowsWarning
 from ...errors import INPUT_CHANGED, NoRowsError, SubdataError, listing
 
 CHECKSUM_MODULUS = 2**64
@@ -56,11 +57,16 @@ class Tally:
                 "Fill or leave out those columns."
             )
 
-    def doubts(self) -> list[str]:
+    def doubts(self) -> list[Doubt]:
         """The warning about dropped rows, if there were any."""
         if not self.dropped:
             return []
-        return [f"Dropped {self.dropped:,} of {self.rows_read:,} rows with a missing value in {self._worst_columns()}."]
+        return [
+            Doubt(
+                DroppedRowsWarning,
+                f"Dropped {self.dropped:,} of {self.rows_read:,} rows with a missing value in {self._worst_columns()}.",
+            )
+        ]
 
     def _worst_columns(self) -> str:
         names = sorted(self.missing, key=lambda name: (-self.missing[name], name))

@@ -4,6 +4,7 @@ import unicodedata
 from collections import defaultdict
 from collections.abc import Iterable, Mapping
 
+from ...doubts import Doubt, InputWarning, UsageWarning
 from ...errors import listing
 from ..columns.categories import LabelledLevel, are_numbers_as_text
 from ..columns.kinds import Kind
@@ -14,7 +15,7 @@ _STRAY_AT_START = " ,;:'\"`\u2018\u2019\u201c\u201d"
 _STRAY_AT_END = _STRAY_AT_START + ".!?"
 
 
-def level_doubts(variables: Iterable[Variable], levels: Mapping[str, list[LabelledLevel]]) -> list[str]:
+def level_doubts(variables: Iterable[Variable], levels: Mapping[str, list[LabelledLevel]]) -> list[Doubt]:
     doubts = []
     for variable in variables:
         if variable.kind is Kind.CATEGORY:
@@ -23,13 +24,16 @@ def level_doubts(variables: Iterable[Variable], levels: Mapping[str, list[Labell
             doubts += _near_duplicates(name, labels) + _other_order(variable, labels)
             if variable.label == name and are_numbers_as_text(levels[name]) and any("." in each for each in labels):
                 doubts.append(
-                    f"Column {name!r} holds numbers stored as text, so each became a level. Cast it, or write "
-                    f"C({quote(name)}) if that is meant."
+                    Doubt(
+                        InputWarning,
+                        f"Column {name!r} holds numbers stored as text, so each became a level. Cast it, or write "
+                        f"C({quote(name)}) if that is meant.",
+                    )
                 )
     return list(dict.fromkeys(doubts))
 
 
-def _near_duplicates(name: str, labels: list[str]) -> list[str]:
+def _near_duplicates(name: str, labels: list[str]) -> list[Doubt]:
     spellings = defaultdict(list)
     for label in labels:
         spellings[_without_typing_marks(label)].append(label)
@@ -37,8 +41,11 @@ def _near_duplicates(name: str, labels: list[str]) -> list[str]:
     if not alike:
         return []
     return [
-        f"The levels {listing(alike)} of {name!r} differ only by case, spaces, stray marks or Unicode form, and "
-        "are fitted apart. If they mean the same, clean the column."
+        Doubt(
+            InputWarning,
+            f"The levels {listing(alike)} of {name!r} differ only by case, spaces, stray marks or Unicode form, and "
+            "are fitted apart. If they mean the same, clean the column.",
+        )
     ]
 
 
@@ -48,7 +55,7 @@ def _without_typing_marks(label: str) -> str:
     return words.rstrip(_STRAY_AT_END).lstrip(_STRAY_AT_START) or words
 
 
-def _other_order(variable: Variable, labels: list[str]) -> list[str]:
+def _other_order(variable: Variable, labels: list[str]) -> list[Doubt]:
     """The order matters only for the reference."""
     known = set(labels)
     first = next((label for label in variable.declared if label in known), labels[0])
@@ -56,6 +63,9 @@ def _other_order(variable: Variable, labels: list[str]) -> list[str]:
         return []
     name = variable.expression.value
     return [
-        f"Column {name!r} declares {first!r} first, but levels are sorted, so the reference is {labels[0]!r}. "
-        f"For the declared one, write C({quote(name)}, Treatment({first!r}))."
+        Doubt(
+            UsageWarning,
+            f"Column {name!r} declares {first!r} first, but levels are sorted, so the reference is {labels[0]!r}. "
+            f"For the declared one, write C({quote(name)}, Treatment({first!r})).",
+        )
     ]

@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 
 import pyarrow as pa
 
+from ...doubts import Doubt, InputWarning
 from ...errors import SubdataError
 from ..columns.categories import Level
 from ..columns.keys import Key, key_columns
@@ -30,7 +31,7 @@ class Formula:
     intercept: bool
     offset: Variable | None = None
     trials: Variable | None = None  # Of cbind(successes, failures), whose response is the share.
-    doubts: tuple[str, ...] = ()
+    doubts: tuple[Doubt, ...] = ()
     # Once its constants are known: which value of a label is the event.
     event: str | None = None
     labels: tuple[Level, ...] = ()  # Both of its values.
@@ -120,7 +121,10 @@ def parse_formula(
         raise SubdataError(f"The response {response.label!r} is also a term. Remove it on the right.")
     offset = joined("+", *(_require_numeric(names.variable(each[len("offset") :]), "An offset") for [each] in offsets))
     doubts = [
-        f"'- {name}' removes a term that the formula does not have. For a difference, write I(... - {name})."
+        Doubt(
+            InputWarning,
+            f"'- {name}' removes a term that the formula does not have. For a difference, write I(... - {name}).",
+        )
         for name in map(names.show, idle_removals(right))
     ]
     return Formula(response, terms, ["1"] in factors, offset, trials, tuple(doubts))

@@ -6,6 +6,7 @@ from dataclasses import replace
 
 import pyarrow as pa
 
+from ...doubts import Doubt, InstrumentWarning
 from ...errors import SubdataError, listing
 from .formula import ABSORBING_BAR, Formula, parse_formula
 from .variables import Variable, outline
@@ -66,7 +67,7 @@ def _without(terms: _Terms, others: _Terms) -> _Terms:
     return tuple(term for term in terms if frozenset(term) not in known)
 
 
-def _leaks(endogenous: _Terms, *others: Formula) -> list[str]:
+def _leaks(endogenous: _Terms, *others: Formula) -> list[Doubt]:
     """Doubts about a column that is endogenous by itself, and yet is part of a term that is taken to be exogenous."""
     columns = [{name for variable in term for name in variable.expression.columns} for term in endogenous]
     alone = {name for names in columns if len(names) == 1 for name in names}
@@ -74,6 +75,9 @@ def _leaks(endogenous: _Terms, *others: Formula) -> list[str]:
     if not leaked:
         return []
     return [
-        f"{listing(leaked)} is endogenous, but also makes an exogenous term or an instrument, which biases every "
-        "estimate. Move each term that has it to the endogenous side, and add an instrument for that term."
+        Doubt(
+            InstrumentWarning,
+            f"{listing(leaked)} is endogenous, but also makes an exogenous term or an instrument, which biases every "
+            "estimate. Move each term that has it to the endogenous side, and add an instrument for that term.",
+        )
     ]

@@ -7,6 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from ...design.encoding.terms import Design
+from ...doubts import ConvergenceWarning, Doubt
 from ...engine.blocks.blocking import Blocking
 from ...engine.blocks.run import LocalStep, affordable_shares, share_blocks
 from ...engine.dataset import Dataset
@@ -195,13 +196,18 @@ def _with_intercept(task: Debiasing, local: list[LocalEstimates], slopes: np.nda
     return Estimates.bare(origin, coef)
 
 
-def _inexact_doubts(task: Debiasing, local: list[LocalEstimates]) -> list[str]:
+def _inexact_doubts(task: Debiasing, local: list[LocalEstimates]) -> list[Doubt]:
     inexact = sum(each.inexact for each in local)
     if not inexact:
         return []
     is_nodewise = task.method == "nodewise"
     what = "nodewise lasso did not converge" if is_nodewise else "constraints were infeasible and loosened"
-    return [f"The {what} for {inexact:,} of {len(task.nodes) * len(local):,} pairs of a term and a block."]
+    return [
+        Doubt(
+            ConvergenceWarning,
+            f"The {what} for {inexact:,} of {len(task.nodes) * len(local):,} pairs of a term and a block.",
+        )
+    ]
 
 
 @reported

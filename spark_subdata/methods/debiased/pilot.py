@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ...design.encoding.rows import Rows
+from ...doubts import Doubt
 from ...estimation.held_clusters import HeldClusters
 from ...kernels.likelihood.observations import MIN_INFORMATION, Totals
 from ...kernels.linear.cholesky import Cholesky
@@ -24,7 +25,7 @@ class PilotReport:
     """What the driver needs of a pilot. Arrays have the intercept first."""
 
     totals: Totals
-    trouble: str | None
+    trouble: Doubt | None
     rss: float
     df: int
     # The sums of the squared scores and of their variances under the model. Overdispersion shows in their ratio.
@@ -145,7 +146,7 @@ class Pilot:
     def _reciprocal(self, values: np.ndarray) -> np.ndarray:
         return np.divide(1.0, values, out=np.zeros(len(values)), where=self.usable)
 
-    def _report(self, totals: Totals, trouble: str | None, intercept: bool, projection: Projection) -> PilotReport:
+    def _report(self, totals: Totals, trouble: Doubt | None, intercept: bool, projection: Projection) -> PilotReport:
         # The paper divides by n (3.8), which would be too much after a refit.
         fitted = len(self.support) + intercept if self.settings.refits else 0
         score = self.residual * self._root_information

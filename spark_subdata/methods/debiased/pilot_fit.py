@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ...doubts import BiasWarning, ConvergenceWarning, Doubt
 from ...errors import check_choice, check_number
 from ...estimation.held_clusters import HeldClusters
 from ...estimation.likelihood import LikelihoodFit, fit_rows
@@ -68,7 +69,7 @@ class PilotSettings:
 
 class SparseFit(NamedTuple):
     beta: np.ndarray  # Standardised, with the intercept first.
-    trouble: str | None = None
+    trouble: Doubt | None = None
     # How many times larger clusters make the variance of each term's score.
     design_effects: np.ndarray | float = 1.0
 
@@ -139,12 +140,16 @@ def fit_sparse(
     if settings.refits:
         if refitted is not None:
             return SparseFit(refitted if settings.lam else _completed(loss, intercept, refitted, effects))
-        trouble = "the pilot could not be refitted (too many terms, or separation), so bias may remain"
+        trouble = Doubt(
+            BiasWarning, "the pilot could not be refitted (too many terms, or separation), so bias may remain"
+        )
     elif settings.kind != "lasso":
         solver = PathSolver(loss, make_penalty(settings.kind), penalized, null_intercept)
         walk_to(solver, lam)
         converged = solver.solve(lam, _TOLERANCE * solver.spread)
-    return SparseFit(solver.beta[0], trouble if converged else "the pilot did not converge")
+    if not converged:
+        trouble = Doubt(ConvergenceWarning, "the pilot did not converge")
+    return SparseFit(solver.beta[0], trouble)
 
 
 def fit_every_term(loss: RowLoss, intercept: bool) -> SparseFit | None:

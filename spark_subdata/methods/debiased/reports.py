@@ -7,6 +7,7 @@ from typing import Protocol, TypeVar
 import numpy as np
 
 from ...design.columns.keys import Key
+from ...doubts import BiasWarning, ClusterWarning, Doubt, DroppedRowsWarning, SmallSampleWarning
 from ...engine.blocks.blocking import Blocking
 from ...engine.dataset import Dataset
 from ...errors import SubdataError, listing
@@ -71,9 +72,9 @@ def projection_notes(by_block: Mapping[int, HasReport | None], reports: list[Pil
     return notes + ([f"Blocks too small to be cleared of bias are left out: {left_out:,}."] if left_out else [])
 
 
-def pilot_doubts(dataset: Dataset, blocking: Blocking, by_block: Mapping[int, HasReport | None]) -> list[str]:
+def pilot_doubts(dataset: Dataset, blocking: Blocking, by_block: Mapping[int, HasReport | None]) -> list[Doubt]:
     """Doubts about single blocks that were unused, or whose pilot had trouble."""
-    unused = "there are too few rows or the response is constant, so it is unused"
+    unused = Doubt(DroppedRowsWarning, "there are too few rows or the response is constant, so it is unused")
     troubles = {block: result.report.trouble if result else unused for block, result in by_block.items()}
     return block_doubts(dataset, blocking, {block: trouble for block, trouble in troubles.items() if trouble})
 
@@ -109,11 +110,12 @@ def cluster_counts(cluster: Key, reports: list[PilotReport]) -> list[int]:
     return [count] * len(cluster)
 
 
-def unseen_reason(terms: list[str]) -> str:
-    return (
+def unseen_reason(terms: list[str]) -> Doubt:
+    return Doubt(
+        ClusterWarning,
         f"There is no standard error for {listing(terms)}, because the clusters that decide it are fitted exactly. "
         "That happens where one cluster alone has a level, and where a block has few clusters for the terms that are "
-        "constant within them. Use fewer blocks or terms, or more clusters."
+        "constant within them. Use fewer blocks or terms, or more clusters.",
     )
 
 
@@ -148,7 +150,7 @@ def _signals(settings: PilotSettings, reports: list[PilotReport]) -> np.ndarray:
     return (votes > 0.5) | (pooled_scores**2 > threshold)
 
 
-def bias_doubts(settings: PilotSettings, reports: list[PilotReport], sparsity: int) -> list[str]:
+def bias_doubts(settings: PilotSettings, reports: list[PilotReport], sparsity: int) -> list[Doubt]:
     """The first reason why the estimates may not be centred and normal."""
     return (
         _few_event_doubts(settings, reports, sparsity)
@@ -157,7 +159,7 @@ def bias_doubts(settings: PilotSettings, reports: list[PilotReport], sparsity: i
     )
 
 
-def _leak_doubts(reports: list[PilotReport]) -> list[str]:
+def _leak_doubts(reports: list[PilotReport]) -> list[Doubt]:
     if not _is_mostly_leaking(reports):
         return []
     rows = sum(report.totals.rows for report in reports)
@@ -168,10 +170,15 @@ def _leak_doubts(reports: list[PilotReport]) -> list[str]:
         remedy = f"Use blocks={most_blocks} or fewer, which leaves rows enough to project exactly"
     elif most_blocks >= 1:
         remedy = "Leave out lam_node= and peak=, so that the terms are projected exactly"
-    return [f"Some terms so nearly repeat the chosen ones that bias may make the p-values too small. {remedy}."]
+    return [
+        Doubt(
+            BiasWarning,
+            f"Some terms so nearly repeat the chosen ones that bias may make the p-values too small. {remedy}.",
+        )
+    ]
 
 
-def _few_event_doubts(settings: PilotSettings, reports: list[PilotReport], sparsity: int) -> list[str]:
+def _few_event_doubts(settings: PilotSettings, reports: list[PilotReport], sparsity: int) -> list[Doubt]:
     """A warning if the rarer outcome, or the sum of the counts, is too small for normal intervals."""
     if settings.family.is_linear:
         return []
@@ -180,12 +187,15 @@ def _few_event_doubts(settings: PilotSettings, reports: list[PilotReport], spars
     if totals.mean >= 1 or events >= max(_MIN_EVENTS, _EVENTS_PER_SIGNAL * (sparsity + 1)):
         return []
     return [
-        f"There are only {events:.0f} events, too few for these p-values and intervals. Use more rows, or fit a "
-        "few terms chosen beforehand with sd.glm."
+        Doubt(
+            SmallSampleWarning,
+            f"There are only {events:.0f} events, too few for these p-values and intervals. Use more rows, or fit a "
+            "few terms chosen beforehand with sd.glm.",
+        )
     ]
 
 
-def _block_count_doubts(settings: PilotSettings, reports: list[PilotReport], sparsity: int) -> list[str]:
+def _block_count_doubts(settings: PilotSettings, reports: list[PilotReport], sparsity: int) -> list[Doubt]:
     """A warning if the blocks are too many for this sparsity."""
     if all(report.is_full for report in reports):  # Then nothing rests on sparsity.
         return []
@@ -205,8 +215,11 @@ def _block_count_doubts(settings: PilotSettings, reports: list[PilotReport], spa
         return []
     facts = f"{totals.rows:,} rows, {len(reports[0].scores) - 1:,} terms and about {sparsity:,} that matter"
     if most_blocks < 1:
-        return [f"The model is not sparse enough for {facts}: the p-values may be too small."]
+        return [Doubt(BiasWarning, f"The model is not sparse enough for {facts}: the p-values may be too small.")]
     return [
-        f"{len(reports):,} blocks are too many for {facts}: bias may make the p-values too small. "
-        f"Use blocks={int(most_blocks)} or fewer."
+        Doubt(
+            BiasWarning,
+            f"{len(reports):,} blocks are too many for {facts}: bias may make the p-values too small. "
+            f"Use blocks={int(most_blocks)} or fewer.",
+        )
     ]

@@ -5,6 +5,7 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 from scipy import special
 
+from ...doubts import Doubt, ExperimentWarning
 from ...errors import SubdataError, check_number, listing
 from ...kernels.linear.moments import Moments
 
@@ -29,7 +30,7 @@ def check_shares(shares: object) -> None:
         check_number(f"shares[{arm!r}]", share, 0)
 
 
-def mismatch_doubts(units: Mapping[str, int], planned: Mapping[str, float]) -> list[str]:
+def mismatch_doubts(units: Mapping[str, int], planned: Mapping[str, float]) -> list[Doubt]:
     """Pearson's test of the arms' sizes. A planned arm with no rows counts too."""
     counts = np.array([units.get(arm, 0) for arm in planned])
     expected = counts.sum() * np.array(list(planned.values()))
@@ -40,9 +41,12 @@ def mismatch_doubts(units: Mapping[str, int], planned: Mapping[str, float]) -> l
         f"{arm!r} has {count:,} for {due:,.0f}" for arm, count, due in list(zip(planned, counts, expected))[:8]
     )
     return [
-        f"Sample-ratio mismatch: the arms' units are not in the planned shares ({sizes}; p = "
-        f"{max(p_value, 1e-300):.1g}). Units may have been lost from an arm, which biases every metric. Find out why "
-        "before you read on, or pass shares= if the split was meant to be uneven."
+        Doubt(
+            ExperimentWarning,
+            f"Sample-ratio mismatch: the arms' units are not in the planned shares ({sizes}; p = "
+            f"{max(p_value, 1e-300):.1g}). Units may have been lost from an arm, which biases every metric. Find out "
+            "why before you read on, or pass shares= if the split was meant to be uneven.",
+        )
     ]
 
 
@@ -54,7 +58,7 @@ def are_lost_unevenly(kept: np.ndarray, units: np.ndarray) -> bool:
 
 
 @np.errstate(all="ignore")
-def imbalance_doubts(columns: Sequence[str], control: Moments, arms: Mapping[str, Moments]) -> list[str]:
+def imbalance_doubts(columns: Sequence[str], control: Moments, arms: Mapping[str, Moments]) -> list[Doubt]:
     """Test each covariate's mean, and how often it is missing, between each arm and the control."""
     differing = []
     for arm, own in arms.items():
@@ -67,6 +71,10 @@ def imbalance_doubts(columns: Sequence[str], control: Moments, arms: Mapping[str
     if not differing:
         return []
     return [
-        f"The column {listing(differing)} differs from the control by more than chance. If the treatment can change "
-        "it, adjusting for it biases the results, so leave it out of adjust=. Otherwise check the assignment."
+        Doubt(
+            ExperimentWarning,
+            f"The column {listing(differing)} differs from the control by more than chance. If the treatment can "
+            "change it, adjusting for it biases the results, so leave it out of adjust=. Otherwise check the "
+            "assignment.",
+        )
     ]

@@ -11,6 +11,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
+from ...doubts import Doubt, UsageWarning
 from ...engine.progress import purpose
 from ...errors import SubdataError
 from ...estimation.covariance import CovarianceType
@@ -30,9 +31,10 @@ from ...kernels.linear.predictor import LinearPredictor
 # At a rough start, counts whose excess variance is so many standard errors need no exact Poisson fit to show it.
 _CLEAR_EXCESS = 6.0
 _MAX_FIRST_DISPERSION = 10.0
-_NOT_OVERDISPERSED = (
+_NOT_OVERDISPERSED = Doubt(
+    UsageWarning,
     "The counts vary no more than a Poisson model's, so the dispersion is 0 and this is the Poisson fit. "
-    "If they vary less, family='quasipoisson' has smaller errors."
+    "If they vary less, family='quasipoisson' has smaller errors.",
 )
 
 
@@ -93,7 +95,7 @@ class _Excess:
 class EstimatedDispersion:
     fit: LikelihoodFit
     std_error: float = math.nan  # Under the model.
-    doubts: list[str] = field(default_factory=list)
+    doubts: list[Doubt] = field(default_factory=list)
 
 
 def fit_with_dispersion(passes: OverDataset, poisson: Family, cov_type: CovarianceType) -> EstimatedDispersion:

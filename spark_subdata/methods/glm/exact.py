@@ -6,6 +6,7 @@ import numpy as np
 
 from ...design.encoding.centring import uncentring
 from ...design.encoding.terms import Design
+from ...doubts import Doubt
 from ...estimation.audit import unit_factors
 from ...estimation.checks import recorded
 from ...estimation.clusters import Clusters, adjust_for_cr2, sum_cluster_scores
@@ -94,7 +95,7 @@ def fit_exactly(ledger: Ledger, cov_type: CovarianceType, estimates_dispersion: 
 
 def _updated(
     fit: LikelihoodFit, earlier: PastRows, passes: OverDataset, design: Design
-) -> tuple[LikelihoodFit, PastRows, list[str]]:
+) -> tuple[LikelihoodFit, PastRows, list[Doubt]]:
     """The corrected fit of new rows and earlier ones, the expansion of them all, and the doubts about it."""
     doubts = recorded("Agreement of the new rows with the earlier ones", disagreement_doubts(fit, earlier))
     fit = with_third_order(fit, earlier)

@@ -9,6 +9,7 @@ import numpy as np
 from ...design.encoding.centring import uncentring
 from ...design.encoding.rows import Rows
 from ...design.encoding.terms import Design
+from ...doubts import BiasWarning, Doubt
 from ...engine.blocks.blocking import plan_blocks
 from ...engine.blocks.run import LocalStep, fit_blocks
 from ...engine.blocks.tasks import LocalOutput
@@ -143,11 +144,14 @@ def _estimable(optimum: Optimum, to_origin: np.ndarray, squares: np.ndarray) -> 
     return metric - unseen @ Cholesky(unseen.T @ (unseen / np.diag(metric)[:, None])).solve(unseen.T)
 
 
-def _bias_doubts(family: Family, blocks: int, rows: int, coefficients: int) -> list[str]:
+def _bias_doubts(family: Family, blocks: int, rows: int, coefficients: int) -> list[Doubt]:
     """A local fit is biased by about p / n_k, which averaging does not shrink."""
     if family.is_linear or blocks == 1 or blocks * coefficients <= math.sqrt(rows):
         return []
     return [
-        f"{blocks:,} blocks are many for {rows:,} rows and {coefficients:,} coefficients: the local fits' "
-        "bias may exceed the standard errors. Use fewer blocks, or combine='exact'."
+        Doubt(
+            BiasWarning,
+            f"{blocks:,} blocks are many for {rows:,} rows and {coefficients:,} coefficients: the local fits' "
+            "bias may exceed the standard errors. Use fewer blocks, or combine='exact'.",
+        )
     ]

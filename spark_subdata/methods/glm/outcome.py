@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from ...design.encoding.rows import Rows
+from ...doubts import Doubt, UsageWarning
 from ...engine.dataset import Dataset
 from ...estimation.audit import audit_fit, audit_units
 from ...estimation.checks import NO_CR2, USE_CR2, Evidence, run_checks
@@ -34,7 +35,7 @@ class GlmOutcome:
     sample: Rows | None  # For the audits.
     weight: float
     under_model: Estimates | None = None  # With the model's covariance, where the sample is audited.
-    doubts: list[str] = field(default_factory=list)
+    doubts: list[Doubt] = field(default_factory=list)
     blocks: str | None = None  # Of a combination.
     # What an update needs, or else why there can be none.
     past: PastRows | None = None
@@ -59,8 +60,11 @@ def glm_result(ledger: Ledger, formula: str, outcome: GlmOutcome, combine: str =
         doubts += ledger.lasting_doubts(dataset.design, [evidence.audit, evidence.independence], outcome.ending)
     if model.by is not None and combine == "exact":
         doubts.append(
-            f"by={model.by!r} only splits the work, so this is one pooled fit and not one per group. Leave out by=, "
-            "or use sd.glm_by for a fit per group."
+            Doubt(
+                UsageWarning,
+                f"by={model.by!r} only splits the work, so this is one pooled fit and not one per group. Leave out "
+                "by=, or use sd.glm_by for a fit per group.",
+            )
         )
     notes = leverage_notes(outcome.high_leverage_rows) + evidence.notes
     if model.frequency is not None:

@@ -14,6 +14,7 @@ from ...design.columns.categories import LabelledLevel
 from ...design.encoding.contrasts import frozen_design
 from ...design.encoding.terms import Design
 from ...design.syntax.formula import Formula
+from ...doubts import Doubt, DroppedTermsWarning
 from ...errors import SubdataError, listing
 from ...estimation.checks import flagged, recorded
 from ...estimation.covariance import Estimator
@@ -144,6 +145,10 @@ class Stages:
             is_robust=estimator.kind.is_sandwich or bool(estimator.clusters),
         )
 
-    def doubts(self, instruments: Instruments) -> list[str]:
-        idle = [f"Dropped the instruments {listing(self._idle)}: constant or collinear."] if self._idle else []
+    def doubts(self, instruments: Instruments) -> list[Doubt]:
+        idle = (
+            [Doubt(DroppedTermsWarning, f"Dropped the instruments {listing(self._idle)}: constant or collinear.")]
+            if self._idle
+            else []
+        )
         return idle + recorded("The instruments' strength", instruments.doubts())

@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 
+from ...doubts import BiasWarning, Doubt, MissingResultWarning, SmallSampleWarning, UsageWarning, VarianceWarning
 from ...errors import listing
 from ...estimation.checks import flagged
 from ...estimation.quantiles import QUANTILE_DOUBTS
@@ -25,20 +26,23 @@ _ADDED_EVENTS = 2
 _ROUNDING = 1e-12
 
 
-def precision_doubts(groups: list[GroupEstimates], precision: float | None) -> list[str]:
+def precision_doubts(groups: list[GroupEstimates], precision: float | None) -> list[Doubt]:
     """Doubts about a standard error above the one asked for."""
     worst = math.sqrt(max(np.nan_to_num(np.diag(group.cov)).max() for group in groups))
     if precision is None or worst <= precision:
         return []
     return [
-        f"The largest standard error is {worst:.3g}, above precision={precision:g}: "
-        "the table is too small for it, or the tails are too heavy."
+        Doubt(
+            UsageWarning,
+            f"The largest standard error is {worst:.3g}, above precision={precision:g}: "
+            "the table is too small for it, or the tails are too heavy.",
+        )
     ]
 
 
-def quantile_doubts(names: list[str], groups: list[GroupEstimates]) -> list[str]:
+def quantile_doubts(names: list[str], groups: list[GroupEstimates]) -> list[Doubt]:
     return [
-        doubt.format(listing(places))
+        doubt.about(listing(places))
         for test, doubt in QUANTILE_DOUBTS
         if (places := [_named(names[i], group) for group in groups for i, reaches in group.reaches if test(reaches)])
     ]
@@ -48,14 +52,19 @@ def _named(name: str, group: GroupEstimates) -> str:
     return name if group.label is None else f"{name} in {group.label}"
 
 
-def small_group_doubts(groups: list[GroupEstimates]) -> list[str]:
+def small_group_doubts(groups: list[GroupEstimates]) -> list[Doubt]:
     small = [group.label or "the table" for group in groups if group.rows < _MIN_GROUP_ROWS]
     if not small:
         return []
-    return [f"There are fewer than {_MIN_GROUP_ROWS} rows in {listing(small)}, too few for these intervals."]
+    return [
+        Doubt(
+            SmallSampleWarning,
+            f"There are fewer than {_MIN_GROUP_ROWS} rows in {listing(small)}, too few for these intervals.",
+        )
+    ]
 
 
-def pooled_doubts(names: list[str], groups: list[GroupEstimates]) -> list[str]:
+def pooled_doubts(names: list[str], groups: list[GroupEstimates]) -> list[Doubt]:
     """Doubts about pooled estimates that are undefined, or that rest on a few rows."""
     shapes = [group.shape for group in groups if group.shape]
     if not shapes:
@@ -63,24 +72,36 @@ def pooled_doubts(names: list[str], groups: list[GroupEstimates]) -> list[str]:
     doubts = []
     undefined = flagged(names, np.any([np.isnan(group.estimate) & (group.rows > 1) for group in groups], axis=0))
     if undefined:
-        doubts.append(f"Undefined, as after a division by zero, with or without some one row: {listing(undefined)}.")
+        doubts.append(
+            Doubt(
+                MissingResultWarning,
+                f"Undefined, as after a division by zero, with or without some one row: {listing(undefined)}.",
+            )
+        )
     is_skewed = [(np.abs(shape.skewness) > _MAX_SKEWNESS) & np.isnan(shape.trials) for shape in shapes]
     skewed = flagged(names, np.mean(is_skewed, axis=0) > _MAX_SKEWED_SHARE)
     if skewed:
         has_unseen_rows = any(group.size < group.rows for group in groups)
         remedy = "Pass subsamples='all'" if has_unseen_rows else "Use more rows, or a log or signed_log of the inputs"
-        doubts.append(f"A few extreme rows decide {listing(skewed)}, so the intervals may miss. {remedy}.")
+        doubts.append(
+            Doubt(
+                SmallSampleWarning, f"A few extreme rows decide {listing(skewed)}, so the intervals may miss. {remedy}."
+            )
+        )
     return doubts
 
 
 @np.errstate(all="ignore")
-def subsample_doubts(names: list[str], groups: list[GroupEstimates], pooled: list[np.ndarray]) -> list[str]:
+def subsample_doubts(names: list[str], groups: list[GroupEstimates], pooled: list[np.ndarray]) -> list[Doubt]:
     """Doubts about undefined subsamples, and about bias. ``pooled`` are the values of all draws together."""
     subsamples = sum(group.values.shape[1] for group in groups)
     undefined = np.sum([np.isnan(group.values).sum(axis=1) for group in groups], axis=0)
     doubts = [
-        f"{name} is undefined in {count:,} of {subsamples:,} subsamples, as after a division by zero. "
-        "They are left out, which may bias the estimate. Raise size."
+        Doubt(
+            BiasWarning,
+            f"{name} is undefined in {count:,} of {subsamples:,} subsamples, as after a division by zero. "
+            "They are left out, which may bias the estimate. Raise size.",
+        )
         for name, count in zip(names, undefined)
         if count
     ]
@@ -95,8 +116,11 @@ def subsample_doubts(names: list[str], groups: list[GroupEstimates], pooled: lis
     biased = flagged(names, is_biased.any(axis=0))
     if biased:
         doubts.append(
-            f"The subsamples are too small to remove the bias of {listing(biased)}: the pooled draws disagree with "
-            "them. Raise size, leave out size= and subsamples=, or pass subsamples='all'."
+            Doubt(
+                BiasWarning,
+                f"The subsamples are too small to remove the bias of {listing(biased)}: the pooled draws disagree with "
+                "them. Raise size, leave out size= and subsamples=, or pass subsamples='all'.",
+            )
         )
     return doubts
 
@@ -134,7 +158,7 @@ def _as_share(group: GroupEstimates, place: int) -> None:
         group.cov[place, place] = _ADDED_EVENTS * (padded - _ADDED_EVENTS) / padded**3
 
 
-def withhold_zero_errors(names: list[str], groups: list[GroupEstimates]) -> list[str]:
+def withhold_zero_errors(names: list[str], groups: list[GroupEstimates]) -> list[Doubt]:
     """Make each standard error of zero, or of rounding, unknown. Returns the warning about them."""
     flat = []
     for group in groups:
@@ -146,6 +170,9 @@ def withhold_zero_errors(names: list[str], groups: list[GroupEstimates]) -> list
     if not flat:
         return []
     return [
-        f"No row that was seen moves {listing(flat)}, so there is no standard error. If other values are rare, "
-        "pass subsamples='all', or merge groups."
+        Doubt(
+            VarianceWarning,
+            f"No row that was seen moves {listing(flat)}, so there is no standard error. If other values are rare, "
+            "pass subsamples='all', or merge groups.",
+        )
     ]

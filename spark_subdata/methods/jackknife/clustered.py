@@ -16,6 +16,7 @@ from ...design.columns.tally import Tally
 from ...design.encoding.encoder import finite_values
 from ...design.encoding.inputs import Inputs
 from ...design.syntax.variables import Variable
+from ...doubts import Doubt, placed
 from ...engine.grouping import GroupLevels, group_codes
 from ...engine.keyed.items import TableItems
 from ...engine.keyed.reduction import ByCode, KeySums, Reduction, reduce_by_key
@@ -125,7 +126,7 @@ def cluster_errors(
     influences: list[Influence],
     thresholds: Thresholds,
     found: list[GroupEstimates],
-) -> tuple[list[str], np.ndarray]:
+) -> tuple[list[Doubt], np.ndarray]:
     """Give each group its clustered covariance and shape. Returns the doubts, and the covariances between groups."""
     table = request.table
     inputs = table.inputs
@@ -141,7 +142,7 @@ def cluster_errors(
     doubts = []
     for code, estimates in enumerate(found):
         where = "" if estimates.label is None else f"In {', '.join(request.by)}={estimates.label}: "
-        doubts += [where + doubt for doubt in _set_errors(estimates, inputs.keys, by_key, code)]
+        doubts += [placed(where, doubt) for doubt in _set_errors(estimates, inputs.keys, by_key, code)]
     return recorded("The clusters' number and sizes", first_few(doubts, "groups")), _between_groups(by_key, found)
 
 
@@ -166,7 +167,7 @@ def _estimator(estimates: GroupEstimates) -> Estimator:
 
 
 @np.errstate(all="ignore")
-def _set_errors(estimates: GroupEstimates, columns: Key, by_key: list[_Meats], code: int) -> list[str]:
+def _set_errors(estimates: GroupEstimates, columns: Key, by_key: list[_Meats], code: int) -> list[Doubt]:
     meats = [each.by_group[code].meat for each in by_key]
     clusters = Clusters(columns, meats, metric=Cholesky(np.diag(np.diag(meats[-1].products))))
     fewest = int(np.argmin(clusters.counts))

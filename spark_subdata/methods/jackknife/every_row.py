@@ -15,6 +15,7 @@ from ...design.columns.units import saved_units
 from ...design.encoding.encoder import finite_values
 from ...design.encoding.inputs import Inputs
 from ...design.syntax.variables import Variable
+from ...doubts import Doubt
 from ...engine.grouping import GroupLevels, groups_in, label_of
 from ...engine.levels import MAX_LEVELS
 from ...engine.progress import purpose
@@ -136,7 +137,7 @@ def estimate_from_every_row(request: Request, earlier: MomentHistory | None = No
     levels = sorted(sums.by_group)
     linearized = [delta.linearize(sums.by_group[level]) for level in levels]
     found = [_estimates(each, level, sums.by_group[level]) for each, level in zip(linearized, levels)]
-    doubts: list[str] = []
+    doubts: list[Doubt] = []
     between_groups = None
     if table.inputs.keys:
         influences = [each.influence for each in linearized]

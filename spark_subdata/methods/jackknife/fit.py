@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 
+from ...doubts import Doubt, DroppedRowsWarning
 from ...engine.progress import reported
 from ...errors import SubdataError, check_choice, check_integer, check_number
 from ...estimation.facts import run_facts
@@ -83,7 +84,12 @@ def jackknife_result(request: Request, found: Found, precision: float | None = N
     table = request.table
     doubts = precision_doubts(found.groups, precision)
     if table.tally.dropped and not table.is_tally_exact:
-        doubts.append("The number of dropped rows is an estimate: row groups without a draw were not read.")
+        doubts.append(
+            Doubt(
+                DroppedRowsWarning,
+                "The number of dropped rows is an estimate: row groups without a draw were not read.",
+            )
+        )
     doubts += [*found.doubts, *small_group_doubts(found.groups), *pooled_doubts(request.names, found.groups)]
     doubts += withhold_zero_errors(request.names, found.groups) + quantile_doubts(request.names, found.groups)
     return JackknifeResult(

@@ -8,6 +8,7 @@ import numpy as np
 
 from ...design.columns.keys import key_columns, unused_name
 from ...design.syntax.formula import parse_numeric
+from ...doubts import Doubt
 from ...engine.checked_table import CheckedTable
 from ...estimation.clusters import cluster_columns
 from ...kernels.resampling.jackknife import Statistic
@@ -47,7 +48,7 @@ class Request:
 class Found(NamedTuple):
     groups: list[GroupEstimates]
     is_binary: np.ndarray  # For each input, whether it was 0 or 1 in every row that was seen.
-    doubts: Sequence[str] = ()
+    doubts: Sequence[Doubt] = ()
     devices: Collection[str] = ("cpu",)
     gpu_addresses: Collection[str] = ()
     between_groups: np.ndarray | None = None

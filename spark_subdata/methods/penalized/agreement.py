@@ -7,6 +7,7 @@ import numpy as np
 from scipy import special
 
 from ...design.encoding.terms import INTERCEPT, Design
+from ...doubts import Doubt, LackOfFitWarning
 from ...errors import listing
 from ...estimation.checks import DOUBT_LEVEL
 from ...kernels.linear.least_squares import least_squares, normal_equations
@@ -40,7 +41,7 @@ def compared_columns(ballot: Ballot, winners: np.ndarray) -> np.ndarray:
     return np.append(winners, ballot.most_voted(winners, COMPARED_RUNNERS_UP))
 
 
-def agreement_doubts(design: Design, local: LocalFits, moments: BlockMoments) -> list[str]:
+def agreement_doubts(design: Design, local: LocalFits, moments: BlockMoments) -> list[Doubt]:
     """Doubts about blocks that disagree on the columns of these moments."""
     if not may_disagree(local):
         return []
@@ -56,7 +57,7 @@ class _BlockEstimate(NamedTuple):
 
 def _cochran_doubts(
     by_block: dict[int, Moments], sizes: dict[int, int], intercept: bool, names: list[str], candidates: int
-) -> list[str]:
+) -> list[Doubt]:
     """Cochran's Q for each term, on the blocks' unpenalised one-step estimates, corrected for all the candidates."""
     centre = sum_moments(by_block.values()).mean[:-1] * intercept
     found = [_block_estimate(moments, sizes[block], centre, intercept) for block, moments in by_block.items()]
@@ -73,8 +74,11 @@ def _cochran_doubts(
     if not differing:
         return []
     return [
-        f"The blocks disagree on {listing(differing)} more than chance allows (p = {p_values.min():.2g}), so one "
-        "model does not describe them all. Add terms for the difference, or fit them separately."
+        Doubt(
+            LackOfFitWarning,
+            f"The blocks disagree on {listing(differing)} more than chance allows (p = {p_values.min():.2g}), so one "
+            "model does not describe them all. Add terms for the difference, or fit them separately.",
+        )
     ]
 
 

@@ -8,6 +8,7 @@ from dataclasses import replace
 import numpy as np
 
 from ...design.encoding.rows import Rows
+from ...doubts import Doubt, SmallSampleWarning
 from ...engine.blocks.tasks import LocalOutput
 from ...engine.reservoir import SamplePlan
 from ...estimation.likelihood import first_pass
@@ -139,5 +140,5 @@ def _fit_of_constant_response(family: Family, totals: Totals, mean: np.ndarray) 
         can_judge=np.zeros(width, bool),
         columns=BlockColumns(mean, constant=np.ones(width, bool)),
         gradient=np.zeros(width),
-        trouble="its response is constant",
+        trouble=Doubt(SmallSampleWarning, "its response is constant"),
     )

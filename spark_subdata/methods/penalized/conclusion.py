@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ...design.encoding.terms import Design
+from ...doubts import Doubt, UsageWarning
 from ...engine.dataset import Dataset
 from ...errors import SubdataError, listing
 from ...estimation.checks import Evidence, block_doubts, flagged, run_checks
@@ -22,7 +23,9 @@ from .refit import MAX_KEPT_MEAT_TERMS, Inference, refitted_estimates
 from .selected import SelectedEstimates, shrunken_estimates
 from .vote import Ballot, count_votes, false_selection_bound
 
-_RIDGE_REFIT = "Ridge keeps every term, so refit=True undoes it whatever lam is. Leave out refit=, or use sd.glm."
+_RIDGE_REFIT = Doubt(
+    UsageWarning, "Ridge keeps every term, so refit=True undoes it whatever lam is. Leave out refit=, or use sd.glm."
+)
 
 
 @dataclass(frozen=True)
@@ -95,12 +98,16 @@ def conclude(request: Request, ledger: Ledger, dataset: Dataset, problem: Proble
     )
 
 
-def _vote_doubts(dataset: Dataset, local: LocalFits, ballot: Ballot) -> list[str]:
+def _vote_doubts(dataset: Dataset, local: LocalFits, ballot: Ballot) -> list[Doubt]:
     troubled = {block: fit.trouble for block, fit in local.by_block.items() if fit.trouble}
     doubts = block_doubts(dataset, local.blocking, troubled)
     if ballot.unjudged.any():
         names = listing(flagged(dataset.design.names, ballot.unjudged))
-        doubts.append(f"No block can vote on {names}, being constant within each. They are kept without a vote.")
+        doubts.append(
+            Doubt(
+                UsageWarning, f"No block can vote on {names}, being constant within each. They are kept without a vote."
+            )
+        )
     return doubts
 
 
@@ -125,7 +132,7 @@ def _obstacle(
 
 def _history(
     request: Request, ledger: Ledger, design: Design, local: LocalFits, selected: SelectedEstimates
-) -> tuple[History, list[str]]:
+) -> tuple[History, list[Doubt]]:
     """What the fit keeps, and the doubts that last from earlier batches."""
     [fit] = local.by_block.values()
     assert fit.moments

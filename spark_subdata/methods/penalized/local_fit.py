@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ...design.encoding.rows import Rows
+from ...doubts import ConvergenceWarning, Doubt, SeparationWarning
 from ...engine.blocks.run import RESULT_OVERHEAD_BYTES
 from ...engine.reservoir import UniformSample
 from ...kernels.families.base import Family
@@ -79,7 +80,7 @@ class LocalFit:
     can_judge: np.ndarray  # For each term: whether it is neither constant nor collinear in this block.
     columns: BlockColumns
     gradient: np.ndarray  # Of the mean likelihood, for each standardised term.
-    trouble: str | None = None
+    trouble: Doubt | None = None
     moments: Moments | None = None  # Of a Gaussian block, if the driver can hold all blocks'.
 
     @staticmethod
@@ -115,7 +116,7 @@ class Tuned(NamedTuple):
     lam: float
     predictor: LinearPredictor
     path: PathSummary | None = None
-    trouble: str | None = None
+    trouble: Doubt | None = None
 
 
 def tune(problem: Problem, solver: PathSolver, totals: Totals) -> Tuned:
@@ -130,7 +131,9 @@ def tune(problem: Problem, solver: PathSolver, totals: Totals) -> Tuned:
     solver.move_to(path.betas[best])
     trouble = None
     if path.cut_short and best == len(path.lams) - 1:
-        trouble = "its path stopped converging at the best lambda, as happens near separation"
+        trouble = Doubt(
+            ConvergenceWarning, "its path stopped converging at the best lambda, as happens near separation"
+        )
     return Tuned(lam, standardization.predictor(path.betas[best]), PathSummary.of(path, lam), trouble)
 
 
@@ -140,9 +143,9 @@ def tune_and_solve(
     """Choose lambda, then solve finely."""
     lam, _, summary, trouble = tune(problem, solver, totals)
     if not polish(solver, lam):
-        trouble = f"its fit did not converge at lam={lam:.3g}"
+        trouble = Doubt(ConvergenceWarning, f"its fit did not converge at lam={lam:.3g}")
     elif is_saturated(solver) and not problem.family.is_linear:
-        trouble = "its response is predicted perfectly (separation)"
+        trouble = Doubt(SeparationWarning, "its response is predicted perfectly (separation)")
     standardization = solver.loss.standardization
     predictor = standardization.predictor(solver.beta[0])
     fit = LocalFit(totals, predictor, lam, standardization.usable[1:], columns, solver.gradient[1:], trouble)

@@ -11,6 +11,7 @@ from scipy import special
 from ...design.encoding.encoder import Half
 from ...design.encoding.rows import Rows
 from ...design.encoding.terms import Design
+from ...doubts import BiasWarning, ClusterWarning, Doubt
 from ...engine.dataset import Dataset
 from ...errors import SubdataError, check_choice, listing
 from ...estimation.audit import audit_fit
@@ -215,12 +216,16 @@ def _of_every_term(fit: LikelihoodFit, columns: np.ndarray, moments: Moments, in
     return replace(fit, optimum=Optimum(origin, coef, kept, sums, optimum.deviance, Ending.exact(size)))
 
 
-def _crowding_doubts(refit: _Refit, clusters: int) -> list[str]:
+def _crowding_doubts(refit: _Refit, clusters: int) -> list[Doubt]:
     if len(refit.columns) <= _MAX_TERMS_PER_CLUSTER * clusters:
         return []
     return [
-        f"{len(refit.columns):,} selected terms are many for {clusters:,} clusters. If they vary little within "
-        "clusters, they fit the clusters' noise, and the errors are too small. Pass lam='cv1se' or a larger number."
+        Doubt(
+            ClusterWarning,
+            f"{len(refit.columns):,} selected terms are many for {clusters:,} clusters. If they vary little within "
+            "clusters, they fit the clusters' noise, and the errors are too small. Pass lam='cv1se' or a larger "
+            "number.",
+        )
     ]
 
 
@@ -231,21 +236,28 @@ def _added_notes(design: Design, added: np.ndarray) -> list[str]:
     return [f"The refit adds {names}: other levels of a selected factor, or terms that all rows together want."]
 
 
-def _omission_doubts(design: Design, ballot: Ballot, refit: _Refit, asked: Inference) -> list[str]:
+def _omission_doubts(design: Design, ballot: Ballot, refit: _Refit, asked: Inference) -> list[Doubt]:
     doubts = []
     lacking = np.setdiff1d(with_whole_factors(design, refit.columns, ballot.dropped), refit.columns)
     if len(lacking):
         doubts.append(
-            f"There are too many levels to refit each factor whole, so {listing([design.names[j] for j in lacking])} "
-            "join their reference levels, which changes the other contrasts. Merge some levels."
+            Doubt(
+                BiasWarning,
+                "There are too many levels to refit each factor whole, so "
+                f"{listing([design.names[j] for j in lacking])} join their reference levels, which changes the other "
+                "contrasts. Merge some levels.",
+            )
         )
     missed = {design.names[j]: p_value for j, p_value in refit.wanted.items()}
     if missed:
         remedy = "Pass inference='adjusted'" if asked.splits else "Lower lam"
         doubts.append(
-            f"The selection left out {listing(list(missed))}, though the refit's rows show an effect "
-            f"(p = {min(missed.values()):.2g}). Related terms' estimates may be biased. {remedy}, or list them in "
-            "unpenalized=."
+            Doubt(
+                BiasWarning,
+                f"The selection left out {listing(list(missed))}, though the refit's rows show an effect "
+                f"(p = {min(missed.values()):.2g}). Related terms' estimates may be biased. {remedy}, or list them in "
+                "unpenalized=.",
+            )
         )
     return doubts
 

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ...doubts import Doubt
 from ...engine.dataset import Dataset
 from ...estimation.audit import Audit
 from ...estimation.clusters import Clusters
@@ -25,7 +26,7 @@ from .vote import Ballot
 class SelectedEstimates(NamedTuple):
     columns: np.ndarray
     estimates: Estimates  # On those columns alone.
-    doubts: list[str]
+    doubts: list[Doubt]
     notes: Sequence[str] = ()
     cov_type: CovarianceType = CovarianceType.MODEL
     audit: Audit | None = None

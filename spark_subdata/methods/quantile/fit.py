@@ -8,6 +8,7 @@ from dataclasses import replace
 import numpy as np
 from scipy import linalg
 
+from ...doubts import Doubt, SmallSampleWarning, VarianceWarning
 from ...engine.progress import purpose, reported
 from ...errors import SubdataError, check_integer, check_number, listing
 from ...estimation.audit import Audit, audit_units
@@ -145,22 +146,28 @@ def _checked_quantiles(given: list[object]) -> list[float]:
 @np.errstate(invalid="ignore")
 def _vouched_for(
     estimates: Estimates, names: list[str], beyond: np.ndarray, stuck: np.ndarray
-) -> tuple[Estimates, list[str]]:
+) -> tuple[Estimates, list[Doubt]]:
     """The estimates without the errors that would mislead, and the doubts about thin tails and about ties."""
     is_estimated = ~np.isnan(estimates.coef)
     of_tails, of_ties = [], []
     is_thin = is_estimated & (beyond < _FEW_BEYOND)
     if is_thin.any():
         of_tails.append(
-            f"Few rows lie beyond the quantile for {listing(flagged(names, is_thin))}: as few as "
-            f"{beyond[is_thin].min():.2g} in effect. Those intervals may miss, and with under one row there is none. "
-            "Take a q nearer to 0.5, or merge rare levels."
+            Doubt(
+                SmallSampleWarning,
+                f"Few rows lie beyond the quantile for {listing(flagged(names, is_thin))}: as few as "
+                f"{beyond[is_thin].min():.2g} in effect. Those intervals may miss, and with under one row there is "
+                "none. Take a q nearer to 0.5, or merge rare levels.",
+            )
         )
     if tied := flagged(names, is_estimated & ~is_thin & (stuck > _STUCK[0])):
         of_ties.append(
-            f"So many rows tie with the fit that {listing(tied)} can move only in jumps. Those standard errors "
-            "mislead, and the worst are left out. If the response is rounded, add uniform noise as wide as its "
-            "rounding. Otherwise model the share above a value, as by sd.glm with I(y > 0)."
+            Doubt(
+                VarianceWarning,
+                f"So many rows tie with the fit that {listing(tied)} can move only in jumps. Those standard errors "
+                "mislead, and the worst are left out. If the response is rounded, add uniform noise as wide as its "
+                "rounding. Otherwise model the share above a value, as by sd.glm with I(y > 0).",
+            )
         )
     has_none = is_estimated & ((beyond < 1) | (stuck > _STUCK[1]))
     doubts = recorded("Rows beyond the quantile", of_tails) + recorded("Ties with the fit", of_ties)

@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from ...design.encoding.rows import Rows
+from ...doubts import Doubt, LackOfFitWarning
 from ...estimation.covariance import CovarianceType
 from ...estimation.likelihood import fit_rows
 from ...estimation.newton import Optimum
@@ -85,12 +86,15 @@ def _as_the_sample_sees(estimates: Estimates, sample_fit: Optimum) -> np.ndarray
     return mapping @ estimates.cov @ mapping.T
 
 
-def lack_of_fit_doubts(p_value: float) -> list[str]:
+def lack_of_fit_doubts(p_value: float) -> list[Doubt]:
     """The warning, if the test rejects."""
     if not p_value < _LEVEL:
         return []
     return [
-        f"Lack of fit: the subdata and a uniform sample disagree (p = {p_value:.2g}). The linear model does not "
-        "hold at the extremes, so these estimates and intervals mislead. Use sd.subsample, which aims at the "
-        "fit on all rows, or sd.glm, or pass method='uniform' and cov='hc1'."
+        Doubt(
+            LackOfFitWarning,
+            f"Lack of fit: the subdata and a uniform sample disagree (p = {p_value:.2g}). The linear model does not "
+            "hold at the extremes, so these estimates and intervals mislead. Use sd.subsample, which aims at the "
+            "fit on all rows, or sd.glm, or pass method='uniform' and cov='hc1'.",
+        )
     ]

@@ -11,6 +11,7 @@ import numpy as np
 
 from ...design.encoding.rows import Chunk
 from ...design.encoding.terms import Design
+from ...doubts import Doubt, InputWarning, UsageWarning
 from ...engine.blocks.blocking import plan_blocks
 from ...engine.dataset import Dataset
 from ...engine.progress import purpose
@@ -33,7 +34,7 @@ class Selection(NamedTuple):
     """The rows in table order, and every doubt about them."""
 
     selected: SelectedRows
-    doubts: list[str]
+    doubts: list[Doubt]
 
 
 @dataclass
@@ -42,7 +43,7 @@ class SelectionPlan:
     request: SelectionRequest
     k: int
     start: Callable[[], Selector]
-    doubts: list[str] = field(default_factory=list)
+    doubts: list[Doubt] = field(default_factory=list)
     probabilities: LeverageProbabilities | None = None
     blocks: str | None = None
 
@@ -72,8 +73,11 @@ class SelectionPlan:
         doubts = list(self.doubts) if len(selected) < rows else []
         if len(np.unique(selected.identity)) < len(np.unique(selected.rows.position)):
             doubts.append(
-                f"The key {', '.join(self.request.seeds.key)} repeats among the selected rows, so ties depend "
-                "on the order of the table. Use a key that is unique."
+                Doubt(
+                    InputWarning,
+                    f"The key {', '.join(self.request.seeds.key)} repeats among the selected rows, so ties depend "
+                    "on the order of the table. Use a key that is unique.",
+                )
             )
         return Selection(selected, doubts)
 
@@ -125,7 +129,9 @@ def _plan_iboss(dataset: Dataset, request: SelectionRequest, k: int, design: Des
     plan = SelectionPlan(dataset, request, k, functools.partial(IbossSelector, k, design, request.seeds))
     tails = 2 * design.width
     if k < tails:
-        plan.doubts.append(f"k={k:,} is below 2p={tails:,}, so the last columns select no rows. Raise k.")
+        plan.doubts.append(
+            Doubt(UsageWarning, f"k={k:,} is below 2p={tails:,}, so the last columns select no rows. Raise k.")
+        )
     return plan
 
 
@@ -139,8 +145,11 @@ def _plan_blockwise(dataset: Dataset, request: SelectionRequest, k: int, design:
     tails = 2 * design.width * len(sizes)
     if k < tails:
         plan.doubts.append(
-            f"k/(2pB) = {k / tails:.2g} is below 1, so some tails of each block select no rows. "
-            f"Raise k to {tails:,}, use fewer blocks, or use method='iboss'."
+            Doubt(
+                UsageWarning,
+                f"k/(2pB) = {k / tails:.2g} is below 1, so some tails of each block select no rows. "
+                f"Raise k to {tails:,}, use fewer blocks, or use method='iboss'.",
+            )
         )
     return plan
 

@@ -4,9 +4,10 @@ from collections.abc import Sequence
 from typing import Any
 
 from ...design.syntax.formula import parse_columns
+from ...doubts import announce
 from ...engine.dataset import Dataset
 from ...engine.progress import reported
-from ...errors import SubdataError, announce
+from ...errors import SubdataError
 from ...sources.routes import Data, as_source
 from .plan import plan_selection
 from .request import SelectionRequest

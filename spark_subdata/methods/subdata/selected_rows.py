@@ -12,8 +12,8 @@ import pyarrow as pa
 from ...design.columns.categories import take_decoded
 from ...design.columns.identities import key_identities
 from ...design.encoding.rows import Chunk, Rows
+from ...doubts import Doubt, UsageWarning, announce
 from ...engine.source import Source, append_columns
-from ...errors import announce
 from ...kernels.hashing import Stream, row_hash
 from ...kernels.matrix.base import Matrix
 from ...kernels.matrix.split import stack_matrices
@@ -103,7 +103,14 @@ def whole_rows(
         if again and np.array_equal(_sorted_values(again.rows), _sorted_values(fitted.rows)):
             selected = again
         else:
-            announce(["The table's order is not repeatable, so the subdata has only the fitted columns. Pass key=."])
+            announce(
+                [
+                    Doubt(
+                        UsageWarning,
+                        "The table's order is not repeatable, so the subdata has only the fitted columns. Pass key=.",
+                    )
+                ]
+            )
     order = np.argsort(selected.rows.position, kind="stable")
     names = [name for name in source.schema.names if name in selected.table.column_names]
     table = selected.table.select(names).take(order)

@@ -13,10 +13,11 @@ from ...design.columns.kinds import Kind
 from ...design.columns.layouts import with_every_field
 from ...design.columns.nested import picked, with_nested_fields
 from ...design.syntax.formula import parse_columns
+from ...doubts import Doubt, announce
 from ...engine.dataset import Dataset
 from ...engine.progress import reported
 from ...engine.source import Source
-from ...errors import NoRowsError, SubdataError, announce, as_list
+from ...errors import NoRowsError, SubdataError, as_list
 from ...sources.files.location import Location
 from ...sources.files.options import StorageOptions
 from ...sources.files.paths import PathLike, resolve
@@ -33,7 +34,7 @@ _SETTINGS_VERSION = 1
 
 class _Subdata(NamedTuple):
     rows: pa.Table
-    doubts: list[str]
+    doubts: list[Doubt]
 
 
 def selection_settings(columns: str | Sequence[str], k: int, key: str | Sequence[str] | None, seed: int) -> bytes:

@@ -15,10 +15,11 @@ from ...design.columns.tally import Tally
 from ...design.columns.units import InputUnit
 from ...design.encoding.encoder import Encoder, finite_values
 from ...design.syntax.variables import quote
+from ...doubts import Doubt, DroppedRowsWarning, MissingResultWarning, UsageWarning, announce
 from ...engine.grouping import shown_values
 from ...engine.scan import fold_partitions
 from ...engine.source import Batch
-from ...errors import NoRowsError, SubdataError, announce, as_list, listing
+from ...errors import NoRowsError, SubdataError, as_list, listing
 from ...kernels.families.links import Identity, Link
 from ...kernels.histogram import HISTOGRAM_BINS, Histogram
 from ..estimates import Estimates
@@ -87,7 +88,13 @@ class Averaging:
         if not any(found.rows.values()):
             raise NoRowsError("There are no rows to average over: each lacks a value of by=, or has no frequency.")
         if found.ungrouped:
-            announce([f"Left out {found.ungrouped:,} rows with a missing value in {listing(key)}."])
+            announce(
+                [
+                    Doubt(
+                        DroppedRowsWarning, f"Left out {found.ungrouped:,} rows with a missing value in {listing(key)}."
+                    )
+                ]
+            )
         return (self.stack.name, *key) if self.stack else key, found
 
     def _averager(self, rows: TableRows, blocks: list[Block], by: Key) -> Averager:
@@ -182,13 +189,22 @@ class Averaging:
             table.loc[table.index.get_level_values(-1).str.startswith(f"{column} == ")] = np.nan
             announce(
                 [
-                    f"The formula names every value of {column!r}, so none is left to compare with. Write it as a "
-                    "categorical."
+                    Doubt(
+                        MissingResultWarning,
+                        f"The formula names every value of {column!r}, so none is left to compare with. Write it as a "
+                        "categorical.",
+                    )
                 ]
             )
         if left_out:
             announce(
-                [f"There is no margin for {listing(left_out)}, which has no slope. Write its steps as comparisons."]
+                [
+                    Doubt(
+                        MissingResultWarning,
+                        f"There is no margin for {listing(left_out)}, which has no slope. Write its steps as "
+                        "comparisons.",
+                    )
+                ]
             )
         announce(_zero_one_doubts(table, list(index.get_level_values(-1)), np.ravel(changes)))
         return table
@@ -231,17 +247,18 @@ class Averaging:
         is_known = (is_moved & ~np.isnan(estimates.coef)).any(axis=1) | moves_offset
         if estimates.aliasing and (is_aliased := is_known & estimates.aliasing.affects(all_gradients)).any():
             is_known &= ~is_aliased
-            announce([
+            doubt = (
                 f"The averages for {listing(list(index[is_aliased]))} are NaN, because they need a combination of "
                 "values that no fitted row has. Average over rows for which every level occurs, or merge the collinear "
                 "variables."
-            ])  # fmt: skip
+            )
+            announce([Doubt(MissingResultWarning, doubt)])
         if len(estimates.covered) and (is_bare := is_known & (is_moved & lacks_error).any(axis=1)).any():
             doubt = (
                 f"The averages for {listing(list(index[is_bare]))} have no standard error, because they depend on a "
                 "coefficient that has none. Merge or drop the terms that the fit warned of."
             )
-            announce([doubt])
+            announce([Doubt(MissingResultWarning, doubt)])
         estimate, std_error = np.where(is_known, [sums[:, 0], std_error], np.nan)
         return inference_table(index, estimate, std_error, estimates.df_of(gradients), self.level)
 
@@ -287,12 +304,15 @@ def _index(labels: list[tuple], names: list[str]) -> pd.Index:
     return pd.MultiIndex(levels, codes, names=names)
 
 
-def _zero_one_doubts(table: pd.DataFrame, names: list[str], changes: np.ndarray) -> list[str]:
+def _zero_one_doubts(table: pd.DataFrame, names: list[str], changes: np.ndarray) -> list[Doubt]:
     gaps = np.abs(changes - table["estimate"].to_numpy())
     differs = (gaps > _MATERIAL_SHARE * np.abs(changes)) & ~(gaps <= _MATERIAL_ERRORS * table["std_error"].to_numpy())
     first_changes = {names[row]: changes[row] for row in np.flatnonzero(differs)[::-1]}
     return [
-        f"{name!r} is only 0 or 1, and its margin is a slope. The change from 0 to 1 is {change:.3g}. For that, "
-        f"write C({quote(name)}) in the formula."
+        Doubt(
+            UsageWarning,
+            f"{name!r} is only 0 or 1, and its margin is a slope. The change from 0 to 1 is {change:.3g}. For that, "
+            f"write C({quote(name)}) in the formula.",
+        )
         for name, change in first_changes.items()
     ]

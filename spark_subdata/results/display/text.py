@@ -29,7 +29,7 @@ class Shown(NamedTuple):
     facts: dict[str, str]
     table: pd.DataFrame
     notes: list[str]
-    warnings: list[str]
+    warnings: Sequence[str]
 
 
 def counted(names: Sequence[str], counts: Sequence[int]) -> str:

@@ -9,7 +9,8 @@ import pandas as pd
 from scipy import linalg
 
 from ...design.columns.keys import unused_name
-from ...errors import announce, as_list, check_number
+from ...doubts import Doubt, MissingResultWarning, announce
+from ...errors import as_list, check_number
 from ..display import plots
 from ..error_shape import ErrorShape
 from ..inference import DEFAULT_LEVEL, INTERVAL_COLUMNS, inference_table
@@ -97,7 +98,14 @@ class JackknifeResult(Result):
             values = np.where(is_unknown[rows] | is_unknown[columns], np.nan, self.between_groups[2])
             cov[rows, columns] = cov[columns, rows] = values
         elif self.cluster_columns and len(self.groups) > 1:
-            announce(["This result was saved without the covariances between its groups. Compute it again for those."])
+            announce(
+                [
+                    Doubt(
+                        MissingResultWarning,
+                        "This result was saved without the covariances between its groups. Compute it again for those.",
+                    )
+                ]
+            )
         return pd.DataFrame(cov, self._index, self._index)
 
     @property

@@ -13,7 +13,8 @@ from ...design.columns.units import by_column, conversions
 from ...design.encoding.encoder import Encoder
 from ...design.encoding.terms import INTERCEPT, Design
 from ...design.syntax.expressions import Expression
-from ...errors import SubdataError, announce, check_choice, check_number, listing
+from ...doubts import Doubt, MissingResultWarning, announce
+from ...errors import SubdataError, check_choice, check_number, listing
 from ...kernels.families.base import Family
 from ...kernels.families.gaussian import Gaussian
 from ...kernels.families.links import Identity
@@ -246,7 +247,7 @@ class Fit(Result):
                     test = self.wald_test(names)
                     found[term] = (test.statistic ** (2 if len(names) == 1 else 1), test.df, test.p_value)
             except SubdataError as error:
-                doubts.append(f"{term!r} has no test. {error}")
+                doubts.append(Doubt(MissingResultWarning, f"{term!r} has no test. {error}"))
         announce(doubts)
         return pd.DataFrame(found.values(), pd.Index(list(found), name="term"), ["statistic", "df", "p_value"])
 

@@ -16,11 +16,12 @@ from ...design.columns.nested import picked, with_nested_fields
 from ...design.columns.tables import is_spark_frame, to_frame, to_table
 from ...design.columns.units import converted
 from ...design.encoding.encoder import UncheckedRows
+from ...doubts import Doubt, MissingResultWarning, announce
 from ...engine.runners.base import Record
 from ...engine.runners.local import LocalRunner
 from ...engine.scan import long_batch_rows
 from ...engine.source import Source
-from ...errors import announce, listing
+from ...errors import listing
 from ...sources.collation import require_collation
 from ...sources.derived import session_of, zone_of
 from ...sources.files.parquet_output import as_frame
@@ -93,7 +94,7 @@ def predict_in_memory(
     inputs = table.select(list(dict.fromkeys(path[0] for path in paths)))
     outputs = np.empty((len(predictor.output_columns), len(table)))
     with_unknown_levels: set[str] = set()
-    doubts: set[str] = set()
+    doubts: set[Doubt] = set()
 
     def predict_batch(_: int, numbered: tuple[int, pa.RecordBatch]) -> list[Record]:
         first, batch = numbered
@@ -105,7 +106,12 @@ def predict_in_memory(
             doubts.update(about_effects)
         if (is_undecided := _undecided(predictor, rows) & rows.usable).any():
             rows = rows._replace(usable=rows.usable & ~is_undecided)
-            doubts.add("Rows with a combination of levels that the fit never saw have a null prediction.")
+            doubts.add(
+                Doubt(
+                    MissingResultWarning,
+                    "Rows with a combination of levels that the fit never saw have a null prediction.",
+                )
+            )
         with_unknown_levels.update(rows.with_unknown_levels)
         outputs[:, first : first + len(batch)] = _predict(predictor, rows)
         return []
@@ -119,7 +125,14 @@ def predict_in_memory(
     LocalRunner().dispatch(jobs[alone:], predict_batch)
     if with_unknown_levels and not is_in_task:
         columns = listing(sorted(with_unknown_levels))
-        announce([f"Rows with a level of {columns} that the fit never saw have a null prediction."])
+        announce(
+            [
+                Doubt(
+                    MissingResultWarning,
+                    f"Rows with a level of {columns} that the fit never saw have a null prediction.",
+                )
+            ]
+        )
     announce(() if is_in_task else sorted(doubts))
     return dict(zip(predictor.output_columns, outputs))
 

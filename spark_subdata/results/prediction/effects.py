@@ -18,6 +18,7 @@ from ...design.columns.keys import KeyIndex, as_batch
 from ...design.columns.kinds import is_text
 from ...design.columns.tables import UserFrame, arrow_field, to_table
 from ...design.columns.units import InputUnit
+from ...doubts import Doubt, MissingResultWarning
 from ...errors import SubdataError
 from ...sources.spark_rows import TaskRows, rows_to_spark
 
@@ -62,7 +63,7 @@ class Effects:
             found[label] = KeyIndex.of(tuple(names), as_batch(own.select(names))), estimates
         return found
 
-    def looked_up(self, rows: pa.RecordBatch) -> tuple[np.ndarray, list[str]]:
+    def looked_up(self, rows: pa.RecordBatch) -> tuple[np.ndarray, list[Doubt]]:
         """The sum of each row's effects, or NaN, and the warnings about the rows that have none."""
         total = np.zeros((len(self._summed), len(rows)))
         doubts = []
@@ -74,10 +75,20 @@ class Effects:
             numbers[present] = index.find(pa.record_batch(arrays, fitted.names))
             total += estimates[:, numbers]
             if (numbers[present] < 0).any():
-                doubts.append(f"Rows with a level of {label!r} that has no effect have a null prediction.")
+                doubts.append(
+                    Doubt(
+                        MissingResultWarning,
+                        f"Rows with a level of {label!r} that has no effect have a null prediction.",
+                    )
+                )
         is_unconnected = np.nan_to_num(total[1:]).any(axis=0)
         if is_unconnected.any():
-            doubts.append("Rows whose levels come from sets that no fitted row connects have a null prediction.")
+            doubts.append(
+                Doubt(
+                    MissingResultWarning,
+                    "Rows whose levels come from sets that no fitted row connects have a null prediction.",
+                )
+            )
         return np.where(is_unconnected, np.nan, total[0]), doubts
 
     def joined_to(self, frame: DataFrame, keys: Mapping[str, str], prefix: str) -> tuple[DataFrame, str]:

@@ -9,6 +9,8 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
+from ...doubts import CATEGORIES, Doubt, ValidityWarning
+
 # A longer array is saved as base64, which is a third of the size.
 _MAX_LISTED_VALUES = 1_000
 _DTYPES = {"f": "<f8", "i": "<i8"}
@@ -51,6 +53,8 @@ def encode(value: object) -> Any:
         value = value.item()
     if isinstance(value, float) and not math.isfinite(value):
         return {"float": str(value)}
+    if isinstance(value, Doubt):
+        return {"warning": str(value), "category": value.category.__name__}
     if isinstance(value, str | int | float | None):
         return value
     if isinstance(value, list):
@@ -87,6 +91,8 @@ def decode(value: Any) -> Any:
             return [decode(each) for each in value]
         case {"float": text}:
             return float(text)
+        case {"warning": str(text), "category": category}:
+            return Doubt(CATEGORIES.get(category, ValidityWarning), text)
         case {"tuple": items}:
             return tuple(decode(items))
         case {"array": str(content), "kind": kind, "shape": shape}:

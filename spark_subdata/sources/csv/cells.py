@@ -10,6 +10,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.csv
 
+from ...doubts import Doubt, InputWarning
 from ...errors import SubdataError
 from ..files.location import Location
 from ..spark_rows import numbered_columns
@@ -117,11 +118,15 @@ def last_rows_start(table: pa.Table) -> str | None:
     return table[0][-1].as_py() if len(table) else None
 
 
-def totals_doubts(last_start: str | None, path: str) -> list[str]:
+def totals_doubts(last_start: str | None, path: str) -> list[Doubt]:
     """A doubt about a row of totals, given the first cell of a file's last row."""
     if not _TOTALS.fullmatch((last_start or "").strip()):
         return []
-    return [f"The last row of {path!r} looks like totals, and is read as data. If it is not, remove it."]
+    return [
+        Doubt(
+            InputWarning, f"The last row of {path!r} looks like totals, and is read as data. If it is not, remove it."
+        )
+    ]
 
 
 def unclosed_quote(rest: str, path: str) -> SubdataError:

@@ -6,6 +6,7 @@ import codecs
 from dataclasses import dataclass
 from typing import NamedTuple
 
+from ...doubts import Doubt, InputWarning
 from ...errors import SubdataError
 
 _MARKS = {
@@ -52,7 +53,7 @@ class Utf8Counts:
 
 class Encoding(NamedTuple):
     name: str
-    doubts: tuple[str, ...] = ()
+    doubts: tuple[Doubt, ...] = ()
 
 
 def detect_encoding(head: bytes, counts: Utf8Counts, given: str | None, path: str) -> Encoding:
@@ -72,7 +73,9 @@ def detect_encoding(head: bytes, counts: Utf8Counts, given: str | None, path: st
         return Encoding("utf-8")
     if counts.letters > counts.stray_bytes:
         raise SubdataError(f"{path!r} is UTF-8 but for a stray byte in line {counts.first_stray_line}. Mend it.")
-    doubt = f"{path!r} is not UTF-8, so it was read as Windows-1252. If its text looks wrong, pass encoding=."
+    doubt = Doubt(
+        InputWarning, f"{path!r} is not UTF-8, so it was read as Windows-1252. If its text looks wrong, pass encoding=."
+    )
     return Encoding("cp1252", (doubt,))
 
 

@@ -12,10 +12,11 @@ import pyarrow as pa
 
 from ...design.columns.categories import with_codes
 from ...design.columns.tables import UserFrame
+from ...doubts import announce
 from ...engine.progress import current_call
 from ...engine.runners.base import Record, Stage, Task
 from ...engine.source import Batch, Read, Source, append_columns
-from ...errors import INPUT_CHANGED, SubdataError, announce
+from ...errors import INPUT_CHANGED, SubdataError
 from ..dataframe import ROW_BITS, DataFrameSource
 from ..derived import respelling_doubts, returned
 from ..files.location import Location

@@ -9,9 +9,10 @@ from typing import TYPE_CHECKING
 import pyarrow as pa
 from pyarrow import fs
 
+from ...doubts import announce
 from ...engine.runners.session import active_session
 from ...engine.source import Source
-from ...errors import SubdataError, announce, as_list, check_choice, unknown_name
+from ...errors import SubdataError, as_list, check_choice, unknown_name
 from ..files.globs import Match, Paths, depth_doubts, find_all, is_hidden
 from ..files.location import Location
 from ..files.options import StorageOptions

@@ -14,6 +14,7 @@ from urllib.parse import unquote
 
 import pyarrow as pa
 
+from ...doubts import Doubt
 from ...engine.progress import one_pass, reported
 from ...engine.runners.base import Record
 from ...engine.source import Batch, Read
@@ -40,7 +41,7 @@ class Surveyed(NamedTuple):
     layout: Layout
     columns: Columns
     rows: int
-    doubts: list[str]
+    doubts: list[Doubt]
 
 
 @dataclass

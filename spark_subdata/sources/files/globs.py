@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, NamedTuple
 
 from pyarrow import fs
 
+from ...doubts import Doubt, InputWarning
 from ...errors import SubdataError, first_line, listing
 from .location import Location
 from .options import StorageOptions
@@ -67,13 +68,16 @@ def find_all(paths: Paths, storage_options: StorageOptions | None, spark: SparkS
     return [match._replace(base=posixpath.commonpath(bases)) for match in matches]
 
 
-def depth_doubts(matches: list[Match]) -> list[str]:
+def depth_doubts(matches: list[Match]) -> list[Doubt]:
     beyond = [match.location for match in matches if match.is_beyond_spark]
     if not beyond:
         return []
     return [
-        f"Here ** spans any number of folders, so {listing(beyond, 2)} will be read. Spark takes it for one folder, "
-        "and would leave those out. Write * for Spark's files alone, or give the folder for all."
+        Doubt(
+            InputWarning,
+            f"Here ** spans any number of folders, so {listing(beyond, 2)} will be read. Spark takes it for one "
+            "folder, and would leave those out. Write * for Spark's files alone, or give the folder for all.",
+        )
     ]
 
 

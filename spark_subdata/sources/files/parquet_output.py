@@ -14,9 +14,10 @@ import pyarrow.parquet as pq
 
 from ...design.columns.marks import SPARK_SCHEMA, spark_json_fields
 from ...design.columns.tables import to_frame
+from ...doubts import Doubt, UsageWarning, announce
 from ...engine.runners.session import runs_on_this_machine
 from ...engine.runners.spark import explained_failure
-from ...errors import announce, listing
+from ...errors import listing
 from ..spark_rows import TaskRows, has_nanoseconds
 from ..spark_types import UnknownTypeError, spark_field_of
 from .location import Location
@@ -80,7 +81,14 @@ def as_frame(rows: DataFrame | TaskRows) -> DataFrame:
     if not isinstance(rows, TaskRows):
         return rows
     if with_nanoseconds := [column.name for column in rows.schema if has_nanoseconds(column.type)]:
-        announce([f"These rows must pass through Spark, so any nanoseconds of {listing(with_nanoseconds)} are cut."])
+        announce(
+            [
+                Doubt(
+                    UsageWarning,
+                    f"These rows must pass through Spark, so any nanoseconds of {listing(with_nanoseconds)} are cut.",
+                )
+            ]
+        )
     return rows.to_frame()
 
 

@@ -11,10 +11,11 @@ from urllib.parse import unquote
 import pyarrow as pa
 
 from ...design.sql import identifier
+from ...doubts import announce
 from ...engine.runners.local import LocalRunner
 from ...engine.runners.session import active_session, is_set_to
 from ...engine.source import Source
-from ...errors import UnsupportedTableError, announce
+from ...errors import UnsupportedTableError
 from ..clock import SessionClock
 from ..dataframe import DataFrameSource, explained_read
 from ..files.connect import escape_wildcards

@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 from pyarrow import fs
 
+from ...doubts import Doubt, InputWarning
 from ...errors import SubdataError, first_line, listing
 from ..files.globs import Match, depth_doubts, is_hidden
 from ..files.location import Location
@@ -28,7 +29,7 @@ class ListedFile(NamedTuple):
 class Listing(NamedTuple):
     files: list[ListedFile]
     uncommitted: list[Location]
-    doubts: list[str]
+    doubts: list[Doubt]
 
 
 def list_files(matches: list[Match]) -> Listing:
@@ -101,14 +102,17 @@ def _files_below(root: Location, left_out: dict[str, Location]) -> list[Location
     return sorted(files, key=lambda file: file.path)
 
 
-def _stray_folder_doubts(root: Location, files: list[Location]) -> list[str]:
+def _stray_folder_doubts(root: Location, files: list[Location]) -> list[Doubt]:
     below = [file.path.removeprefix(root.path).lstrip("/").partition("/") for file in files]
     subfolders = sorted({first for first, slash, _ in below if slash})
     if not subfolders or all(slash for _, slash, _ in below):
         return []
     return [
-        f"{root!r} has files of its own, and more in the subfolders {listing(subfolders)}. All are read, though Spark "
-        f"would read only some. For its own alone, pass the pattern {str(root / '*.parquet')!r}."
+        Doubt(
+            InputWarning,
+            f"{root!r} has files of its own, and more in the subfolders {listing(subfolders)}. All are read, though "
+            f"Spark would read only some. For its own alone, pass the pattern {str(root / '*.parquet')!r}.",
+        )
     ]
 
 

@@ -6,6 +6,7 @@ import contextlib
 from collections.abc import Iterator
 from typing import TYPE_CHECKING, NamedTuple
 
+from ...doubts import Doubt, UsageWarning
 from ...engine.runners.base import Record, Runner
 from ...engine.runners.local import LocalRunner
 from ...engine.runners.session import runs_on_this_machine
@@ -25,7 +26,7 @@ class Placement(NamedTuple):
 
     runner: Runner
     spark: SparkSession | None
-    doubts: list[str]
+    doubts: list[Doubt]
 
 
 def place(spark: SparkSession | None, sample: Location | None) -> Placement | None:
@@ -36,7 +37,10 @@ def place(spark: SparkSession | None, sample: Location | None) -> Placement | No
         return Placement(SparkRunner(spark), spark, [])
     if not sample.uri.startswith("file:"):
         return None
-    doubt = f"Only the driver has {sample!r}, so it does all the work. Put the table where the executors can reach it."
+    doubt = Doubt(
+        UsageWarning,
+        f"Only the driver has {sample!r}, so it does all the work. Put the table where the executors can reach it.",
+    )
     return Placement(LocalRunner(), spark, [doubt])
 
 

@@ -9,6 +9,7 @@ from dataclasses import dataclass, field
 import numpy as np
 import pyarrow as pa
 
+from ...doubts import Doubt
 from ...errors import SubdataError
 from ..files.location import Location
 from ..files.stamps import Stamp
@@ -76,7 +77,7 @@ class Snapshot:
     block_labels: list[str]
     condition: Condition | None = None
     where: Filter | None = None  # The text that the condition came from.
-    doubts: list[str] = field(default_factory=list)
+    doubts: list[Doubt] = field(default_factory=list)
     # All the table's files, with those that the filter rules out.
     locations: list[Location] = field(default_factory=list)
     # Each different schema that its files have, and the first file that has it.

@@ -19,11 +19,12 @@ from ...design.columns.kinds import UNCOPYABLE
 from ...design.columns.marks import without_accounts
 from ...design.columns.tables import UserFrame
 from ...design.columns.vectors import first_vector_length
+from ...doubts import announce
 from ...engine.progress import Call, current_call, one_pass, purpose
 from ...engine.runners.base import Record, Stage, Task
 from ...engine.scan import MIN_TASK_VALUES, batch_rows
 from ...engine.source import Batch, Read, Source, append_columns
-from ...errors import UnsupportedTableError, announce
+from ...errors import UnsupportedTableError
 from ..dataframe import DataFrameSource
 from ..derived import returned
 from ..files.stamps import Stamp

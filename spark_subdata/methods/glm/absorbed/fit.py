@@ -9,6 +9,7 @@ from scipy import linalg
 
 from ....design.encoding.terms import Design
 from ....design.syntax.formula import effect_label
+from ....doubts import Doubt, DroppedRowsWarning
 from ....engine.dataset import Dataset
 from ....errors import SubdataError
 from ....estimation.checks import NO_CR2, USE_CR2, Evidence, run_checks
@@ -160,11 +161,15 @@ def _notes(design: Design, layout: Layout, solved: Solved, covariance: Covarianc
     return notes
 
 
-def _dropping_doubts(dropped: np.ndarray) -> list[str]:
+def _dropping_doubts(dropped: np.ndarray) -> list[Doubt]:
     no_effect = "They say nothing of the slopes, and their levels get no effect."
     reasons = {
         Dropped.SINGLETON: f"singletons, each alone in a level of some effect. {no_effect}",
         Dropped.SEPARATED: f"rows of levels whose counts are all zero. {no_effect}",
         Dropped.PREDICTED: "rows whose count of zero is predicted perfectly. They say nothing of the finite slopes.",
     }
-    return [f"Dropped {dropped[reason]:,} {text}" for reason, text in reasons.items() if dropped[reason]]
+    return [
+        Doubt(DroppedRowsWarning, f"Dropped {dropped[reason]:,} {text}")
+        for reason, text in reasons.items()
+        if dropped[reason]
+    ]

@@ -9,6 +9,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ....design.encoding.terms import Design
+from ....doubts import ConvergenceWarning, Doubt, UsageWarning
 from ....engine.keyed.rows import KeyedRows
 from ....engine.progress import purpose
 from ....errors import SubdataError
@@ -80,7 +81,7 @@ class Solved:
     sample: KeyedRows | None
     deviance: float
     ending: Ending
-    doubts: list[str]
+    doubts: list[Doubt]
 
 
 class PanelSolver:
@@ -91,7 +92,7 @@ class PanelSolver:
         self._nbytes = Tabulation.nbytes(len(layout.sieve.dropped), design.width)
         self._priority = None if design.priority is None else design.priority[1:] - 1
         self._couples = True
-        self._doubts: list[str] = []
+        self._doubts: list[Doubt] = []
 
     def solve(self) -> Solved:
         layout = self._layout
@@ -118,8 +119,11 @@ class PanelSolver:
         projections = self._latest.projections
         if not projections.converged:
             self._doubts.append(
-                f"The effects did not converge in {projections.steps:,} steps of conjugate gradients, as "
-                "their levels are too weakly connected. Do not rely on the fit; absorb fewer or coarser effects."
+                Doubt(
+                    ConvergenceWarning,
+                    f"The effects did not converge in {projections.steps:,} steps of conjugate gradients, as "
+                    "their levels are too weakly connected. Do not rely on the fit; absorb fewer or coarser effects.",
+                )
             )
         sample = KeyedRows.stack(first.sample) if first.sample else layout.sample
         found = (self._latest, first, tabulation.counts, constants, self._sets(tabulation), sample)
@@ -234,8 +238,11 @@ class PanelSolver:
             )
         else:
             self._doubts.append(
-                f"Some singletons are left after {_MAX_DROPPING_ROUNDS} rounds of dropping them. They change no slope, "
-                "but count among the rows and clusters."
+                Doubt(
+                    UsageWarning,
+                    f"Some singletons are left after {_MAX_DROPPING_ROUNDS} rounds of dropping them. They change no "
+                    "slope, but count among the rows and clusters.",
+                )
             )
         tabulation = tabulation or self._tabulate(None, layout.units)
         if not _constants_of(tabulation).totals.rows:

@@ -9,6 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ....design.columns.keys import Key
+from ....doubts import ConvergenceWarning, Doubt, MissingResultWarning, is_about_validity
 from ....engine.keyed.rows import KeyedRows
 from ....estimation.audit import (
     FRACTIONAL_TRIALS,
@@ -43,7 +44,7 @@ from .errors import FittedGroups, GroupErrors
 from .groups import Measures
 from .newton import Status
 
-TOO_FEW_ROWS = "The group has too few rows for its terms."
+TOO_FEW_ROWS = Doubt(MissingResultWarning, "The group has too few rows for its terms.")
 # Rows are audited in pieces that stay in the cache.
 _PIECE_ROWS = 1 << 14
 
@@ -55,15 +56,20 @@ class _Doubts:
         self.texts = np.full(count, "", object)
         self.chances = np.ones(count)
 
-    def add(self, flags: Numbers, facts: np.ndarray, words: Callable[[int], list[str]], chances: Numbers = 0.0) -> None:
+    def add(
+        self, flags: Numbers, facts: np.ndarray, words: Callable[[int], list[Doubt]], chances: Numbers = 0.0
+    ) -> None:
         """``words(group)`` gives the doubts of a flagged group, which depend only on its row of ``facts``."""
         groups = np.flatnonzero(flags)
         if not len(groups):
             return
         _, first, kinds = np.unique(facts[groups], axis=0, return_index=True, return_inverse=True)
-        texts = np.array([" ".join(words(group)) for group in groups[first]], object)[kinds.ravel()]
+        by_kind = [words(group) for group in groups[first]]
+        texts = np.array([" ".join(doubts) for doubts in by_kind], object)[kinds.ravel()]
         self.texts[groups] += np.where((self.texts[groups] != "") & (texts != ""), " ", "").astype(object) + texts
-        self.chances = np.where(flags, np.minimum(self.chances, chances), self.chances)
+        is_suspect = np.zeros(len(self.chances), bool)
+        is_suspect[groups] = np.array([any(map(is_about_validity, doubts)) for doubts in by_kind])[kinds.ravel()]
+        self.chances = np.where(is_suspect, np.minimum(self.chances, chances), self.chances)
 
 
 @np.errstate(all="ignore")
@@ -96,10 +102,15 @@ def independent_errors(fitted: FittedGroups) -> GroupErrors:
     return GroupErrors(fitted.estimate, std_error, df, doubts.texts, doubts.chances)
 
 
-def unfitted_doubts(fitted: FittedGroups, g: int) -> list[str]:
+def unfitted_doubts(fitted: FittedGroups, g: int) -> list[Doubt]:
     if fitted.fits.status[g] == Status.TOO_FEW_ROWS:
         return [TOO_FEW_ROWS]
-    return [f"The {fitted.fits.family.link.name} link finds no possible mean for these rows. Use another link."]
+    return [
+        Doubt(
+            ConvergenceWarning,
+            f"The {fitted.fits.family.link.name} link finds no possible mean for these rows. Use another link.",
+        )
+    ]
 
 
 def _audit(fitted: FittedGroups, has_error: np.ndarray, is_biased: np.ndarray, doubts: _Doubts) -> None:

@@ -10,6 +10,7 @@ import numpy as np
 import pyarrow as pa
 
 from ....design.columns.keys import Key, unused_name
+from ....doubts import Doubt, MissingResultWarning, is_about_validity
 from ....engine.keyed.reduction import ByCode, KeySums, Reduction
 from ....engine.keyed.rows import KeyedRows
 from ....engine.merging import Mergeable
@@ -28,7 +29,7 @@ from .checks import unfitted_doubts
 from .errors import FittedGroups, GroupErrors
 from .groups import Measures, powers_by_group
 
-_ONE_CLUSTER = "All the group's rows are in one cluster, so there are no errors."
+_ONE_CLUSTER = Doubt(MissingResultWarning, "All the group's rows are in one cluster, so there are no errors.")
 
 
 @dataclass(frozen=True)
@@ -90,19 +91,19 @@ def clustered_errors(fitted: FittedGroups, columns: Key) -> GroupErrors:
     fits, groups = fitted.fits, fitted.groups
     size = fits.coef.shape[1]
     std_error, df = np.full((2, groups.count, size), np.nan)
-    doubts = np.array(
-        ["" if is_fitted else unfitted_doubts(fitted, g)[0] for g, is_fitted in enumerate(fitted.is_fitted)], object
-    )
+    by_group = [[] if is_fitted else unfitted_doubts(fitted, g) for g, is_fitted in enumerate(fitted.is_fitted)]
     for g, clusters in _clusters_of_groups(fitted, columns).items():
         if min(clusters.counts) < 2:
-            doubts[g] = _ONE_CLUSTER
+            by_group[g] = [_ONE_CLUSTER]
             continue
         evidence = _evidence(fitted, g, clusters)
         std_error[g] = evidence.estimates.std_errors()
         df[g] = evidence.estimates.plain_df
-        doubts[g] = " ".join(doubts_of(evidence))
+        by_group[g] = doubts_of(evidence)
     has_df = fits.family.has_free_scale or fitted.estimator.kind is CovarianceType.CR2
-    return GroupErrors(fitted.estimate, std_error, df if has_df else None, doubts, 1.0 * (doubts == ""))
+    texts = np.array([" ".join(doubts) for doubts in by_group], object)
+    chances = np.array([not any(map(is_about_validity, doubts)) for doubts in by_group], float)
+    return GroupErrors(fitted.estimate, std_error, df if has_df else None, texts, chances)
 
 
 def _clusters_of_groups(fitted: FittedGroups, columns: Key) -> dict[int, Clusters]:

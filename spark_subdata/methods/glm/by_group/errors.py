@@ -27,7 +27,8 @@ class GroupErrors:
     std_error: np.ndarray
     df: np.ndarray | None
     doubts: np.ndarray  # Text, or "".
-    # The chance that a model which holds would raise such a doubt. It is 0 for one that comes of no test.
+    # The chance that a model which holds would raise such a doubt. It is 0 for one that comes of no test,
+    # and 1 for a group with no doubt about its validity.
     chances: np.ndarray
 
 

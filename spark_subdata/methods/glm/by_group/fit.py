@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import functools
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -12,12 +13,13 @@ import pyarrow.compute as pc
 
 from ....design.columns.keys import Key, KeyIndex, key_columns
 from ....design.encoding.rows import Chunk
+from ....doubts import ValidityWarning, announce, is_an_error
 from ....engine.keyed.buckets import Buckets, bucket_rows
 from ....engine.keyed.census import Census, CensusPlan
 from ....engine.keyed.items import chunks_of
 from ....engine.keyed.rows import KeyedRows
-from ....engine.progress import reported
-from ....errors import announce
+from ....engine.merging import merged
+from ....engine.progress import purpose, reported
 from ....estimation.clusters import check_clustered_cov
 from ....estimation.covariance import CovarianceType
 from ....estimation.model import check_keyed_width, parse_model
@@ -26,9 +28,11 @@ from ....kernels.linear.moments import Moments
 from ....sources.derived import derived_table, with_keys
 from ....sources.routes import Data, as_source
 from .groups import GroupsInTable
-from .table import GroupFitter, announce_doubts, own_columns
+from .table import GroupFitter, own_columns
+from .verdict import Verdict
 
 _CENSUS_BYTES = 1 << 16
+_VERDICT_BYTES = 1 << 12
 
 
 @reported
@@ -86,7 +90,7 @@ def glm_by(
     heavy = dataset.scan(functools.partial(_GroupCensus, plan), _CENSUS_BYTES).census.heavy()
     announce(dataset.tally.doubts() + dataset.doubts)
 
-    schema = with_keys(source, key, own_columns(cov_type, with_chances=source.runner.spark is None))
+    schema = with_keys(source, key, own_columns(cov_type))
     fitter = GroupFitter(key, dataset.design, distribution, cov_type, model.cluster, schema)
     rows = chunks_of(dataset, dense=True).converted(functools.partial(_keyed_rows, model.keys, heavy))
     of_heavy = fitter.schema.empty_table()
@@ -94,8 +98,16 @@ def glm_by(
         dataset.expect_reads(scans=3)
         groups = GroupsInTable(rows, len(heavy), 2 * len(heavy) * Moments.nbytes(width), dataset.tally.rows)
         of_heavy = fitter.fit(groups, heavy.values)
-    stage = Buckets(rows, key, width, sends_heavy=False).lasting_stage(fitter.fit_bucket)
-    return derived_table(source, stage, of_heavy, functools.partial(_finished, key, width + dataset.design.intercept))
+    buckets = Buckets(rows, key, width, sends_heavy=False)
+    terms = max(width + dataset.design.intercept, 1)
+    if source.runner.spark is not None:
+        # Spark fits the groups only when the result is used, which is too late for a caller who must fail now.
+        if is_an_error(ValidityWarning):
+            _judge_now(buckets, fitter, of_heavy, terms)
+        fitter, of_heavy = replace(fitter, schema=schema.remove(len(schema) - 1)), _without_chances(of_heavy)
+    return derived_table(
+        source, buckets.lasting_stage(fitter.fit_bucket), of_heavy, functools.partial(_finished, key, terms)
+    )
 
 
 class _GroupCensus:
@@ -118,8 +130,25 @@ def _keyed_rows(key: Key, heavy: KeyIndex, chunk: Chunk) -> KeyedRows:
     return KeyedRows(values, codes[None], keys, rows.weight, rows.offset, rows.frequency, rows.position)
 
 
+def _without_chances(table: pa.Table) -> pa.Table:
+    return table.remove_column(table.num_columns - 1)
+
+
+def _bucket_verdict(fitter: GroupFitter, terms: int, rows: KeyedRows) -> Verdict | None:
+    return merged(Verdict.of(table, terms) for _, table in fitter.fit_bucket(0, iter([rows])))
+
+
+@purpose("fit the groups for their doubts")
+def _judge_now(buckets: Buckets, fitter: GroupFitter, of_heavy: pa.Table, terms: int) -> None:
+    verdict = Verdict.of(of_heavy, terms)
+    if of_others := buckets.fold(functools.partial(_bucket_verdict, fitter, terms), _VERDICT_BYTES):
+        verdict.merge(of_others)
+    announce(verdict.doubts(of_heavy.column_names[-2]))
+
+
 def _finished(key: Key, terms: int, table: pa.Table) -> pa.Table:
     """Warn of the groups' doubts, and sort them. The sort is stable, so each group's terms keep their order."""
-    table = announce_doubts(table, max(terms, 1))
+    announce(Verdict.of(table, terms).doubts(table.column_names[-2]))
+    table = _without_chances(table)
     by_place = pa.table([table[name] for name in key], list(map(str, range(len(key)))))
     return table.take(pc.sort_indices(by_place, [(name, "ascending") for name in by_place.column_names]))

@@ -7,13 +7,10 @@ from dataclasses import dataclass
 
 import numpy as np
 import pyarrow as pa
-from scipy import special
 
 from ....design.columns.keys import Key, KeyIndex
 from ....design.encoding.terms import Design
 from ....engine.keyed.rows import KeyedRows
-from ....errors import announce
-from ....estimation.audit import AUDIT_LEVEL
 from ....estimation.covariance import CovarianceType
 from ....kernels.families.base import Family
 from ....kernels.keys.by_code import groups as split_by
@@ -26,33 +23,16 @@ from .groups import Groups, GroupsInMemory, numbered
 from .newton import GroupFits, Status
 
 _NUMBERS = ["estimate", "std_error", "statistic", "p_value", "ci_low", "ci_high"]
-# On the driver, the result has this last column until the call's warning has been decided.
+# The result has this last column until the call's warning has been decided.
 _CHANCE = "chance"
-# The audits doubt up to this share of the groups whose model holds.
-_FALSE_ALARMS = 0.03
 # Of one Gram matrix for each of the groups that are fitted at once.
 _BATCH_BYTES = 16 << 20
 
 
-def own_columns(cov_type: CovarianceType, with_chances: bool) -> dict[str, pa.DataType]:
+def own_columns(cov_type: CovarianceType) -> dict[str, pa.DataType]:
     numbers = dict.fromkeys([*_NUMBERS, *["df"] * (cov_type is CovarianceType.CR2)], pa.float64())
     columns = {"term": pa.string(), **numbers, "n_rows": pa.int64(), "status": pa.string(), "doubt": pa.string()}
-    return columns | ({_CHANCE: pa.float64()} if with_chances else {})
-
-
-def announce_doubts(table: pa.Table, terms: int) -> pa.Table:
-    """Warn once, unless chance would raise such doubts. Returns the table without the chances."""
-    doubts, chances = (column.take(np.arange(0, len(table), terms)) for column in table.columns[-2:])
-    groups, doubted = len(doubts), len(doubts) - doubts.null_count
-    if doubted:
-        surest = int(np.argmin(chances.to_numpy()))
-        is_sure = chances[surest].as_py() * groups < AUDIT_LEVEL
-        if is_sure or special.bdtrc(doubted - 1, groups, _FALSE_ALARMS) < AUDIT_LEVEL / 2:
-            column = table.column_names[-2]
-            announce(
-                [f"{doubted:,} of {groups:,} groups have a doubt, in the column {column!r}. One is: {doubts[surest]}"]
-            )
-    return table.remove_column(table.num_columns - 1)
+    return columns | {_CHANCE: pa.float64()}
 
 
 @dataclass(frozen=True)

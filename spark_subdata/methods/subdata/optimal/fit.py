@@ -9,6 +9,7 @@ from dataclasses import replace
 import numpy as np
 
 from ....design.encoding.rows import Chunk
+from ....doubts import Doubt, SmallSampleWarning
 from ....engine.dataset import Dataset
 from ....engine.progress import reported
 from ....errors import SubdataError, check_integer
@@ -93,8 +94,11 @@ def subsample(
     doubts = run_checks(Evidence(*found, where=" in the subdata", few_clusters_remedy=USE_GLM))
     if request.k < min(_MIN_ROWS_PER_TERM * design.width, dataset.tally.rows):
         doubts.append(
-            f"k={k:,} is under {_MIN_ROWS_PER_TERM} rows for each of {design.width:,} terms, so the estimates may be "
-            "biased and the intervals too short. Raise k."
+            Doubt(
+                SmallSampleWarning,
+                f"k={k:,} is under {_MIN_ROWS_PER_TERM} rows for each of {design.width:,} terms, so the estimates may "
+                "be biased and the intervals too short. Raise k.",
+            )
         )
     return SubsampleFit(
         title="Generalised linear model on an optimal subsample",

@@ -10,7 +10,7 @@ SUBMIT := $(BIN)/spark-submit --master 'local[*]' \
 # The tests that the other kinds of Spark run.
 MARK ?= spark
 
-.PHONY: bench coverage demo flights java jobs laws lint reproduce same-numbers test test-cluster test-compiled \
+.PHONY: bench coverage demo docs docs-outputs flights java jobs laws lint reproduce same-numbers test test-cluster test-compiled \
 	test-connect test-hosts test-install test-jvm test-plain test-plain-and-oldest test-spark35
 
 $(VENV)/installed: setup.cfg pyproject.toml
@@ -49,9 +49,17 @@ lint: $(VENV)/installed
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
+# The site goes to output/site. A broken link fails it.
+docs: $(VENV)/installed
+	NO_MKDOCS_2_WARNING=1 $(BIN)/mkdocs build
+
+# Writes what the examples print, and their pictures, into the docs. ONLY picks pages or functions.
+docs-outputs: java $(VENV)/installed
+	$(BIN)/python -m tests.docs.rewrite $(ONLY)
+
 # Two chains of about the same length.
 test: java
-	$(MAKE) --jobs 2 lint $(OLD_VENV)/installed
+	$(MAKE) --jobs 2 lint docs $(OLD_VENV)/installed
 	$(MAKE) --jobs 2 --output-sync=line test-plain-and-oldest test-jvm
 
 test-plain-and-oldest: test-plain

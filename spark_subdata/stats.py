@@ -62,27 +62,82 @@ def _unshifted(xp: ModuleType, mean: Array, shift: Array) -> Array:
 
 
 def mean(x: str) -> Statistic:
-    """The mean."""
+    """The mean.
+
+    Args:
+        x: A column, or an expression such as ``"log(distance)"``.
+
+    Returns:
+        A statistic for ``sd.jackknife`` or ``sd.experiment``.
+
+    Examples:
+        >>> sd.jackknife(sd.datasets.flights(), sd.stats.mean("distance")).coef.round(2).tolist()
+        [1040.11]
+    """
     return _single("mean", [x], _powers(1), lambda xp, m, shifts: m[0], located=True)
 
 
 def var(x: str) -> Statistic:
-    """The variance. Its plain estimate divides by n; the debiased one, in effect, by n - 1."""
+    """The variance. Its plain estimate divides by n, and the debiased one in effect by n - 1.
+
+    Args:
+        x: A column, or an expression such as ``"log(distance)"``.
+
+    Returns:
+        A statistic for ``sd.jackknife`` or ``sd.experiment``.
+
+    Examples:
+        >>> sd.jackknife(sd.datasets.flights(), sd.stats.var("hour")).coef.round(2).tolist()
+        [21.71]
+    """
     return _single("var", [x], _powers(2), lambda xp, m, shifts: _variance(xp, *m))
 
 
 def std(x: str) -> Statistic:
-    """The standard deviation."""
+    """The standard deviation.
+
+    Args:
+        x: A column, or an expression such as ``"log(distance)"``.
+
+    Returns:
+        A statistic for ``sd.jackknife`` or ``sd.experiment``.
+
+    Examples:
+        >>> sd.jackknife(sd.datasets.flights(), sd.stats.std("distance")).coef.round(2).tolist()
+        [735.72]
+    """
     return _single("std", [x], _powers(2), lambda xp, m, shifts: xp.sqrt(_variance(xp, *m)))
 
 
 def cv(x: str) -> Statistic:
-    """The coefficient of variation: the standard deviation over the mean."""
+    """The coefficient of variation, which is the standard deviation over the mean.
+
+    Args:
+        x: A column, or an expression such as ``"log(distance)"``.
+
+    Returns:
+        A statistic for ``sd.jackknife`` or ``sd.experiment``.
+
+    Examples:
+        >>> sd.jackknife(sd.datasets.flights(), sd.stats.cv("distance")).coef.round(2).tolist()
+        [0.71]
+    """
     return _single("cv", [x], _powers(2), lambda xp, m, s: xp.sqrt(_variance(xp, *m)) / _unshifted(xp, m[0], s[0]))
 
 
 def skewness(x: str) -> Statistic:
-    """The third central moment over the cube of the standard deviation."""
+    """The third central moment over the cube of the standard deviation.
+
+    Args:
+        x: A column, or an expression such as ``"log(distance)"``.
+
+    Returns:
+        A statistic for ``sd.jackknife`` or ``sd.experiment``.
+
+    Examples:
+        >>> sd.jackknife(sd.datasets.flights(), sd.stats.skewness("distance")).coef.round(2).tolist()
+        [1.14]
+    """
 
     def value(xp: ModuleType, m: list[Array], shifts: list[Array]) -> Array:
         variance = _variance(xp, m[0], m[1])
@@ -92,7 +147,18 @@ def skewness(x: str) -> Statistic:
 
 
 def kurtosis(x: str) -> Statistic:
-    """The kurtosis, which is 3 for a normal variable: it is not the excess."""
+    """The kurtosis, which is 3 for a normal variable. It is not the excess.
+
+    Args:
+        x: A column, or an expression such as ``"log(distance)"``.
+
+    Returns:
+        A statistic for ``sd.jackknife`` or ``sd.experiment``.
+
+    Examples:
+        >>> sd.jackknife(sd.datasets.flights(), sd.stats.kurtosis("distance")).coef.round(2).tolist()
+        [4.26]
+    """
 
     def value(xp: ModuleType, m: list[Array], shifts: list[Array]) -> Array:
         variance = _variance(xp, m[0], m[1])
@@ -102,12 +168,36 @@ def kurtosis(x: str) -> Statistic:
 
 
 def cov(x: str, y: str) -> Statistic:
-    """The covariance."""
+    """The covariance.
+
+    Args:
+        x: A column, or an expression such as ``"log(distance)"``.
+        y: Another column or expression.
+
+    Returns:
+        A statistic for ``sd.jackknife`` or ``sd.experiment``.
+
+    Examples:
+        >>> sd.jackknife(sd.datasets.flights(), sd.stats.cov("hour", "dep_delay")).coef.round(2).tolist()
+        [37.44]
+    """
     return _single("cov", [x, y], lambda v: [*v, v[0] * v[1]], lambda xp, m, shifts: m[2] - m[0] * m[1])
 
 
 def corr(x: str, y: str) -> Statistic:
-    """Pearson's correlation."""
+    """Pearson's correlation.
+
+    Args:
+        x: A column, or an expression such as ``"log(distance)"``.
+        y: Another column or expression.
+
+    Returns:
+        A statistic for ``sd.jackknife`` or ``sd.experiment``.
+
+    Examples:
+        >>> sd.jackknife(sd.datasets.flights(), sd.stats.corr("dep_delay", "arr_delay")).coef.round(2).tolist()
+        [0.91]
+    """
 
     def value(xp: ModuleType, m: list[Array], shifts: list[Array]) -> Array:
         return (m[3] - m[0] * m[1]) / xp.sqrt(_variance(xp, m[0], m[2]) * _variance(xp, m[1], m[4]))
@@ -116,12 +206,37 @@ def corr(x: str, y: str) -> Statistic:
 
 
 def ratio(numerator: str, denominator: str) -> Statistic:
-    """The ratio of two means."""
+    """The ratio of two means, which is also that of two totals.
+
+    Args:
+        numerator: A column or expression.
+        denominator: Another, whose mean is not zero.
+
+    Returns:
+        A statistic for ``sd.jackknife`` or ``sd.experiment``.
+
+    Examples:
+        >>> sd.jackknife(sd.datasets.flights(), sd.stats.ratio("distance", "air_time")).coef.round(2).tolist()
+        [6.96]
+    """
     return _single("ratio", [numerator, denominator], list, lambda xp, m, s: (m[0] + s[0]) / _unshifted(xp, m[1], s[1]))
 
 
 def slopes(y: str, x: str | Sequence[str]) -> Statistic:
-    """The least-squares slopes of ``y`` on the columns ``x``, with an intercept. One row each."""
+    """The least-squares slopes of one column on several, with an intercept. Each gets a row of the table.
+
+    Args:
+        y: The response, as a column or expression.
+        x: Up to 30 regressors.
+
+    Returns:
+        A statistic for ``sd.jackknife`` or ``sd.experiment``.
+
+    Examples:
+        >>> slopes = sd.stats.slopes("air_time", ["distance", "hour"])
+        >>> sd.jackknife(sd.datasets.flights(), slopes).coef.round(2).tolist()
+        [0.13, -0.04]
+    """
     inputs = _inputs(*as_list(x), y)
     p = len(inputs) - 1
     if not 1 <= p <= _MAX_REGRESSORS:
@@ -146,7 +261,19 @@ def slopes(y: str, x: str | Sequence[str]) -> Statistic:
 
 
 def slope(y: str, x: str) -> Statistic:
-    """The least-squares slope of ``y`` on ``x``, with an intercept."""
+    """The least-squares slope of one column on another, with an intercept.
+
+    Args:
+        y: The response, as a column or expression.
+        x: The regressor.
+
+    Returns:
+        A statistic for ``sd.jackknife`` or ``sd.experiment``.
+
+    Examples:
+        >>> sd.jackknife(sd.datasets.flights(), sd.stats.slope("air_time", "distance")).coef.round(2).tolist()
+        [0.13]
+    """
     return slopes(y, [x])
 
 
@@ -155,11 +282,17 @@ def custom(moments: str | Sequence[str], g: Callable[..., Array], *, name: str =
 
     Args:
         moments: The columns or row-wise expressions to average.
-        g: Takes one array per moment (or, with a single parameter, the list of them) and works on them
+        g: It takes one array for each moment, or with a single parameter the list of them, and works on them
             elementwise. Give it a parameter ``xp`` to get NumPy or CuPy, whichever is in use.
+        name: What the table calls the statistic.
 
-    Example:
-        ``custom(["log(x)"], lambda m, xp: xp.exp(m), name="geometric mean")``
+    Returns:
+        A statistic for ``sd.jackknife`` or ``sd.experiment``.
+
+    Examples:
+        >>> geometric_mean = sd.stats.custom("log(distance)", lambda m, xp: xp.exp(m), name="geometric mean")
+        >>> sd.jackknife(sd.datasets.flights(), geometric_mean).coef.round(2).tolist()
+        [796.61]
     """
     inputs = _inputs(*as_list(moments))
     try:
@@ -186,16 +319,54 @@ def custom(moments: str | Sequence[str], g: Callable[..., Array], *, name: str =
 
 
 def per_unit(x: str) -> Statistic:
-    """The mean of the units' totals, such as revenue per user. It is for ``sd.experiment``."""
+    """The mean of the units' totals, such as revenue per user.
+
+    Args:
+        x: A column, or an expression such as ``"log(distance)"``.
+
+    Returns:
+        A statistic for ``sd.experiment``.
+
+    Examples:
+        >>> trial = sd.datasets.flights().assign(variant=lambda rows: rows["tailnum"].str[2] < "5")
+        >>> miles = sd.stats.per_unit("distance")
+        >>> result = sd.experiment(trial, arm="variant", control=False, unit="tailnum", metrics=[miles])
+        >>> result.table[["control", "treatment"]].round()
+           control  treatment
+        0  78636.0    94710.0
+    """
     return replace(_single("per_unit", [x], _powers(1), lambda xp, m, shifts: m[0], located=True), is_per_unit=True)
 
 
 def quantile(x: str, q: float = 0.5) -> Statistic:
-    """The exact quantile of the rows, by R's and NumPy's default rule. It uses every row, and takes a few passes."""
+    """The exact quantile of the rows, by R's and NumPy's default rule. It uses every row, and takes a few passes.
+
+    Args:
+        x: A column, or an expression such as ``"log(distance)"``.
+        q: The share of the rows that lie below it, between 0 and 1.
+
+    Returns:
+        A statistic for ``sd.jackknife`` or ``sd.experiment``.
+
+    Examples:
+        >>> sd.jackknife(sd.datasets.flights(), sd.stats.quantile("arr_delay", 0.9)).coef.round(2).tolist()
+        [52.0]
+    """
     q = check_number("q", q, 0, 1)
     return replace(mean(x), names=(f"quantile({x}, {q:g})",), quantile=q)
 
 
 def median(x: str) -> Statistic:
-    """The ``quantile`` at 0.5."""
+    """The quantile at 0.5.
+
+    Args:
+        x: A column, or an expression such as ``"log(distance)"``.
+
+    Returns:
+        A statistic for ``sd.jackknife`` or ``sd.experiment``.
+
+    Examples:
+        >>> sd.jackknife(sd.datasets.flights(), sd.stats.median("arr_delay")).coef.round(2).tolist()
+        [-5.0]
+    """
     return replace(quantile(x), names=(f"median({x})",))

@@ -10,7 +10,7 @@ from pathlib import Path
 import pytest
 
 import spark_subdata as sd
-from spark_subdata.cli.flights import load_flights
+from spark_subdata import datasets
 from spark_subdata.kernels import jit
 from tests.sessions import SPARK_ONLY, start_session
 from tests.tables import on_threads, write_parts
@@ -108,4 +108,4 @@ def route(request, tmp_path):
 
 @pytest.fixture(scope="session")
 def flights():
-    return load_flights()
+    return datasets.flights()

@@ -12,7 +12,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 import spark_subdata as sd
-from spark_subdata.cli.flights import load_flights
+from spark_subdata import datasets
 from spark_subdata.estimation import plan
 
 from .harness import DATA, faster, header, row, seconds, speed_header, start_spark, timed, watching_memory, within
@@ -35,7 +35,7 @@ def flights_table(rows: int = 10_000_000) -> Path:
     folder = DATA / f"flights-{rows}"
     if not (folder / "_SUCCESS").exists():
         folder.mkdir(parents=True, exist_ok=True)
-        arrived = load_flights()[LINEAR].dropna()
+        arrived = datasets.flights()[LINEAR].dropna()
         table = pa.Table.from_pandas(
             arrived.assign(late=(arrived["arr_delay"] > _LATE_MINUTES) * 1.0), preserve_index=False
         )

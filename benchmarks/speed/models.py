@@ -18,7 +18,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 import spark_subdata as sd
-from spark_subdata.cli.flights import load_flights
+from spark_subdata import datasets
 
 from . import panels
 from .harness import Timing, faster, header, row, seconds, speed_header, start_spark, timed, watching_memory
@@ -38,7 +38,7 @@ TERMS = " + ".join(NUMBERS + FACTORS)
 def flights_table(rows: int = _ROWS) -> Path:
     """Resampled flights. Noise makes the response continuous, and keeps equal rows from being grouped."""
     columns = ["arr_delay", "dep_delay", "distance", "hour", "tailnum", "dest", *FACTORS]
-    table = functools.cache(lambda: pa.Table.from_pandas(load_flights()[columns].dropna(), preserve_index=False))
+    table = functools.cache(lambda: pa.Table.from_pandas(datasets.flights()[columns].dropna(), preserve_index=False))
 
     def part_of(part: int) -> pa.Table:
         rng = np.random.default_rng(part)

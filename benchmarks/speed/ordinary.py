@@ -11,7 +11,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 import spark_subdata as sd
-from spark_subdata.cli.flights import load_flights
+from spark_subdata import datasets
 from tests.simulations.real_designs import public_table
 
 from . import flights
@@ -40,7 +40,7 @@ def _resampled(name: str, load: Callable[[], Any]) -> Path:
 
 
 def flights_table() -> Path:
-    return _resampled("whole-flights", lambda: load_flights().dropna().eval("late = 1.0 * (arr_delay > 15)"))
+    return _resampled("whole-flights", lambda: datasets.flights().dropna().eval("late = 1.0 * (arr_delay > 15)"))
 
 
 def diamonds_table() -> Path:

@@ -12,7 +12,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 import spark_subdata as sd
-from spark_subdata.cli.flights import load_flights
+from spark_subdata import datasets
 
 from .harness import DATA, Timing, faster, header, row, seconds, speed_header, start_spark, timed, watching_memory
 
@@ -42,7 +42,7 @@ def written(name: str, rows: int, part_of: Callable[[int], pa.Table]) -> Path:
 
 def flights_table() -> Path:
     columns = ["arr_delay", "dep_delay", "distance", "hour", "tailnum", "dest"]
-    table = pa.Table.from_pandas(load_flights()[columns].dropna(), preserve_index=False)
+    table = pa.Table.from_pandas(datasets.flights()[columns].dropna(), preserve_index=False)
     return written(
         "planes", _ROWS, lambda part: table.take(np.random.default_rng(part).integers(len(table), size=ROWS_PER_FILE))
     )

@@ -3,7 +3,7 @@
 import functools
 
 import spark_subdata as sd
-from spark_subdata.cli.flights import load_flights
+from spark_subdata import datasets
 
 from .harness import speed_header, timed, within
 from .ordinary import FLIGHTS, LATE, flights_table
@@ -19,7 +19,7 @@ _METHODS = {
 
 
 def main() -> None:
-    real = load_flights().dropna().eval("late = 1.0 * (arr_delay > 15)").eval("jitter = air_time")
+    real = datasets.flights().dropna().eval("late = 1.0 * (arr_delay > 15)").eval("jitter = air_time")
     tables = {
         "the real December": (real.query("month < 12"), real.query("month == 12")),
         "a December of 10,000,000 flights": tuple(

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 import spark_subdata as sd
-from spark_subdata.cli.flights import load_flights
+from spark_subdata import datasets
 from tests.simulations import repeated_units
 from tests.simulations.repeated_units import PANELS
 
@@ -58,7 +58,7 @@ def _updated(method, batches: list[pd.DataFrame]) -> list:
 
 
 def updates() -> pd.DataFrame:
-    flights = load_flights()
+    flights = datasets.flights()
     found = {}
     for name, (formula, family, cov) in _UPDATED.items():
         method = functools.partial(sd.glm, formula=formula, family=family, cov=cov)

@@ -3,13 +3,15 @@
 import functools
 import inspect
 import warnings
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Collection, Mapping
+from dataclasses import dataclass, field
 from typing import Any
 
 import pandas as pd
 
 from ..errors import SubdataError, SubdataWarning, as_list
+from ..kernels.families.catalogue import SPARSE_FAMILIES
+from ..kernels.solvers.tuning import RULES
 from ..methods.debiased.fit import debiased
 from ..methods.debiased.score_test import score_test
 from ..methods.experiment.fit import experiment
@@ -28,6 +30,7 @@ from ..redaction import without_secrets
 from ..results.comparison import compare
 from ..results.display import html
 from ..results.display.text import formatted
+from ..results.fits.debiased import ADJUSTMENTS
 from ..results.fits.regression import Fit
 from ..results.result import Result
 from ..results.storage import load
@@ -49,6 +52,7 @@ def _numbers(values: Any) -> Any:
 _PARSERS: dict[str, Callable[[Any], Any]] = {
     "statistics": lambda texts: list(map(parse_statistic, as_list(texts))),
     "metrics": parse_metrics,
+    "coef": _numbers,
     "shares": lambda shares: {arm: number_or_text(share) for arm, share in shares.items()},
     "q": lambda q: number_or_text(q[0]) if isinstance(q, list) and len(q) == 1 else _numbers(q),
     "at": lambda at: {name: each.split(",") if isinstance(each, str) else each for name, each in at.items()},
@@ -58,8 +62,13 @@ _PARSERS: dict[str, Callable[[Any], Any]] = {
 @dataclass(frozen=True)
 class Command:
     help: str
+    example: str
     options: list[str]
     run: Callable[[Settings], None]
+    # For the help: whose defaults the options have, and where their choices and meanings are not the usual ones.
+    function: Callable[..., Any] | None = None
+    choices: Mapping[str, Collection[str]] = field(default_factory=dict)
+    meanings: Mapping[str, str] = field(default_factory=dict)
 
 
 def _parameters(method: Callable[..., Any]) -> list[str]:
@@ -92,11 +101,6 @@ def _fit(method: Callable[..., Result], settings: Settings) -> None:
     if "output" in settings:
         write_result(result, settings)
     print(text)
-
-
-def _fit_command(method: Callable[..., Result], description: str) -> Command:
-    names = [*options.INPUT, *_parameters(method), *options.OUTPUT, "table_format", "exponentiate", "explain"]
-    return Command(description, names, functools.partial(_fit, method))
 
 
 def _select(settings: Settings) -> None:
@@ -184,68 +188,160 @@ def _simulate(settings: Settings) -> None:
     print(f"Wrote {arguments['n']:,} rows to {without_secrets(output)}")
 
 
+_READING = [*options.INPUT, *options.RUNNING]
+_PRINTING = ["table_format", "exponentiate", "explain"]
+_OF_SAVED_MODELS = ["storage_options", "strict", *options.OUTPUT]
+_IN_BLOCKS = {"by": "column whose values make the blocks"}
+_SPARSE = {"family": SPARSE_FAMILIES}
+_FLIGHTS = "--input flights.csv"
+
+
+def _fit_command(
+    method: Callable[..., Result],
+    description: str,
+    example: str,
+    choices: Mapping[str, Collection[str]] | None = None,
+    meanings: Mapping[str, str] | None = None,
+) -> Command:
+    names = [*_READING, *_parameters(method), *options.OUTPUT, *_PRINTING]
+    meanings = (_IN_BLOCKS if "blocks" in names else {}) | dict(meanings or {})
+    run = functools.partial(_fit, method)
+    return Command(description, f"{_FLIGHTS} {example}", names, run, method, choices or {}, meanings)
+
+
 COMMANDS = {
-    "select": Command(
-        "choose k informative rows", [*options.INPUT, *_parameters(select), *options.OUTPUT, "update"], _select
+    "glm": _fit_command(
+        glm,
+        "a generalised linear model on all rows, with any absorbed effects and instruments",
+        "--formula 'arr_delay ~ hour + origin' --cov hc1 --output fit",
     ),
-    "iboss": _fit_command(iboss, "least squares on selected rows"),
-    "subsample": _fit_command(subsample, "a generalised linear model on an optimal subsample"),
-    "glm": _fit_command(glm, "a generalised linear model on all rows, with any absorbed effects and instruments"),
     "glm-by": Command(
-        "one such model for each group", [*options.INPUT, *_parameters(glm_by), *options.OUTPUT], _glm_by
+        "a generalised linear model for each group",
+        f"{_FLIGHTS} --formula 'arr_delay ~ hour' --by origin --cov hc1 --output fits.csv",
+        [*_READING, *_parameters(glm_by), *options.OUTPUT],
+        _glm_by,
+        glm_by,
     ),
-    "multinomial": _fit_command(multinomial, "a multinomial logit, for a response with several outcomes"),
-    "quantreg": _fit_command(quantreg, "a linear model of one quantile or several"),
-    "penalized": _fit_command(penalized, "lasso, elastic net, ridge, SCAD or MCP by split and conquer"),
-    "debiased": _fit_command(debiased, "p-values and intervals for a sparse high-dimensional model"),
-    "score-test": _fit_command(score_test, "test one term of a sparse high-dimensional model"),
-    "jackknife": _fit_command(jackknife, "statistics with standard errors, from subsamples"),
-    "experiment": _fit_command(experiment, "compare the arms of a randomised experiment"),
+    "multinomial": _fit_command(
+        multinomial,
+        "a multinomial logit, for a response with several outcomes",
+        "--formula 'origin ~ hour' --reference JFK",
+        {"cov": ("model", "hc0", "hc1")},
+    ),
+    "quantreg": _fit_command(
+        quantreg,
+        "a linear model of one quantile or several",
+        "--formula 'air_time ~ distance' --q 0.5 0.9",
+        {"cov": ("hc0", "hc1")},
+    ),
+    "select": Command(
+        "choose k informative rows",
+        f"{_FLIGHTS} --columns dep_delay distance --k 500 --key id --output kept",
+        [*_READING, *_parameters(select), *options.OUTPUT, "update"],
+        _select,
+        select,
+        meanings=_IN_BLOCKS,
+    ),
+    "iboss": _fit_command(
+        iboss,
+        "least squares on selected rows",
+        "--formula 'air_time ~ distance' --k 500 --key id",
+        {"cov": ("model", "hc0", "hc1", "hc2", "hc3")},
+    ),
+    "subsample": _fit_command(
+        subsample,
+        "a generalised linear model on an optimal subsample",
+        "--formula 'I(arr_delay > 60) ~ hour' --family binomial --k 1000 --key id",
+    ),
+    "penalized": _fit_command(
+        penalized,
+        "lasso, elastic net, ridge, SCAD or MCP by split and conquer",
+        "--formula 'arr_delay ~ hour + day + distance' --penalty scad --blocks 5",
+        _SPARSE | {"lam": RULES},
+        {"lam": "strength of the penalty, as a number or a rule"},
+    ),
+    "debiased": _fit_command(
+        debiased,
+        "p-values and intervals for a sparse high-dimensional model",
+        "--formula 'arr_delay ~ hour + day + distance' --adjust bh",
+        _SPARSE | {"method": ("nodewise", "min-variance"), "adjust": ADJUSTMENTS},
+        {"method": "how the bias is corrected", "adjust": "how p-values allow for the number of terms"},
+    ),
+    "score-test": _fit_command(
+        score_test,
+        "test one term of a sparse high-dimensional model",
+        "--formula 'arr_delay ~ hour + day + distance' --term day",
+        _SPARSE,
+    ),
+    "jackknife": _fit_command(
+        jackknife,
+        "statistics with standard errors, from subsamples",
+        "--statistics 'mean(arr_delay)' 'corr(dep_delay, arr_delay)' --by origin",
+    ),
+    "experiment": Command(
+        "compare the arms of a randomised experiment",
+        "--input events.csv --arm variant --control A --unit user --metrics 'per_unit(revenue)'",
+        [*_READING, *_parameters(experiment), *options.OUTPUT, *_PRINTING],
+        functools.partial(_fit, experiment),
+        experiment,
+    ),
     "update": Command(
         "add new rows to a saved model, without reading the earlier ones",
-        [*options.INPUT, "model", "batch", *options.OUTPUT, "table_format", "exponentiate", "explain"],
+        "--model fit --input today.csv --batch 2013-12-31",
+        [*_READING, "model", "batch", *options.OUTPUT, *_PRINTING],
         update,
     ),
     "predict": Command(
         "add a saved model's predictions to rows",
-        [*options.INPUT, "model", "interval", "level", "column", *options.OUTPUT],
+        f"--model fit {_FLIGHTS} --interval confidence --output scored",
+        [*_READING, "model", "interval", "level", "column", *options.OUTPUT],
         _predict,
+        Fit.predict,
     ),
     "margins": Command(
         "a saved model's average effects over rows",
-        [*options.INPUT, "model", "variables", "by", "at", "level", *options.OUTPUT],
+        f"--model fit {_FLIGHTS} --variables hour",
+        [*_READING, "model", "variables", "by", "at", "level", *options.OUTPUT],
         functools.partial(_average, "margins"),
+        Fit.margins,
     ),
     "means": Command(
         "a saved model's average predictions over rows",
-        [*options.INPUT, "model", "at", "by", "level", *options.OUTPUT],
+        f"--model fit {_FLIGHTS} --at hour=6,12,18 --by origin",
+        [*_READING, "model", "at", "by", "level", *options.OUTPUT],
         functools.partial(_average, "means"),
+        Fit.means,
     ),
     "contrast": Command(
         "functions of a saved model's terms",
-        ["model", "contrasts", "level", "storage_options", *options.OUTPUT],
+        "--model fit --contrasts 'origin[T.JFK] - origin[T.LGA]'",
+        ["model", "contrasts", "level", *_OF_SAVED_MODELS],
         _contrast,
+        Fit.contrast,
     ),
-    "anova": Command("test each of a saved model's terms", ["model", "storage_options", *options.OUTPUT], _anova),
-    "compare": Command("saved models side by side", ["models", "storage_options", *options.OUTPUT], _compare),
+    "anova": Command("test each of a saved model's terms", "--model fit", ["model", *_OF_SAVED_MODELS], _anova),
+    "compare": Command(
+        "saved models side by side", "--models fit other --output both.html", ["models", *_OF_SAVED_MODELS], _compare
+    ),
     "simulate": Command(
         "write one of the papers' simulated tables",
+        "--case t2 --n 10000 --p 5 --coef 1 -1 --output simulated",
         [
             "case",
-            "n",
-            "p",
-            "family",
-            "intercept",
-            "sigma",
-            "seed",
+            *(name for name in _parameters(simulate) if name != "spark"),
             "engine",
             "master",
             "storage_options",
             *options.OUTPUT,
         ],
         _simulate,
+        simulate,
+        _SPARSE,
     ),
     "demo": Command(
-        "compare three kinds of subdata on the NYC flights", ["engine", "data_only", *options.OUTPUT], demo
+        "run each of the five papers' methods",
+        "--data-only --output lake/flights",
+        ["engine", "data_only", *options.OUTPUT],
+        demo,
     ),
 }

@@ -17,22 +17,8 @@ class UsageError(SubdataError):
     """The flags or the config file are wrong, whatever the data."""
 
 
-def _flag(name: str) -> str:
+def flag_of(name: str) -> str:
     return "--" + name.replace("_", "-")
-
-
-def add_flags(parser: argparse.ArgumentParser, names: Collection[str]) -> None:
-    """A flag for each of these options, and --config."""
-    parser.add_argument("--config", help="TOML file with any of these options, spelt with underscores")
-    for name in names:
-        option = options.ALL[name]
-        flag = _flag(name)
-        if option.types == (bool,):
-            parser.add_argument(flag, action=argparse.BooleanOptionalAction, help=option.help)
-        elif list in option.types:
-            parser.add_argument(flag, nargs="+", action="extend", help=option.help)
-        else:
-            parser.add_argument(flag, action="append" if dict in option.types else "store", help=option.help)
 
 
 def settings_from(flags: argparse.Namespace, names: Collection[str]) -> Settings:
@@ -52,7 +38,7 @@ def settings_from(flags: argparse.Namespace, names: Collection[str]) -> Settings
 def require(settings: Settings, name: str) -> Any:
     """The value of an option that must be given."""
     if name not in settings:
-        raise UsageError(f"{_flag(name)} is required, as a flag or as {name} in the config file.")
+        raise UsageError(f"{flag_of(name)} is required, as a flag or as {name} in the config file.")
     return settings[name]
 
 
@@ -60,7 +46,7 @@ def _from_flag(name: str, value: Any) -> Any:
     types = options.ALL[name].types
     if types == (dict,):
         if not all("=" in pair for pair in value):
-            raise UsageError(f"{_flag(name)} takes KEY=VALUE, and one of those given has no '='.")
+            raise UsageError(f"{flag_of(name)} takes KEY=VALUE, and one of those given has no '='.")
         return dict(pair.split("=", 1) for pair in value)
     if not isinstance(value, str):
         return value
@@ -69,7 +55,7 @@ def _from_flag(name: str, value: Any) -> Any:
             return convert(value)
         except ValueError:
             continue
-    raise UsageError(f"{_flag(name)} takes a number, not {value!r}.")
+    raise UsageError(f"{flag_of(name)} takes a number, not {value!r}.")
 
 
 def _read_file(path: str, names: Collection[str]) -> Settings:

@@ -17,7 +17,8 @@ from ..redaction import HIDDEN, without_secrets
 from ..sources.files.options import is_secret
 from ..version import __version__
 from .commands import COMMANDS
-from .config import UsageError, add_flags, settings_from
+from .config import UsageError, settings_from
+from .help import add_command
 from .outputs import OutputExistsError, check_output
 from .sessions import start_spark_if_needed
 
@@ -77,15 +78,13 @@ def _parser() -> _Parser:
     parser = _Parser(
         prog="spark-subdata",
         description="Regression and estimation with valid standard errors on large tables.",
-        epilog="Exit codes: 0 done, 1 unexpected failure, 2 bad flags or config, 3 bad input, 4 output exists.",
+        epilog="Each command has its own --help. The exit codes are 0 when done, 1 for an unexpected failure, 2 for "
+        "bad flags or config, 3 for bad input, 4 if the output exists, and 5 for a doubt under --strict.",
     )
     parser.add_argument("--version", action="version", version=__version__)
     subparsers = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
     for name, command in COMMANDS.items():
-        add_flags(
-            subparsers.add_parser(name, help=command.help, description=command.help, allow_abbrev=False),
-            command.options,
-        )
+        add_command(subparsers, name, command)
     return parser
 
 

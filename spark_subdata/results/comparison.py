@@ -53,11 +53,19 @@ class Comparison:
         return Shown("Comparison of fits", formulas, table, ["Standard errors are in brackets."], doubts)
 
     def summary(self) -> str:
-        """The comparison as plain text."""
+        """Describe the comparison in plain text.
+
+        Returns:
+            Each fit's estimates and standard errors, and the warnings of all.
+        """
         return as_text(self._shown())
 
     def to_html(self) -> str:
-        """The comparison as an HTML fragment with its own style."""
+        """Describe the comparison for a page.
+
+        Returns:
+            An HTML fragment with its own style.
+        """
         return html.fragment(self._shown())
 
     def __repr__(self) -> str:
@@ -67,7 +75,35 @@ class Comparison:
 
 
 def compare(fits: Iterable[Fit] | Mapping[str, Fit]) -> Comparison:
-    """Set regressions side by side. They are numbered, unless a dict names them."""
+    """Set regressions side by side.
+
+    Args:
+        fits: A dict of fits by name, or a list of fits, which are then numbered.
+
+    Returns:
+        The comparison, which prints as a table.
+
+    Examples:
+        >>> flights = sd.datasets.flights()
+        >>> models = ["arr_delay ~ hour", "arr_delay ~ hour + dep_delay"]
+        >>> print(sd.compare([sd.glm(flights.dropna(), model, cov="hc1") for model in models]))
+        Comparison of fits
+        <BLANKLINE>
+        (1): arr_delay ~ hour
+        (2): arr_delay ~ hour + dep_delay
+        <BLANKLINE>
+                                        (1)                      (2)
+        Intercept             -14.93 (0.19)           -4.885 (0.087)
+        hour                  1.661 (0.016)        -0.07894 (0.0067)
+        dep_delay                                      1.021 (0.001)
+        Family      gaussian, identity link  gaussian, identity link
+        Rows                        327,346                  327,346
+        Covariance                      hc1                      hc1
+        AIC                      3405807.19               2822143.63
+        R-squared              0.0300868358              0.836929407
+        <BLANKLINE>
+        Standard errors are in brackets.
+    """
     if isinstance(fits, Mapping):
         named = {str(name): fit for name, fit in fits.items()}
     else:

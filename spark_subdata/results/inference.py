@@ -84,7 +84,15 @@ def inference_table(
 
 @dataclass(frozen=True)
 class WaldTest:
-    """A test's outcome. For one term ``statistic`` is z or t; for several it is chi-squared or F on ``df`` terms."""
+    """A test's outcome.
+
+    Attributes:
+        statistic: For one term it is z or t, and for several chi-squared or F.
+        p_value: The chance of a statistic so large under the null hypothesis.
+        df: The number of terms that were tested.
+        distribution: The name of the statistic's distribution.
+        denominator_df: The degrees of freedom of t, or those of the denominator of F.
+    """
 
     statistic: float
     p_value: float

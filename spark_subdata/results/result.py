@@ -32,6 +32,18 @@ _SUMMARY_ROWS = 60
 
 @dataclass(kw_only=True, repr=False, eq=False)
 class Result(abc.ABC):
+    """What every method returns. It prints as its summary, and shows as HTML in a notebook.
+
+    Attributes:
+        n_rows: The rows that were used.
+        n_dropped: The rows that were left out.
+        passes: The reads of the table.
+        route: How the table was read: ``"direct"``, ``"dataframe"`` or ``"memory"``.
+        warnings: The text of each warning that the call gave.
+        notes: Choices that the method made on the way.
+        event: The value of a label that counted as 1, if the response was one.
+    """
+
     title: str
     n_rows: int
     n_dropped: int
@@ -79,11 +91,23 @@ class Result(abc.ABC):
         return Shown(self.title, self._facts(), formatted(table), notes, self.warnings)
 
     def summary(self, *, max_rows: int | None = _SUMMARY_ROWS, exponentiate: bool = False) -> str:
-        """The facts, the table and the warnings as plain text. ``exponentiate`` shows odds or rate ratios."""
+        """Describe the result in plain text.
+
+        Args:
+            max_rows: A longer table is cut to its most significant rows. None shows all.
+            exponentiate: Whether to show odds or rate ratios.
+
+        Returns:
+            The facts, the table, the notes and the warnings.
+        """
         return as_text(self._shown(max_rows, exponentiate))
 
     def explain(self) -> str:
-        """How the result was reached: the route, the plan, each pass with its time, and why no faster plan ran."""
+        """Say how the result was reached.
+
+        Returns:
+            The route, the plan, each pass with its time, why no faster plan ran, and what became of each check.
+        """
         return Summary(self._explanation or f"An earlier release saved this. It took {self.passes} passes.")
 
     def __repr__(self) -> str:
@@ -93,25 +117,43 @@ class Result(abc.ABC):
         return html.fragment(self._shown(_SUMMARY_ROWS))
 
     def plot(self) -> Figure:
-        """A matplotlib Figure of what suits the method."""
+        """Draw what suits the method, such as the estimates with their intervals.
+
+        Returns:
+            A matplotlib Figure.
+        """
         return plots.draw(self._panels())
 
     def report(self, path: PathLike, *, storage_options: StorageOptions | None = None) -> None:
-        """Write one self-contained HTML page with the facts, the plot, the whole table and the warnings."""
+        """Write one self-contained HTML page with the facts, the plot, the whole table and the warnings.
+
+        Args:
+            path: The file, on any path that pyarrow or Spark can reach. One that is there is replaced.
+            storage_options: The keys, region or endpoint of an object store.
+        """
         write_text(self._target(path, storage_options), report_page(self))
 
     def save(self, path: PathLike, *, storage_options: StorageOptions | None = None) -> None:
-        """Write versioned JSON that ``sd.load`` opens, replacing any file at ``path``."""
+        """Write the result as JSON, which ``sd.load`` opens in this release and all later ones.
+
+        Args:
+            path: The file, on any path that pyarrow or Spark can reach. One that is there is replaced.
+            storage_options: The keys, region or endpoint of an object store.
+        """
         write_text(self._target(path, storage_options), to_json(self))
 
     def update(self, data: Data, *, batch: str | int | None = None) -> Self:
-        """A new result that has these rows too. It reads only them, and works on a loaded result as well.
-
-        Rows that the result has already raise ``sd.RepeatedRowsError``.
+        """Add new rows without reading the earlier ones. It works on a loaded result as well.
 
         Args:
             data: The new rows, from any source.
             batch: A name for them, such as their date. With it, two batches may have equal rows.
+
+        Returns:
+            A new result of all the rows so far.
+
+        Raises:
+            RepeatedRowsError: The result has these rows already.
         """
         if self._UPDATED_BY is None:
             raise SubdataError(

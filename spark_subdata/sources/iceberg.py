@@ -51,12 +51,29 @@ def iceberg(
     storage_options: StorageOptions | None = None,
     spark: SparkSession | None = None,
 ) -> Source:
-    """One snapshot of an Iceberg table, whose files the workers read directly. The driver needs the [iceberg] extra.
+    """Open one snapshot of an Iceberg table for the workers to read directly. The driver needs the ``[iceberg]`` extra.
 
     Args:
         table: A pyiceberg Table, the path of a ``.metadata.json`` file, or the table's folder.
         snapshot: A snapshot's id, or the name of a tag or branch. By default it is the current snapshot.
-        where, storage_options, spark: As for ``parquet``. A Table's own keys are used unless others are given.
+        where: Keep only the rows that meet this Spark SQL condition, such as ``"year >= 2023 AND origin = 'JFK'"``.
+        storage_options: The keys, region or endpoint of an object store. By default they are those of a Table.
+        spark: Where the work runs. By default that is the active session, or else local threads.
+
+    Returns:
+        A table for the ``data`` of any method.
+
+    Examples:
+        >>> import os
+        >>> import pyarrow as pa
+        >>> from pyiceberg.catalog.sql import SqlCatalog
+        >>> rows = pa.Table.from_pandas(sd.datasets.flights())
+        >>> catalog = SqlCatalog("local", uri="sqlite://", warehouse=f"file://{os.getcwd()}")
+        >>> catalog.create_namespace("lake")
+        >>> table = catalog.create_table("lake.flights", rows.schema)
+        >>> table.append(rows)
+        >>> sd.glm(sd.iceberg(table, where="month = 1"), "arr_delay ~ hour").n_rows
+        26398
     """
     return open_iceberg(table, snapshot, read_filter(where), storage_options, active_session(spark))
 

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 import spark_subdata as sd
-from spark_subdata.cli.flights import load_flights
+from spark_subdata import datasets
 from tests.simulations.real_designs import public_table
 
 LIFT = 0.1
@@ -27,7 +27,7 @@ def events(name: str) -> pd.DataFrame:
         years = public_table("sampleSelection", "RandHIE")
         rows = years.eval("unit = zper\namount = log1p(meddol)\nexposure = xage / 10\nsize = meddol\nperiod = year")
     else:
-        flights = load_flights().query("month <= 2").dropna(subset="air_time")
+        flights = datasets.flights().query("month <= 2").dropna(subset="air_time")
         rows = flights.eval(
             "amount = air_time\nexposure = distance / 1000\nsize = 60 * distance / air_time\nperiod = month"
         )
@@ -62,7 +62,7 @@ def rates(name: str, is_adjusted: bool, lift: float, runs: int) -> pd.DataFrame:
 
 def quantile_coverage(column: str, share: float, runs: int) -> float:
     """Of ``sd.jackknife``, on planes that are drawn with replacement from a month of the flights."""
-    rows = load_flights().query("month == 2")[["tailnum", column]].dropna()
+    rows = datasets.flights().query("month == 2")[["tailnum", column]].dropna()
     values, planes = rows[column].to_numpy(), list(rows.groupby("tailnum").indices.values())
     truth, covered = np.quantile(values, share), []
     for rng in np.random.default_rng(0).spawn(runs):

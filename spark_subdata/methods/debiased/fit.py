@@ -68,20 +68,42 @@ def debiased(
     seed: int = 0,
     missing: str = "drop",
 ) -> DebiasedFit:
-    """Estimates, intervals and p-values for each term of a sparse model, with more terms than rows if need be.
+    """Give each term of a sparse model an estimate, an interval and a p-value (Battey and others).
+
+    There may be more terms than rows. Each block corrects the bias of a sparse pilot fit, and the results are averaged.
 
     Args:
-        family: "gaussian", "binomial" or "poisson".
+        data: A Spark, pandas or polars DataFrame, an Arrow table, or what ``sd.parquet``, ``sd.delta``, ``sd.iceberg``
+            or ``sd.csv`` returns.
+        formula: The model in R's syntax, such as ``"y ~ x + log(z) + group"``.
+        family: ``"gaussian"``, ``"binomial"`` or ``"poisson"``.
         terms: Debias only these. The others are still adjusted for.
-        method: "nodewise" (3.10 to 3.13) or, for "gaussian", "min-variance" (3.3 to 3.5).
-        pilot: "refit" refits the lasso and the nodewise lassos on their supports. "lasso" is the paper's
-            method, which rejects too often on correlated terms; "scad" and "mcp" replace its lasso.
-        adjust: For ``p_adjusted``: "holm", "bh" (Benjamini and Hochberg) or "bootstrap" (the max statistic).
-        bootstrap: Draws of the multiplier bootstrap, for ``threshold`` and ``adjust``.
-        lam, lam_node, peak: Override the tuning, on standardised columns: the pilot's lambda; the nodewise
-            lambda or the first bound of (3.5); and its second bound.
+        method: ``"nodewise"``, or for the Gaussian family ``"min-variance"``.
+        pilot: ``"refit"`` refits the lasso on its support. ``"lasso"`` is the paper's method, which rejects too often
+            on correlated terms. ``"scad"`` and ``"mcp"`` replace its lasso.
+        adjust: How ``p_adjusted`` allows for the number of terms: ``"holm"``, ``"bh"`` (Benjamini and Hochberg) or
+            ``"bootstrap"``.
+        bootstrap: The draws of the multiplier bootstrap, which ``threshold`` and ``adjust`` use.
+        lam: The pilot's penalty on standardised columns. By default it follows from the noise.
+        lam_node: The nodewise lassos' penalty, or the first bound of ``"min-variance"``. By default it follows from the
+            sizes.
+        peak: The second bound of ``"min-variance"``.
         cluster: A column whose rows may be related in any way. Each term then has its own ``df``.
-        blocks, by, weights, offset, missing: As for ``penalized``.
+        blocks: A number of random blocks, or ``"stored"`` for the files or partitions. By default there are as few as
+            memory allows.
+        by: A column whose values make the blocks, in place of ``blocks``.
+        weights: A column of precision weights. For a binomial share, it is the number of trials.
+        offset: A column or expression, such as ``"log(exposure)"``, that is added to the linear predictor.
+        seed: The seed of all random choices.
+        missing: ``"drop"`` or ``"raise"``, for rows with a null or NaN in a used column.
+
+    Returns:
+        The fit, whose table also has ``p_adjusted``.
+
+    Examples:
+        >>> wide = sd.simulate("normal", 300, p=400, coef=[4, 4, 4])
+        >>> sd.debiased(wide, "y ~ . - id").selected
+        ['x1', 'x2', 'x3']
     """
     peak = None if peak is None else check_number("peak", peak, 0)
     settings = PilotSettings.of(family, pilot, lam, lam_node, peak)

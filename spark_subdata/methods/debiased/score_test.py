@@ -57,10 +57,38 @@ def score_test(
     seed: int = 0,
     missing: str = "drop",
 ) -> ScoreTest:
-    """Test that one term of a sparse model equals ``value``.
+    """Test one term of a sparse model, by the decorrelated score test of Battey and others.
 
-    The statistic is standard normal if it does, or t with ``cluster``. It is positive where the data favour a larger
-    value. ``lam_node`` is the Dantzig selector's bound. The other arguments are those of ``debiased``.
+    Args:
+        data: A Spark, pandas or polars DataFrame, an Arrow table, or what ``sd.parquet``, ``sd.delta``, ``sd.iceberg``
+            or ``sd.csv`` returns.
+        formula: The model in R's syntax, such as ``"y ~ x + log(z) + group"``.
+        term: The term to test.
+        value: Its value under the null hypothesis.
+        family: ``"gaussian"``, ``"binomial"`` or ``"poisson"``.
+        pilot: ``"refit"`` refits the lasso on its support. ``"lasso"`` is the paper's method, which rejects too often
+            on correlated terms. ``"scad"`` and ``"mcp"`` replace its lasso.
+        lam: The pilot's penalty on standardised columns. By default it follows from the noise.
+        lam_node: The Dantzig selector's bound. By default it follows from the sizes.
+        cluster: A column whose rows may be related in any way.
+        blocks: A number of random blocks, or ``"stored"`` for the files or partitions. By default there are as few as
+            memory allows.
+        by: A column whose values make the blocks, in place of ``blocks``.
+        weights: A column of precision weights. For a binomial share, it is the number of trials.
+        offset: A column or expression, such as ``"log(exposure)"``, that is added to the linear predictor.
+        seed: The seed of all random choices.
+        missing: ``"drop"`` or ``"raise"``, for rows with a null or NaN in a used column.
+
+    Returns:
+        The test. Under the null hypothesis its statistic is standard normal, or t with ``cluster``. It is positive
+            where the data favour a larger value.
+
+    Examples:
+        >>> wide = sd.simulate("normal", 300, p=400, coef=[4, 4, 4])
+        >>> sd.score_test(wide, "y ~ . - id", term="x1", value=4).table
+              value  statistic   p_value
+        term
+        x1      4.0   0.733303  0.463374
     """
     settings = PilotSettings.of(family, pilot, lam, lam_node)
     value = check_number("value", value)

@@ -53,17 +53,29 @@ def experiment(
     """Compare each arm of a randomised experiment with the control, from its raw events.
 
     Args:
+        data: A Spark, pandas or polars DataFrame, an Arrow table, or what ``sd.parquet``, ``sd.delta``, ``sd.iceberg``
+            or ``sd.csv`` returns.
         arm: The column that says which arm a row is in.
         control: That column's value for the control.
-        metrics: Statistics from ``sd.stats`` by name, or a list of them. A column's name stands for its mean.
-            A row with a null in a metric's input is left out of that metric alone.
+        metrics: Statistics from ``sd.stats`` by name, or a list of them. A column's name stands for its mean. A row
+            with a null in a metric's input is left out of that metric alone.
         unit: The columns that identify what was randomised, such as a user. By default each row is a unit.
         adjust: Numbers that were measured before the assignment, such as last month's spending. They reduce the
             variance (CUPED). A unit's value is the mean over its rows, and a unit without one is kept.
         by: Columns whose values make segments. The arms are compared within each.
-        shares: Each arm's planned share of the units, by arm. By default they are equal.
+        shares: Each arm's planned share of the units, by arm. By default the shares are equal.
         level: The coverage of the intervals.
-        missing: "drop" or "raise", for rows that lack an arm, a unit or a segment.
+        missing: ``"drop"`` or ``"raise"``, for rows that lack an arm, a unit or a segment.
+
+    Returns:
+        The comparisons, with a row for each metric, arm and segment.
+
+    Examples:
+        >>> trial = sd.datasets.flights().eval("variant = id % 2")
+        >>> result = sd.experiment(trial, arm="variant", control=0, metrics=["distance"])
+        >>> result.table[["metric", "control", "treatment", "p_value"]]
+             metric      control    treatment   p_value
+        0  distance  1038.998165  1040.827042  0.469226
     """
     level = check_number("level", level, 0, 1)
     check_shares(shares)

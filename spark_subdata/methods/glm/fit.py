@@ -42,24 +42,49 @@ def glm(
     seed: int = 0,
     missing: str = "drop",
 ) -> GlmFit:
-    """Fit a generalised linear model by maximum likelihood.
+    """Fit a generalised linear model to all rows, by maximum likelihood.
 
     Args:
-        formula: Effects after a bar are absorbed, as in ``"y ~ x | user + store:week"``. A last part with a tilde
-            gives endogenous terms their instruments, as in ``"q ~ x | store | price ~ cost"``.
-        family: "gaussian", "binomial", "poisson", "quasipoisson", "gamma", "tweedie" (variance mean^``power``, by
-            default 1.5) or "negative_binomial" (variance mean + ``dispersion`` * mean^2, estimated if not given).
-        link: By default as in R: identity for the gaussian, logit for the binomial, inverse for the gamma, else log.
-        weights: A column of precision weights; for a binomial share, its number of trials.
+        data: A Spark, pandas or polars DataFrame, an Arrow table, or what ``sd.parquet``, ``sd.delta``, ``sd.iceberg``
+            or ``sd.csv`` returns.
+        formula: The model in R's syntax, such as ``"y ~ x + log(z) + group"``. Effects after a bar are absorbed, as in
+            ``"y ~ x | user + week"``. A last part with a tilde gives endogenous terms their instruments, as in ``"q ~ x
+            | store | price ~ cost"``.
+        family: ``"gaussian"``, ``"binomial"``, ``"poisson"``, ``"quasipoisson"``, ``"gamma"``, ``"tweedie"`` or
+            ``"negative_binomial"``.
+        link: By default it is R's: identity for the Gaussian, logit for the binomial, inverse for the gamma, and else
+            log.
+        weights: A column of precision weights. For a binomial share, it is the number of trials.
         freq_weights: A column of whole numbers. The fit is that of a table with each row so many times.
-        offset: A column or expression, such as ``"log(exposure)"``, added to the linear predictor.
-        cov: "model", which is checked against the sandwich, or the sandwich "hc0", "hc1", "hc2" or "hc3".
-            With ``cluster``, "cr2" is for few clusters, or few treated ones. It gives each term its own ``df``.
+        offset: A column or expression, such as ``"log(exposure)"``, that is added to the linear predictor.
+        cov: ``"model"``, which is checked against the sandwich, or the robust ``"hc0"``, ``"hc1"``, ``"hc2"`` or
+            ``"hc3"``. With ``cluster``, ``"cr2"`` is for few clusters or few treated ones, and gives each term its own
+            ``df``.
         cluster: One or two columns. Rows that share a value may be related in any way.
-        combine: "exact" takes Newton passes to the full-data maximum. "average" (by block size) and
-            "weighted" (by information) combine one fit per block, in one pass.
-        blocks, by: For "average" and "weighted": a number of random blocks, "stored", or a column.
-        missing: "drop" or "raise", for rows with a null or NaN in a used column.
+        combine: ``"exact"`` finds the maximum on all rows. ``"average"`` (by block size) and ``"weighted"`` (by
+            information) combine one fit for each block, in one pass.
+        blocks: For ``"average"`` and ``"weighted"``: a number of random blocks, or ``"stored"`` for the files or
+            partitions.
+        by: A column whose values make the blocks, in place of ``blocks``.
+        power: The Tweedie family's variance is the mean to this power, which is 1.5 by default.
+        dispersion: The negative binomial's variance is ``mean + dispersion * mean^2``. It is estimated if it is not
+            given.
+        seed: The seed of the random blocks, and of the sample that the checks use.
+        missing: ``"drop"`` or ``"raise"``, for rows with a null or NaN in a used column.
+
+    Returns:
+        The fit. A formula with absorbed effects gives an ``AbsorbedFit``.
+
+    Examples:
+        >>> flights = sd.datasets.flights()
+        >>> fit = sd.glm(flights, "I(arr_delay > 15) ~ hour + origin", family="binomial", cluster="tailnum")
+        >>> fit.table[["estimate", "std_error"]]
+                       estimate  std_error
+        term
+        Intercept     -2.452896   0.018975
+        hour           0.103070   0.001033
+        origin[T.JFK] -0.236287   0.017592
+        origin[T.LGA] -0.168543   0.017495
     """
     distribution = make_family(family, link, power, dispersion, estimates_dispersion=combine == "exact")
     estimates_dispersion = math.isnan(distribution.dispersion)

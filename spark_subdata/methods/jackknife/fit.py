@@ -36,21 +36,40 @@ def jackknife(
     seed: int = 0,
     missing: str = "drop",
 ) -> JackknifeResult:
-    """Estimate smooth functions of means from subsamples, and quantiles from all rows, with standard errors.
+    """Estimate statistics with their standard errors, by subsampling and the jackknife (Wu, Zhu and Wang).
 
-    The standard errors are for the population that the table was drawn from: they include both the
-    subsampling and the table's own sampling error. By default 200,000 rows are drawn and jackknifed
-    together, or every row if there are fewer. With ``size`` or a number of ``subsamples``, each subsample
-    is jackknifed alone, as in the paper.
+    By default 200,000 rows are drawn and jackknifed together, or every row if there are fewer. With ``size`` or a
+    number of ``subsamples``, each subsample is jackknifed alone, as in the paper. Quantiles are exact, and use every
+    row. The standard errors are for the population behind the table, so they include both the subsampling and the
+    table's own sampling error.
 
     Args:
-        statistics: From ``sd.stats``. All use the same rows, those complete in every input.
-        size: Rows per subsample, drawn uniformly with replacement. By default 2,000, or all if fewer.
-        subsamples: How many: by default 100, or fewer on a small table. "all" uses every row, in one pass.
-        precision: Instead of ``subsamples``: the largest standard error wanted. A pilot scan sets K.
-        by: One or more columns. Each combination of their values gets its own subsamples and estimates.
-        cluster: One or two columns. Rows that share a value may be related in any way. It uses every row.
-        device: "cpu", "gpu", or "auto" for a GPU where the tasks have one. The rows drawn are the same.
+        data: A Spark, pandas or polars DataFrame, an Arrow table, or what ``sd.parquet``, ``sd.delta``, ``sd.iceberg``
+            or ``sd.csv`` returns.
+        statistics: One or more from ``sd.stats``. All use the same rows, those that are complete in every input.
+        size: The rows of a subsample, which are drawn uniformly with replacement. By default there are 2,000, or all if
+            fewer.
+        subsamples: Their number, which is 100 by default, or fewer on a small table. ``"all"`` uses every row, in one
+            pass.
+        precision: The largest standard error that you want, in place of ``subsamples``. A pilot scan then sets their
+            number.
+        by: One or more columns. Each combination of their values gets its own estimates.
+        cluster: One or two columns. Rows that share a value may be related in any way. Every row is then used.
+        device: ``"cpu"``, ``"gpu"``, or ``"auto"`` for a GPU where the tasks have one. The rows drawn are the same.
+        seed: The seed of all random choices.
+        missing: ``"drop"`` or ``"raise"``, for rows with a null or NaN in a used column.
+
+    Returns:
+        The estimates, with a row for each group and statistic.
+
+    Examples:
+        >>> result = sd.jackknife(sd.datasets.flights(), sd.stats.std("arr_delay"), by="origin")
+        >>> result.table[["estimate", "std_error"]]
+                               estimate  std_error
+        group term
+        EWR   std(arr_delay)  45.530350   0.325958
+        JFK   std(arr_delay)  44.279531   0.429498
+        LGA   std(arr_delay)  43.863915   0.379517
     """
     chosen = [statistics] if isinstance(statistics, Statistic) else list(statistics)
     if not chosen or not all(isinstance(each, Statistic) for each in chosen):

@@ -59,16 +59,32 @@ def multinomial(
     seed: int = 0,
     missing: str = "drop",
 ) -> MultinomialFit:
-    """Fit a multinomial logit by maximum likelihood.
+    """Fit a multinomial logit to all rows, by maximum likelihood.
 
     Args:
-        formula: Its response is a column of text or codes, with up to 50 values.
+        data: A Spark, pandas or polars DataFrame, an Arrow table, or what ``sd.parquet``, ``sd.delta``, ``sd.iceberg``
+            or ``sd.csv`` returns.
+        formula: The model, whose response is a column of text or codes with up to 50 values.
         reference: The outcome that the others are compared with. By default it is the lowest.
         weights: A column of weights. Survey weights need ``cov="hc1"`` or ``cluster``.
         freq_weights: A column of whole numbers. The fit is that of a table with each row so many times.
-        cov: "model", or the sandwich "hc0" or "hc1".
+        cov: ``"model"``, or the robust ``"hc0"`` or ``"hc1"``.
         cluster: One or two columns. Rows that share a value may be related in any way.
-        missing: "drop" or "raise", for rows with a null or NaN in a used column.
+        seed: The seed of the sample that gives the start, and that the checks use.
+        missing: ``"drop"`` or ``"raise"``, for rows with a null or NaN in a used column.
+
+    Returns:
+        The fit, whose table is indexed by outcome and term.
+
+    Examples:
+        >>> fit = sd.multinomial(sd.datasets.flights(), "origin ~ hour", reference="JFK")
+        >>> fit.table[["estimate", "std_error"]]
+                           estimate  std_error
+        outcome term
+        EWR     Intercept  0.571491   0.012692
+                hour      -0.036641   0.000897
+        LGA     Intercept  0.492500   0.013089
+                hour      -0.041657   0.000930
     """
     cov_type = covariance_among(cov, WITHOUT_LEVERAGES, "sd.multinomial")
     # The first pass sums the products of the terms and the outcome's indicators, as least squares would.

@@ -47,26 +47,44 @@ def penalized(
     seed: int = 0,
     missing: str = "drop",
 ) -> PenalizedFit:
-    """Select terms by a vote among penalised fits of the blocks, and estimate them.
+    """Select terms by a vote among penalised fits of the blocks, and estimate them (Chen and Xie).
 
-    Each block minimises its mean negative log-likelihood (RSS / 2n for "gaussian") plus the penalty on
-    its standardised columns. ``blocks=1`` is the penalised fit of all rows.
+    Each block minimises its mean negative log-likelihood, plus the penalty on its standardised columns. For the
+    Gaussian family that is RSS / 2n. ``blocks=1`` is the penalised fit of all rows.
 
     Args:
-        family: "gaussian", "binomial" or "poisson".
-        penalty: "lasso", "elasticnet" (``l1_ratio``, by default 0.5), "ridge", "scad" (``gamma``, by
-            default 3.7) or "mcp" (3).
-        lam: A number, or how each block chooses its own: "cv", "cv1se" or "bic".
+        data: A Spark, pandas or polars DataFrame, an Arrow table, or what ``sd.parquet``, ``sd.delta``, ``sd.iceberg``
+            or ``sd.csv`` returns.
+        formula: The model in R's syntax, such as ``"y ~ x + log(z) + group"``.
+        family: ``"gaussian"``, ``"binomial"`` or ``"poisson"``.
+        penalty: ``"lasso"``, ``"elasticnet"``, ``"ridge"``, ``"scad"`` or ``"mcp"``.
+        lam: The penalty's strength, or how each block chooses its own: ``"cv"``, ``"cv1se"`` or ``"bic"``.
+        gamma: The concavity of SCAD or MCP, which is 3.7 or 3 by default.
+        l1_ratio: The lasso's share of the elastic net, which is 0.5 by default.
         unpenalized: Terms that are always in the model.
-        blocks, by: A number of random blocks, "stored", or a column whose values make the blocks.
-        vote: A term is selected if more than this share of the blocks chose it (equation 4).
-        refit: Refit the selected terms without penalty, which is the default except for ridge. Otherwise
-            combine the shrunken fits (equation 6), with no standard errors.
-        inference: For a refit. "adjusted" widens the p-values and intervals to allow for the selection.
-            "split" selects on half of the rows and estimates on the rest. "assumed" ignores the selection.
-        cov: As for ``glm``. By default "model", or "hc1" if the audit finds that they differ.
+        blocks: A number of random blocks, or ``"stored"`` for the files or partitions. By default there are as few as
+            memory allows.
+        by: A column whose values make the blocks, in place of ``blocks``.
+        vote: A term is selected if more than this share of the blocks chose it.
+        refit: Whether to refit the selected terms without a penalty, which is the default except for ridge. Otherwise
+            the shrunken fits are combined, and have no standard errors.
+        inference: For a refit, ``"adjusted"`` widens the p-values and intervals to allow for the selection. ``"split"``
+            selects on half of the rows and estimates on the rest. ``"assumed"`` ignores the selection.
+        cov: As for ``sd.glm``. By default it is ``"model"``, or ``"hc1"`` if a check finds that they differ.
         cluster: A column whose rows may be related in any way. Folds, blocks and halves then hold whole clusters.
-        weights, offset, missing: As for ``glm``.
+        folds: The number of folds in cross-validation.
+        weights: A column of precision weights. For a binomial share, it is the number of trials.
+        offset: A column or expression, such as ``"log(exposure)"``, that is added to the linear predictor.
+        seed: The seed of all random choices.
+        missing: ``"drop"`` or ``"raise"``, for rows with a null or NaN in a used column.
+
+    Returns:
+        The fit. A term that was not selected has the estimate 0.
+
+    Examples:
+        >>> wide = sd.simulate("normal", 5000, p=30, coef=[1, 1, 1])
+        >>> sd.penalized(wide, "y ~ . - id", penalty="scad", blocks=5).selected
+        ['x1', 'x2', 'x3']
     """
     check_choice("family", family, SPARSE_FAMILIES)
     distribution = make_family(family)

@@ -60,14 +60,28 @@ def quantreg(
     """Fit a linear model of the response's quantile. The estimates are exact, and the errors allow for unequal spread.
 
     Args:
-        q: The quantile, between 0 and 1. With a list, the table is indexed by (q, term).
+        data: A Spark, pandas or polars DataFrame, an Arrow table, or what ``sd.parquet``, ``sd.delta``, ``sd.iceberg``
+            or ``sd.csv`` returns.
+        formula: The model in R's syntax, such as ``"y ~ x + log(z) + group"``.
+        q: The quantile, between 0 and 1, or a list of up to 20.
         weights: A column of weights for the rows' losses, such as survey weights.
         freq_weights: A column of whole numbers. The fit is that of a table with each row so many times.
-        offset: A column or expression that is added to the predictor.
-        cov: The sandwich "hc1", or "hc0" for no small-sample factor.
+        offset: A column or expression, such as ``"log(exposure)"``, that is added to the linear predictor.
+        cov: The robust ``"hc1"``, or ``"hc0"`` for no small-sample factor.
         cluster: One or two columns. Rows that share a value may be related in any way.
-        seed: Of the rows that the passes hold. It changes the work, and not the estimates.
-        missing: "drop" or "raise", for rows with a null or NaN in a used column.
+        seed: The seed of the rows that the passes hold. It changes the work, and not the estimates.
+        missing: ``"drop"`` or ``"raise"``, for rows with a null or NaN in a used column.
+
+    Returns:
+        The fit. With a list of quantiles, its table is indexed by ``q`` and term.
+
+    Examples:
+        >>> fit = sd.quantreg(sd.datasets.flights(), "air_time ~ distance", q=0.9)
+        >>> fit.table[["estimate", "std_error"]]
+                    estimate  std_error
+        term
+        Intercept  25.249389   0.067764
+        distance    0.134474   0.000072
     """
     is_stacked = isinstance(q, Iterable) and not isinstance(q, str)
     qs = _checked_quantiles(list(q) if isinstance(q, Iterable) and is_stacked else [q])

@@ -73,11 +73,30 @@ def simulate(
     seed: int = 0,
     spark: SparkSession | None = None,
 ) -> Any:
-    """n rows of one of the papers' cases, with columns id, x1 to xp, and y.
+    """Make one of the papers' simulated tables. The rows depend on the seed alone, and not on the partitioning.
 
-    ``p``, the slopes ``coef`` (padded with zeros), ``intercept`` and the noise ``sigma`` default to the
-    paper's. The rows depend on the seed alone, not on the partitioning. With ``spark`` or an active
-    session they are made on the executors and come back as a DataFrame; otherwise as pandas.
+    Args:
+        case: How the covariates are drawn: ``"normal"``, ``"lognormal"``, ``"t2"``, ``"mixture"``, ``"interactions"``,
+            ``"ordered-mixture"``, ``"independent"``, ``"correlated"``, ``"sparse"`` or ``"bivariate"``.
+        n: The number of rows.
+        p: The number of covariates. This and the true parameters are the paper's by default.
+        family: The response's distribution: ``"gaussian"``, ``"binomial"`` or ``"poisson"``.
+        coef: The true slopes, which are padded with zeros.
+        intercept: The true intercept.
+        sigma: The standard deviation of the Gaussian noise.
+        seed: The seed of all random choices.
+        spark: Where the work runs. By default that is the active session, or else local threads.
+
+    Returns:
+        The columns ``id``, ``x1`` to ``xp``, and ``y``. With a Spark session the executors make them as a DataFrame,
+            and without one they are pandas.
+
+    Examples:
+        >>> sd.simulate("normal", 3, p=2)
+           id        x1        x2         y
+        0   0  1.010972  0.996243 -0.789050
+        1   1  0.576275  0.290912 -0.002636
+        2   2 -0.044769 -0.241930  0.837280
     """
     check_choice("case", case, CASES)
     check_choice("family", family, _RESPONSES)

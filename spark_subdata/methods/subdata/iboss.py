@@ -84,19 +84,43 @@ def iboss(
     cov: str = "model",
     missing: str = "drop",
 ) -> SubdataFit:
-    """Fit a linear model on k selected rows.
+    """Fit a linear model on k selected rows (Wang, Yang and Stufken).
 
-    The selection never looks at the response, so the usual t inference holds on the subdata if the
-    model does. The fit is tested against a uniform sample from the same pass, and warns if they differ.
+    The selection never looks at the response, so the usual t tests hold on the subdata if the model does. The fit is
+    tested against a uniform sample from the same pass, and warns if they differ.
 
     Args:
-        formula: For example ``"y ~ x1 + log(x2) + group"``.
-        k, method, key, seed, blocks, by, alpha, missing: As for ``select``.
-        select_on: Columns to select on instead of the terms, such as the main effects of interactions.
-            The model's categoricals are added to them, so that every level gets rows.
+        data: A Spark, pandas or polars DataFrame, an Arrow table, or what ``sd.parquet``, ``sd.delta``, ``sd.iceberg``
+            or ``sd.csv`` returns.
+        formula: The model in R's syntax, such as ``"y ~ x + log(z) + group"``.
+        k: The number of rows. If the table has no more, all are taken.
+        method: ``"iboss"`` takes each column's extremes in one pass, whatever the partitioning. ``"iboss-dc"`` does so
+            within each block. ``"uniform"`` samples without replacement, and ``"leverage"`` and
+            ``"shrinkage-leverage"`` sample with it.
+        select_on: Columns to select on in place of the terms, such as the main effects of interactions. The model's
+            categoricals are added to them, so that every level gets rows.
+        key: Columns that identify a row. Ties are broken by their hash, or without them by that of the row's position.
+        seed: The seed of all random choices.
+        blocks: For ``"iboss-dc"``: a number of random blocks, or ``"stored"`` for the files or partitions, which is the
+            default.
+        by: A column whose values make the blocks, in place of ``blocks``.
+        alpha: The share of leverage in the probabilities of ``"shrinkage-leverage"``.
         weighted: Whether the leverage methods weigh rows by their inverse probability.
-        adjust_intercept: Take the intercept from the means of all rows (equation 25).
-        cov: As for ``glm``.
+        adjust_intercept: Whether to take the intercept from the means of all rows.
+        cov: ``"model"``, or one of the robust errors of ``sd.glm``.
+        missing: ``"drop"`` or ``"raise"``, for rows with a null or NaN in a used column.
+
+    Returns:
+        The fit, with the rows in ``subdata``.
+
+    Examples:
+        >>> table = sd.simulate("t2", 100_000, p=2)
+        >>> sd.iboss(table, "y ~ x1 + x2", k=1000).table[["estimate", "std_error"]]
+                   estimate  std_error
+        term
+        Intercept  1.024362   0.009598
+        x1         0.998306   0.003831
+        x2         1.006097   0.004856
     """
     cov_type = CovarianceType.named(cov)
     source = as_source(data)

@@ -28,23 +28,40 @@ def select(
     weight_column: str = "weight",
     missing: str = "drop",
 ) -> Any:
-    """Choose k informative rows, and return them whole with their types intact.
+    """Choose k informative rows without looking at a response, and return them whole (Wang, Yang and Stufken).
+
+    With ``method="iboss"``, a unique ``key`` and numeric columns, selecting from earlier subdata plus new rows equals
+    selecting from all rows.
 
     Args:
-        data: A Spark or pandas DataFrame, a pyarrow Table, ``sd.parquet`` or ``sd.csv``.
-        columns: The columns to select on, in order of choosing. A formula stands for its terms.
-        k: The number of rows. Above the row count, all rows come back.
-        method: "iboss" takes each column's extremes in one pass, whatever the partitioning.
-            "iboss-dc" does so within each block. "uniform" samples without replacement, and
-            "leverage" and "shrinkage-leverage" with it; these three add ``weight_column``.
-        key: Columns that identify a row. Ties are broken by its hash, else by the row's position.
-            With a key, selecting from earlier subdata plus new rows equals selecting from all rows.
-        blocks, by: The blocks of "iboss-dc". By default they are the files or partitions.
-        alpha: The share of leverage in the probabilities of "shrinkage-leverage".
-        missing: "drop" or "raise", for rows with a null or NaN in a used column.
+        data: A Spark, pandas or polars DataFrame, an Arrow table, or what ``sd.parquet``, ``sd.delta``, ``sd.iceberg``
+            or ``sd.csv`` returns.
+        columns: The columns to select on, in the order of choosing. A formula stands for its terms.
+        k: The number of rows. If the table has no more, all are taken.
+        method: ``"iboss"`` takes each column's extremes in one pass, whatever the partitioning. ``"iboss-dc"`` does so
+            within each block. ``"uniform"`` samples without replacement, and ``"leverage"`` and
+            ``"shrinkage-leverage"`` sample with it.
+        key: Columns that identify a row. Ties are broken by their hash, or without them by that of the row's position.
+        seed: The seed of all random choices.
+        blocks: For ``"iboss-dc"``: a number of random blocks, or ``"stored"`` for the files or partitions, which is the
+            default.
+        by: A column whose values make the blocks, in place of ``blocks``.
+        alpha: The share of leverage in the probabilities of ``"shrinkage-leverage"``.
+        weight_column: The name of the column that the three random methods add. It holds the number of rows that each
+            stands for.
+        missing: ``"drop"`` or ``"raise"``, for rows with a null or NaN in a used column.
 
     Returns:
-        A Spark DataFrame if Spark ran the job, else a pandas DataFrame.
+        The rows, as a Spark DataFrame if the table is one or is read with a Spark session, and else as pandas.
+
+    Examples:
+        >>> rows = sd.select(sd.datasets.flights(), ["dep_delay", "distance"], k=4, key="id")
+        >>> rows[["dep_delay", "distance", "dest"]]
+                dep_delay  distance dest
+        7072       1301.0      4983  HNL
+        19088        33.0        80  PHL
+        89673       -43.0      1626  DEN
+        175887       -3.0      4983  HNL
     """
     source = as_source(data)
     schema = source.schema

@@ -55,10 +55,31 @@ def update_subdata(
     missing: str = "drop",
     storage_options: StorageOptions | None = None,
 ) -> int:
-    """Fold new rows into the IBOSS subdata in the Parquet folder ``path``, creating it on first use.
+    """Fold new rows into the IBOSS subdata that a Parquet folder holds.
 
-    The folder then holds exactly what ``select`` would choose from all rows seen so far. Rows are known by
-    ``key``, so giving the same ones again changes nothing. Returns how many rows entered the subdata.
+    The folder then holds exactly what ``sd.select`` would choose from all the rows seen so far.
+
+    Args:
+        data: A Spark, pandas or polars DataFrame, an Arrow table, or what ``sd.parquet``, ``sd.delta``, ``sd.iceberg``
+            or ``sd.csv`` returns.
+        columns: The numeric columns to select on.
+        path: The folder, which is made at the first call.
+        key: Columns that identify a row, so that giving the same rows again changes nothing.
+        k: The number of rows to keep.
+        seed: The seed that breaks ties.
+        missing: ``"drop"`` or ``"raise"``, for rows with a null or NaN in a used column.
+        storage_options: The keys, region or endpoint of an object store.
+
+    Returns:
+        The number of rows that entered the subdata.
+
+    Examples:
+        >>> flights = sd.datasets.flights()
+        >>> for _, month in flights.query("month <= 3").groupby("month"):
+        ...     print(sd.update_subdata(month, ["dep_delay"], path="kept", key="id", k=100))
+        100
+        53
+        43
     """
     source = as_source(data)
     if not key:

@@ -22,7 +22,6 @@ Panel = Callable[["Axes"], None]
 _BLUE = "#0072b2"
 _ORANGE = "#d55e00"
 _GREY = "#999999"
-_OF_FITS = (_GREY, _ORANGE, _BLUE)
 _OF_GROUPS = (_BLUE, _ORANGE, "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#000000", _GREY)
 _UPRIGHT_LABELS = 8
 _MAX_LABEL = 32
@@ -182,31 +181,13 @@ def subdata(name: str, chosen: np.ndarray, sample: np.ndarray) -> Panel:
     return panel
 
 
-def gaps_from(reference: str, tables: dict[str, pd.DataFrame]) -> Panel:
-    """A panel of up to three fits' estimates and intervals, as percentages above those of the reference."""
+def bars(by_method: pd.Series, title: str, measure: str) -> Panel:
+    """One figure for each of a few methods. IBOSS stands out."""
 
     def panel(axes: Axes) -> None:
-        exact = tables[reference]["estimate"]
-        axes.axvline(0, color="black", linewidth=0.8, label=reference)
-        others = [name for name in tables if name != reference]
-        for i, (name, color) in enumerate(zip(others, _OF_FITS)):
-            gaps = 100 * tables[name][["estimate", "ci_low", "ci_high"]].sub(exact, axis=0).div(exact.abs(), axis=0)
-            heights = np.arange(len(exact)) + 0.2 * (i - 1)
-            axes.hlines(heights, gaps["ci_low"], gaps["ci_high"], color=color)
-            axes.plot(gaps["estimate"], heights, "o", color=color, markersize=4, label=name)
-        _label_rows(axes, exact.index)
-        axes.set_xscale("symlog", linthresh=10)
-        axes.xaxis.set_major_formatter("{x:g}%")
-        axes.set(title="Slopes and 95% intervals", xlabel=f"gap from the fit on {reference}")
-        axes.legend(frameon=False, fontsize=8)
-
-    return panel
-
-
-def distances(by_fit: pd.Series, unit: str) -> Panel:
-    def panel(axes: Axes) -> None:
-        axes.bar_label(axes.bar(by_fit.index, by_fit, color=_OF_FITS), fmt="%.2f")
-        axes.set(title="Distance from the exact fit's predictions", ylabel=f"root mean square, {unit}")
+        colors = [_BLUE if name.startswith("IBOSS") else _GREY for name in by_method.index]
+        axes.bar_label(axes.bar(by_method.index, by_method, color=colors), fmt="%.2g")
+        axes.set(title=title, ylabel=measure)
 
     return panel
 

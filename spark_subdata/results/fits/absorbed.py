@@ -23,7 +23,15 @@ from .glm import GlmFit
 
 @dataclass(kw_only=True, repr=False, eq=False)
 class AbsorbedFit(GlmFit):
-    """What ``sd.glm`` returns for a formula with a bar. Its table has the slopes alone."""
+    """What ``sd.glm`` returns for a formula with absorbed effects. Its table has the slopes alone.
+
+    Attributes:
+        absorbed: The effects, as the formula names them.
+        level_counts: The number of levels of each.
+        n_singletons: The rows that were dropped for being alone in a level.
+        n_separated: The zero counts that were dropped for being predicted perfectly.
+        within_r_squared: The share that the slopes explain of what the effects leave, in a linear model.
+    """
 
     absorbed: list[str]
     effect_columns: list[list[str]]
@@ -42,13 +50,16 @@ class AbsorbedFit(GlmFit):
 
     @property
     def aic(self) -> float:
+        """Akaike's criterion, which counts the effects' parameters too."""
         return 2 * (self.parameters + self.family.has_free_scale) - 2 * self.log_likelihood
 
     def effects(self) -> UserFrame:
-        """A row for each level: ``effect``, the effects' columns, ``estimate`` and ``n_rows``.
+        """Give the absorbed effects, which have no standard errors.
 
-        If the levels fall into unconnected sets, ``free_shift`` adds up to zero for just those levels whose sum is
-        known. It is a Spark DataFrame if Spark ran the fit, and else pandas.
+        Returns:
+            A row for each level, with ``effect``, the effects' columns, ``estimate`` and ``n_rows``. If the levels fall
+                into unconnected sets, ``free_shift`` adds up to zero for just those levels whose sum is known. It is a
+                Spark DataFrame if Spark ran the fit, and else pandas.
         """
         if self._kept_effects is not None:
             return as_user_frame(self._spark, self._kept_effects)
@@ -62,9 +73,19 @@ class AbsorbedFit(GlmFit):
     def predict(
         self, data: Data, *, interval: str | None = None, level: float = 0.95, column: str = "prediction"
     ) -> Any:
-        """Add the predicted mean in ``column``. It is null where an input is missing or a level has no effect.
+        """Add the predicted mean to the rows. It is null where an input is missing or a level has no effect.
 
         On a Spark DataFrame the effects are joined, which may change the order of the rows.
+
+        Args:
+            data: The rows, from any source.
+            interval: It must be None, because the effects have no standard errors.
+            level: It is not used.
+            column: The name of the new column.
+
+        Returns:
+            The same rows with the new columns, as a Spark DataFrame if the table is one or is read with a Spark
+                session, and else as pandas.
         """
         if interval is not None:
             raise SubdataError(

@@ -24,7 +24,12 @@ _SIGNIFICANT = 0.05
 
 @dataclass(kw_only=True, repr=False, eq=False)
 class DebiasedFit(Fit):
-    """What ``sd.debiased`` returns."""
+    """What ``sd.debiased`` returns.
+
+    Attributes:
+        blocks: The number of blocks that were used.
+        sparsity: The estimated number of terms that matter.
+    """
 
     method: str
     pilot: str
@@ -54,7 +59,14 @@ class DebiasedFit(Fit):
         return super().table if self.cutoff else super().table.assign(p_adjusted=self.p_adjusted())
 
     def p_adjusted(self, method: str | None = None) -> pd.Series:
-        """P-values adjusted for all the terms tested: "holm", "bh" or "bootstrap"."""
+        """Adjust the p-values for the number of terms that were tested.
+
+        Args:
+            method: ``"holm"``, ``"bh"`` or ``"bootstrap"``. By default it is the fit's own.
+
+        Returns:
+            A p-value for each slope.
+        """
         method = method or self.adjust
         check_choice("method", method, ADJUSTMENTS)
         if self.cutoff:
@@ -137,10 +149,14 @@ class DebiasedFit(Fit):
         return super()._predictor(column)
 
     def threshold(self, *, level: float = 0.95, refit: bool = False) -> Fit:
-        """The sparse estimator (4.2): zero for each term within the bootstrap's band for the largest error.
+        """Zero each term that lies within the bootstrap's band for the largest error.
 
-        With probability ``level`` no term that is truly zero survives. ``refit`` fits the survivors again
-        on all rows, which reads the data.
+        Args:
+            level: The probability that no term survives which is truly zero.
+            refit: Whether to fit the survivors again on all rows, which reads the data.
+
+        Returns:
+            The sparse fit.
         """
         self._require_whole("threshold")
         cutoff = float(np.quantile(self._maxima(), check_number("level", level, 0, 1)))

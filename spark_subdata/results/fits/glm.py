@@ -16,7 +16,17 @@ from .regression import Fit
 
 @dataclass(kw_only=True, repr=False, eq=False)
 class GlmFit(Fit):
-    """What ``sd.glm`` returns."""
+    """What ``sd.glm`` returns.
+
+    Attributes:
+        cov_type: The kind of standard error.
+        converged: Whether the steps reached the solution.
+        deviance: The deviance, as R has it. For a linear model it is the residual sum of squares.
+        null_deviance: The same for the model without slopes.
+        log_likelihood: It is NaN where the fit has none.
+        scale: The factor of the family's variance, which is 1 where the family fixes it.
+        dispersion_error: The standard error of an estimated negative binomial's dispersion, under ``cov="model"``.
+    """
 
     _UPDATED_BY = "glm"
 
@@ -50,9 +60,14 @@ class GlmFit(Fit):
         return self._instruments.overidentification() if self._instruments else None
 
     def anderson_rubin(self, level: float = 0.95) -> list[tuple[float, float]]:
-        """The endogenous term's confidence set that holds however weak the instruments are, as a list of intervals.
+        """Give the endogenous term's confidence set that holds however weak the instruments are.
 
-        There is usually one. Weak instruments can make it endless, and instruments that disagree can make it empty.
+        Args:
+            level: Its coverage.
+
+        Returns:
+            A list of intervals, which usually has one. Weak instruments can make it endless, and instruments that
+                disagree can make it empty.
         """
         if self._instruments is None:
             raise SubdataError(

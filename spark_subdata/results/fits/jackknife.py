@@ -40,7 +40,11 @@ class GroupEstimates:
 
 @dataclass(kw_only=True, repr=False, eq=False)
 class JackknifeResult(Result):
-    """What ``sd.jackknife`` returns."""
+    """What ``sd.jackknife`` returns.
+
+    Attributes:
+        device: Where the subsamples were jackknifed: ``"cpu"`` or ``"gpu"``.
+    """
 
     _UPDATED_BY = "jackknife"
 
@@ -86,6 +90,7 @@ class JackknifeResult(Result):
 
     @property
     def coef(self) -> pd.Series:
+        """The debiased estimates."""
         return self.table["estimate"]
 
     @property
@@ -115,9 +120,18 @@ class JackknifeResult(Result):
 
     @property
     def subsamples(self) -> int:
+        """The number of subsamples."""
         return max(group.values.shape[1] for group in self.groups)
 
     def conf_int(self, level: float = 0.95) -> pd.DataFrame:
+        """Give the intervals at another confidence level.
+
+        Args:
+            level: The coverage of the intervals.
+
+        Returns:
+            ``ci_low`` and ``ci_high`` for each group and statistic.
+        """
         return self._table(check_number("level", level, 0, 1))[INTERVAL_COLUMNS]
 
     def _panels(self) -> list[plots.Panel]:

@@ -55,7 +55,14 @@ class PathSummary:
 
 @dataclass(kw_only=True, repr=False, eq=False)
 class PenalizedFit(Fit):
-    """What ``sd.penalized`` returns."""
+    """What ``sd.penalized`` returns.
+
+    Attributes:
+        blocks: The number of blocks that voted.
+        cov_type: The kind of standard error.
+        false_selection_bound: Chen and Xie's bound on the expected number of false selections, or NaN where it does not
+            hold.
+    """
 
     _UPDATED_BY = "penalized"
 
@@ -152,7 +159,15 @@ class PenalizedFit(Fit):
         return min(found, key=lambda each: each.df or math.inf, default=None)
 
     def wald_test(self, terms: str | Sequence[str], value: float | Sequence[float] = 0.0) -> WaldTest:
-        """Test that the terms equal ``value``, allowing for the selection as the table does."""
+        """Test that some terms equal a value, allowing for the selection as the table does.
+
+        Args:
+            terms: One term or several. A categorical or vector column stands for all its terms.
+            value: Their value under the null hypothesis, or one for each.
+
+        Returns:
+            The statistic and its p-value.
+        """
         test = super().wald_test(terms, value)
         tested = np.flatnonzero(self.design.term_mask(terms))
         adjustment = self._adjustment_of(tested)

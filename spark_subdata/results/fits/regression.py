@@ -49,6 +49,14 @@ _RATIOS = {"logit": "odds_ratio", "log": "rate_ratio", "cloglog": "hazard_ratio"
 
 @dataclass(kw_only=True, repr=False, eq=False)
 class Fit(Result):
+    """A fitted regression.
+
+    Attributes:
+        formula: The model, as it was given.
+        cluster_columns: The columns that the errors are clustered by.
+        cluster_counts: The number of clusters in each.
+    """
+
     formula: str
     design: Design
     estimates: Estimates
@@ -143,15 +151,20 @@ class Fit(Result):
         at: Mapping[str, Any] | None = None,
         level: float = 0.95,
     ) -> pd.DataFrame:
-        """Each variable's effect on the mean response, averaged over the fitted rows or over ``data``, in one pass.
+        """Average each variable's effect on the mean response, in one pass.
 
-        For a number it is the slope. For a level, a boolean or a comparison it is the change from the reference.
-        A row counts as often as its ``freq_weights``. Its ``weights``, and a binomial's trials, do not count.
+        For a number it is the slope. For a level, a boolean or a comparison it is the change from the reference. A row
+        counts as often as its ``freq_weights``. Its ``weights``, and a binomial's trials, do not count.
 
         Args:
+            data: The rows to average over. By default they are the fitted ones, which a loaded fit does not have.
             variables: The columns whose effects are wanted. By default it is all.
-            by: Columns of the table. The effects are averaged over each group's own rows.
-            at: Values to give every row, as in ``{"distance": [500, 2000]}``. Each combination gets its own effects.
+            by: Columns of the table. Each group gets an average over its own rows.
+            at: Values to give every row, as in ``{"hour": [6, 12, 18]}``. Each combination gets its own result.
+            level: The coverage of the intervals.
+
+        Returns:
+            A row for each effect, with the columns of ``table``.
         """
         table = self._averaging(data, level).margins(variables, by, at, self._absorbed_columns)
         return self._as_averaged(self._with_features(table))
@@ -164,11 +177,16 @@ class Fit(Result):
         by: str | Sequence[str] | None = None,
         level: float = 0.95,
     ) -> pd.DataFrame:
-        """The predicted mean, averaged over the fitted rows or over ``data``, with its interval. It takes one pass.
+        """Average the predicted mean, in one pass.
 
         Args:
-            at: Values to give every row, as in ``{"hour": [6, 12, 18]}``. Each combination gets its own mean.
-            by: Columns of the table. The predictions are averaged over each group's own rows.
+            data: The rows to average over. By default they are the fitted ones, which a loaded fit does not have.
+            at: Values to give every row, as in ``{"hour": [6, 12, 18]}``. Each combination gets its own result.
+            by: Columns of the table. Each group gets an average over its own rows.
+            level: The coverage of the intervals.
+
+        Returns:
+            A row for each average, with the columns of ``table``.
         """
         return self._means(self._averaging(data, level), by, at)
 
@@ -185,9 +203,16 @@ class Fit(Result):
         data: Data | None = None,
         level: float = 0.95,
     ) -> Figure:
-        """A matplotlib Figure of what suits the method or, given a column, of the ``means`` along it with their band.
+        """Draw what suits the method or, given a column, the ``means`` along it with their band.
 
-        ``by`` draws a curve for each group's rows. A loaded fit needs ``data`` to average over.
+        Args:
+            variable: The column for the horizontal axis.
+            by: Columns of the table. Each group gets a curve.
+            data: The rows to average over. By default they are the fitted ones, which a loaded fit does not have.
+            level: The coverage of the band.
+
+        Returns:
+            A matplotlib Figure.
         """
         if variable is None:
             if by is not None or data is not None:
@@ -205,6 +230,10 @@ class Fit(Result):
         Args:
             contrasts: Text such as ``"origin[T.JFK] - origin[T.LGA]"`` or ``"exp(hour) - 1"``, a list of such, or a
                 dict by name. ``"a = b"`` stands for ``"a - b"``. The text is parsed, and never run.
+            level: The coverage of the intervals.
+
+        Returns:
+            A row for each contrast, with the columns of ``table``.
         """
         level = check_number("level", level, 0, 1)
         expressions = {name: parse_contrast(text, self._terms) for name, text in named_contrasts(contrasts).items()}
@@ -232,10 +261,13 @@ class Fit(Result):
         return inference_table(index, values, delta_errors(gradients, estimates.cov), estimates.df_of(gradients), level)
 
     def anova(self) -> pd.DataFrame:
-        """A Wald test of each of the formula's terms, given all the others: ``statistic``, ``df`` and ``p_value``.
+        """Test each of the formula's terms, given all the others.
 
-        The statistic is F, or chi-squared where the table has z tests. ``df`` counts the coefficients that were
-        estimated. A term that is also in an interaction is tested at the other variable's zero or reference.
+        A term that is also in an interaction is tested at the other variable's zero or reference.
+
+        Returns:
+            A row for each term, with its Wald ``statistic``, ``df`` and ``p_value``. The statistic is F, or chi-squared
+                where the table has z tests. ``df`` counts the coefficients that were estimated.
         """
         coef = self._by_name["estimate"]
         found, doubts = {}, []
@@ -271,7 +303,14 @@ class Fit(Result):
         return [term for term in coef.index[coef.notna() & (coef != 0)] if term != INTERCEPT]
 
     def conf_int(self, level: float = 0.95) -> pd.DataFrame:
-        """Each term's interval at this confidence level."""
+        """Give the intervals at another confidence level.
+
+        Args:
+            level: The coverage of the intervals.
+
+        Returns:
+            ``ci_low`` and ``ci_high`` for each term.
+        """
         return self._table(check_number("level", level, 0, 1))[INTERVAL_COLUMNS]
 
     @property
@@ -287,7 +326,15 @@ class Fit(Result):
         return rows
 
     def wald_test(self, terms: str | Sequence[str], value: float | Sequence[float] = 0.0) -> WaldTest:
-        """Test that the terms equal ``value``. A categorical or vector column stands for all its terms."""
+        """Test that some terms equal a value, all together.
+
+        Args:
+            terms: One term or several. A categorical or vector column stands for all its terms.
+            value: Their value under the null hypothesis, or one for each.
+
+        Returns:
+            The statistic and its p-value.
+        """
         names = self._terms.find_terms(terms)
         names = [name for name in names if name not in self._dropped_references] or names
         tested = self._with_errors(names)
@@ -303,13 +350,20 @@ class Fit(Result):
     def predict(
         self, data: Data, *, interval: str | None = None, level: float = 0.95, column: str = "prediction"
     ) -> Any:
-        """Add the predicted mean to the rows, in ``column``. It is null where an input is missing or a level unseen.
+        """Add the predicted mean to the rows. It is null where an input is missing or a level was not seen.
 
-        On Spark this adds only SQL expressions, so it needs no Python worker and runs on streams.
+        To a Spark DataFrame this adds only SQL expressions, so it needs no Python worker and runs on streams.
 
         Args:
-            interval: "confidence" (for the mean) or, in a linear model, "prediction" (for a new row of weight 1).
+            data: The rows, from any source.
+            interval: ``"confidence"`` for the mean or, in a linear model, ``"prediction"`` for a new row of weight 1.
                 The bounds go in ``column`` + "_low" and "_high".
+            level: The coverage of the intervals.
+            column: The name of the new column.
+
+        Returns:
+            The same rows with the new columns, as a Spark DataFrame if the table is one or is read with a Spark
+                session, and else as pandas.
         """
         predictor = self._predictor(column)
         if interval is not None:

@@ -13,7 +13,13 @@ from ..result import Result
 
 @dataclass(kw_only=True, repr=False, eq=False)
 class ScoreTest(Result):
-    """What ``sd.score_test`` returns."""
+    """What ``sd.score_test`` returns.
+
+    Attributes:
+        term: The term that was tested.
+        value: Its value under the null hypothesis.
+        statistic: It is positive where the data favour a larger value.
+    """
 
     formula: str
     term: str
@@ -26,10 +32,12 @@ class ScoreTest(Result):
 
     @property
     def p_value(self) -> float:
+        """The two-sided p-value."""
         return float(two_sided_p(np.asarray(self.statistic), self.df))
 
     @property
     def table(self) -> pd.DataFrame:
+        """One row, with the statistic and its p-value."""
         row = {"value": self.value, "statistic": self.statistic, "p_value": self.p_value}
         row |= {} if self.df is None else {"df": self.df}
         return pd.DataFrame(row, index=pd.Index([self.term], name="term"))

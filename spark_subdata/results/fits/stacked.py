@@ -76,7 +76,12 @@ class StackedFit(Fit):
 
 @dataclass(kw_only=True, repr=False, eq=False)
 class MultinomialFit(StackedFit):
-    """What ``sd.multinomial`` returns. An estimate is a change in an outcome's log odds against the reference."""
+    """What ``sd.multinomial`` returns. An estimate is a change in an outcome's log odds against the reference.
+
+    Attributes:
+        deviance: Minus twice the log-likelihood.
+        null_deviance: The same for the model without slopes.
+    """
 
     stack: Stack
     deviance: float
@@ -94,6 +99,7 @@ class MultinomialFit(StackedFit):
 
     @property
     def log_likelihood(self) -> float:
+        """The log-likelihood at the estimates."""
         return -self.deviance / 2
 
     @property
@@ -109,7 +115,11 @@ class MultinomialFit(StackedFit):
 
 @dataclass(kw_only=True, repr=False, eq=False)
 class QuantileFit(StackedFit):
-    """What ``sd.quantreg`` returns. Its predictions, means and margins are those of the quantile."""
+    """What ``sd.quantreg`` returns. Its predictions, means and margins are those of the quantile.
+
+    Attributes:
+        q: The quantile, or the list of them.
+    """
 
     q: float | list[float]
 

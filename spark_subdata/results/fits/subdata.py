@@ -52,7 +52,15 @@ class FitWithRows(Fit):
 
 @dataclass(kw_only=True, repr=False, eq=False)
 class SubdataFit(FitWithRows):
-    """What ``sd.iboss`` returns."""
+    """What ``sd.iboss`` returns.
+
+    Attributes:
+        k: The rows that were selected.
+        sigma: The residuals' standard deviation.
+        lack_of_fit_p: The p-value of the test that the subdata and a uniform sample agree.
+        d_efficiency: How near the subdata come to the most informative rows that the columns' ranges allow, from 0 to
+            1.
+    """
 
     method: str
     k: int
@@ -98,7 +106,15 @@ class SubdataFit(FitWithRows):
 
 @dataclass(kw_only=True, repr=False, eq=False)
 class SubsampleFit(FitWithRows):
-    """What ``sd.subsample`` returns. Its errors, tests and predictions' intervals are about the population."""
+    """What ``sd.subsample`` returns. Its errors, tests and predictions' intervals are about the population.
+
+    Its table also has ``all_rows_error``, ``all_rows_low`` and ``all_rows_high``, which are about the fit on all rows.
+
+    Attributes:
+        k: The rows that were drawn.
+        uniform_rows: How many uniform rows would have been as precise.
+        converged: Whether the steps reached the solution.
+    """
 
     # The same estimates, with the covariance that comes of the draw alone.
     draw_estimates: Estimates

@@ -58,6 +58,19 @@ def _checked_content(document: object, name: str) -> dict[str, Any]:
 
 
 def load(path: PathLike, *, storage_options: StorageOptions | None = None) -> Any:
-    """Open what ``save`` wrote, or a job's output folder, from any path that pyarrow or Spark can reach."""
+    """Open a saved result, from this release or any earlier one.
+
+    Args:
+        path: What ``save`` wrote, or a job's output folder, on any path that pyarrow or Spark can reach.
+        storage_options: The keys, region or endpoint of an object store.
+
+    Returns:
+        The result, of the class that was saved. It has no data, so ``margins`` and ``means`` need rows to be passed.
+
+    Examples:
+        >>> sd.glm(sd.datasets.flights(), "arr_delay ~ hour").save("fit.json")
+        >>> sd.load("fit.json").formula
+        'arr_delay ~ hour'
+    """
     location = resolve(path, storage_options)
     return from_json(read_text(location, MODEL_FILE), repr(location))

@@ -46,15 +46,27 @@ def csv(
     text: str | Sequence[str] = (),
     storage_options: StorageOptions | None = None,
 ) -> Source:
-    """CSV files, with their encoding, delimiter, decimal mark and header detected.
+    """Open CSV files, and detect their encoding, delimiter, decimal mark and header.
 
     A column that cannot be read safely, such as numbers with a stray word, is an error once it is used.
 
     Args:
-        path, spark, storage_options: As for ``parquet``. A folder must have no subfolders.
-        delimiter, decimal, encoding: Override what is detected.
+        path: A file, a folder without subfolders, a pattern, or a list of these.
+        spark: Where the work runs. By default that is the active session, or else local threads.
+        delimiter: The character between cells, in place of the one detected.
+        decimal: ``"."`` or ``","``, in place of the mark detected.
+        encoding: The text's encoding, in place of the one detected.
         na: The markers of a missing value, besides an empty cell.
         text: Columns to keep as text, whatever they look like.
+        storage_options: The keys, region or endpoint of an object store.
+
+    Returns:
+        A table for the ``data`` of any method.
+
+    Examples:
+        >>> sd.datasets.flights().head(1000).to_csv("flights.csv", sep=";", decimal=",", index=False)
+        >>> sd.glm(sd.csv("flights.csv"), "arr_delay ~ hour").n_rows
+        989
     """
     if decimal is not None:
         check_choice("decimal", decimal, (".", ","))

@@ -53,14 +53,25 @@ def delta(
     storage_options: StorageOptions | None = None,
     spark: SparkSession | None = None,
 ) -> Source:
-    """One version of a Delta table, whose files the workers read directly. The driver needs the [delta] extra.
+    """Open one version of a Delta table for the workers to read directly. The driver needs the ``[delta]`` extra.
 
     Args:
         path: The table's folder.
-        version: By default the latest, at the time of this call.
-        timestamp: Read the last version that was committed by then, as in ``"2024-01-31 23:59:00"``. A time that
-            names no zone is the session's, or UTC without one.
-        where, storage_options, spark: As for ``parquet``.
+        version: By default it is the latest, at the time of this call.
+        timestamp: Read the last version that was committed by then, as in ``"2024-01-31 23:59:00"``. A time that names
+            no zone is the session's, or UTC without one.
+        where: Keep only the rows that meet this Spark SQL condition, such as ``"year >= 2023 AND origin = 'JFK'"``.
+        storage_options: The keys, region or endpoint of an object store.
+        spark: Where the work runs. By default that is the active session, or else local threads.
+
+    Returns:
+        A table for the ``data`` of any method.
+
+    Examples:
+        >>> from deltalake import write_deltalake
+        >>> write_deltalake("flights", sd.datasets.flights())
+        >>> sd.glm(sd.delta("flights", version=0, where="month = 1"), "arr_delay ~ hour").n_rows
+        26398
     """
     parsed = read_filter(where)
     session = active_session(spark)

@@ -50,16 +50,24 @@ def parquet(
     storage_options: StorageOptions | None = None,
     spark: SparkSession | None = None,
 ) -> Source:
-    """Parquet files that the workers read directly: the fast route.
+    """Open Parquet files for the workers to read directly, which is the fast route.
 
-    Folders such as ``year=2024`` become columns. Any part of a Delta, Iceberg or Hudi table is refused,
-    because its files hold rows that the table does not.
+    Folders such as ``year=2024`` become columns. Any part of a Delta, Iceberg or Hudi table is refused, because its
+    files hold rows that the table does not.
 
     Args:
         path: A file, a folder, a pattern such as ``"lake/2024-*"``, or a list of these.
-        where: Keep only these rows, as in ``"year >= 2023 AND origin IN ('JFK', 'LGA')"``.
+        where: Keep only the rows that meet this Spark SQL condition, such as ``"year >= 2023 AND origin = 'JFK'"``.
         storage_options: The keys, region or endpoint of an object store.
         spark: Where the work runs. By default that is the active session, or else local threads.
+
+    Returns:
+        A table for the ``data`` of any method.
+
+    Examples:
+        >>> sd.datasets.flights().to_parquet("flights.parquet")
+        >>> sd.glm(sd.parquet("flights.parquet", where="month = 1"), "arr_delay ~ hour").n_rows
+        26398
     """
     parsed = read_filter(where)
     session = active_session(spark)

@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 
 import spark_subdata as sd
-from spark_subdata.cli.flights import load_flights
+from spark_subdata import datasets
 from tests.simulations.real_designs import public_table
 from tests.tables import as_pandas
 
@@ -32,7 +32,7 @@ def panel(name):
         deaths = public_table("AER", "Fatalities")[["fatal", "beertax", "unemp", "state", "year", "pop"]]
         return deaths.assign(log_pop=np.log(deaths["pop"]), w=deaths["unemp"] / 7)
     columns = ["arr_delay", "dep_delay", "hour", "tailnum", "dest", "origin", "month", "day", "distance"]
-    flights = load_flights()[::50][columns].dropna().reset_index(drop=True)
+    flights = datasets.flights()[::50][columns].dropna().reset_index(drop=True)
     return flights.assign(quarters_late=flights["arr_delay"].clip(lower=0) // 15, w=flights["distance"] / 1_000)
 
 

@@ -55,14 +55,35 @@ def glm_by(
     """Fit one generalised linear model for each group.
 
     Args:
+        data: A Spark, pandas or polars DataFrame, an Arrow table, or what ``sd.parquet``, ``sd.delta``, ``sd.iceberg``
+            or ``sd.csv`` returns.
+        formula: The model in R's syntax, such as ``"y ~ x + log(z) + group"``.
         by: The columns whose values make the groups. There may be any number of groups, of any size.
-        family, link, weights, freq_weights, offset, cov, cluster, power, dispersion, missing: As for ``glm``.
+        family: One of the families of ``sd.glm``.
+        link: By default it is R's: identity for the Gaussian, logit for the binomial, inverse for the gamma, and else
+            log.
+        weights: A column of precision weights. For a binomial share, it is the number of trials.
+        freq_weights: A column of whole numbers. The fit is that of a table with each row so many times.
+        offset: A column or expression, such as ``"log(exposure)"``, that is added to the linear predictor.
+        cov: ``"model"``, or one of the robust errors of ``sd.glm``.
+        cluster: One or two columns. Rows that share a value may be related in any way.
+        power: The Tweedie family's variance is the mean to this power, which is 1.5 by default.
+        dispersion: The negative binomial's variance is ``mean + dispersion * mean^2``. That family needs it here.
+        missing: ``"drop"`` or ``"raise"``, for rows with a null or NaN in a used column.
 
     Returns:
-        A row for each group and term: the ``by`` columns, ``term``, the columns of a fit's table, ``n_rows``, a
-        ``status`` of "ok", "collinear", "not converged", "separated" or "too few rows", and in ``doubt`` any warnings
-        that ``glm`` would give the group. It is a Spark DataFrame if Spark ran the job, which fits the groups when it
-        is used, and else pandas.
+        A row for each group and term. It has the ``by`` columns, ``term``, the columns of a fit's table, ``n_rows``, a
+            ``status`` of "ok", "collinear", "not converged", "separated" or "too few rows", and in ``doubt`` any
+            warnings that ``sd.glm`` would give the group. It is a Spark DataFrame if Spark ran the job, which fits the
+            groups when it is used, and else pandas.
+
+    Examples:
+        >>> fits = sd.glm_by(sd.datasets.flights(), "arr_delay ~ hour", by="origin", cov="hc1")
+        >>> fits.query("term == 'hour'")[["origin", "estimate", "std_error", "status"]]
+          origin  estimate  std_error status
+        1    EWR  1.996144   0.027374     ok
+        3    JFK  1.362919   0.025850     ok
+        5    LGA  1.709147   0.030279     ok
     """
     distribution = make_family(family, link, power, dispersion)
     cov_type = CovarianceType.named(cov, is_clustered=cluster is not None)

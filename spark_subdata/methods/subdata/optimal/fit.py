@@ -50,16 +50,39 @@ def subsample(
     seed: int = 0,
     missing: str = "drop",
 ) -> SubsampleFit:
-    """Fit a generalised linear model on k rows, drawn by how much each would add to the fit, in two passes.
+    """Fit a generalised linear model on k rows that are drawn by how much each would add to the fit.
 
-    It aims at the fit on all rows, and its errors hold whether or not the model does.
+    It takes two passes. It aims at the fit on all rows, and its errors hold whether or not the model does.
 
     Args:
-        k: The rows in all, the pilot's included.
+        data: A Spark, pandas or polars DataFrame, an Arrow table, or what ``sd.parquet``, ``sd.delta``, ``sd.iceberg``
+            or ``sd.csv`` returns.
+        formula: The model in R's syntax, such as ``"y ~ x + log(z) + group"``.
+        family: One of the families of ``sd.glm``.
+        k: The rows in all, those of the pilot included.
+        link: By default it is R's: identity for the Gaussian, logit for the binomial, inverse for the gamma, and else
+            log.
+        weights: A column of precision weights. For a binomial share, it is the number of trials.
+        offset: A column or expression, such as ``"log(exposure)"``, that is added to the linear predictor.
         cluster: A column whose rows may be related in any way. Rows are still drawn one by one.
         key: Columns that identify a row. With them the draw is the same on any partitioning.
-        pilot_size: By default a fifth of k. Rare levels add rows to it.
-        family, link, weights, offset, power, dispersion, missing: As for ``glm``.
+        pilot_size: The rows of the first draw, which are a fifth of k by default. Rare levels add rows to it.
+        power: The Tweedie family's variance is the mean to this power, which is 1.5 by default.
+        dispersion: The negative binomial's variance is ``mean + dispersion * mean^2``. That family needs it here.
+        seed: The seed of all random choices.
+        missing: ``"drop"`` or ``"raise"``, for rows with a null or NaN in a used column.
+
+    Returns:
+        The fit, with the rows and their weights in ``subdata``.
+
+    Examples:
+        >>> flights = sd.datasets.flights()
+        >>> fit = sd.subsample(flights, "I(arr_delay > 180) ~ hour", family="binomial", k=2000, key="id")
+        >>> fit.table[["estimate", "std_error"]]
+                   estimate  std_error
+        term
+        Intercept -6.071679   0.138772
+        hour       0.108160   0.009001
     """
     distribution = make_family(family, link, power, dispersion)
     source = as_source(data)

@@ -178,11 +178,12 @@ class Instruments:
         doubts = []
         has_tests = self.first_stage()["F"].notna().all()
         if rare := [name for name, units in zip(self.names, self._units) if units < _FEW_UNITS[0]]:
-            doubts.append(
+            text = (
                 f"The instruments {listing(rare)} rest on few {'clusters' if self.is_clustered else 'rows'}: as few as "
                 f"{self._units.min():.1f} in effect. The first stage's F may be far too large, and the intervals may "
                 "miss. Find instruments that vary more widely."
             )
+            doubts.append(Doubt(InstrumentWarning, text))
         elif not has_tests:
             doubts.append(
                 Doubt(

@@ -24,6 +24,7 @@ from ...sources.files.paths import PathLike, resolve
 from ...sources.files.text_files import read_text
 from ...sources.files.writing import recover, write_folder
 from ...sources.parquet.folder import read_on_driver
+from ...sources.parquet.schemas import INDEX_COLUMNS
 from ...sources.routes import Data, as_source
 from .plan import plan_selection
 from .request import SelectionRequest
@@ -147,6 +148,8 @@ def _check_settings(path: Location, wanted: dict[str, object]) -> None:
 def _in_common_types(path: Location, new: pa.Table) -> tuple[pa.Table, pa.Table]:
     """The stored rows and the new ones, with each column in whichever of its two types changes no value."""
     old = read_on_driver(path)
+    # Spark reads pandas' stored index as a column. The folder's reader leaves it out.
+    new = new.drop_columns([name for name in new.column_names if name.startswith(INDEX_COLUMNS)])
     differing = set(old.column_names) ^ set(new.column_names)
     if differing:
         raise SubdataError(

@@ -21,7 +21,7 @@ if TYPE_CHECKING:
     from pyspark.sql import SparkSession
 
 # pandas and dask store a frame's unnamed index under such names.
-_INDEX_COLUMNS = ("__index_level_", "__null_dask_index__")
+INDEX_COLUMNS = ("__index_level_", "__null_dask_index__")
 
 
 class _Sighting(NamedTuple):
@@ -93,7 +93,7 @@ def merged_schema(schemas: list[tuple[Location, pa.Schema]], rules: ReadingRules
 
 
 def _columns_as_read(schema: pa.Schema, rules: ReadingRules) -> list[pa.Field]:
-    columns = [column for column in schema if not column.name.startswith(_INDEX_COLUMNS)]
+    columns = [column for column in schema if not column.name.startswith(INDEX_COLUMNS)]
     has_other_types = rules.reads_bytes_as_text or rules.reads_nanos_as_long or rules.reads_local_as_utc
     if has_other_types and not spark_json_fields(schema):
         return [with_every_field(column, rules.as_read) for column in columns]

@@ -188,3 +188,11 @@ def test_a_column_that_arrow_has_no_type_for_is_stored_as_text(tmp_path):
     frame = pd.DataFrame({"id": range(3), "x": [1.0, 2.0, 3.0], "code": [101, "A7", None]})
     sd.update_subdata(frame, "x", path=tmp_path / "s", key="id", k=3)
     assert on_threads(tmp_path / "s").to_table()["code"].to_pylist() == ["101", "A7", None]
+
+
+def test_an_update_takes_rows_that_carry_pandas_stored_index(route, tmp_path):
+    frame = linear_frame(400, 2).assign(id=np.arange(400), __index_level_0__=np.arange(400))
+    for rows in (frame[:200], frame[200:]):
+        sd.update_subdata(route(rows), ["x1"], path=tmp_path / "kept", key="id", k=20)
+    expected = sd.select(frame, ["x1"], key="id", k=20)
+    assert sorted(pd.read_parquet(tmp_path / "kept")["id"]) == sorted(expected["id"])

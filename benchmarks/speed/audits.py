@@ -40,8 +40,8 @@ def main() -> None:
     logistic = logistic_table()
     speed_header("The audits, 5,000,000 x 50")
     for name, work, repeats in (
-        ("sd.glm, gaussian, sd.parquet", lambda: sd.glm(sd.parquet(linear), FORMULA), 21),
-        ("the same on a DataFrame", lambda: sd.glm(spark.read.parquet(linear), FORMULA), 5),
+        ("sd.glm, gaussian, sd.parquet", lambda: sd.glm(sd.parquet(linear), FORMULA), 11),
+        ("the same on a DataFrame", lambda: sd.glm(spark.read.parquet(linear), FORMULA), 3),
         ("sd.glm, binomial, sd.parquet", lambda: sd.glm(sd.parquet(logistic), FORMULA, family="binomial"), 5),
         ("sd.penalized, gaussian, sd.parquet", lambda: sd.penalized(sd.parquet(linear), FORMULA), 11),
     ):

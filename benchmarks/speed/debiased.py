@@ -8,7 +8,7 @@ import threadpoolctl
 import spark_subdata as sd
 from spark_subdata.sources.memory import MemorySource
 
-from .harness import DATA, faster, speed_header, start_spark, timed, watching_memory, within
+from .harness import DATA, faster, header, row, speed_header, start_spark, timed, watching_memory, within
 
 
 def on_one_thread(frame: object, blocks: int) -> object:
@@ -44,5 +44,6 @@ def main() -> None:
     spark = start_spark()
     with watching_memory() as peak:
         sd.debiased(sd.parquet(path), "y ~ . - id", blocks=10)
-    print(f"\nLargest Spark worker at n = d = 5,000, K = 10: {peak.worker:.0f} MB (target: under 1,000)")
+    header("The same on Spark", "work", "largest worker (MB)", "target")
+    row("n = d = 5,000, K = 10", f"{peak.worker:.0f}", "under 1,000")
     spark.stop()

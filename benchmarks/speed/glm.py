@@ -29,7 +29,7 @@ def main() -> None:
             lambda family=family, path=path: sd.glm(sd.parquet(path), "y ~ . - id", family=family),
             lambda family=family, frame=frame: sd.glm(frame, "y ~ . - id", family=family),
             lambda peer=peer, frame=frame: peer.fit(assembled(frame, COLUMNS)).summary.pValues,
-            repeats=2,
+            repeats=1,
         )
         passes, name = sd.glm(sd.parquet(path), "y ~ . - id", family=family).passes, f"MLlib {type(peer).__name__}"
         faster(f"sd.glm, {family}, sd.parquet (passes: {passes})", direct, name, mllib, 18)

@@ -3,6 +3,7 @@
 import contextlib
 import os
 import platform
+import re
 import statistics
 import sys
 import threading
@@ -65,11 +66,17 @@ def within(work: str, ours: Timing, peer: str, theirs: Timing, target: float | N
     row(work, ours, peer, theirs, f"{ratio:.2f}x the time", verdict)
 
 
+def _processor() -> str:
+    described = Path("/proc/cpuinfo")
+    named = described.exists() and re.search(r"model name\s*: (.*)", described.read_text())
+    return named[1] if named else platform.machine()
+
+
 def machine() -> str:
-    packages = [f"{name} {version(name)}" for name in ("pyspark", "numpy", "numba", "pyarrow")]
+    packages = [f"{name} {version(name)}" for name in ("pyspark", "numpy", "numba", "pyarrow", "pyfixest")]
     software = ", ".join([f"Python {platform.python_version()}", *packages])
     memory = psutil.virtual_memory().total / 2**30
-    return f"{os.cpu_count()} cores ({platform.machine()}), {memory:.0f} GiB, {software}"
+    return f"{os.cpu_count()} cores ({_processor()}) and {memory:.0f} GiB, with {software}"
 
 
 def start_spark() -> Any:

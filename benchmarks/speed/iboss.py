@@ -81,6 +81,7 @@ def main() -> None:
         lambda: sd.iboss(frame, "y ~ . - id"),
         lambda: convert_only(frame, [*COLUMNS, "y"]),
         lambda: LinearRegression(labelCol="y", solver="normal").fit(assembled(frame, COLUMNS)).summary.pValues,
+        repeats=1,
     )
     passes = sd.iboss(frame, "y ~ . - id").passes
     faster("sd.iboss, 5,000,000 x 50, sd.parquet", direct, "MLlib LinearRegression", mllib, 15)

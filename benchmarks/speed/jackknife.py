@@ -32,7 +32,7 @@ def gpu() -> None:
     samples = np.random.default_rng(0).standard_normal((2, 500, 3000))
     with open_device(GpuPlan("auto", unassigned_is_free=True)) as device:
         if device.name != "gpu":
-            print("\nGPU benchmark skipped: there is no device.")
+            print("\nNo GPU was measured, since this machine has none.")
             return
         ours, cpu = timed(lambda: kernel(samples, device), lambda: kernel(samples, Device("cpu", None)))
         faster("kernel on the GPU, n = 3,000, K = 500", ours, "the CPU", cpu)

@@ -17,7 +17,7 @@ from spark_subdata.kernels.hashing import Stream, row_bucket
 from spark_subdata.kernels.solvers.tuning import trace_path
 from spark_subdata.sources.memory import MemorySource
 
-from .harness import Timing, faster, row, seconds, speed_header, timed, within
+from .harness import Timing, faster, header, row, seconds, speed_header, timed, within
 
 # Some peers would take many minutes. Each runs once, for at most this long.
 PEER_SECONDS = 15
@@ -121,9 +121,8 @@ def main() -> None:
                 else:
                     faster(work, lasso, name, Timing(once, once), 1)
         betas = path.betas + np.eye(p + 1)[0] * (y.mean() if family == "gaussian" else 0)
-        accuracy.append(
-            f"{family}: worst optimality violation {worst_violation(x, y, betas, path.lams, family):.1e} "
-            f"(glmnet {worst_violation(x, y, coef, path.lams, family):.1e}); {len(path.lams)} lambdas "
-            f"(glmnet {len(scores)}); CV curves within {np.abs(path.scores[: len(scores)] / scores - 1).max():.1e}"
-        )
-    print("", *accuracy, sep="\n")
+        violations = [f"{worst_violation(x, y, each, path.lams, family):.1e}" for each in (betas, coef)]
+        accuracy.append((family, *violations, f"{np.abs(path.scores[: len(scores)] / scores - 1).max():.2%}"))
+    header("Accuracy", "family", "worst violation of optimality", "glmnet's", "gap between the cross-validation curves")
+    for cells in accuracy:
+        row(*cells)

@@ -104,15 +104,15 @@ def layouts(small: str) -> None:
 
 
 def refusals(large: str) -> None:
-    header("Refusals on 50 million rows, in a process capped at 2 GB", "request", "seconds", "message")
+    header("Refusals on 50 million rows, in a process capped at 2 GB", "request", "seconds")
     for name, call in REFUSALS.items():
         script = (
             "import sys, time, spark_subdata as sd\ndata, start = sd.parquet(sys.argv[1]), time.time()\n"
-            f"try: {call}\nexcept sd.SubdataError as error: print(f'{{time.time() - start:.1f}}|{{error}}')"
+            f"try: {call}\nexcept sd.SubdataError: print(time.time() - start)"
         )
         cap = functools.partial(resource.setrlimit, resource.RLIMIT_DATA, (_CAP, _CAP))
-        elapsed, message = subprocess.check_output([sys.executable, "-c", script, large], preexec_fn=cap).split(b"|")
-        row(name, elapsed.decode(), message.decode().strip())
+        elapsed = float(subprocess.check_output([sys.executable, "-c", script, large], preexec_fn=cap))
+        row(name, f"{elapsed:.1f}")
 
 
 def main() -> None:

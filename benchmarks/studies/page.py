@@ -1,10 +1,10 @@
 """The tables and plots of docs/validation.md. Its prose is written by hand, and needs a read after a new run."""
 
-import re
 from pathlib import Path
 
 import pandas as pd
 
+from .. import blocks
 from . import figures
 
 PAGE = Path("docs/validation.md")
@@ -99,9 +99,5 @@ def _markdown(frame: pd.DataFrame) -> str:
 
 
 def write_page(results: dict[str, pd.DataFrame]) -> None:
-    page = PAGE.read_text()
-    for name, frame in results.items():
-        start, end = re.search(rf"<!-- {name} -->\n(.*?)<!-- end -->", page, re.DOTALL).span(1)
-        page = page[:start] + _markdown(SHAPES.get(name, pd.DataFrame)(frame)) + page[end:]
-    PAGE.write_text(page)
+    blocks.fill(PAGE, {name: _markdown(SHAPES.get(name, pd.DataFrame)(frame)) for name, frame in results.items()})
     figures.draw_all(results, PAGE.parent / "figures")

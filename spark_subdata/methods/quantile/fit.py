@@ -80,8 +80,8 @@ def quantreg(
         >>> fit.table[["estimate", "std_error"]]
                     estimate  std_error
         term
-        Intercept  25.249389   0.067764
-        distance    0.134474   0.000072
+        Intercept  25.249389   0.067784
+        distance    0.134474   0.000073
     """
     is_stacked = isinstance(q, Iterable) and not isinstance(q, str)
     qs = _checked_quantiles(list(q) if isinstance(q, Iterable) and is_stacked else [q])

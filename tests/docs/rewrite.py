@@ -21,7 +21,7 @@ def rewrite_page(page, spark=None):
             if example.is_stale:
                 start, end = example.place
                 text = text[:start] + (f"\n```text\n{example.printed}```\n" if example.printed else "") + text[end:]
-        for picture in folder.glob("*.png"):
+        for picture in folder.rglob("*.png"):
             if f"figures/{picture.name}" in text:
                 shutil.copy(picture, ROOT / "docs" / "figures")
     page.write_text(text)

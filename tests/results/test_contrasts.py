@@ -319,3 +319,11 @@ if __name__ == "__main__":
         for name, table in [("wages", wages()), ("visits", visits())]:
             table.to_csv(Path(folder, f"{name}.csv"), index=False)
         subprocess.run(["Rscript", Path(__file__).with_name("emmeans.R"), folder, DATA / "emmeans.json"], check=True)
+
+
+def test_a_plot_keeps_the_level_of_a_long_term():
+    rng = np.random.default_rng(0)
+    name = "the_year_in_which_the_rows_were_first_recorded"
+    frame = pd.DataFrame({"y": rng.normal(size=90), name: [2001, 2002, 2003] * 30})
+    labels = sd.glm(frame, f"y ~ C({name})").plot().axes[0].get_yticklabels()
+    assert [label.get_text()[-8:] for label in labels] == ["[T.2002]", "[T.2003]"]

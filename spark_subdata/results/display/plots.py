@@ -24,7 +24,7 @@ _ORANGE = "#d55e00"
 _GREY = "#999999"
 _OF_GROUPS = (_BLUE, _ORANGE, "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#000000", _GREY)
 _UPRIGHT_LABELS = 8
-_MAX_LABEL = 32
+_MAX_LABEL = 40
 _TINY_LAMBDA = 1e-300
 _MAX_TERMS = 25
 
@@ -51,10 +51,15 @@ def png(figure: Figure) -> bytes:
     return image.getvalue()
 
 
+def _shortened(label: str) -> str:
+    """The middle goes, since a term's level stands at its end."""
+    half = _MAX_LABEL // 2
+    return label if len(label) <= _MAX_LABEL else f"{label[: half - 1]}…{label[-half:]}"
+
+
 def _label_rows(axes: Axes, names: pd.Index) -> None:
     texts = [": ".join(map(str, name)) if isinstance(name, tuple) else name for name in names]
-    labels = [text if len(text) <= _MAX_LABEL else text[: _MAX_LABEL - 1] + "…" for text in texts]
-    axes.set_yticks(range(len(labels)), labels, fontsize=8)
+    axes.set_yticks(range(len(texts)), [_shortened(text) for text in texts], fontsize=8)
     axes.set_ylim(max(len(texts), 1) - 0.5, -0.5)
 
 

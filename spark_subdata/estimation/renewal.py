@@ -28,6 +28,8 @@ _SAMPLING_ERROR = 0.05
 _MAX_EXPANSION_ERROR = 0.5
 # Of the sandwich's trace. Its errors then change by half as much.
 _MAX_MEAT_CHANGE = 0.08
+# Of the fitted values, in residual standard deviations. Among many terms, the trace can hide the change in one.
+_MAX_FITTED_MOVE = 0.2
 # With fewer new rows for each term, or fewer events, the tail of Chow's statistic is too long for the usual level.
 _ROWS_PER_TESTED_TERM = 50
 _SMALL_BATCH_LEVEL = 1e-9
@@ -138,7 +140,8 @@ def expansion_doubts(past: PastRows, fit: LikelihoodFit, is_indicator: np.ndarra
                     f"{error:.1f} standard errors. Fit all rows again.",
                 )
             ]
-    if drift and abs(drift.change) > _MAX_MEAT_CHANGE * drift.trace:
+    has_moved_far = past.squared_lag > _MAX_FITTED_MOVE**2 * past.pearson
+    if drift and (has_moved_far or abs(drift.change) > _MAX_MEAT_CHANGE * drift.trace):
         return [
             Doubt(
                 VarianceWarning,

@@ -73,6 +73,7 @@ class UsageWarning(SubdataWarning):
 CATEGORIES = {
     category.__name__: category for category in (*SubdataWarning.__subclasses__(), *ValidityWarning.__subclasses__())
 }
+DOUBTS_OF_VALIDITY = ValidityWarning.__subclasses__()
 
 
 class Doubt(str):
@@ -100,6 +101,12 @@ def category_of(doubt: str) -> type[SubdataWarning]:
 
 def is_about_validity(doubt: str) -> bool:
     return issubclass(category_of(doubt), ValidityWarning)
+
+
+def validity_bits(doubts: Iterable[Doubt]) -> int:
+    """The doubts' classes as a number for a table's cell, with a bit for each of ``DOUBTS_OF_VALIDITY``."""
+    categories = {doubt.category for doubt in doubts}
+    return sum(1 << place for place, category in enumerate(DOUBTS_OF_VALIDITY) if category in categories)
 
 
 def placed(where: str, doubt: Doubt) -> Doubt:

@@ -286,7 +286,7 @@ COMMANDS = {
         experiment,
     ),
     "update": Command(
-        "add new rows to a saved model, without reading the earlier ones",
+        "add new rows to a saved model, without reading the earlier ones. With no --output, the model is replaced",
         "--model fit --input today.csv --batch 2013-12-31",
         [*_READING, "model", "batch", *options.OUTPUT, *_PRINTING],
         update,

@@ -55,7 +55,7 @@ OUTPUT = {"output": Option("where to write"), "overwrite": Option("replace an ex
 JOB = {
     "table_format": Option("format of the coefficient table", choices=("csv", "parquet"), default="csv"),
     "update": Option("fold the input into the subdata already at --output", _SWITCH),
-    "exponentiate": Option("print odds or rate ratios", _SWITCH),
+    "exponentiate": Option("print odds or rate ratios, of a regression with a logit or log link", _SWITCH),
     "explain": Option("also print the route, the plan, each pass and why no faster plan ran", _SWITCH),
     "data_only": Option("only write the flights to --output as Parquet", _SWITCH),
 }

@@ -108,7 +108,7 @@ def refuse_doubted(result: Result, settings: Settings, text: str | None = None) 
     if settings.get("strict") and doubts:
         if text:
             print(text)
-        raise category_of(doubts[0])(doubts[0])
+        raise category_of(doubts[0])(" ".join(doubts))
 
 
 def flat(table: pd.DataFrame) -> pd.DataFrame:

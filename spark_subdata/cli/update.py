@@ -23,8 +23,8 @@ def update(settings: Settings) -> None:
             result = result.update(data, batch=settings.get("batch"))
     except RepeatedRowsError as repeat:
         print(f"Nothing to add. {repeat}")
-        refuse_doubted(result, settings)
         if "output" in settings:
+            refuse_doubted(result, settings)
             write_result(result, settings)
         return
     text = printed(result, settings)

@@ -12,6 +12,7 @@ from ..doubts import (
     ConvergenceWarning,
     Doubt,
     DroppedTermsWarning,
+    InputWarning,
     SeparationWarning,
     SmallSampleWarning,
     VarianceWarning,
@@ -81,9 +82,33 @@ class Evidence:
 
 
 def _collinearity(fit: Evidence) -> list[Doubt]:
-    return collinear_doubts(
-        fit.design, np.isnan(fit.estimates.coef[: 1 + fit.design.width]), fit.where, fit.has_effects
-    )
+    is_dropped = np.isnan(fit.estimates.coef[: 1 + fit.design.width])
+    doubts = collinear_doubts(fit.design, is_dropped, fit.where, fit.has_effects)
+    return doubts + (_unchosen_references(fit, is_dropped) if fit.has_effects else [])
+
+
+def _unchosen_references(fit: Evidence, is_dropped: np.ndarray) -> list[Doubt]:
+    """Where the effects span a sum of a term's levels, one level goes, and the others are measured from it."""
+    design, aliasing, doubts = fit.design, fit.estimates.aliasing, []
+    is_unchosen = is_dropped & ~design.named_references
+    for term, span in design.spans:
+        places = 1 + np.arange(span.start, span.stop)
+        if not (aliasing and is_unchosen[places].any() and any(part.levels is not None for part in term)):
+            continue
+        kept = places[~is_dropped[places]]
+        is_shifted = aliasing.affects(1.0 * (kept[:, None] == np.arange(len(is_dropped))))
+        if is_shifted.any():
+            shifted = [fit.names[place] for place in kept[is_shifted]]
+            dropped = [fit.names[place] for place in places[is_unchosen[places]]]
+            doubts.append(
+                Doubt(
+                    InputWarning,
+                    f"The effects leave {listing(shifted)} known only as differences from the dropped "
+                    f"{listing(dropped)}, and not as effects of their own. Name the level to measure from with "
+                    "Treatment(), or leave out the units or periods that have nothing to be compared with.",
+                )
+            )
+    return doubts
 
 
 def _convergence(fit: Evidence) -> list[Doubt] | None:

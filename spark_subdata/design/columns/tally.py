@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections import Counter
 from dataclasses import dataclass, field
 
-from ...doubts import Doubt, DroppedRowsWarning
+from ...doubts import Doubt, DroppedRowsWarning, InputWarning
 from ...errors import INPUT_CHANGED, NoRowsError, SubdataError, listing
 
 CHECKSUM_MODULUS = 2**64
@@ -61,12 +61,11 @@ class Tally:
         """The warning about dropped rows, if there were any."""
         if not self.dropped:
             return []
-        return [
-            Doubt(
-                DroppedRowsWarning,
-                f"Dropped {self.dropped:,} of {self.rows_read:,} rows with a missing value in {self._worst_columns()}.",
-            )
-        ]
+        text = f"Dropped {self.dropped:,} of {self.rows_read:,} rows with a missing value in {self._worst_columns()}."
+        if self.dropped <= self.rows:
+            return [Doubt(DroppedRowsWarning, text)]
+        remedy = "Fill or leave out those columns, or filter the rows first if that is meant."
+        return [Doubt(InputWarning, f"{text} That is most of them, so the rest may be unlike the table. {remedy}")]
 
     def _worst_columns(self) -> str:
         names = sorted(self.missing, key=lambda name: (-self.missing[name], name))

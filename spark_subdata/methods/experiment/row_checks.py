@@ -28,8 +28,8 @@ def row_doubts(rows: list[Row]) -> list[Doubt]:
             lambda row: 0 < row.fewest_units < _FEW_UNITS,
             Doubt(
                 SmallSampleWarning,
-                f"An arm has under {_FEW_UNITS} units for {{}}, too few for these intervals. Merge segments, or run "
-                "for longer.",
+                f"An arm has under {_FEW_UNITS} units for {{}}, or its control has. That is too few for these "
+                "intervals. Merge segments, or run for longer.",
             ),
         ),
         (

@@ -53,15 +53,12 @@ def _named(name: str, group: GroupEstimates) -> str:
 
 
 def small_group_doubts(groups: list[GroupEstimates]) -> list[Doubt]:
-    small = [group.label or "the table" for group in groups if group.rows < _MIN_GROUP_ROWS]
+    small = [group.label for group in groups if group.rows < _MIN_GROUP_ROWS]
     if not small:
         return []
-    return [
-        Doubt(
-            SmallSampleWarning,
-            f"There are fewer than {_MIN_GROUP_ROWS} rows in {listing(small)}, too few for these intervals.",
-        )
-    ]
+    where = listing(small) if any(small) else "the table"
+    text = f"There are fewer than {_MIN_GROUP_ROWS} rows in {where}, too few for these intervals."
+    return [Doubt(SmallSampleWarning, text)]
 
 
 def pooled_doubts(names: list[str], groups: list[GroupEstimates]) -> list[Doubt]:

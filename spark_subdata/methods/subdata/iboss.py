@@ -33,7 +33,7 @@ from .lack_of_fit import lack_of_fit_doubts, lack_of_fit_p_value
 from .least_squares import SelectedFit, d_efficiency, require_residual_df, through_the_means
 from .plan import SelectionPlan, plan_selection
 from .request import SelectionRequest
-from .selected_rows import RowSeeds, SelectedRows, Selector, when_needed, whole_rows
+from .selected_rows import RowSeeds, SelectedRows, Selector, weight_doubts, when_needed, whole_rows
 
 # However wide the table, the uniform sample that checks the fit has this many rows per term.
 _MIN_CHECK_ROWS_PER_TERM = 2
@@ -152,6 +152,7 @@ def iboss(
         audit = Audit(abstention="no covariance helps under lack of fit") if of_fit else fit.audit(design.names)
         audit = replace(audit, remedy="Pass cov='hc1'.")
     doubts += run_checks(Evidence(design, estimates, audit, where=" in the subdata")) + of_fit
+    doubts += weight_doubts(dataset.source) if request.is_random else []
     plotted = _plotted_columns(subdata.x.to_array())
     return SubdataFit(
         title="Least squares on subdata",

@@ -19,6 +19,8 @@ from ...kernels.matrix.base import Matrix
 from ...kernels.matrix.split import stack_matrices
 from ...results.fits.subdata import WholeRows
 
+_WEIGHT = "weight"
+
 
 @dataclass
 class SelectedRows:
@@ -90,6 +92,20 @@ def when_needed(source: Source, fetch: Callable[[], WholeRows]) -> Callable[[], 
     return lambda: rows
 
 
+def _weight_column(source: Source) -> str:
+    name = _WEIGHT
+    while name in source.schema.names:
+        name += "_"
+    return name
+
+
+def weight_doubts(source: Source) -> list[Doubt]:
+    """The table's own column would pass for the subdata's weights."""
+    name = _weight_column(source)
+    text = f"The table has a column {_WEIGHT!r} of its own, so the subdata's sampling weights are in {name!r}."
+    return [] if name == _WEIGHT else [Doubt(UsageWarning, text)]
+
+
 def whole_rows(
     source: Source,
     fitted: SelectedRows,
@@ -114,11 +130,8 @@ def whole_rows(
     order = np.argsort(selected.rows.position, kind="stable")
     names = [name for name in source.schema.names if name in selected.table.column_names]
     table = selected.table.select(names).take(order)
-    weight_column = "weight"
-    while weight_column in source.schema.names:
-        weight_column += "_"
     weights = weights_of(selected)
-    extra = {} if weights is None else {weight_column: weights[order]}
+    extra = {} if weights is None else {_weight_column(source): weights[order]}
     positions = selected.rows.position[order]
     return WholeRows(append_columns(source.complete(table, positions), extra), source.deliver(table, positions, extra))
 

@@ -73,10 +73,12 @@ class ExperimentResult(Result):
         if exponentiate:
             self._exponentiated()
         table = whole = self._by_name
+        comparisons = whole["p_value"].count()
+        allowance = f", and allows for all {comparisons:,} comparisons" if comparisons > 1 else ""
         notes = [
-            f"The lift is the change from the control, with its {100 * self.level:g}% interval. A verdict of higher or "
-            f"lower allows for all {whole['p_value'].count():,} comparisons, so it can ask for more than one interval "
-            "does. An unclear one does not show that there is no effect: the interval says how large one could be."
+            f"The lift is the change from the control, with its {100 * self.level:g}% interval. The verdict tests the "
+            f"difference{allowance}, so it can disagree with an interval that ends near zero. An unclear one does not "
+            "show that there is no effect: the interval says how large one could be."
         ]
         if max_rows is not None and len(whole) > max_rows:
             table = strongest(whole, max_rows)

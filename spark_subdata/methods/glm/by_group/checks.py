@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ....design.columns.keys import Key
-from ....doubts import ConvergenceWarning, Doubt, MissingResultWarning, is_about_validity
+from ....doubts import ConvergenceWarning, Doubt, MissingResultWarning, validity_bits
 from ....engine.keyed.rows import KeyedRows
 from ....estimation.audit import (
     FRACTIONAL_TRIALS,
@@ -55,6 +55,7 @@ class _Doubts:
     def __init__(self, count: int) -> None:
         self.texts = np.full(count, "", object)
         self.chances = np.ones(count)
+        self.classes = np.zeros(count, np.int64)
 
     def add(
         self, flags: Numbers, facts: np.ndarray, words: Callable[[int], list[Doubt]], chances: Numbers = 0.0
@@ -67,9 +68,10 @@ class _Doubts:
         by_kind = [words(group) for group in groups[first]]
         texts = np.array([" ".join(doubts) for doubts in by_kind], object)[kinds.ravel()]
         self.texts[groups] += np.where((self.texts[groups] != "") & (texts != ""), " ", "").astype(object) + texts
-        is_suspect = np.zeros(len(self.chances), bool)
-        is_suspect[groups] = np.array([any(map(is_about_validity, doubts)) for doubts in by_kind])[kinds.ravel()]
-        self.chances = np.where(is_suspect, np.minimum(self.chances, chances), self.chances)
+        classes = np.zeros_like(self.classes)
+        classes[groups] = np.array(list(map(validity_bits, by_kind)))[kinds.ravel()]
+        self.classes |= classes
+        self.chances = np.where(classes > 0, np.minimum(self.chances, chances), self.chances)
 
 
 @np.errstate(all="ignore")
@@ -99,7 +101,7 @@ def independent_errors(fitted: FittedGroups) -> GroupErrors:
         doubts.add(is_skewed.any(axis=1), is_skewed, lambda g: skew_doubts(design.names, is_skewed[g]))
     doubts.add(bias > 0, bias.round(3), lambda g: bias_doubts(design, bias[g]))
     df = None if estimator.test_df is None else np.broadcast_to(estimator.test_df[:, None], std_error.shape)
-    return GroupErrors(fitted.estimate, std_error, df, doubts.texts, doubts.chances)
+    return GroupErrors(fitted.estimate, std_error, df, doubts.texts, doubts.chances, doubts.classes)
 
 
 def unfitted_doubts(fitted: FittedGroups, g: int) -> list[Doubt]:

@@ -10,7 +10,7 @@ import numpy as np
 import pyarrow as pa
 
 from ....design.columns.keys import Key, unused_name
-from ....doubts import Doubt, MissingResultWarning, is_about_validity
+from ....doubts import Doubt, MissingResultWarning, validity_bits
 from ....engine.keyed.reduction import ByCode, KeySums, Reduction
 from ....engine.keyed.rows import KeyedRows
 from ....engine.merging import Mergeable
@@ -102,8 +102,8 @@ def clustered_errors(fitted: FittedGroups, columns: Key) -> GroupErrors:
         by_group[g] = doubts_of(evidence)
     has_df = fits.family.has_free_scale or fitted.estimator.kind is CovarianceType.CR2
     texts = np.array([" ".join(doubts) for doubts in by_group], object)
-    chances = np.array([not any(map(is_about_validity, doubts)) for doubts in by_group], float)
-    return GroupErrors(fitted.estimate, std_error, df if has_df else None, texts, chances)
+    classes = np.array(list(map(validity_bits, by_group)), np.int64)
+    return GroupErrors(fitted.estimate, std_error, df if has_df else None, texts, 1.0 * (classes == 0), classes)
 
 
 def _clusters_of_groups(fitted: FittedGroups, columns: Key) -> dict[int, Clusters]:

@@ -30,6 +30,7 @@ class GroupErrors:
     # The chance that a model which holds would raise such a doubt. It is 0 for one that comes of no test,
     # and 1 for a group with no doubt about its validity.
     chances: np.ndarray
+    classes: np.ndarray  # The ``validity_bits`` of its doubts.
 
 
 class FittedGroups:

@@ -13,7 +13,7 @@ import pyarrow.compute as pc
 
 from ....design.columns.keys import Key, KeyIndex, key_columns
 from ....design.encoding.rows import Chunk
-from ....doubts import ValidityWarning, announce, is_an_error
+from ....doubts import DOUBTS_OF_VALIDITY, announce, is_an_error
 from ....engine.keyed.buckets import Buckets, bucket_rows
 from ....engine.keyed.census import Census, CensusPlan
 from ....engine.keyed.items import chunks_of
@@ -28,7 +28,7 @@ from ....kernels.linear.moments import Moments
 from ....sources.derived import derived_table, with_keys
 from ....sources.routes import Data, as_source
 from .groups import GroupsInTable
-from .table import GroupFitter, own_columns
+from .table import FOR_THE_VERDICT, GroupFitter, own_columns
 from .verdict import Verdict
 
 _CENSUS_BYTES = 1 << 16
@@ -123,9 +123,10 @@ def glm_by(
     terms = max(width + dataset.design.intercept, 1)
     if source.runner.spark is not None:
         # Spark fits the groups only when the result is used, which is too late for a caller who must fail now.
-        if is_an_error(ValidityWarning):
+        if any(map(is_an_error, DOUBTS_OF_VALIDITY)):
             _judge_now(buckets, fitter, of_heavy, terms)
-        fitter, of_heavy = replace(fitter, schema=schema.remove(len(schema) - 1)), _without_chances(of_heavy)
+        of_heavy = _for_the_user(of_heavy)
+        fitter = replace(fitter, schema=of_heavy.schema)
     return derived_table(
         source, buckets.lasting_stage(fitter.fit_bucket), of_heavy, functools.partial(_finished, key, terms)
     )
@@ -151,8 +152,8 @@ def _keyed_rows(key: Key, heavy: KeyIndex, chunk: Chunk) -> KeyedRows:
     return KeyedRows(values, codes[None], keys, rows.weight, rows.offset, rows.frequency, rows.position)
 
 
-def _without_chances(table: pa.Table) -> pa.Table:
-    return table.remove_column(table.num_columns - 1)
+def _for_the_user(table: pa.Table) -> pa.Table:
+    return table.select(range(table.num_columns - len(FOR_THE_VERDICT)))
 
 
 def _bucket_verdict(fitter: GroupFitter, terms: int, rows: KeyedRows) -> Verdict | None:
@@ -164,12 +165,12 @@ def _judge_now(buckets: Buckets, fitter: GroupFitter, of_heavy: pa.Table, terms:
     verdict = Verdict.of(of_heavy, terms)
     if of_others := buckets.fold(functools.partial(_bucket_verdict, fitter, terms), _VERDICT_BYTES):
         verdict.merge(of_others)
-    announce(verdict.doubts(of_heavy.column_names[-2]))
+    announce(verdict.doubts())
 
 
 def _finished(key: Key, terms: int, table: pa.Table) -> pa.Table:
     """Warn of the groups' doubts, and sort them. The sort is stable, so each group's terms keep their order."""
-    announce(Verdict.of(table, terms).doubts(table.column_names[-2]))
-    table = _without_chances(table)
+    announce(Verdict.of(table, terms).doubts())
+    table = _for_the_user(table)
     by_place = pa.table([table[name] for name in key], list(map(str, range(len(key)))))
     return table.take(pc.sort_indices(by_place, [(name, "ascending") for name in by_place.column_names]))

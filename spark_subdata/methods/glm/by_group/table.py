@@ -23,8 +23,8 @@ from .groups import Groups, GroupsInMemory, numbered
 from .newton import GroupFits, Status
 
 _NUMBERS = ["estimate", "std_error", "statistic", "p_value", "ci_low", "ci_high"]
-# The result has this last column until the call's warning has been decided.
-_CHANCE = "chance"
+# The result ends with these columns until the call's warning has been decided.
+FOR_THE_VERDICT = {"chance": pa.float64(), "classes": pa.int64()}
 # Of one Gram matrix for each of the groups that are fitted at once.
 _BATCH_BYTES = 16 << 20
 
@@ -32,7 +32,7 @@ _BATCH_BYTES = 16 << 20
 def own_columns(cov_type: CovarianceType) -> dict[str, pa.DataType]:
     numbers = dict.fromkeys([*_NUMBERS, *["df"] * (cov_type is CovarianceType.CR2)], pa.float64())
     columns = {"term": pa.string(), **numbers, "n_rows": pa.int64(), "status": pa.string(), "doubt": pa.string()}
-    return columns | {_CHANCE: pa.float64()}
+    return columns | FOR_THE_VERDICT
 
 
 @dataclass(frozen=True)
@@ -84,5 +84,6 @@ class GroupFitter:
             pa.array([status.label for status in Status]).take(fits.status[group]),
             pa.array(errors.doubts, pa.string(), mask=errors.doubts == "").take(group),
             errors.chances[group],
+            errors.classes[group],
         ]
         return pa.table(columns[: len(self.schema)], self.schema.names).cast(self.schema)

@@ -23,7 +23,7 @@ from ....sources.routes import Data, as_source
 from ..least_squares import require_residual_df
 from ..plan import affordable_k
 from ..request import SelectionRequest
-from ..selected_rows import RowSeeds, SelectedRows, when_needed, whole_rows
+from ..selected_rows import RowSeeds, SelectedRows, weight_doubts, when_needed, whole_rows
 from .draw import Subsample, draw_subsample, fit_subsample
 from .pilot import PilotPlan, draw_pilot
 
@@ -115,6 +115,7 @@ def subsample(
     record_plan(f"The driver fits {len(drawn.selected):,} drawn rows, each weighted by its inverse probability.")
     found = (design, fit.of_population, None, fit.optimum.ending, fit.clusters)
     doubts = run_checks(Evidence(*found, where=" in the subdata", few_clusters_remedy=USE_GLM))
+    doubts += weight_doubts(source)
     if request.k < min(_MIN_ROWS_PER_TERM * design.width, dataset.tally.rows):
         doubts.append(
             Doubt(

@@ -29,7 +29,7 @@ from ..engine.scan import batch_rows
 from ..engine.source import Batch, CellMoments, GroupedRows, MomentRequest, Read, Source, append_columns
 from ..errors import SubdataError, first_line
 from .kept import PIECES_PER_BATCH, KeptColumns, as_pieces, from_pieces, is_large_and_cheap, keeping_pays
-from .packing import Packs, joined, pack_by_type, unpack
+from .packing import Packs, joined, pack_by_type, packed_vectors, unpack
 from .pushdown import Aliases, cell_moments
 from .spark_rows import numbered_columns, rows_to_spark
 
@@ -131,13 +131,19 @@ class DataFrameSource(Source):
         return pack_by_type({name: self._fields[name].dataType.simpleString() for name in columns})
 
     def _packed(self, packs: Packs) -> DataFrame:
+        from pyspark.sql.functions import expr
+
         projection = []
         for i, names in enumerate(packs):
             aliases = ",".join(self._alias[name] for name in names)
-            if travels_as_text(self._fields[names[0]].dataType):
+            spark_type = self._fields[names[0]].dataType
+            if travels_as_text(spark_type):
                 aliases = f"CAST({aliases} AS STRING) AS g{i}"
-            projection.append(f"array({aliases}) AS g{i}" if len(names) > 1 else aliases)
-        return self._numbered.selectExpr(*projection)
+            if spark_type.simpleString() == "vector":
+                projection.append(packed_vectors(aliases))
+            else:
+                projection.append(expr(f"array({aliases}) AS g{i}" if len(names) > 1 else aliases))
+        return self._numbered.select(*projection)
 
     def partitions(self, read: Read) -> int:
         return self.stored_blocks()

@@ -1,7 +1,10 @@
 """A DataFrame's columns on their way out of the JVM. Those of one primitive type travel as one array."""
 
+from __future__ import annotations
+
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Mapping
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pyarrow as pa
@@ -9,8 +12,18 @@ import pyarrow as pa
 from ..design.columns.zones import with_arrow_zones
 from ..kernels.matrix.transpose import copy_columns
 
+if TYPE_CHECKING:
+    from pyspark.sql import Column
+
 _PACKABLE = ("double", "float", "bigint", "int", "smallint", "tinyint")
 _MIN_PACKED = 3
+_VECTORS_PREFIX = "vectors_"
+_VECTOR_FIELDS = [
+    pa.field("type", pa.int8(), nullable=False),
+    pa.field("size", pa.int32()),
+    pa.field("indices", pa.list_(pa.field("element", pa.int32(), nullable=False))),
+    pa.field("values", pa.list_(pa.field("element", pa.float64(), nullable=False))),
+]
 
 # The columns in the groups that each travel as one.
 Packs = list[list[str]]
@@ -27,11 +40,31 @@ def pack_by_type(spark_types: Mapping[str, str]) -> Packs:
     return packs
 
 
+def packed_vectors(name: str) -> Column:
+    """A dense ML vector's indices are null, and the JVM takes quadratic time to write a run of null lists to Arrow."""
+    from pyspark.sql import functions
+
+    vectors = functions.unwrap_udt(name)
+    indices = functions.coalesce(vectors["indices"], functions.array().cast("array<int>"))
+    return vectors.withField("indices", indices).alias(_VECTORS_PREFIX + name)
+
+
+def _unpacked_vectors(array: pa.StructArray) -> pa.StructArray:
+    """With null indices again for a dense vector, which is one without a size."""
+    layout, size, indices, values = map(array.field, range(len(_VECTOR_FIELDS)))
+    if size.null_count:
+        is_dense = size.is_null().to_numpy(zero_copy_only=False)
+        indices = indices.take(pa.array(np.arange(len(array)), mask=is_dense))
+    parts = [part.cast(field.type) for part, field in zip((layout.fill_null(0), size, indices, values), _VECTOR_FIELDS)]
+    return pa.StructArray.from_arrays(parts, fields=_VECTOR_FIELDS, mask=array.is_null() if array.null_count else None)
+
+
 def unpack(data: pa.RecordBatch, packs: Packs, order: list[str]) -> pa.RecordBatch:
     arrays = {}
-    for names, array in zip(packs, data.columns):
+    for names, alias, array in zip(packs, data.schema.names, data.columns):
         if len(names) == 1:
-            arrays[names[0]] = with_arrow_zones(array)
+            is_vector = alias.startswith(_VECTORS_PREFIX)
+            arrays[names[0]] = _unpacked_vectors(array) if is_vector else with_arrow_zones(array)
             continue
         flat = array.flatten()
         values = _by_column((flat.fill_null(0) if flat.null_count else flat).to_numpy(), len(names))

@@ -196,3 +196,18 @@ def test_an_update_takes_rows_that_carry_pandas_stored_index(route, tmp_path):
         sd.update_subdata(route(rows), ["x1"], path=tmp_path / "kept", key="id", k=20)
     expected = sd.select(frame, ["x1"], key="id", k=20)
     assert sorted(pd.read_parquet(tmp_path / "kept")["id"]) == sorted(expected["id"])
+
+
+@pytest.mark.smoke
+def test_dense_sparse_and_null_vectors_come_back_as_spark_holds_them(spark):
+    from pyspark.ml.linalg import Vectors, VectorUDT
+    from pyspark.sql import functions, types
+
+    kinds = [Vectors.dense(1, 2), Vectors.sparse(2, [1], [3]), Vectors.sparse(2, [], []), None]
+    schema = types.StructType().add("x", "double").add("v", VectorUDT())
+    rows = spark.createDataFrame([(float(i), kinds[i % 4]) for i in range(12)], schema)
+    chosen, whole = (
+        each.select("x", functions.unwrap_udt("v").alias("v")).orderBy("x").collect()
+        for each in (sd.select(rows, ["x"], k=12), rows)
+    )
+    assert chosen == whole

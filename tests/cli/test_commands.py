@@ -262,7 +262,7 @@ def test_the_demo_runs_all_five_papers_on_spark(spark, run, tmp_path):
     assert code == 0 and "IBOSS warns. Lack of fit" in printed and "nycflights13" in printed
     of_iboss, of_uniform, in_blocks = map(float, re.findall(r"off\s+by\s+(\d\.\d+)", printed))
     assert 2 * max(of_iboss, in_blocks) < of_uniform and " ".join(printed.split()).count("x1, x3, x5") == 3
-    assert "<img" in Path(printed.split("Report: ")[1].strip()).read_text()
+    assert "<img" in Path(printed.split("Report: ")[1].splitlines()[0]).read_text()
     assert sd.load(tmp_path / "demo").method == "iboss"
 
 

@@ -68,7 +68,7 @@ def read(folder, is_large):
         except sd.SubdataError:
             return "refused"
     assert data.route == ("dataframe" if is_large else "memory")
-    doubts = sorted(str(each.message) for each in caught if each.category is sd.SubdataWarning)
+    doubts = sorted(str(each.message) for each in caught if issubclass(each.category, sd.SubdataWarning))
     return data.schema, [bool(each.metadata) for each in data.schema], data.count(), as_json(data.frame()), doubts
 
 

@@ -99,7 +99,7 @@ def joint_rates(name: str, covariance: str, treated: int | None, leads: int, run
             warnings.simplefilter("always")
             fit = sd.glm(rows, "y ~ C(lead) | unit + period", **COVARIANCES[covariance])
             rejects = fit.wald_test("C(lead)").p_value < 0.05
-        found.append((rejects, any(each.category is sd.SubdataWarning for each in caught)))
+        found.append((rejects, any(issubclass(each.category, sd.SubdataWarning) for each in caught)))
     return rates(found)
 
 
@@ -144,5 +144,5 @@ def grouped_false_alarms(family: str, groups: int, rows: int, runs: int) -> tupl
                 pd.DataFrame({"g": np.arange(len(x)) // rows, "x": x, "y": y}), "y ~ x", by="g", family=family
             )
         doubted.append(table["doubt"].notna().mean())
-        warned.append(any(each.category is sd.SubdataWarning for each in caught))
+        warned.append(any(issubclass(each.category, sd.SubdataWarning) for each in caught))
     return float(np.mean(doubted)), float(np.mean(warned))

@@ -114,7 +114,7 @@ def test_nanoseconds_that_a_dataframe_would_lose_bring_a_warning(spark, tmp_path
     frame = linear_frame(9, 1).assign(whole=pd.Timestamp("2024-01-01"))
     fit = sd.glm(frame, "y ~ x1")
     fit.predict(sd.parquet(write_parts(frame, tmp_path / "whole", 1)))
-    assert not [each for each in recwarn if each.category is sd.SubdataWarning]
+    assert not [each for each in recwarn if issubclass(each.category, sd.SubdataWarning)]
     data = sd.parquet(write_parts(frame.assign(at=pd.Timestamp(1)), tmp_path / "fine", 1))
     for call in (fit.predict, lambda data: sd.select(data, "y")):
         with pytest.warns(sd.SubdataWarning, match="no nanoseconds, so those of 'at' are cut"):

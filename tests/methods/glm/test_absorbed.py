@@ -249,7 +249,7 @@ def test_a_saved_fit_keeps_its_effects_or_says_that_it_cannot_predict(thresholds
         ("lwage ~ union | nr + ", {}, "cannot be parsed"),
         ("lwage ~ union | nr | year", {}, "cannot be parsed"),
         ("lwage ~ union | worker", {}, "'worker'"),
-        ("union ~ lwage | nr", {"family": "binomial"}, "only by the gaussian and poisson"),
+        ("union ~ lwage | nr", {"family": "binomial"}, "only by the gaussian, poisson"),
         ("lwage ~ union | nr:year", {}, "No rows are left"),
         ("lwage ~ union | nr", {"combine": "average"}, "need the exact fit"),
     ],

@@ -95,11 +95,13 @@ def test_every_link_equals_statsmodels(family, link):
         "tweedie": ({}, {"var_power": 1.5}),
         "negative_binomial": ({"dispersion": 0.5}, {"alpha": 0.5}),
     }.get(family, ({}, {}))
-    peer_family = type(FAMILIES[family][2])(peer_link, check_link=False, **theirs)
-    model = smf.glm(f"{family} ~ a + b", frame, family=peer_family, var_weights=frame["w"])
-    for cov in ("model", "hc0"):
-        fit = sd.glm(frame, f"{family} ~ a + b", family=family, link=link, weights="w", cov=cov, **ours)
-        peer = model.fit(tol=1e-12, tol_criterion="params", rtol=0, cov_type={"model": "nonrobust", "hc0": "HC0"}[cov])
+    like = family.removeprefix("quasi")
+    peer_family = type(FAMILIES[like][2])(peer_link, check_link=False, **theirs)
+    model = smf.glm(f"{like} ~ a + b", frame, family=peer_family, var_weights=frame["w"])
+    for cov, peer_cov in (("model", "nonrobust"), ("hc0", "HC0")):
+        fit = sd.glm(frame, f"{like} ~ a + b", family=family, link=link, weights="w", cov=cov, **ours)
+        scale = None if like == family else "X2"
+        peer = model.fit(tol=1e-12, tol_criterion="params", rtol=0, cov_type=peer_cov, scale=scale)
         np.testing.assert_allclose(fit.table[["estimate", "std_error"]].T, [peer.params, peer.bse], rtol=1e-6)
     np.testing.assert_allclose([fit.deviance, fit.null_deviance], [peer.deviance, peer.null_deviance], rtol=1e-8)
 

@@ -85,7 +85,7 @@ def test_intervals_cover_and_the_warning_stays_quiet(options):
 def test_the_flights_earn_the_lack_of_fit_warning(route, flights):
     with pytest.warns(sd.SubdataWarning) as caught:
         fit = sd.iboss(route(flights), "arr_delay ~ dep_delay + distance + air_time + hour", k=1000)
-    assert [str(each.message) for each in caught if each.category is sd.SubdataWarning] == fit.warnings
+    assert [str(each.message) for each in caught if issubclass(each.category, sd.SubdataWarning)] == fit.warnings
     assert (fit.n_rows, fit.n_dropped) == (327_346, 9_430)
     assert "sd.glm" in fit.warnings[-1] and "Warning: Lack of fit" in fit.summary()
 

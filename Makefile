@@ -5,6 +5,8 @@ OLD_VENV := .venv-oldest
 export PATH := $(BIN):$(PATH)
 export PYSPARK_PYTHON := $(BIN)/python
 export SPARK_LOCAL_IP ?= 127.0.0.1
+# Else every Python worker would compile each module again.
+unexport PYTHONDONTWRITEBYTECODE
 SUBMIT := $(BIN)/spark-submit --master 'local[*]' \
 	--driver-java-options -Dlog4j2.configurationFile=conf/log4j2.properties
 # The tests that the other kinds of Spark run.
@@ -13,15 +15,16 @@ MARK ?= spark
 .PHONY: bench coverage demo docs docs-outputs flights java jobs laws lint reproduce same-numbers test test-cluster test-compiled \
 	test-connect test-hosts test-install test-jvm test-plain test-plain-and-oldest test-spark35
 
+# Most installed modules are never imported, so Python compiles each only when it is.
 $(VENV)/installed: setup.cfg pyproject.toml
 	test -x $(BIN)/python || $(PYTHON) -m venv $(VENV)
-	$(BIN)/python -m pip install --quiet --editable '.[spark,delta,iceberg,demo,dev]'
+	$(BIN)/python -m pip install --quiet --no-compile --editable '.[spark,delta,iceberg,demo,dev]'
 	touch $@
 
 $(OLD_VENV)/installed: setup.cfg tests/oldest-requirements.txt
 	test -x $(OLD_VENV)/bin/python || $(PYTHON) -m venv $(OLD_VENV)
 	$(PYTHON) scripts/lower-bounds > $(OLD_VENV)/lower-bounds.txt
-	$(OLD_VENV)/bin/python -m pip install --quiet -r tests/oldest-requirements.txt -r $(OLD_VENV)/lower-bounds.txt
+	$(OLD_VENV)/bin/python -m pip install --quiet --no-compile -r tests/oldest-requirements.txt -r $(OLD_VENV)/lower-bounds.txt
 	touch $@
 
 java:

@@ -60,7 +60,7 @@ def main() -> None:
     for family in RESPONSES:
         totals.clear()
         direct, through_jvm = timed(
-            *(functools.partial(total, ours, data, family) for data in (sd.parquet(folder), frame))
+            *(functools.partial(total, ours, data, family) for data in (sd.parquet(folder), frame)), repeats=1
         )
         took = seconds(functools.partial(total, by_statsmodels, frame, family))
         np.testing.assert_allclose(totals, [totals[-1]] * len(totals), rtol=1e-6)

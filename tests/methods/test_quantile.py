@@ -54,6 +54,16 @@ def test_few_held_rows_reach_the_least_loss(thresholds, response, q):
     assert fit.converged and rows["w"] @ (residual * (q - (residual < 0))) == pytest.approx(-dual.fun, 1e-8, 1e-6)
 
 
+def test_a_long_table_holds_more_rows_and_so_saves_passes(thresholds):
+    rows = trips(rows=200_000)
+    thresholds(**FEW_HELD)
+    few = sd.quantreg(rows, "y ~ x + g", q=0.9)
+    thresholds(long_table_rows=10_000)
+    more = sd.quantreg(rows, "y ~ x + g", q=0.9)
+    assert more.passes < few.passes
+    pd.testing.assert_frame_equal(more.table[FIGURES], few.table[FIGURES], rtol=1e-5)
+
+
 def test_of_several_minima_it_takes_the_lowest_as_r_does_for_a_quantile():
     rows = trips(rows=1_000)
     for q in (0.5, 0.9):

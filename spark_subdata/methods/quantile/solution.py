@@ -31,6 +31,9 @@ from ...kernels.solvers.check_loss import Programme, check_loss, least_check_los
 HELD_ROWS = 20_000
 HELD_ROWS_PER_TERM = 500
 _MAX_HELD_BYTES = 256 << 20
+# The rows within a standard error of the fit grow as the root of the table's length. From so many on, so do the held.
+LONG_TABLE_ROWS = 5_000_000
+_MAX_GROWTH = 5.0
 # This share of them is drawn by leverage alone, which holds a rare level whole.
 _BY_LEVERAGE = 0.2
 # A step leaves about this share of its own length to go.
@@ -108,6 +111,14 @@ def _typical_size(values: np.ndarray) -> float:
     return float(np.quantile(sizes if 2 * len(others) > len(sizes) else others, 0.75)) if len(others) else 0.0
 
 
+def _capacity(rows: int, terms: int, quantiles: int, row_bytes: int) -> int:
+    """The rows that a pass holds for each quantile. More of them only save passes, so the quantiles share that room."""
+    room = _MAX_HELD_BYTES // row_bytes
+    least = min(max(HELD_ROWS, HELD_ROWS_PER_TERM * terms), room)
+    growth = min(np.sqrt(rows / LONG_TABLE_ROWS), _MAX_GROWTH)
+    return max(least, min(int(least * growth), room // quantiles))
+
+
 def _taken(rows: Rows, offered: np.ndarray, chosen: np.ndarray) -> Rows:
     return rows.take(offered[chosen])
 
@@ -177,7 +188,7 @@ class QuantileSolver:
         row_weight = totals.weight / min(rows, totals.rows)
         self._gram = terms.gram / row_weight
         row_bytes = Rows.dense_row_bytes(passes.dataset.encoder.row_values)
-        capacity = min(max(HELD_ROWS, HELD_ROWS_PER_TERM * int(terms.kept.sum())), _MAX_HELD_BYTES // row_bytes)
+        capacity = _capacity(rows, int(terms.kept.sum()), len(qs), row_bytes)
         whitener = Cholesky(self._gram, terms.kept).whitener()
         self.problem = Problem(
             qs, terms.origin, whitener, row_weight, 0.0, totals.rows, capacity, rows < capacity, seed

@@ -20,11 +20,11 @@ METHODS: dict[str, Callable[[Any], Any]] = {
     "sd.glm, binomial": lambda data: sd.glm(data, ALL, family="binomial"),
     "sd.penalized, Gaussian": lambda data: sd.penalized(data, ALL),
     "sd.jackknife": lambda data: sd.jackknife(data, [sd.stats.corr("x1", "y"), sd.stats.kurtosis("x2")]),
-    "sd.debiased (block fits)": lambda data: sd.debiased(data, ALL),
+    "sd.debiased, Gaussian": lambda data: sd.debiased(data, ALL),
 }
 REFUSALS = {
     "k = 10 million": f"sd.iboss(data, {ALL!r}, k=10**7)",
-    "one block of 8 GB": f"sd.debiased(data, {ALL!r}, blocks=1)",
+    "one block of 8 GB": f"sd.debiased(data, {ALL!r}, family='binomial', blocks=1)",
     "a categorical with 50 million levels": "sd.glm(data, 'y ~ C(id)')",
     "100,000 terms": "sd.penalized(data, 'y ~ g * C(day)')",
     "a subsample of 100 million": "sd.jackknife(data, sd.stats.mean('y'), size=10**8)",
@@ -53,8 +53,8 @@ def growth(small: str, large: str) -> None:
     header("5 and 50 million rows x 20", "work", "seconds", "ratio", "worker / driver MB, 5 million", "50 million")
     spark = start_spark()
     works = [(name, method, sd.parquet) for name, method in METHODS.items()]
-    # A worker's memory does not shrink, so the block fits go last.
-    works.insert(-1, ("sd.iboss on a DataFrame", METHODS["sd.iboss"], spark.read.parquet))
+    works.append(("sd.iboss on a DataFrame", METHODS["sd.iboss"], spark.read.parquet))
+    METHODS["sd.iboss"](sd.parquet(large))  # Else the first work alone would wait for the disk.
     for name, method, read in works:
         _, before, after = (measured(functools.partial(method, read(path))) for path in (small, small, large))
         row(name, f"{before[0]:.1f}, {after[0]:.1f}", f"{after[0] / before[0]:.1f}", before[1], after[1])
